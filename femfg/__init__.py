@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from femfg.model.data import Data, File
     from femfg.model.game import Game
     from femfg.model.samples import Samples
-    from femfg.model.settings import Inverse, Output, Solver, Space, Time
+    from femfg.model.settings import Inverse, Output, Solver, Time
+    from femfg.model.space import Space
     from femfg.runs.api import invert, solve, taylor_test
     from femfg.solution import Solution, load
 
@@ -47,7 +48,8 @@ _HOMES = {
     "model.data": ("Data", "File"),
     "model.game": ("Game",),
     "model.samples": ("Samples",),
-    "model.settings": ("Inverse", "Output", "Solver", "Space", "Time"),
+    "model.settings": ("Inverse", "Output", "Solver", "Time"),
+    "model.space": ("Space",),
     "runs.api": ("invert", "solve", "taylor_test"),
     "solution": ("Solution", "load"),
 }

@@ -16,7 +16,8 @@ from femfg.model.case import Case
 from femfg.model.data import Data, File
 from femfg.model.description import Description, unknown_key
 from femfg.model.game import FIELDS, Game
-from femfg.model.settings import Inverse, Output, Solver, Space, Time
+from femfg.model.settings import Inverse, Output, Solver, Time
+from femfg.model.space import Space
 
 MAX_BYTES = 1_000_000
 

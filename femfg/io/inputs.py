@@ -16,7 +16,7 @@ from femfg.model.game import FIELDS
 from femfg.model.problem import Problem
 from femfg.model.readings import Readings, tidy
 from femfg.model.samples import Samples
-from femfg.model.settings import Space
+from femfg.model.space import Space
 
 
 def load_problem(case: Case, inverting: bool) -> Problem:

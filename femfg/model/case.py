@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from femfg.model.data import Data
 from femfg.model.game import ARGUMENTS, AXES, MOMENTA, Game, variables
-from femfg.model.settings import Inverse, Output, Solver, Space, Time
+from femfg.model.settings import Inverse, Output, Solver, Time
+from femfg.model.space import Space
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Integer = Annotated[int, Field(strict=True), BeforeValidator(_plain)]
 Count = Annotated[Integer, Field(ge=1)]
 Flag = Annotated[bool, Field(strict=True), BeforeValidator(_plain)]
+#: Takes a lone entry for a list of one.
+Listed = BeforeValidator(lambda value: (value,) if np.isscalar(value) else value)
 
 
 def unknown_key(key: str, known: Collection[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from femfg.model.arrays import Array
-from femfg.model.settings import Space
+from femfg.model.space import Space
 from femfg.model.triangulation import Triangulation
 
 

@@ -8,7 +8,8 @@ from femfg.model.case import Case
 from femfg.model.data import Data
 from femfg.model.game import Game
 from femfg.model.problem import Problem
-from femfg.model.settings import Inverse, Output, Solver, Space, Time
+from femfg.model.settings import Inverse, Output, Solver, Time
+from femfg.model.space import Space
 from femfg.runs.forward_run import solve_problem
 from femfg.runs.inverse_run import invert_problem
 from femfg.runs.session import Session
