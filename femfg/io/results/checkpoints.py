@@ -52,6 +52,14 @@ class Checkpoints:
     def resumed_after(self) -> int | None:
         return self._stored and len(self._stored["history"])  # type: ignore[return-value]
 
+    @property
+    def _saved(self) -> bool:
+        """Whether the folder holds a checkpoint from which this case can resume."""
+        try:
+            return on_root(self._comm, self._read_pointer) is not None
+        except InputError:
+            return False
+
     def restore(self, space: NodalSpace, state: State) -> list[Record]:
         """Put the stored iterate, if there is one to resume, into `state`. Return its history."""
         if self._stored is None:
@@ -73,12 +81,8 @@ class Checkpoints:
         """A listener, for the run itself and for the solves that serve it."""
         if anywhere(self._comm, self._stop_requested()):
             self.write()
-            saved = (
-                "Continue with --resume."
-                if self._run and self._run[2].history
-                else "There was nothing to save yet."
-            )
-            raise StoppedError(f"Stopped by a signal. {saved}")
+            advice = "Continue with --resume." if self._saved else "There was nothing to save yet."
+            raise StoppedError(f"Stopped by a signal. {advice}")
         if self._comm.bcast(time.perf_counter() > self._due):
             self.write()
 

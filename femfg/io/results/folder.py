@@ -4,9 +4,10 @@ Everything is written to a staging folder, whose renaming commits it. Its entrie
 place. If that is cut short, whoever opens the folder next finishes it.
 """
 
+import re
 import shutil
 import tempfile
-from dataclasses import asdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,15 @@ from femfg.discretization.space import NodalSpace
 from femfg.errors import InputError
 from femfg.io.case_file import write_case
 from femfg.io.results import paraview
-from femfg.io.results.contents import Contents, Fit, Rows, check_version
+from femfg.io.results.contents import (
+    FORMAT_VERSION,
+    Contents,
+    Door,
+    Fit,
+    Rows,
+    TrackFit,
+    check_version,
+)
 from femfg.io.results.files import durable, read_json, write_json
 from femfg.io.results.shards import Shards, write_shards
 from femfg.model.domain import Domain
@@ -107,18 +116,35 @@ def load(folder: Path, comm: Comm) -> Contents:
     shards = Shards(folder / DATA, space, layout["shards"])
     fields: dict[str, Rows] = together(comm, lambda: {n: shards.rows(n) for n in layout["fields"]})
     velocity = [fields.pop(name) for name in _VELOCITY[: domain.dimension]]
-    fits = [
-        Fit(label, *(arrays[f"{part}{i}"] for part in _FIT_PARTS))
-        for i, label in enumerate(layout["fits"])
+    fits = [Fit(label, **_unpack(arrays, "", i)) for i, label in enumerate(layout["fits"])]
+    # Format 1 has no doors, tracks or knots, and is otherwise the same.
+    doors = [
+        Door(kind, **_unpack(arrays, "door_", i)) for i, kind in enumerate(layout.get("doors", []))
     ]
+    tracks = [TrackFit(**_unpack(arrays, "track_", i)) for i in range(layout.get("tracks", 0))]
     return Contents(
         space, summary, arrays["times"], layout["order"], fields,
         lambda index: [rows[index] for rows in velocity], fits, case,
+        obstacle_times=arrays.get("obstacle_times"), doors=doors, tracks=tracks,
     )  # fmt: skip
 
 
 _VELOCITY = ("velocity_x", "velocity_y", "velocity_z")
-_FIT_PARTS = ("points", "data", "fitted")
+
+
+def _pack(records: Sequence[object], prefix: str) -> dict[str, np.ndarray]:
+    """The arrays of some records, named by the prefix, the member and the record's number."""
+    return {
+        f"{prefix}{member}{number}": np.asarray(array)
+        for number, record in enumerate(records)
+        for member, array in vars(record).items()
+        if not isinstance(array, str | None)
+    }
+
+
+def _unpack(arrays: dict[str, np.ndarray], prefix: str, number: int) -> dict[str, Any]:
+    pattern = re.compile(f"{prefix}(?!door_|track_)([a-z_]+){number}")
+    return {found[1]: array for name, array in arrays.items() if (found := pattern.fullmatch(name))}
 
 
 def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path) -> None:
@@ -126,9 +152,15 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
     space, domain = contents.space, contents.space.domain
     arrays = {"times": contents.times, "lower": domain.lower, "size": domain.size}
     if isinstance(domain.cells, Triangulation):
-        arrays |= asdict(domain.cells)
-    for i, fit in enumerate(contents.fits):
-        arrays |= {f"{part}{i}": getattr(fit, part) for part in _FIT_PARTS}
+        arrays |= {name: getattr(domain.cells, name) for name in ("points", "cells", "vertices")}
+    if contents.obstacle_times is not None:
+        arrays["obstacle_times"] = contents.obstacle_times
+    for prefix, records in (
+        ("", contents.fits),
+        ("door_", contents.doors),
+        ("track_", contents.tracks),
+    ):
+        arrays |= _pack(records, prefix)
     with durable(staging / DATA / "arrays.npz") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
     layout = {
@@ -139,12 +171,14 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         "shards": space.comm.size,
         "fields": fields,
         "fits": [fit.label for fit in contents.fits],
+        "doors": [door.kind for door in contents.doors],
+        "tracks": len(contents.tracks),
     }
     write_json(staging / DATA / "layout.json", layout)
     case = contents.case
     with durable(staging / CASE) as file:
         file.write((case if isinstance(case, str) else write_case(case, folder)).encode())
-    write_json(staging / SUMMARY, contents.summary)
+    write_json(staging / SUMMARY, contents.summary | {"format_version": FORMAT_VERSION})
     write_json(staging / _ENTRIES, {"entries": [path.name for path in staging.iterdir()]})
 
 

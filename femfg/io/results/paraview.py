@@ -23,12 +23,13 @@ def write_series(folder: Path, contents: Contents, velocity: np.ndarray) -> None
     """`velocity` has the shape (times, components, nodes)."""
     comm, fields, grid = contents.space.comm, contents.fields, Unwrapped(contents.space)
     on_root(comm, (folder / _PIECES).mkdir)
-    obstacle = grid.scalar(fields["obstacle"][0])
+    costs = ["obstacle", *["obstacle_std"] * ("obstacle_std" in fields)]
     frames = (
         (
             float(time),
             {name: grid.scalar(fields[name][i]) for name in ("density", "value")}
-            | {"obstacle": obstacle, "velocity": grid.vector(list(velocity[i]))},
+            | {name: grid.scalar(contents.at(name, time)) for name in costs}
+            | {"velocity": grid.vector(list(velocity[i]))},
         )
         for i, time in enumerate(contents.times)
     )

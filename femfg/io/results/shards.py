@@ -17,11 +17,14 @@ from femfg.io.results.files import durable
 from femfg.model.arrays import Array, Indices
 from femfg.runtime.parallel import together
 
+#: What is not stored in double precision.
+_TYPES = {"keys": "<i8", "deviations": "<f4"} | {f"velocity_{axis}": "<f4" for axis in "xyz"}
+
 
 def write_shards(folder: Path, space: NodalSpace, fields: Mapping[str, Rows]) -> None:
     comm = space.comm
     for name, rows in {"keys": space.keys[None], **fields}.items():
-        path, dtype = folder / f"{name}.{comm.rank}.npy", "<i8" if name == "keys" else "<f8"
+        path, dtype = folder / f"{name}.{comm.rank}.npy", _TYPES.get(name, "<f8")
         together(comm, functools.partial(_write, path, rows, dtype, space.size))
 
 
