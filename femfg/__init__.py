@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from femfg.model.samples import Samples
     from femfg.model.settings import Inverse, Output, Solver, Time
     from femfg.model.space import Space
+    from femfg.model.tracks import Tracks
     from femfg.runs.api import invert, solve, taylor_test
     from femfg.solution import Solution, load
 
@@ -34,6 +35,7 @@ __all__ = [
     "Solver",
     "Space",
     "Time",
+    "Tracks",
     "invert",
     "load",
     "read_case",
@@ -50,6 +52,7 @@ _HOMES = {
     "model.samples": ("Samples",),
     "model.settings": ("Inverse", "Output", "Solver", "Time"),
     "model.space": ("Space",),
+    "model.tracks": ("Tracks",),
     "runs.api": ("invert", "solve", "taylor_test"),
     "solution": ("Solution", "load"),
 }

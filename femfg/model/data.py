@@ -1,5 +1,6 @@
 """Observations, and the files that they and the fields of a game come from."""
 
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -8,6 +9,7 @@ from pydantic import Field, PlainValidator, model_validator
 
 from femfg.model.description import Description, Flag, Integer, NonNegative, Positive
 from femfg.model.samples import Samples
+from femfg.model.tracks import Tracks
 
 
 class _Layout(Description):
@@ -19,6 +21,8 @@ class _Layout(Description):
     variable: str | None = None
     #: Whether a bare matrix holds values at cell centres rather than on the grid i/N.
     centered: Flag = False
+    #: The name of each column of a table without a header; "" skips a column.
+    columns: tuple[str, ...] | None = None
 
 
 class File(_Layout):
@@ -34,42 +38,81 @@ def is_function(value: Any) -> bool:
     return hasattr(value, "function_space") and hasattr(value, "x")
 
 
+def is_field_data(value: Any) -> bool:
+    """Whether this object holds the values of a field, as opposed to a formula for it."""
+    return isinstance(value, File | Samples | np.ndarray) or is_function(value)
+
+
 def _values(value: Any) -> Any:
-    if value is None or isinstance(value, Samples | np.ndarray) or is_function(value):
+    if value is None or isinstance(value, Tracks):
         return value
-    raise ValueError("should be Samples, a NumPy array or a dolfinx Function; or use file")
+    if is_field_data(value) and not isinstance(value, File):
+        return value
+    raise ValueError("should be Samples, Tracks, a NumPy array or a dolfinx Function; or use file")
+
+
+def _sigma(value: Any) -> float | str | None:
+    if value is None or (isinstance(value, str) and value.strip()):
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf:
+        return float(value)
+    raise ValueError(f"should be a positive number or the name of a column, but is {value!r:.80}")
 
 
 class Data(_Layout):
-    """One observation: u(·, time), m(·, time), or the terminal rate ∂u/∂t(·, T).
+    """One observation: u, m, the velocity −H_p(∇u), the terminal rate ∂u/∂t(·, T), or tracks.
 
     With neither `file` nor `values`, it is made by a forward solve on the same mesh.
     """
 
     _table = "data"
 
-    kind: Literal["value", "terminal_rate", "density"]
-    #: By default 0 for a value, T for a terminal rate; a density must state it.
+    kind: Literal["value", "terminal_rate", "density", "velocity", "tracks"]
+    #: By default the readings' own times; without those, 0 for a value and T for a terminal rate.
     time: NonNegative | None = None
     file: Path | None = None
-    #: `Samples`, an array on the grid i/N with axes in the order x, y, z, or a Function.
+    #: `Samples`, `Tracks`, an array with axes in the order x, y, z, or a Function.
     values: Annotated[Any, PlainValidator(_values)] = None
     #: The standard deviation of the noise, as a fraction of the data's RMS.
     noise: NonNegative | None = None
+    #: In place of `noise`: the same in the unit of the data, or the column that holds it.
+    sigma: Annotated[float | str | None, PlainValidator(_sigma)] = None
     #: Seeds the noise of synthetic data.
     seed: Annotated[Integer, Field(ge=0)] | None = None
     #: For a terminal rate that is the quotient (u(T) − u(T − interval))/interval.
+    #: For tracks, the time between the positions that are used.
     interval: Positive | None = None
+    #: Frames in a unit of time, for a file that counts frames and does not state it.
+    frame_rate: Positive | None = None
+    #: The unit of length of tracks, in the case's unit.
+    scale: Positive | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.file is not None and self.values is not None:
             raise ValueError("give file or values, not both")
-        if self.interval is not None and self.kind != "terminal_rate":
-            raise ValueError('interval belongs to kind = "terminal_rate" only')
-        if self.kind == "density" and not self.time:
+        if self.interval is not None and self.kind not in ("terminal_rate", "tracks"):
+            raise ValueError('interval belongs to kind = "terminal_rate" and "tracks" only')
+        if self.kind == "density" and self.time == 0:
             raise ValueError("a density needs a time after 0: m(·, 0) does not depend on b")
+        if self.sigma is not None and self.noise is not None:
+            raise ValueError("give noise, a fraction of the data's RMS, or sigma, not both")
+        if isinstance(self.sigma, str) and self.synthetic:
+            raise ValueError("sigma names a column, but there is no file")
+        if self.kind == "tracks":
+            self._check_tracks()
+        elif isinstance(self.values, Tracks):
+            raise ValueError('Tracks need kind = "tracks"')
+        elif self.scale is not None:
+            raise ValueError('scale belongs to kind = "tracks" only')
         return self
+
+    def _check_tracks(self) -> None:
+        for key in ("time", "noise", "sigma", "axes", "centered"):
+            if getattr(self, key) is not None and getattr(self, key) is not False:
+                raise ValueError(f'{key} does not apply to kind = "tracks"')
+        if isinstance(self.values, Samples) or is_function(self.values):
+            raise ValueError("the values of tracks should be Tracks, or a table")
 
     @property
     def synthetic(self) -> bool:

@@ -25,7 +25,8 @@ class Domain:
         assert space.cells is not None
         ones = np.ones(len(space.cells))
         size = np.array(space.size or ones, dtype=float)
-        return cls(0 * ones, size, space.periodic or (True,) * len(ones), space.cells)
+        lower = np.array(space.origin or 0 * ones, dtype=float)
+        return cls(lower, size, space.periodic or (True,) * len(ones), space.cells)
 
     @classmethod
     def meshed(cls, mesh: Triangulation) -> Self:

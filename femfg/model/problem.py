@@ -18,6 +18,8 @@ class Problem:
     data: tuple[Any, ...]
     #: What reading the files gave cause to warn of.
     warnings: tuple[str, ...] = ()
+    #: What the readers decided, such as where they placed a bare array.
+    notes: tuple[str, ...] = ()
 
     def blind(self) -> "Problem":
         """The problem without its true obstacle."""

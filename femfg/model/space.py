@@ -1,20 +1,50 @@
 """The domain of a game and its finite elements, as the user states them."""
 
+import math
+from numbers import Real
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
-from femfg.model.description import Count, Description, Flag, Integer, Listed, Positive
+from femfg.model.data import File
+from femfg.model.description import Count, Description, Flag, Integer, Listed, Number, Positive
+
+
+def _polygon(value: Any) -> str | File | None:
+    if value is None or isinstance(value, str | File):
+        return value
+    if isinstance(value, dict):
+        return File(**value)
+    if isinstance(value, Path):
+        return File(file=value)
+    raise ValueError(
+        f'should be WKT, as in "POLYGON ((0 0, 1 0, 0 1, 0 0))", or {{ file = "room.wkt" }}, '
+        f"but is {value!r:.80}"
+    )
+
+
+def _cell_size(value: Any) -> float | str | None:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+        return float(value)
+    raise ValueError(f"should be a positive number or a formula in x and y, but is {value!r:.80}")
 
 
 class Space(Description):
-    """The domain and its finite elements: a box of `cells`, or a Gmsh `mesh`."""
+    """The domain and its finite elements: a box of `cells`, a `polygon`, or a `mesh`."""
 
     _table = "space"
 
     cells: Annotated[tuple[Count, ...], Listed] | None = None
     mesh: Path | None = None
+    #: A room with its holes, as WKT or in a file of WKT.
+    polygon: Annotated[str | File | None, PlainValidator(_polygon)] = None
+    #: The length of the edges in the polygon's mesh: a number, or a formula in x and y.
+    cell_size: Annotated[float | str | None, PlainValidator(_cell_size)] = None
+    #: The lower corner of the box; 0 by default.
+    origin: Annotated[tuple[Number, ...], Listed] | None = None
     #: Side lengths of the box; 1 by default.
     size: Annotated[tuple[Positive, ...], Listed] | None = None
     #: Which axes wrap around; the others end in reflecting walls.
@@ -25,16 +55,23 @@ class Space(Description):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.cells is None) == (self.mesh is None):
-            raise ValueError("give either cells, for a box, or mesh, for a Gmsh file")
+        if sum(shape is not None for shape in (self.cells, self.mesh, self.polygon)) != 1:
+            raise ValueError("give either cells, for a box, or mesh, for a mesh file, or polygon")
+        if self.polygon is None and self.cell_size is not None:
+            raise ValueError("cell_size belongs to a polygon")
+        if self.polygon is not None and self.cell_size is None:
+            raise ValueError("a polygon needs cell_size, the length of its mesh's edges")
+        if self.polygon is not None and any(self.periodic or ()):
+            raise ValueError("a polygon cannot be periodic; use a box or a mesh")
         if self.cells is None:
-            if self.size is not None:
-                raise ValueError("size belongs to a box; a mesh has its own")
+            for name in ("size", "origin"):
+                if getattr(self, name) is not None:
+                    raise ValueError(f"{name} belongs to a box; a mesh or a polygon has its own")
             return self
         if not 1 <= len(self.cells) <= 3:
             raise ValueError(f"cells needs 1, 2 or 3 entries, not {len(self.cells)}")
-        for name, entries in (("size", self.size), ("periodic", self.periodic)):
-            if entries is not None and len(entries) != len(self.cells):
+        for name in ("origin", "size", "periodic"):
+            if (entries := getattr(self, name)) is not None and len(entries) != len(self.cells):
                 raise ValueError(f"{name} needs {len(self.cells)} entries, as cells has")
         for axis, count in enumerate(self.cells):
             if count < 3 and (self.periodic is None or self.periodic[axis]):

@@ -1,6 +1,6 @@
 """A mesh of simplices as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from femfg.model.arrays import Array, Indices
 
@@ -18,3 +18,5 @@ class Triangulation:
     vertices: Indices
     #: Which axes wrap around, with the extent of the bounding box as their period.
     periodic: tuple[bool, ...]
+    #: The nodes of each named group of facets, of shape (facets, dimension).
+    groups: dict[str, Indices] = field(default_factory=dict)

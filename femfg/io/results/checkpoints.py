@@ -1,6 +1,5 @@
 """Checkpoints. Each goes into a folder of its own, and counts once a small file names it."""
 
-import dataclasses
 import hashlib
 import shutil
 import time
@@ -178,7 +177,7 @@ def _digest(value: Any) -> str:
     if isinstance(value, Readings):
         value = [value.samples.points, value.samples.values]
     if isinstance(value, Triangulation):
-        value = list(dataclasses.astuple(value))
+        value = [value.points, value.cells, value.vertices, value.periodic]
     if isinstance(value, list | tuple):
         value = ",".join(map(_digest, value))
     content = (
