@@ -12,7 +12,7 @@ from femfg.model import case as rules
 from femfg.model.case import Case
 from femfg.model.data import Data, File
 from femfg.model.domain import Domain
-from femfg.model.game import FIELDS
+from femfg.model.game import FIELDS, Game
 from femfg.model.problem import Problem
 from femfg.model.readings import Readings, tidy
 from femfg.model.samples import Samples
@@ -21,7 +21,7 @@ from femfg.model.space import Space
 
 def load_problem(case: Case, inverting: bool) -> Problem:
     """Check the case and read its files. All faults are reported together."""
-    domain = _domain(case.space)
+    domain = _domain(case.space, case.game)
     faults = [
         *rules.game_faults(case.game, domain.dimension),
         *rules.scheme_faults(case.space, case.time),
@@ -46,7 +46,11 @@ def load_problem(case: Case, inverting: bool) -> Problem:
     return Problem(case, domain, given, tuple(data), remarks)
 
 
-def _domain(space: Space) -> Domain:
+def _domain(space: Space, game: Game) -> Domain:
+    if space.polygon is not None and space.cell_size is not None:
+        from femfg.io.polygon import mesh_polygon
+
+        return Domain.meshed(mesh_polygon(space.polygon, space.cell_size))
     if space.mesh is None:
         return Domain.box(space)
     from femfg.io.gmsh import read_mesh
