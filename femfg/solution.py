@@ -1,6 +1,7 @@
 """The result of a run, as users hold it."""
 
 import os
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ from femfg.discretization.sampling import Sampler
 from femfg.errors import InputError
 from femfg.io.results import folder as result_folder
 from femfg.io.results.contents import Contents
+from femfg.io.results.draws import draw_obstacles
+from femfg.io.results.exports import as_function
 from femfg.io.results.unwrapped import Unwrapped
 from femfg.model.arrays import Array
 from femfg.runtime import clock
@@ -24,8 +27,9 @@ if TYPE_CHECKING:
 class Solution:
     """u, m and b. All ranks must call its methods together.
 
-    A `field` is "obstacle", "value", "density" or "terminal_rate". `time` may be any time in
-    [0, T]; it is 0 by default for the value, and T for the density.
+    A `field` is "obstacle", "obstacle_std" (the posterior standard deviation of b), "value",
+    "density", "velocity" or "terminal_rate". `time` may be any time in [0, T]. By default it is T
+    for the density, and 0 for the others. What does not depend on time ignores it.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -42,24 +46,34 @@ class Solution:
         return self._contents.times.copy()
 
     def function(self, field: str, time: float | None = None) -> "dolfinx.fem.Function":
-        """A copy of a field, distributed like the mesh."""
-        return self._contents.space.function(self._contents.at(field, time), name=field)
+        """A copy of a field, distributed like the mesh. The velocity is a vector function."""
+        return as_function(self._contents.space, self._contents.at(field, time), field)
 
     def sample(self, field: str, points: ArrayLike, time: float | None = None) -> Array:
         """A field at points of shape (n, dimension), the same on every rank.
 
-        Points wrap around periodic axes. Those in a hole or beyond a wall give NaN.
+        The velocity has a column for each axis. Points wrap around periodic axes. Those in a hole
+        or beyond a wall give NaN.
         """
-        space, where = self._contents.space, np.asarray(points, dtype=float)
-        dimension, values = space.domain.dimension, self._contents.at(field, time)
-        if where.ndim < 2 and (dimension == 1 or where.size == dimension):
-            where = where.reshape(-1, dimension)
-        if where.ndim != 2 or where.shape[1] != dimension or not np.isfinite(where).all():
-            raise InputError(
-                f"The points must be finite and of shape (n, {dimension}), not {where.shape}."
-            )
-        sampler = Sampler.at(space, space.domain.wrap(where))
-        return sampler.collect(sampler(values))
+        values, sampler = self._contents.at(field, time), self._sampler(points)
+        if values.ndim == 1:
+            return sampler.collect(sampler(values))
+        return np.column_stack([sampler.collect(sampler(component)) for component in values])
+
+    def draw(
+        self, count: int, points: ArrayLike, seed: int = 0, time: float | None = None
+    ) -> Array:
+        """Obstacles from the posterior, one a row, at points of shape (n, dimension).
+
+        They give the error bar of anything that depends on b, such as the height of a hill above
+        its surroundings. They are the same on any number of ranks.
+        """
+        for name, number, least in (("count", count, 1), ("seed", seed, 0)):
+            if not isinstance(number, Integral) or number < least:
+                raise InputError(
+                    f"The {name} must be a whole number from {least} on, not {number!r}."
+                )
+        return draw_obstacles(self._contents, self._sampler(points), count, seed, time or 0.0)
 
     def grid(self, time: float = 0.0) -> "pyvista.UnstructuredGrid":
         """This rank's cells, with every field. The velocity is that of the nearest stored step."""
@@ -72,7 +86,7 @@ class Solution:
             np.full(count, cells.cell_type, np.uint8),
             cells.points,
         )
-        for name in ("obstacle", "value", "density"):
+        for name in ("obstacle", "value", "density", *{"obstacle_std"} & contents.fields.keys()):
             grid.point_data[name] = cells.scalar(contents.at(name, time))
         grid.point_data["velocity"] = cells.vector(contents.velocity(contents.nearest(time)))
         return grid
@@ -87,6 +101,17 @@ class Solution:
         from femfg.io.plots.gallery import draw
 
         return draw(self._contents, Path(folder), animation)
+
+    def _sampler(self, points: ArrayLike) -> Sampler:
+        space, where = self._contents.space, np.asarray(points, dtype=float)
+        dimension = space.domain.dimension
+        if where.ndim < 2 and (dimension == 1 or where.size == dimension):
+            where = where.reshape(-1, dimension)
+        if where.ndim != 2 or where.shape[1] != dimension or not np.isfinite(where).all():
+            raise InputError(
+                f"The points must be finite and of shape (n, {dimension}), not {where.shape}."
+            )
+        return Sampler.at(space, space.domain.wrap(where))
 
 
 def load(folder: str | os.PathLike[str], comm: Comm = WORLD) -> Solution:

@@ -1,6 +1,5 @@
 """What each command does. Solvers are imported only once the input has passed its checks."""
 
-import math
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -11,13 +10,13 @@ from typing import TYPE_CHECKING
 
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
+from femfg.cli.sample import sample as sample
 from femfg.errors import InputError, NotConvergedError
 
 if TYPE_CHECKING:
     from femfg.model.problem import Problem
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
-MAX_SAMPLES = 50_000_000
 
 
 def example(name: str | None, folder: Path | None) -> int:
@@ -25,13 +24,15 @@ def example(name: str | None, folder: Path | None) -> int:
     if launcher_rank():
         return 0
     if name is None:
+        width = max(map(len, cases)) + 2
         for title, case in cases.items():
-            print(f"{title:10}{case.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+            print(f"{title:{width}}{case.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
         return 0
     if name not in cases:
         raise InputError(f"There is no example {name!r}. The examples are {', '.join(cases)}.")
     folder = folder or Path(name)
-    files = {folder / source.name: source.read_bytes() for source in cases[name].parent.iterdir()}
+    sources = [source for source in cases[name].parent.iterdir() if source.is_file()]
+    files = {folder / source.name: source.read_bytes() for source in sources}
     for target, content in files.items():
         if target.exists() and target.read_bytes() != content:
             raise InputError(
@@ -55,43 +56,6 @@ def solve(case_file: Path, folder: Path, overrides: list[str], resume: bool) -> 
 
 def invert(case_file: Path, folder: Path, overrides: list[str], resume: bool) -> int:
     return _run(case_file, folder, overrides, resume, inverting=True)
-
-
-def sample(
-    folder: Path,
-    field: str,
-    time: float | None,
-    grid: str | None,
-    points: Path | None,
-    noise: float,
-    seed: int,
-    target: Path,
-) -> int:
-    open_channel()
-    if not 0 <= noise < math.inf or seed < 0:
-        raise InputError("--noise and --seed must be finite and not negative.")
-    import numpy as np
-
-    from femfg.io.tables import read_points, write_samples
-    from femfg.runtime.parallel import WORLD, on_root
-    from femfg.solution import load
-
-    solution = load(folder)
-    domain = solution._contents.space.domain
-    if points:
-        where = read_points(points, domain.dimension)
-    else:
-        where = domain.grid(_counts(grid or "", domain.dimension))
-    values = solution.sample(field, where, time)
-    if noise and np.isfinite(values).any():
-        draws = np.random.default_rng(seed).standard_normal(len(values))
-        values = values + noise * np.sqrt(np.nanmean(values**2)) * draws
-    on_root(WORLD, lambda: write_samples(target, where, values, field))
-    if WORLD.rank == 0 and not solution.summary["converged"]:
-        print(f"warning: {folder} holds a run that did not converge.", file=sys.stderr)
-    if WORLD.rank == 0 and (outside := np.isnan(values).sum()):
-        print(f"note: {outside} points lie outside the mesh, and are NaN.", file=sys.stderr)
-    return 0
 
 
 def plot(folder: Path) -> int:
@@ -118,7 +82,8 @@ def _run(
     case = read_task(case_file, overrides, inverting)
     from femfg.io.inputs import load_problem
 
-    problem = load_problem(case, inverting)
+    with Progress(not launcher_rank()):
+        problem = load_problem(case, inverting)
 
     from femfg.io.results.checkpoints import Checkpoints
     from femfg.io.results.folder import prepare
@@ -130,7 +95,7 @@ def _run(
     open_channel()
     prepare(folder, WORLD)
     # Only now, because PETSc sets its own handlers when it starts.
-    with _stop_signals() as stop, Progress(WORLD.rank == 0, case.game.diffusion) as progress:
+    with _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
         checkpoints = Checkpoints(folder, problem, WORLD, resume, stop)
         progress.say(_headline(problem, WORLD.size))
         if resume:
@@ -183,19 +148,8 @@ def _headline(problem: "Problem", ranks: int) -> str:
     cells = (
         "×".join(map(str, domain.cells)) if isinstance(domain.cells, tuple) else domain.simplices
     )
+    steps = f"{case.time.steps} {case.time.scheme} steps" if case.time.steps else "stationary"
     return (
-        f"{cells} cells of degree {case.space.degree} ({sides}), {case.time.steps} "
-        f"{case.time.scheme} steps, {ranks} rank{'s' * (ranks > 1)}"
+        f"{cells} cells of degree {case.space.degree} ({sides}), {steps}, "
+        f"{ranks} rank{'s' * (ranks > 1)}"
     )
-
-
-def _counts(grid: str, dimension: int) -> tuple[int, ...]:
-    words = grid.replace("x", ",").split(",")
-    if len(words) not in (1, dimension) or not all(w.strip().isdecimal() and int(w) for w in words):
-        raise InputError(
-            f"--grid {grid}: give 1 or {dimension} positive whole numbers, joined by commas."
-        )
-    counts = tuple(map(int, words)) * (dimension // len(words))
-    if math.prod(counts) > MAX_SAMPLES:
-        raise InputError(f"--grid {grid}: the limit is {MAX_SAMPLES:,} points.")
-    return counts

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 _EXIT = "Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else."
+_SAMPLED = ("obstacle", "obstacle_std", "value", "density", "velocity", "terminal_rate", "tracks")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -53,22 +54,31 @@ def _parser() -> argparse.ArgumentParser:
         )  # fmt: skip
         run.add_argument("--resume", action="store_true", help="continue from DIR's checkpoint")
 
-    sample = command("sample", "write a field of a result as a CSV file that [[data]] reads")
+    sample = command("sample", "write a field, or simulated agents, as a file that [[data]] reads")
     sample.add_argument("folder", type=Path, metavar="DIR")
-    sample.add_argument(
-        "field", choices=("obstacle", "value", "density", "terminal_rate"), metavar="FIELD",
-        help="obstacle, value, density or terminal_rate",
-    )  # fmt: skip
+    sample.add_argument("field", choices=_SAMPLED, metavar="FIELD", help=", ".join(_SAMPLED))
     sample.add_argument("--time", type=float, metavar="T", help="default: 0; T for the density")
-    where = sample.add_mutually_exclusive_group(required=True)
+    where = sample.add_mutually_exclusive_group()
     where.add_argument("--grid", metavar="N[,N[,N]]", help="the points i/N of the box")
     where.add_argument("--points", type=Path, metavar="FILE", help="a table of coordinates")
     sample.add_argument(
         "--noise", type=float, default=0.0, metavar="LEVEL",
         help="add Gaussian noise of this standard deviation, as a fraction of the RMS",
     )  # fmt: skip
+    sample.add_argument("--agents", type=int, metavar="N", help="for tracks: how many agents")
+    sample.add_argument(
+        "--interval", type=float, metavar="DT", help="for tracks: the time between two positions"
+    )
     sample.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
-    sample.add_argument("-o", "--output", dest="target", type=Path, required=True, metavar="FILE")
+    sample.add_argument(
+        "-o",
+        "--output",
+        dest="target",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="CSV, or by its ending NetCDF (.nc) or Parquet (.parquet)",
+    )
 
     plot = command("plot", "draw the figures and the animation of a result")
     plot.add_argument("folder", type=Path, metavar="DIR")

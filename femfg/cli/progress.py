@@ -1,31 +1,38 @@
-"""Progress on standard error: a live display on a terminal, a line an iteration in a log."""
+"""Progress on standard error: a live display on a terminal, and plain lines in a log."""
 
 import sys
+import time
+from contextlib import ExitStack
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
-_COLUMNS = (("change", "change"), ("regularization", "γ"), ("obstacle_error", "error in b"))
+from femfg.io.report.findings import findings, iteration_line
+from femfg.model.activity import listening
+
+#: In a log, the steps of one activity are at least this many seconds apart.
+_PAUSE = 2.0
 
 
 class Progress:
-    def __init__(self, speaking: bool, diffusion: float) -> None:
-        self._speaking, self._diffusion, self._status = speaking, diffusion, None
+    """While it is entered, it shows all that is announced. Only one rank should be `speaking`."""
+
+    def __init__(self, speaking: bool) -> None:
+        self._speaking, self._status, self._exits = speaking, None, ExitStack()
+        #: When each activity was last logged.
+        self._logged: dict[str, float] = {}
         if speaking and sys.stderr.isatty():
             from rich.console import Console
 
             self._status = Console(stderr=True, highlight=False, markup=False).status("Setting up")
 
     def __enter__(self) -> Self:
+        self._exits.enter_context(listening(self.show))
         if self._status:
-            self._status.start()
+            self._exits.enter_context(self._status)
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        if self._status:
-            self._status.stop()
+    def __exit__(self, *_: object) -> None:
+        self._exits.close()
 
     def say(self, text: str) -> None:
         if self._speaking:
@@ -33,22 +40,17 @@ class Progress:
 
     def show(self, text: str) -> None:
         """What is going on now."""
+        activity, now = text.partition(":")[0], time.monotonic()
         if self._status:
-            self._status.update(text)
-        else:
+            from rich.text import Text
+
+            self._status.update(Text(text))  # A plain string would be read as markup.
+        elif now > self._logged.get(activity, -_PAUSE) + _PAUSE:
+            self._logged[activity] = now
             self.say(text)
 
     def iteration(self, record: dict[str, Any]) -> None:
-        parts = [
-            f"{name} {record[key]:.2e}" for key, name in _COLUMNS if record.get(key) is not None
-        ]
-        if record["change"] is None:
-            parts.insert(0, "broke down")
-        if record.get("diffusion", self._diffusion) != self._diffusion:
-            parts.append(f"ε {record['diffusion']:.3g}")
-        self.show(
-            f"iteration {record['iteration']:3d}  {'  '.join(parts)}  {record['seconds']:.1f} s"
-        )
+        (self.show if self._status else self.say)(iteration_line(record))
 
     def summary(self, summary: dict[str, Any], folder: Path) -> None:
         lines = [f"note: {note}" for note in summary["notes"]]
@@ -56,26 +58,7 @@ class Progress:
             lines.append(
                 f"Converged in {summary['iterations']} iterations and {summary['seconds']:.3g} s."
             )
-        for block in summary.get("data", []):
-            noise = f", for a stated noise of {block['noise']:.2g}" if block["noise"] else ""
-            what = f"{block['kind']} at t = {block['time']:g}"
-            lines.append(f"  misfit to {what}: {block['misfit']:.2g} of its RMS{noise}")
-        if summary.get("regularization"):
-            criterion = summary["regularization_criterion"]
-            lines.append(f"  regularisation: γ = {summary['regularization']:.2g} ({criterion})")
-        if summary.get("discretization_error") is not None:
-            lines.append(
-                f"  discretisation error of b: about {_percent(summary['discretization_error'])}"
-            )
-        if summary.get("obstacle_error") is not None:
-            label = " (same-grid synthetic data)" if summary["synthetic_data"] else ""
-            lines.append(
-                f"  error against the true b: {_percent(summary['obstacle_error'])}{label}"
-            )
+        lines += [f"  {topic}: {finding}" for topic, finding in findings(summary)]
         lines += [f"warning: {warning}" for warning in summary["warnings"]]
         lines.append(f"Summary:  {folder / 'summary.json'}\nParaView: {folder / 'solution.pvd'}")
         self.say("\n".join(lines))
-
-
-def _percent(fraction: float) -> str:
-    return f"{100 * fraction:.0f} %" if fraction >= 0.1 else f"{100 * fraction:.2g} %"

@@ -1,0 +1,3 @@
+"""Agents simulated in a solved game."""
+
+import femfg.runtime  # noqa: F401 (starts MPI and PETSc before DOLFINx is imported)

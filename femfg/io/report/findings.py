@@ -1,0 +1,148 @@
+"""What a summary says, as lines of plain text. Format 1 lacks many of its keys."""
+
+from collections.abc import Iterator
+from typing import Any
+
+type Summary = dict[str, Any]
+
+_COLUMNS = (("change", "change"), ("regularization", "γ"), ("obstacle_error", "error in b"))
+
+
+def iteration_line(record: dict[str, Any]) -> str:
+    parts = [f"{name} {record[key]:.2e}" for key, name in _COLUMNS if record.get(key) is not None]
+    if record["change"] is None:
+        parts.insert(0, "broke down")
+    if "diffusion" in record:
+        parts.append(f"ε {record['diffusion']:.3g}")
+    return f"iteration {record['iteration']:3d}  {'  '.join(parts)}  {record['seconds']:.1f} s"
+
+
+def findings(summary: Summary) -> list[tuple[str, str]]:
+    """Pairs of a topic and what was found about it."""
+    return [
+        *(line for block in summary.get("data", []) for line in _data(block)),
+        *_prior(summary),
+        *_game(summary),
+        *_errors(summary),
+    ]
+
+
+def verdict(summary: Summary) -> str:
+    """How the run ended and how far to trust it, in a few sentences."""
+    inverse, warnings = "method" in summary, len(summary["warnings"])
+    if not summary["converged"]:
+        return (
+            f"The {'inversion' if inverse else 'solve'} did not converge. What follows is its "
+            f"last iterate, after {summary['iterations']} iterations: do not rely on it."
+        )
+    sentences = [
+        f"{'The obstacle b was recovered' if inverse else 'The game was solved'} in "
+        f"{_count(summary['iterations'], 'iteration')}."
+    ]
+    noise, mesh = summary.get("statistical_error"), summary.get("discretization_error")
+    if noise and mesh is not None and summary.get("stated_error") is not None:
+        cause = "the limits of the data" if noise > mesh else "the mesh and the time steps"
+        sentences.append(
+            f"Expect it to be off by about {percent(summary['stated_error'])} of its typical "
+            f"size, mostly because of {cause}."
+        )
+    elif noise:
+        sentences.append(
+            f"The data leave it uncertain by about {percent(noise)} of its typical size. "
+            "The error from the mesh and the time steps was not estimated."
+        )
+    elif mesh is not None:
+        sentences.append(
+            f"The mesh and the time steps put it off by about {percent(mesh)} of its typical size."
+        )
+    if inverse and noise is None:
+        sentences.append("There is no error bar for noise in the data.")
+    if inverse and (noise or mesh is not None):
+        sentences.append("This assumes that the game describes what was observed.")
+    if warnings:
+        sentences.append(f"Read the {'warnings' if warnings > 1 else 'warning'} before you use it.")
+    return " ".join(sentences)
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.0f} %" if fraction >= 0.1 else f"{100 * fraction:.2g} %"
+
+
+def _data(block: Summary) -> Iterator[tuple[str, str]]:
+    kind, misfit = block["kind"], block.get("misfit")
+    if kind == "tracks":
+        used = f"{_count(block['agents'], 'agent')} and {_count(block['steps'], 'step')}"
+        yield "tracks", f"{used}, {block['interval']:.3g} apart in time"
+        if reasons := [f"{n:,} {why}" for why, n in (block.get("left_out") or {}).items() if n]:
+            yield "steps left out", ", ".join(reasons)
+        if misfit is not None:
+            scatter = block.get("residual_diffusion")
+            hint = f"; the residuals suggest ε = {scatter:.2g}" if scatter else ""
+            yield "misfit to tracks", f"{misfit:.2g} of the RMS displacement{hint}"
+    elif misfit is not None:
+        yield f"misfit to {kind}{_when(block)}", f"{misfit:.2g} of its RMS{_noise(block)}"
+
+
+def _when(block: Summary) -> str:
+    if block.get("time") is not None:
+        return f" at t = {block['time']:g}"
+    return f" in {block['frames']} frames" if (block.get("frames") or 1) > 1 else ""
+
+
+def _noise(block: Summary) -> str:
+    if block.get("noise"):
+        return f", for a stated noise of {block['noise']:.2g}"
+    if isinstance(sigma := block.get("sigma"), str):
+        return f", for the noise in the column {sigma}"
+    if sigma:
+        return f", for a stated sigma of {sigma:.2g}"
+    estimate = block.get("estimated_noise")
+    return f", for an estimated noise of {estimate:.2g}" if estimate else ""
+
+
+def _prior(summary: Summary) -> Iterator[tuple[str, str]]:
+    prior = summary.get("prior") or {}
+    if prior.get("kind") == "matern":
+        yield (
+            f"prior on {'log b' if prior.get('positive') else 'b'}",
+            f"Matérn of order {prior['order']:g}, with σ = {prior['sigma']:.2g} and "
+            f"length {prior['length']:.2g}",
+        )
+    elif gamma := summary.get("regularization"):
+        yield "regularisation", f"γ = {gamma:.2g} ({summary['regularization_criterion']})"
+
+
+def _game(summary: Summary) -> Iterator[tuple[str, str]]:
+    for name, found in (summary.get("parameters") or {}).items():
+        value, std = found["value"], found.get("std")
+        yield f"parameter {name}", (
+            "these data cannot tell it from b" if value is None
+            else f"{value:.4g}" + (f" ± {std:.2g}" if std else "")
+        )  # fmt: skip
+    if summary.get("ergodic_constant") is not None:
+        yield "ergodic constant", f"λ = {summary['ergodic_constant']:.8g}"
+    population = summary.get("population") or [None]
+    if None not in population:
+        first, last, most = population[0], population[-1], max(population)
+        if most - min(population) > 1e-4 * abs(most):
+            peak = f", and {most:.3g} at most" if most > 1.001 * max(first, last) else ""
+            yield "population", f"{first:.3g} at the start, {last:.3g} at the end{peak}"
+        elif abs(first - 1) > 1e-4:
+            yield "population", f"{first:.4g}"
+
+
+def _errors(summary: Summary) -> Iterator[tuple[str, str]]:
+    noise, mesh = summary.get("statistical_error"), summary.get("discretization_error")
+    if noise:
+        yield "statistical error of b", f"about {percent(noise)} (obstacle_std maps it)"
+    if mesh is not None:
+        yield "discretisation error of b", f"about {percent(mesh)}"
+    if noise and mesh is not None and summary.get("stated_error") is not None:
+        yield "both together", f"about {percent(summary['stated_error'])}"
+    if (error := summary.get("obstacle_error")) is not None:
+        label = " (same-grid synthetic data)" if summary["synthetic_data"] else ""
+        yield "error against the true b", f"{percent(error)}{label}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
