@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from femfg.errors import FemfgError, InputError, NotConvergedError
     from femfg.io.case_file import read_case
+    from femfg.model.boundary import Boundary
     from femfg.model.case import Case
     from femfg.model.data import Data, File
     from femfg.model.game import Game
+    from femfg.model.parameters import Parameter
     from femfg.model.samples import Samples
     from femfg.model.settings import Inverse, Output, Solver, Time
     from femfg.model.space import Space
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from femfg.solution import Solution, load
 
 __all__ = [
+    "Boundary",
     "Case",
     "Data",
     "FemfgError",
@@ -30,6 +33,7 @@ __all__ = [
     "Inverse",
     "NotConvergedError",
     "Output",
+    "Parameter",
     "Samples",
     "Solution",
     "Solver",
@@ -46,6 +50,8 @@ __all__ = [
 _HOMES = {
     "errors": ("FemfgError", "InputError", "NotConvergedError"),
     "io.case_file": ("read_case",),
+    "model.boundary": ("Boundary",),
+    "model.parameters": ("Parameter",),
     "model.case": ("Case",),
     "model.data": ("Data", "File"),
     "model.game": ("Game",),

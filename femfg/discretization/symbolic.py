@@ -59,7 +59,7 @@ def to_ufl(term: str, definition: str | Callable[..., Any], **arguments: Any) ->
             model.formula(term, definition)(names, _OF_DENSITY if "m" in names else _UFL)
         )
     try:
-        result = ufl.as_ufl(definition(*(arguments[n] for n in model.parameters(term, definition))))
+        result = ufl.as_ufl(definition(*(arguments[n] for n in model.arguments(term, definition))))
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"game.{term}: the callable must build a UFL expression (use ufl.sin, not numpy.sin), "

@@ -12,6 +12,7 @@ import tomli_w
 from femfg.errors import InputError
 from femfg.io.text import read_text
 from femfg.model import case as rules
+from femfg.model.boundary import Boundary
 from femfg.model.case import Case
 from femfg.model.data import Data, File
 from femfg.model.description import Description, unknown_key
@@ -25,7 +26,19 @@ _TABLES: dict[str, type[Description]] = {
     "space": Space, "time": Time, "game": Game,
     "inverse": Inverse, "solver": Solver, "output": Output,
 }  # fmt: skip
-_KEYS = {name: tuple(kind.model_fields) for name, kind in (_TABLES | {"data": Data}).items()}
+#: Tables that may be repeated.
+_BLOCKS: dict[str, type[Description]] = {"data": Data, "boundary": Boundary}
+_KEYS = {name: tuple(kind.model_fields) for name, kind in (_TABLES | _BLOCKS).items()}
+_NAMES = (*_KEYS, "parameters", "petsc")
+#: The keys that a key stands in for, which `--set` removes.
+_REPLACES = {
+    "mesh": ("cells", "size", "origin", "polygon", "cell_size"),
+    "polygon": ("cells", "size", "origin", "mesh"),
+    "cells": ("mesh", "polygon", "cell_size"),
+    "stationary": ("horizon", "steps"),
+    "noise": ("sigma",),
+    "sigma": ("noise",),
+}
 
 type Document = dict[str, Any]
 
@@ -45,9 +58,9 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
             faults.append(f"--set {override:.80}: {error}")
     if inverting is False:
         document.pop("data", None)
-    for name in sorted(document.keys() - {*_KEYS, "petsc"}):
+    for name in sorted(document.keys() - set(_NAMES)):
         homes = [table for table, keys in _KEYS.items() if name in keys]
-        hint = f"belongs under [{homes[0]}]." if homes else unknown_key(name, [*_KEYS, "petsc"])
+        hint = f"belongs under [{homes[0]}]." if homes else unknown_key(name, _NAMES)
         faults.append(f"{name}: {hint}")
 
     def build(kind: type[Description], name: str, table: Any, **extra: Any) -> Any:
@@ -58,16 +71,24 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
         try:
             return kind(**table | extra)
         except InputError as error:
-            faults.extend(re.sub(r"^\w+", name, line) for line in str(error).splitlines())
+            lines = (re.sub(r"^\w+", name, line) for line in str(error).splitlines())
+            faults.extend(line.replace("game.parameters", "parameters") for line in lines)
             return None
 
-    extras = {"solver": {"petsc": document["petsc"]} if "petsc" in document else {}}
+    data, doors = (
+        [build(kind, f"{name}[{i}]", block) for i, block in enumerate(_blocks(document, name), 1)]
+        for name, kind in _BLOCKS.items()
+    )
+    extras: dict[str, Document] = {
+        home: {key: document[key]} if key in document else {}
+        for home, key in (("solver", "petsc"), ("game", "parameters"))
+    }
+    if doors and all(doors):
+        extras["game"]["boundary"] = doors
     tables = {
         name: build(kind, name, document.get(name, {}), **extras.get(name, {}))
         for name, kind in _TABLES.items()
     }
-    blocks = _blocks(document)
-    data = [build(Data, f"data[{number}]", block) for number, block in enumerate(blocks, 1)]
 
     game, space, time = tables["game"], tables["space"], tables["time"]
     if game and space and space.cells:
@@ -76,6 +97,10 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
         faults.extend(rules.scheme_faults(space, time))
     if time and all(data):
         faults.extend(rules.data_faults(data, time))
+    if game and time and all(data) and all(doors):
+        faults.extend(rules.time_faults(game, time, data))
+    if time and tables["inverse"]:
+        faults.extend(rules.knot_faults(tables["inverse"], time))
     if game and all(data) and inverting is not None:
         faults.extend(rules.task_faults(game, data, tables["inverse"] or Inverse(), inverting))
     if faults:
@@ -90,19 +115,27 @@ def write_case(case: Case, folder: Path) -> str:
     def plain(name: str, description: Description) -> Document:
         table: Document = {}
         for key, value in description:
+            if key in _NAMES:  # It is a table of its own.
+                continue
             if isinstance(value, Path):
                 table[key] = os.path.relpath(value.resolve(), folder.resolve())
             elif isinstance(value, File):
                 table[key] = plain(name, value)
             elif isinstance(value, str | int | float | tuple):
                 table[key] = value
-            elif value is not None and key != "petsc":
+            elif value is not None:
                 omitted.append(f"# {name}.{key} was a Python object, and is left out.\n")
         return table
 
     document: Document = {name: plain(name, getattr(case, name)) for name in _TABLES}
-    if case.data:
-        document["data"] = [plain("data", block) for block in case.data]
+    if case.game.parameters:
+        document["parameters"] = {
+            name: plain(name, entry) if isinstance(entry, Description) else entry
+            for name, entry in case.game.parameters.items()
+        }
+    for name, blocks in (("boundary", case.game.boundary), ("data", case.data)):
+        if blocks:
+            document[name] = [plain(name, block) for block in blocks]
     text = tomli_w.dumps(document | {"petsc": case.solver.petsc})
     return "".join(omitted) + text
 
@@ -121,10 +154,10 @@ def _parse(path: Path) -> Document:
         raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
 
 
-def _blocks(document: Document) -> list[Any]:
-    """The [[data]] blocks. A single [data] table is taken for one."""
-    data = document.get("data", [])
-    return data if isinstance(data, list) else [data]
+def _blocks(document: Document, name: str) -> list[Any]:
+    """The blocks [[name]]. A single table [name] is taken for one."""
+    blocks = document.get(name, [])
+    return blocks if isinstance(blocks, list) else [blocks]
 
 
 def _override(document: Document, override: str) -> None:
@@ -136,10 +169,10 @@ def _override(document: Document, override: str) -> None:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
         value = text.strip()
-    if name == "data":
-        tables = _blocks(document) or document.setdefault("data", [{}])
+    if name in _BLOCKS:
+        tables = _blocks(document, name) or document.setdefault(name, [{}])
         if number and not 1 <= int(number) <= len(tables):
-            raise InputError(f"the [[data]] blocks are numbered from 1 to {len(tables)}.")
+            raise InputError(f"the [[{name}]] blocks are numbered from 1 to {len(tables)}.")
         tables = [tables[int(number) - 1]] if number else tables
     else:
         tables = [document.setdefault(name, {})]
@@ -149,15 +182,16 @@ def _override(document: Document, override: str) -> None:
             table[key] = (table[key] if isinstance(table.get(key), dict) else {}) | {inner: value}
         else:
             table[key] = value
-        for replaced in {"mesh": ("cells", "size"), "cells": ("mesh",)}.get(key, ()):
-            table.pop(replaced, None)
+        if name != "parameters" and value is not False:
+            for replaced in _REPLACES.get(key, ()):
+                table.pop(replaced, None)
 
 
 def _resolve_paths(name: str, table: Document, folder: Path) -> list[str]:
     """Make the table's paths relative to the case file, and list those that lead nowhere."""
     faults = []
     for key, value in table.items():
-        if key in FIELDS and isinstance(value, dict):
+        if key in (*FIELDS, "polygon") and isinstance(value, dict):
             faults += _resolve_paths(f"{name}.{key}", value, folder)
         elif key in ("file", "mesh") and isinstance(value, str):
             # os.path, unlike pathlib, answers rather than raises for impossible names.

@@ -22,12 +22,7 @@ from femfg.model.space import Space
 def load_problem(case: Case, inverting: bool) -> Problem:
     """Check the case and read its files. All faults are reported together."""
     domain = _domain(case.space, case.game)
-    faults = [
-        *rules.game_faults(case.game, domain.dimension),
-        *rules.scheme_faults(case.space, case.time),
-        *rules.data_faults(case.data, case.time),
-        *rules.task_faults(case.game, case.data, case.inverse, inverting),
-    ]
+    faults = list(rules.case_faults(case, domain.dimension, inverting))
 
     def attempt(load: Callable[[str, Any, Domain], Any], name: str, source: Any) -> Any:
         try:

@@ -27,6 +27,8 @@ _UNARY = (
 _ARITY = dict.fromkeys(_UNARY, 1) | {"atan2": 2, "pow": 2, "min": 2, "max": 2, "where": 3}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _CONSTANTS = {"pi": np.pi, "e": np.e}
+#: The names that mean something in every formula.
+BUILT_IN = frozenset({*_ARITY, *_ALIASES, *_CONSTANTS})
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "pow"}
 _COMPARISONS = {
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",

@@ -5,20 +5,31 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from femfg.model.description import Count, Description, Flag, Number, Positive
+from femfg.model.description import Count, Description, Flag, Listed, Number, Positive
 
 MAX_STEPS = 10_000_000
 
 
 class Time(Description):
-    """The interval [0, horizon] and its steps."""
+    """The interval [0, horizon] and its steps, or a stationary game."""
 
     _table = "time"
 
-    horizon: Positive
-    steps: Annotated[Count, Field(le=MAX_STEPS)]
+    horizon: Positive | None = None
+    steps: Annotated[Count, Field(le=MAX_STEPS)] | None = None
     #: "second-order" is the midpoint rule on graded steps; "euler" is the paper's scheme.
     scheme: Literal["second-order", "euler"] = "second-order"
+    #: In place of `horizon` and `steps`.
+    stationary: Flag = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = [key for key in ("horizon", "steps") if getattr(self, key) is not None]
+        if self.stationary and given:
+            raise ValueError(f"a stationary game has no {' or '.join(given)}")
+        if not self.stationary and len(given) < 2:
+            raise ValueError("horizon and steps are required, unless stationary = true")
+        return self
 
 
 def _petsc_options(options: Any) -> dict[str, Any]:
@@ -66,7 +77,12 @@ class Inverse(Description):
     upper: Number | None = None
     #: γ in ½‖Gu − g‖² + (γ/2)‖∇b‖², or in ½‖Gu − g‖² + γ∫|∇b| for total variation.
     regularization: Annotated[float | Literal["auto"], PlainValidator(_regularization)] = "auto"
-    penalty: Literal["h1", "tv"] = "h1"
+    #: "auto" is a Matérn prior that is chosen from the data, or "h1" if γ is a number.
+    penalty: Literal["auto", "h1", "tv"] = "auto"
+    #: Keeps b above zero, by a prior on log b.
+    positive: Flag = False
+    #: The times between which b is linear. Without them, b does not depend on time.
+    knots: Annotated[tuple[Number, ...], Listed] | None = None
     #: Whether to estimate the discretisation error of b, which takes two cheaper inversions.
     estimate_error: Flag = True
 
@@ -74,6 +90,10 @@ class Inverse(Description):
     def _ordered(self) -> Self:
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"lower ({self.lower:g}) must be below upper ({self.upper:g})")
+        if self.positive and self.upper is not None and self.upper <= 0:
+            raise ValueError(f"a positive b cannot lie below upper ({self.upper:g})")
+        if self.knots is not None and (len(self.knots) < 2 or min(np.diff(self.knots)) <= 0):
+            raise ValueError("knots needs two times or more, in increasing order")
         return self
 
 
