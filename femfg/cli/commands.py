@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
@@ -86,16 +86,16 @@ def _run(
         problem = load_problem(case, inverting)
 
     from femfg.io.results.checkpoints import Checkpoints
-    from femfg.io.results.folder import prepare
+    from femfg.io.results.folder import reserved
+    from femfg.io.results.lock import refuse_copies
     from femfg.runs.forward_run import solve_problem
     from femfg.runs.inverse_run import invert_problem
     from femfg.runs.session import Session
     from femfg.runtime.parallel import WORLD
 
     open_channel()
-    prepare(folder, WORLD)
     # Only now, because PETSc sets its own handlers when it starts.
-    with _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
+    with reserved(folder, WORLD), _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
         checkpoints = Checkpoints(folder, problem, WORLD, resume, stop)
         progress.say(_headline(problem, WORLD.size))
         if resume:
@@ -103,7 +103,12 @@ def _run(
             progress.say(
                 f"Resuming after iteration {done}." if done else "No checkpoint: starting afresh."
             )
-        session = Session(WORLD, progress.iteration, progress.show, checkpoints)
+
+        def follow(record: dict[str, Any]) -> None:
+            refuse_copies(folder)
+            progress.iteration(record)
+
+        session = Session(WORLD, follow, progress.show, checkpoints)
         try:
             solution = (invert_problem if inverting else solve_problem)(problem, session)
         except NotConvergedError as error:

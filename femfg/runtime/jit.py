@@ -7,12 +7,14 @@ job to wait on. Here each module is built in a private folder that is then renam
 import functools
 import hashlib
 import importlib.util
+import itertools
 import os
 import shlex
 import shutil
 import sysconfig
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +26,11 @@ import ufl
 from mpi4py import MPI
 
 from femfg.errors import FemfgError
+from femfg.model.activity import announce
 from femfg.model.arrays import Array
 from femfg.runtime import clock
 from femfg.runtime.parallel import Comm, together
+from femfg.runtime.stack import private_scratch
 
 
 def _flags() -> list[str]:
@@ -40,6 +44,11 @@ def _flags() -> list[str]:
 
 
 _FLAGS = _flags()
+#: What setuptools takes from the environment when it builds a module.
+_BUILD_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
+#: The file in an entry that lists the others.
+_MANIFEST = "manifest.txt"
+_compilations = itertools.count(1)
 _forms: dict[str, dolfinx.fem.forms.CompiledForm] = {}
 _libraries: dict[str, Any] = {}
 
@@ -94,27 +103,13 @@ def _cached[T](comm: Comm, signature: str, build: Callable[[Path], T]) -> T:
     """`build(folder)` compiles into an empty folder, and loads from a filled one."""
     toolchain = (ffcx.__version__, basix.__version__, _FLAGS, ffcx.get_options())
     python = sysconfig.get_config_vars("SOABI", "CFLAGS")
-    name = hashlib.sha1(repr((signature, toolchain, python)).encode()).hexdigest()
+    environment = [os.environ.get(variable, "") for variable in _BUILD_VARIABLES]
+    name = hashlib.sha1(repr((signature, toolchain, python, environment)).encode()).hexdigest()
 
     def fill() -> Path:
         folder = cache_folder() / name
-        if not folder.exists():
-            _check_compiler()
-            with tempfile.TemporaryDirectory(prefix="building-", dir=folder.parent) as scratch:
-                private = Path(scratch, name)
-                private.mkdir()
-                try:
-                    build(private)
-                except cffi.VerificationError as error:
-                    raise FemfgError(
-                        f"The C compiler failed ({error}); check that Python's headers are "
-                        "installed (on Debian: apt install python3-dev) and the disk is not full."
-                    ) from error
-                try:
-                    private.rename(folder)
-                except OSError:
-                    if not folder.exists():  # Otherwise another job was faster.
-                        raise
+        if not _is_whole(folder):
+            _compile_into(folder, build)
         return folder
 
     # Rank 0 compiles for all; a rank on a node with its own cache compiles again.
@@ -122,20 +117,56 @@ def _cached[T](comm: Comm, signature: str, build: Callable[[Path], T]) -> T:
     return together(comm, lambda: build(fill()))
 
 
+def _compile_into(folder: Path, build: Callable[[Path], object]) -> None:
+    _check_compiler()
+    announce(f"Compiling forms, which later runs reuse: number {next(_compilations)}")
+    folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="building-", dir=folder.parent) as scratch:
+        private = Path(scratch, folder.name)
+        private.mkdir()
+        try:
+            build(private)
+        except cffi.VerificationError as error:
+            raise FemfgError(
+                f"The C compiler failed ({error}); check that Python's headers are "
+                "installed (on Debian: apt install python3-dev) and the disk is not full."
+            ) from error
+        (private / _MANIFEST).write_text(_listing(private))
+        try:
+            if folder.exists() and not _is_whole(folder):
+                folder.rename(Path(scratch, "damaged"))
+            private.rename(folder)
+        except OSError:
+            if not folder.exists():
+                private.rename(folder)
+            elif not _is_whole(folder):  # Otherwise another job was faster.
+                raise
+
+
+def _is_whole(folder: Path) -> bool:
+    """Scratch file systems purge old files one by one."""
+    try:
+        return (folder / _MANIFEST).read_bytes() == _listing(folder).encode()
+    except OSError:
+        return False
+
+
+def _listing(folder: Path) -> str:
+    files = sorted(path for path in folder.iterdir() if path.name != _MANIFEST and path.is_file())
+    return "".join(f"{path.name} {path.stat().st_size}\n" for path in files) or "empty"
+
+
 @functools.cache
 def cache_folder() -> Path:
     """The first of the usual places that can be written to."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    scratch = Path(tempfile.gettempdir(), f"femfg-cache-{os.getuid()}")
-    for folder in (Path(os.environ.get("FEMFG_CACHE") or Path(home, "femfg")), scratch):
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Code is loaded from here, so a folder that another user put in /tmp will not do.
-            if folder != scratch or folder.stat().st_uid == os.getuid():
+    base = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    usual = Path(os.environ.get("FEMFG_CACHE") or Path(base, "femfg"))
+    for place in (usual.expanduser, private_scratch):
+        with suppress(OSError, RuntimeError):
+            if folder := place():
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=folder).close()
                 return folder.resolve()
-        except OSError:
-            continue
     raise FemfgError("No folder for compiled forms can be written to; set FEMFG_CACHE to one.")
 
 

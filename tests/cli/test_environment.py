@@ -48,6 +48,50 @@ def test_a_home_that_cannot_be_written_to_is_no_obstacle(tmp_path):
     assert any(tmp_path.glob("femfg-cache-*/*"))
 
 
+def test_a_user_without_any_home_gets_a_temporary_cache(tmp_path):
+    homeless = "import os, pwd; del os.environ['HOME']; pwd.getpwuid = {}.__getitem__\n"
+    report = "from femfg.runtime.jit import cache_folder; print(cache_folder())"
+    env = {"HOME": "", "XDG_CACHE_HOME": "", "FEMFG_CACHE": "", "TMPDIR": str(tmp_path)}
+    found = run(sys.executable, "-c", homeless + report, env=env, cwd=tmp_path).stdout
+    assert found.startswith(f"{tmp_path}/femfg-cache-") and not (tmp_path / "~").exists()
+
+
+@pytest.fixture
+def integrate(tmp_path, monkeypatch):
+    """Compiles ∫x, or loads it as a new process would, and returns its value."""
+    import ufl
+
+    from femfg.discretization.assembly import Kernel
+    from femfg.runtime import jit
+    from tests.io.made_up import box
+
+    space = box(4, periodic=False)
+    form = ufl.SpatialCoordinate(space.mesh.dolfinx)[0] * ufl.dx
+    Kernel(space, form)
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
+
+    def integrate():
+        monkeypatch.setattr(jit, "_forms", {})
+        return Kernel(space, form).local_integral()
+
+    return integrate
+
+
+def test_a_cache_entry_that_was_partly_purged_is_rebuilt(integrate, tmp_path):
+    integrate()
+    for pattern in ("*/*.so", "*/*.c", "*/*.cached", "*/*"):
+        for path in list(tmp_path.glob(pattern)):
+            path.unlink()
+        assert integrate() == pytest.approx(0.5) and any(tmp_path.glob(pattern))
+
+
+def test_another_compiler_or_other_flags_get_other_entries(integrate, tmp_path, monkeypatch):
+    for variable, value in (("CC", "cc"), ("CC", "cc"), ("CC", "cc -w"), ("CFLAGS", "-O1")):
+        monkeypatch.setenv(variable, value)
+        assert integrate() == pytest.approx(0.5)
+    assert len(list(tmp_path.iterdir())) == 3
+
+
 def test_other_numbers_and_data_compile_nothing(case_file, monkeypatch):
     import femfg
     from benchmarks.games import invert
@@ -81,14 +125,22 @@ def test_a_broken_set_up_is_diagnosed_in_one_sentence(case_file, env, message):
 
 
 @pytest.mark.parametrize(
-    ("version", "scalar", "message"),
-    [("0.9.0", "float64", "has 0.9.0"), ("0.11.0", "complex128", "real")],
+    ("build", "message"),
+    [
+        (("0.9.0", "float64", "3.24.0"), "has 0.9.0"),
+        (("0.11.0", "complex128", "3.24.0"), "real"),
+        (
+            ("0.11.0", "float64", "3.23.4"),
+            "petsc4py 3.23.5 or later, but this environment has 3.23.4",
+        ),
+    ],
 )
-def test_an_unfit_stack_is_diagnosed(version, scalar, message):
+def test_an_unfit_stack_is_diagnosed(build, message):
     from femfg.runtime.stack import check_build
 
+    check_build("0.11.0", "float64", "3.23.5")
     with pytest.raises(FemfgError, match=message):
-        check_build(version, scalar)
+        check_build(*build)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ place. If that is cut short, whoever opens the folder next finishes it.
 
 import re
 import shutil
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from femfg.discretization.mesh import build_mesh
 from femfg.discretization.space import NodalSpace
@@ -28,6 +29,7 @@ from femfg.io.results.contents import (
     check_version,
 )
 from femfg.io.results.files import durable, read_json, write_json
+from femfg.io.results.lock import writing
 from femfg.io.results.shards import Shards, write_shards
 from femfg.model.domain import Domain
 from femfg.model.triangulation import Triangulation
@@ -43,18 +45,11 @@ PICTURES = (
 _OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
 
 
-def prepare(folder: Path, comm: Comm) -> None:
-    """Make sure that a result can be written here, and that it would replace only a result."""
+@contextmanager
+def reserved(folder: Path, comm: Comm) -> Iterator[None]:
+    """Have the folder to ourselves, and make sure that a result would replace only a result."""
 
     def check() -> None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise InputError(
-                f"{folder}: results cannot be written here ({error.strerror}). "
-                "Choose another folder."
-            ) from None
         _finish(folder)
         if foreign := [name for name in _OWNED if not _replaceable(folder / name)]:
             raise InputError(
@@ -62,12 +57,18 @@ def prepare(folder: Path, comm: Comm) -> None:
                 "Move it, or choose another folder."
             )
 
-    on_root(comm, check)
+    with writing(folder, comm):
+        on_root(comm, check)
+        yield
 
 
 def save(contents: Contents, folder: Path) -> None:
+    with reserved(folder, contents.space.comm):
+        _replace(contents, folder)
+
+
+def _replace(contents: Contents, folder: Path) -> None:
     comm, staging = contents.space.comm, folder / _STAGING
-    prepare(folder, comm)
 
     def begin() -> None:
         shutil.rmtree(staging, ignore_errors=True)
@@ -89,7 +90,9 @@ def save(contents: Contents, folder: Path) -> None:
 
 def load(folder: Path, comm: Comm) -> Contents:
     def read() -> tuple[Any, ...]:
-        _finish(folder)
+        if (folder / _COMMITTED).exists():
+            with writing(folder, MPI.COMM_SELF):
+                _finish(folder)
         if not (folder / SUMMARY).is_file():
             raise InputError(f"{folder}: this is not a result folder; it has no {SUMMARY}.")
         summary = read_json(folder / SUMMARY)
