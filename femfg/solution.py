@@ -1,19 +1,25 @@
 """The result of a run, as users hold it."""
 
 import os
+from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femfg.discretization.sampling import Sampler
 from femfg.errors import InputError
+from femfg.io.plots.gallery import Gallery, needs_scene
+from femfg.io.plots.studio import Studio
+from femfg.io.plots.survey import survey
+from femfg.io.report.findings import verdict
+from femfg.io.report.notebook import card
 from femfg.io.results import folder as result_folder
 from femfg.io.results.contents import Contents
 from femfg.io.results.draws import draw_obstacles
-from femfg.io.results.exports import as_function
+from femfg.io.results.exports import as_dataset, as_function
 from femfg.io.results.unwrapped import Unwrapped
 from femfg.model.arrays import Array
 from femfg.runtime import clock
@@ -22,6 +28,8 @@ from femfg.runtime.parallel import WORLD, Comm
 if TYPE_CHECKING:
     import dolfinx
     import pyvista
+    import xarray
+    from matplotlib.figure import Figure
 
 
 class Solution:
@@ -91,16 +99,53 @@ class Solution:
         grid.point_data["velocity"] = cells.vector(contents.velocity(contents.nearest(time)))
         return grid
 
+    def to_xarray(self, shape: int | Sequence[int] = 64) -> "xarray.Dataset":
+        """The fields at the stored times, on the points i/N of the bounding box.
+
+        `shape` gives N for each axis, or for all. The dimensions are t, x, y and z, and the
+        velocity also has `axis`. Every rank gets the whole of it.
+        """
+        return as_dataset(self._contents, shape)
+
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write a result folder, which `femfg.load`, ParaView and the femfg command read."""
-        with clock.stage("Output"):
+        """Write a result folder with its report, for `femfg.load`, ParaView and the command."""
+        with (
+            clock.stage("Output"),
+            result_folder.reserved(Path(folder), self._contents.space.comm),
+            Studio() as studio,
+        ):
             result_folder.save(self._contents, Path(folder))
+            Gallery(self._contents, studio, report=True).write_report(Path(folder))
 
-    def plot(self, folder: str | os.PathLike[str], *, animation: bool = True) -> list[Path]:
-        """Draw the pictures of this result into a folder, and return their paths."""
-        from femfg.io.plots.gallery import draw
+    @overload
+    def plot(self) -> "Figure": ...
+    @overload
+    def plot(self, folder: str | os.PathLike[str], *, animation: bool = True) -> list[Path]: ...
 
-        return draw(self._contents, Path(folder), animation)
+    def plot(
+        self, folder: str | os.PathLike[str] | None = None, *, animation: bool = True
+    ) -> "list[Path] | Figure":
+        """Draw all pictures of this result into a folder, and return their paths.
+
+        Without a folder, return a Matplotlib figure: of the room if there are doors or tracks,
+        else of a recovered obstacle, else of u and m.
+        """
+        if folder is None:
+            from femfg.io.plots.easel import figure
+
+            views = survey(self._contents)
+            return figure(views, views.pictures[0])
+        with Studio(scenes=needs_scene(self._contents)) as studio:
+            gallery = Gallery(self._contents, studio, pictures=True, animation=animation)
+            return gallery.write_pictures(Path(folder))
+
+    def __repr__(self) -> str:
+        return f"<femfg.Solution: {verdict(self.summary)}>"
+
+    def _repr_html_(self) -> str:
+        # A notebook may ask one rank alone, and a picture takes all.
+        figure: Any = self.plot() if self._contents.space.comm.size == 1 else None
+        return card(self.summary, figure and figure.png())
 
     def _sampler(self, points: ArrayLike) -> Sampler:
         space, where = self._contents.space, np.asarray(points, dtype=float)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from femfg.io.inputs import load_problem
+from femfg.io.report.notebook import followed_in_notebooks
 from femfg.model.case import Case
 from femfg.model.data import Data
 from femfg.model.game import Game
@@ -20,6 +21,7 @@ from femfg.solution import Solution
 _INVERSE, _SOLVER, _OUTPUT = Inverse(), Solver(), Output()
 
 
+@followed_in_notebooks
 def solve(
     game: Game,
     space: Space,
@@ -42,6 +44,7 @@ def solve(
     return solve_problem(_load(case, comm, inverting=False), Session(comm, progress))
 
 
+@followed_in_notebooks
 def invert(
     game: Game,
     space: Space,

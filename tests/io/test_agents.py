@@ -3,7 +3,7 @@ import pytest
 
 from femfg import InputError
 from femfg.io.agents.crowd import simulate
-from femfg.io.results.contents import Door
+from femfg.io.records import Door
 from tests.io.made_up import box, made_up
 
 AGENTS = 8000

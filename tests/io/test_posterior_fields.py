@@ -3,7 +3,7 @@ import pytest
 
 import femfg
 from femfg import InputError, Solution
-from femfg.io.results.contents import Door, TrackFit
+from femfg.io.records import Door, TrackFit
 from tests.io.made_up import box, made_up
 
 POINTS = np.array([0.25, 0.75])

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from femfg.errors import InputError
 from femfg.io.agents.floor import Floor
-from femfg.io.results.contents import Door
+from femfg.io.records import Door
 from femfg.model.arrays import Array, Indices
 
 #: Between its nodes, a polynomial is taken to exceed its nodal values by this factor at most.

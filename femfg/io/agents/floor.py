@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from femfg.discretization.space import NodalSpace
-from femfg.io.results.contents import Door
+from femfg.io.records import Door
 from femfg.model.arrays import Array, Indices
 
 #: What lies beyond a facet, in place of the number of a cell.

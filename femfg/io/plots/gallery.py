@@ -1,76 +1,88 @@
-"""All the pictures of a result: every rank samples, and rank 0 draws."""
+"""All the pictures of a result, and its report: every rank samples, and rank 0 draws."""
 
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from femfg.io.plots.raster import Raster
+from femfg.io.case_file import write_case
+from femfg.io.plots.studio import Studio
+from femfg.io.plots.survey import survey
+from femfg.io.report.page import SECTIONS, report_page
 from femfg.io.results.contents import Contents
 from femfg.io.results.files import atomic
-from femfg.model.arrays import Array
+from femfg.io.results.folder import REPORT, place_for
+from femfg.model.activity import announce
 from femfg.runtime.parallel import on_root
 
+_ANIMATIONS = {"density": "crowd.gif", "obstacle": "obstacle.gif"}
 
-def draw(contents: Contents, folder: Path, animation: bool) -> list[Path]:
-    raster, stored = Raster(contents.space), contents.fields
 
-    def available(fractions: Array) -> Array:
-        wanted = contents.times[-1] * fractions
-        return (
-            np.unique(contents.times[[contents.nearest(t) for t in wanted]])
-            if contents.thinned
-            else wanted
-        )
+class Gallery:
+    """Making it sets the studio to work. All ranks must make it and call its methods."""
 
-    # Closer together at the ends, where the crowd moves fastest.
-    graded = np.sin(np.linspace(0, np.pi / 2, 81)) ** 2
-    times = available(graded if raster.domain.dimension == 1 else np.array([0, 0.1, 0.5, 1]))
-    views: dict[str, Any] = {
-        name: raster(stored[name][0]) for name in ("obstacle", "true_obstacle") if name in stored
-    }
-    snapshots = {
-        name: [raster.plane(contents.at(name, t)) for t in times] for name in ("density", "value")
-    }
-    if count := len(stored.get("iterates", ())):
-        numbers = sorted({min(k, count) for k in (1, 2, 3, count)})
-        views["iterates"] = {k: raster.plane(stored["iterates"][k - 1]) for k in numbers}
-    if animation:
-        moments = available(graded[::2])
-        densities = [raster.plane(contents.at("density", t)) for t in moments]
-        views["crowd"] = moments, densities, raster.plane(stored["obstacle"][0])
+    def __init__(
+        self,
+        contents: Contents,
+        studio: Studio,
+        *,
+        pictures: bool = False,
+        animation: bool = False,
+        report: bool = False,
+    ) -> None:
+        self._contents = contents
+        self._tasks: dict[str, Callable[[], Any]] = {}
+        self._done: dict[str, Any] = {}
+        views = survey(contents)
+        if contents.space.comm.rank > 0:
+            return
+        self._names = [name for name in views.pictures if pictures or name in SECTIONS]
+        scene = []
+        if needs_scene(contents):
+            found = views.obstacles[0].found
+            scene = [studio.render("femfg.io.plots.scene:render", found, views.domain.size)]
+        if animation and not contents.stationary:
+            for field in views.films:
+                task = studio.paint("femfg.io.plots.animation:gif", views, field)
+                self._tasks[_ANIMATIONS[field]] = task
+        # The obstacle waits for its scene, so it comes last.
+        for name in sorted(self._names, key=lambda name: name == "obstacle"):
+            extra = scene if name == "obstacle" else []
+            self._tasks[name] = studio.paint("femfg.io.plots.easel:picture", views, name, *extra)
+        if report:
+            self._tasks["films"] = studio.paint("femfg.io.report.slider:sliders", views)
 
-    def write() -> list[Path]:
-        from femfg.io.plots import diagnostics, fields
+    def write_pictures(self, folder: Path) -> list[Path]:
+        def write() -> list[Path]:
+            folder.mkdir(parents=True, exist_ok=True)
+            paths = [_write(folder, f"{name}.png", self._get(name).png) for name in self._names]
+            films = [name for name in _ANIMATIONS.values() if name in self._tasks]
+            return paths + [_write(folder, name, self._get(name)) for name in films]
 
-        summary, figures = contents.summary, {}
-        if "method" in summary:
-            figures["obstacle"] = fields.obstacle_figure(
-                raster, views["obstacle"], views.get("true_obstacle")
-            )
-        figures["convergence"] = diagnostics.convergence_figure(summary)
-        if contents.fits:
-            figures["fit"] = diagnostics.fit_figure(raster.domain, contents.fits)
-        if summary.get("regularization_curve"):
-            figures["regularization"] = diagnostics.regularization_figure(summary)
-        figures["solution"] = fields.solution_figure(raster, times, snapshots)
-        if "iterates" in views:
-            figures["iterates"] = fields.iterates_figure(raster, views["iterates"])
+        return on_root(self._contents.space.comm, write)
 
-        folder.mkdir(parents=True, exist_ok=True)
-        paths = [folder / f"{name}.png" for name in figures]
-        for path, figure in zip(paths, figures.values(), strict=True):
-            if not summary["converged"]:
-                figure.suptitle("Not converged", color="firebrick", fontweight="bold")
-            with atomic(path) as file:
-                figure.savefig(file, format="png", metadata={"Author": "femfg"})
-        if animation:
-            paths.append(folder / "crowd.gif")
-            with atomic(paths[-1]) as file:
-                file.write(fields.crowd_animation(raster, *views["crowd"]))
-        return paths
+    def write_report(self, folder: Path) -> Path:
+        def write() -> Path:
+            case, pictures = self._contents.case, {name: self._get(name) for name in self._names}
+            text = case if isinstance(case, str) else write_case(case, folder)
+            page = report_page(self._contents.summary, pictures, self._get("films"), text)
+            return _write(folder, REPORT, page.encode(errors="replace"))
 
-    # The fields of a failed run may be constant or empty, which Matplotlib remarks on.
-    with warnings.catch_warnings(action="ignore"):
-        return on_root(contents.space.comm, write)
+        return on_root(self._contents.space.comm, write)
+
+    def _get(self, name: str) -> Any:
+        if name not in self._done:
+            announce(f"Drawing: {len(self._done) + 1} of {len(self._tasks)}")
+            self._done[name] = self._tasks[name]()
+        return self._done[name]
+
+
+def needs_scene(contents: Contents) -> bool:
+    """Whether the picture of the obstacle has a view by PyVista."""
+    still = len(contents.fields["obstacle"]) == 1
+    return "method" in contents.summary and still and contents.space.domain.dimension > 1
+
+
+def _write(folder: Path, name: str, content: bytes) -> Path:
+    with atomic(path := place_for(folder, name)) as file:
+        file.write(content)
+    return path

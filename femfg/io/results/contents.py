@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from femfg.discretization.space import NodalSpace
 from femfg.errors import InputError
-from femfg.model.arrays import Array, Indices
+from femfg.io.records import Door, Fit, TrackFit
+from femfg.model.arrays import Array
 from femfg.model.case import Case
 
 #: Of result folders and checkpoints. A change of layout needs a new number and a migration.
@@ -21,40 +22,6 @@ class Rows(Protocol):
 
     def __len__(self) -> int: ...
     def __getitem__(self, index: int, /) -> Array: ...
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Data beside their fit, thinned to what a picture can show."""
-
-    label: str
-    points: Array
-    data: Array
-    fitted: Array
-
-
-@dataclass(frozen=True)
-class TrackFit:
-    """Measured tracks, thinned to what a picture can show, and sorted by id and then by time."""
-
-    ids: Indices
-    times: Array
-    #: Wrapped into the domain along its periodic axes.
-    points: Array
-    #: How many agents were measured inside the room at these times.
-    count_times: Array
-    counts: Array
-
-
-@dataclass(frozen=True)
-class Door:
-    """An open part of the boundary. Every rank has all of it."""
-
-    kind: Literal["exit", "entrance"]
-    #: Coordinates of shape (facets, corners, dimension).
-    facets: Array
-    #: Agents per unit time through each facet of an entrance: (stored times, facets).
-    inflow: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,21 @@
 """The fields of a result as the objects of other libraries."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import basix.ufl
 import dolfinx
+import numpy as np
 
+from femfg.discretization.sampling import Sampler
 from femfg.discretization.space import NodalSpace
+from femfg.errors import FemfgError, InputError
+from femfg.io.results.contents import Contents
 from femfg.model.arrays import Array
+
+#: For each field of a dataset.
+MAX_VALUES = 100_000_000
 
 
 def as_function(space: NodalSpace, values: Array, name: str) -> dolfinx.fem.Function:
@@ -21,3 +32,48 @@ def as_function(space: NodalSpace, values: Array, name: str) -> dolfinx.fem.Func
         ]
     function.x.scatter_forward()
     return function
+
+
+def as_dataset(contents: Contents, shape: int | Sequence[int]) -> Any:
+    try:
+        import xarray
+    except ImportError:
+        raise FemfgError("to_xarray needs xarray. Install it with: pip install xarray") from None
+    space, domain, times = contents.space, contents.space.domain, contents.times
+    counts, axes = _counts(shape, domain.dimension, len(times)), list("xyz"[: domain.dimension])
+    sampler = Sampler.at(space, domain.grid(counts))
+
+    def on_grid(field: Array) -> Array:
+        if field.ndim == 2:
+            return np.stack([on_grid(component) for component in field], axis=-1)
+        return sampler.collect(sampler(field)).reshape(counts)
+
+    def variable(name: str, moving: bool) -> tuple[list[str], Array]:
+        dimensions = axes + ["axis"] * (name == "velocity")
+        if not moving:
+            return dimensions, on_grid(contents.at(name))
+        return ["t", *dimensions], np.array([on_grid(contents.at(name, t)) for t in times])
+
+    moving = dict.fromkeys(("value", "density", "velocity"), not contents.stationary)
+    moving["obstacle"] = contents.obstacle_times is not None
+    if "obstacle_std" in contents.fields or contents.summary.get("statistical_error") == 0:
+        moving["obstacle_std"] = moving["obstacle"]
+    coordinates: dict[str, Any] = {
+        axis: domain.lower[i] + domain.size[i] * np.arange(counts[i]) / counts[i]
+        for i, axis in enumerate(axes)
+    }
+    coordinates |= {"axis": axes} | ({} if contents.stationary else {"t": times.copy()})
+    return xarray.Dataset({name: variable(name, moving[name]) for name in moving}, coordinates)
+
+
+def _counts(shape: int | Sequence[int], dimension: int, times: int) -> tuple[int, ...]:
+    given = np.atleast_1d(shape)
+    if given.shape not in ((1,), (dimension,)) or given.dtype.kind not in "iu" or given.min() < 1:
+        raise InputError(f"The shape must be 1 or {dimension} positive whole numbers, not {shape}.")
+    counts = tuple(map(int, np.broadcast_to(given, dimension)))
+    if math.prod(counts) * times > MAX_VALUES:
+        raise InputError(
+            f"The shape {counts} at {times} times exceeds the limit of {MAX_VALUES:,} values for "
+            "a field. Take a smaller one, or use sample."
+        )
+    return counts

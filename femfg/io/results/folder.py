@@ -41,6 +41,10 @@ PICTURES = (
     *("obstacle.png", "convergence.png", "fit.png", "regularization.png"),
     *("solution.png", "iterates.png", "crowd.gif"),
 )
+REPORT = "report.html"
+#: A user's file of such a name is no obstacle: femfg's then takes a prefix.
+_YIELDING = (REPORT, "room.png", "obstacle.gif")
+_PREFIX = "femfg-"
 #: All that femfg may replace or remove. The summary is the first to go and the last to come.
 _OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
 
@@ -86,6 +90,13 @@ def _replace(contents: Contents, folder: Path) -> None:
         raise
     on_root(comm, lambda: staging.rename(folder / _COMMITTED))
     on_root(comm, lambda: _finish(folder))
+
+
+def place_for(folder: Path, name: str) -> Path:
+    """Where a picture or the report goes."""
+    path = folder / name
+    taken = name in _YIELDING and path.exists() and not _signed(path)
+    return folder / f"{_PREFIX}{name}" if taken else path
 
 
 def load(folder: Path, comm: Comm) -> Contents:
@@ -188,11 +199,17 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
 def _replaceable(path: Path) -> bool:
     if not path.exists():
         return True
-    if path.name in PICTURES:  # They are signed in their metadata.
-        return path.is_file() and b"femfg" in path.read_bytes()[:4096]
+    if path.name in PICTURES:
+        return _signed(path)
     return (path.parent / DATA / "layout.json").exists() or b"pde_solves" in _summary_of(
         path.parent
     )
+
+
+def _signed(path: Path) -> bool:
+    """Pictures and reports name femfg in their metadata."""
+    signature = b'"generator" content="femfg"' if path.suffix == ".html" else b"femfg"
+    return path.is_file() and signature in path.read_bytes()[:4096]
 
 
 def _summary_of(folder: Path) -> bytes:
@@ -204,6 +221,8 @@ def _finish(folder: Path) -> None:
     committed = folder / _COMMITTED
     if (committed / _ENTRIES).exists():
         entries = read_json(committed / _ENTRIES)["entries"]
+        for name in _YIELDING:
+            _remove(place_for(folder, name))
         for name in _OWNED:
             if name not in entries or (committed / name).exists():
                 _remove(folder / name)

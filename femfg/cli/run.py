@@ -1,0 +1,125 @@
+"""femfg solve and femfg invert. Solvers are imported only once the input has passed its checks."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+from femfg.cli.failure import launcher_rank, open_channel
+from femfg.cli.progress import Progress
+from femfg.errors import NotConvergedError
+from femfg.io.plots.studio import Studio
+
+if TYPE_CHECKING:
+    from femfg.model.problem import Problem
+    from femfg.solution import Solution
+
+
+def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inverting: bool) -> int:
+    open_channel()
+    from femfg.io.case_file import read_task
+
+    case = read_task(case_file, overrides, inverting)
+    from femfg.io.inputs import load_problem
+
+    with Progress(not launcher_rank()):
+        problem = load_problem(case, inverting)
+    dimension = problem.domain.dimension
+    # A process that has Matplotlib already gains little from painters.
+    with Studio(2 * ("matplotlib" not in sys.modules), inverting and dimension > 1) as studio:
+        # Ranks may fill all cores, and would wait for whichever of them the studio held up.
+        if launcher_rank() is None:
+            studio.open()
+            studio.render("femfg.io.plots.scene:warm_up", dimension)
+        return _run(problem, folder, resume, inverting, studio)
+
+
+def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio: Studio) -> int:
+    from femfg.io.results.checkpoints import Checkpoints
+    from femfg.io.results.folder import reserved
+    from femfg.io.results.lock import refuse_copies
+    from femfg.runs.forward_run import solve_problem
+    from femfg.runs.inverse_run import invert_problem
+    from femfg.runs.session import Session
+    from femfg.runtime.parallel import WORLD
+
+    def follow(record: dict[str, Any]) -> None:
+        refuse_copies(folder)
+        progress.iteration(record)
+
+    open_channel()
+    # The signals only now, because PETSc sets its own handlers when it starts.
+    with reserved(folder, WORLD), _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
+        checkpoints = Checkpoints(folder, problem, WORLD, resume, stop)
+        progress.say(_headline(problem, WORLD.size))
+        if resume:
+            done = checkpoints.resumed_after
+            progress.say(
+                f"Resuming after iteration {done}." if done else "No checkpoint: starting afresh."
+            )
+        session = Session(WORLD, follow, progress.show, checkpoints)
+        try:
+            solution = (invert_problem if inverting else solve_problem)(problem, session)
+        except NotConvergedError as error:
+            if (solution := error.solution) is None:
+                raise
+            checkpoints.write()
+        solution.summary["checkpoint_seconds"] = checkpoints.seconds
+        _deliver(solution, folder, studio, progress)
+        if solution.summary["converged"]:
+            checkpoints.discard()
+    return 0 if solution.summary["converged"] else 3
+
+
+def _deliver(solution: "Solution", folder: Path, studio: Studio, progress: Progress) -> None:
+    """The studio draws while the fields are written."""
+    from femfg.io.plots.gallery import Gallery
+    from femfg.io.results.folder import save
+    from femfg.runtime import clock
+
+    progress.show("Writing the result")
+    with clock.stage("Output"):
+        try:
+            gallery = Gallery(solution._contents, studio, pictures=True, report=True)
+        finally:  # No fault in a picture may cost the result.
+            save(solution._contents, folder)
+        pictures, report = gallery.write_pictures(folder), gallery.write_report(folder)
+    progress.summary(solution.summary, folder)
+    progress.say(f"Pictures: {' '.join(map(str, pictures))}\nReport:   {report}")
+
+
+@contextmanager
+def _stop_signals() -> Iterator[Callable[[], bool]]:
+    """Note the signals with which users and schedulers ask a job to stop, rather than die."""
+    received: list[int] = []
+
+    def note(number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+def _headline(problem: "Problem", ranks: int) -> str:
+    case, domain = problem.case, problem.domain
+    sides = ", ".join(
+        f"{axis} {'periodic' if wraps else 'walled'}"
+        for axis, wraps in zip("xyz", domain.periodic, strict=False)
+    )
+    cells = (
+        "×".join(map(str, domain.cells)) if isinstance(domain.cells, tuple) else domain.simplices
+    )
+    steps = f"{case.time.steps} {case.time.scheme} steps" if case.time.steps else "stationary"
+    return (
+        f"{cells} cells of degree {case.space.degree} ({sides}), {steps}, "
+        f"{ranks} rank{'s' * (ranks > 1)}"
+    )
