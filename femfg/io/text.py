@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from femfg.errors import InputError
@@ -16,6 +17,7 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _PROBE = 65536
+_BLOCK = 2**20
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -24,7 +26,20 @@ def read_text(path: Path, limit: int) -> str:
     Bytes that are not Unicode are taken as Windows-1252. Numbers and keys are ASCII in every
     legacy code page, so a wrong guess garbles only comments and labels.
     """
-    data = read_bytes(path, limit)
+    return _text(read_bytes(path, limit), path)
+
+
+def read_blocks(path: Path, limit: int) -> Iterator[str]:
+    """The same text in blocks of whole lines, so that a large file is never in memory at once."""
+    if b"\0" in read_bytes(path, limit, _PROBE):  # In UTF-16 and UTF-32, no byte ends a line.
+        yield read_text(path, limit)
+        return
+    with path.open("rb") as file:
+        while data := file.read(_BLOCK) + file.readline():
+            yield _text(data, path)
+
+
+def _text(data: bytes, path: Path) -> str:
     try:
         text = _decode(data).lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     except UnicodeDecodeError as error:

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from femfg.model.description import Description, Flag, Integer, NonNegative, Positive
+from femfg.model.description import Description, Flag, Integer, Listed, NonNegative, Number, Positive
+from femfg.model.foreign import is_instance, is_labelled
 from femfg.model.samples import Samples
 from femfg.model.tracks import Tracks
 
@@ -23,6 +24,16 @@ class _Layout(Description):
     centered: Flag = False
     #: The name of each column of a table without a header; "" skips a column.
     columns: tuple[str, ...] | None = None
+    #: Whether a bare matrix includes the upper end of the box: for all axes, or for x, y, z.
+    endpoint: Annotated[tuple[Flag, ...], Listed] | None = None
+    #: The value that stands for a missing reading.
+    nodata: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_placing(self) -> Self:
+        if self.centered and any(self.endpoint or ()):
+            raise ValueError("cell centres include no end point; give centered or endpoint")
+        return self
 
 
 class File(_Layout):
@@ -40,15 +51,20 @@ def is_function(value: Any) -> bool:
 
 def is_field_data(value: Any) -> bool:
     """Whether this object holds the values of a field, as opposed to a formula for it."""
-    return isinstance(value, File | Samples | np.ndarray) or is_function(value)
+    return isinstance(value, File | Samples | np.ndarray) or is_function(value) or is_labelled(value)
+
+
+def _is_tracks(value: Any) -> bool:
+    return isinstance(value, Tracks) or is_instance(value, "pedpy", "TrajectoryData")
 
 
 def _values(value: Any) -> Any:
-    if value is None or isinstance(value, Tracks):
+    if value is None or _is_tracks(value):
         return value
     if is_field_data(value) and not isinstance(value, File):
         return value
-    raise ValueError("should be Samples, Tracks, a NumPy array or a dolfinx Function; or use file")
+    raise ValueError("should be Samples, Tracks, a NumPy array, a DataFrame, a DataArray or a dolfinx "
+"Function; or use file")
 
 
 def _sigma(value: Any) -> float | str | None:
@@ -71,7 +87,8 @@ class Data(_Layout):
     #: By default the readings' own times; without those, 0 for a value and T for a terminal rate.
     time: NonNegative | None = None
     file: Path | None = None
-    #: `Samples`, `Tracks`, an array with axes in the order x, y, z, or a Function.
+    #: `Samples`, `Tracks`, an array with axes in the order x, y, z, a Function, or an object of
+    #: pandas, xarray or PedPy.
     values: Annotated[Any, PlainValidator(_values)] = None
     #: The standard deviation of the noise, as a fraction of the data's RMS.
     noise: NonNegative | None = None
@@ -101,14 +118,14 @@ class Data(_Layout):
             raise ValueError("sigma names a column, but there is no file")
         if self.kind == "tracks":
             self._check_tracks()
-        elif isinstance(self.values, Tracks):
+        elif _is_tracks(self.values):
             raise ValueError('Tracks need kind = "tracks"')
         elif self.scale is not None:
             raise ValueError('scale belongs to kind = "tracks" only')
         return self
 
     def _check_tracks(self) -> None:
-        for key in ("time", "noise", "sigma", "axes", "centered"):
+        for key in ("time", "noise", "sigma", "axes", "centered", "endpoint"):
             if getattr(self, key) is not None and getattr(self, key) is not False:
                 raise ValueError(f'{key} does not apply to kind = "tracks"')
         if isinstance(self.values, Samples) or is_function(self.values):

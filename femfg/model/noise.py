@@ -15,13 +15,19 @@ def apparent_noise(readings: Readings) -> float:
     and shrink with the order on a resolved field. Medians let kinks and layers pass.
     """
     assert readings.axes is not None
-    levels = []
-    for axis, coordinates in enumerate(readings.axes):
-        lines = np.moveaxis(readings.table, axis, -1)
-        order = min(10, len(coordinates) // 2)
-        low, high = (_roughness(lines, coordinates, k) for k in (order - 2, order))
-        levels.append(high if high > 0.6 * low else 0.0)
-    return max(levels)
+    return max(
+        noise_along(np.moveaxis(readings.table, axis, -1), coordinates)
+        for axis, coordinates in enumerate(readings.axes)
+    )
+
+
+def noise_along(lines: Array, coordinates: Array) -> float:
+    """The same for lines of values along their last axis, which may have gaps."""
+    order = min(10, len(coordinates) // 2)
+    if order < 3:
+        return 0.0
+    low, high = (_roughness(lines, coordinates, k) for k in (order - 2, order))
+    return high if high > 0.6 * low else 0.0
 
 
 def _roughness(lines: Array, coordinates: Array, order: int) -> float:
@@ -32,5 +38,7 @@ def _roughness(lines: Array, coordinates: Array, order: int) -> float:
         for j in range(order + 1)
     ]
     difference = sum(w * lines[..., j : j + len(windows)] for j, w in enumerate(weights))
+    sizes = np.abs(difference) / np.linalg.norm(np.array(weights), axis=0)
+    sizes = sizes[np.isfinite(sizes)]
     # The median of |X| is 0.6745 σ for a normal X.
-    return float(np.median(np.abs(difference) / np.linalg.norm(np.array(weights), axis=0))) / 0.6745
+    return float(np.median(sizes)) / 0.6745 if len(sizes) else 0.0

@@ -9,6 +9,7 @@ from pydantic import Field, PlainValidator, model_validator
 
 from femfg.model.data import File
 from femfg.model.description import Count, Description, Flag, Integer, Listed, Number, Positive
+from femfg.model.foreign import is_instance
 
 
 def _polygon(value: Any) -> str | File | None:
@@ -16,6 +17,10 @@ def _polygon(value: Any) -> str | File | None:
         return value
     if isinstance(value, dict):
         return File(**value)
+    if is_instance(value, "pedpy", "WalkableArea"):
+        value = value.polygon
+    if is_instance(value, "shapely", "BaseGeometry"):
+        return str(value.wkt)
     if isinstance(value, Path):
         return File(file=value)
     raise ValueError(

@@ -38,7 +38,8 @@ def load_npz(path: Path, select: Selector, request: Request) -> Variables:
         limits.check_archive(request.source, archive)
         members = (member for member in archive.namelist() if member.endswith(".npy"))
         headers = {member[:-4]: _npy_header(archive.open(member)) for member in members}
-        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
+        kinds = "biufcUS" if request.kind == "tracks" else "biufc"  # Ids may be text.
+        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in kinds}
         return {
             name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
             for name in _selected(shapes, select, request)
@@ -60,7 +61,7 @@ def load_mat73(path: Path, select: Selector, request: Request) -> Variables:
     """A MAT-file of version 7.3: HDF5, with the axes of every array reversed."""
     import h5py
 
-    with limits.parsing(request.source, "a MATLAB file"), h5py.File(path, "r") as file:
+    with limits.parsing(request.source, "a MATLAB file"), h5py.File(path, "r", locking=False) as file:
         shapes = {}
         # Links, and virtual or external storage, would read other files.
         for name in (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)):
@@ -91,7 +92,7 @@ def _selected(shapes: dict[str, Shape], select: Selector, request: Request) -> l
     limits.check_size(request.source, sum(sizes), limits.MAX_NUMBERS, "numbers")
     for name, size in zip(names, sizes, strict=True):
         # An array that may be a long table has a reading in each row only.
-        is_long = len(shapes[name]) == 2 and shapes[name][1] <= request.dimension + 1
+        is_long = len(shapes[name]) == 2 and shapes[name][1] <= 2 * request.dimension + 2
         readings = shapes[name][0] if is_long else size
-        limits.check_size(request.source, readings, limits.MAX_READINGS, "readings")
+        limits.check_size(request.source, readings, request.most_rows, "readings")
     return names

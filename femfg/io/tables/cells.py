@@ -16,6 +16,17 @@ _COORDINATE = re.compile(
     r"(?:[ _.-]?(?:pos|position|coord|coordinate)s?)?"
     r"(?:[ _][kcmuµn]?m|, ?\w+| ?/ ?(?![xyz]$)\w+| in \w+)?"
 )
+_AGENT = r"(?:track|traj|trajectory|agent|ped|pedestrian|pers|person|particle|object|individual)"
+#: What a heading may call each column that is neither a coordinate nor the value.
+_ROLES = {
+    "t": re.compile(r"(?:t|times?|time[ _]?stamp|zeit)(?:[ _](?:s|secs?|seconds))?(?: ?/ ?\w+| in \w+)?"),
+    "frame": re.compile(r"fr|frames?(?:[ _.-]?(?:id|no\.?|nr\.?|num|number|index|idx))?"),
+    "id": re.compile(rf"ids?|{_AGENT}s?(?:[ _.-]?(?:id|no\.?|nr\.?|number))?"),
+    **{
+        f"v{axis}": re.compile(rf"(?:[uv]|vel|velocity)[ _.-]?{axis}(?: ?/.*| in .*)?")
+        for axis in "xyz"
+    },
+}
 
 
 def number(cell: str) -> float | None:
@@ -55,6 +66,12 @@ def coordinate(name: str) -> str | None:
     """The coordinate that a heading such as "X (m)" or "pos_y" names, if any."""
     match = _COORDINATE.fullmatch(plain(name))
     return match[1] if match else None
+
+
+def role(name: str) -> str | None:
+    """What a heading names: a coordinate, "t", "frame", "id", or a component such as "vx"."""
+    bare = plain(name)
+    return coordinate(name) or next((r for r, rule in _ROLES.items() if rule.fullmatch(bare)), None)
 
 
 def find(wanted: str, names: list[str]) -> int | None:

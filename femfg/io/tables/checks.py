@@ -27,7 +27,7 @@ def checked(samples: Samples) -> Samples:
     if np.isnan(samples.values).all():
         raise InputError(f"{source}: there are no readings. Give at least one value.")
     checked_points(samples.points, source, samples.rows)
-    if (infinite := np.isinf(samples.values)).any():
+    if (infinite := np.isinf(samples.values).reshape(len(samples.values), -1).any(axis=1)).any():
         raise InputError(
             f"{source}, {samples.place(int(infinite.argmax()))}: the value is infinite. "
             "Correct it, or write NaN for a missing reading."

@@ -3,33 +3,88 @@
 import csv
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
+from pathlib import Path
 
 from femfg.io.tables import limits
 from femfg.io.tables.cells import COMMENT, census
 from femfg.io.tables.header import Row
 from femfg.io.tables.request import Request
+from femfg.io.tables.table import Chunk, Table, build_table
+from femfg.io.tables.thousands import grouping_mark, ungrouped
+from femfg.io.text import read_blocks
 
+#: The header, the separator and the spelling of numbers are judged on so many lines of content.
+_HEAD_LINES = 2000
 # A tie goes to the first. Tabs precede spaces because only they can mark an empty cell.
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _REMARK = re.compile(r"(?<=[\w.,;\"])[ \t]+[#%!] [^\"]*$")
 _DECIMAL_COMMA = re.compile(r"\s*([-+]?\d+)(,\d+)?([eEdD][-+]?\d+)?\s*|[^,]*")
 
 
-def text_rows(text: str, request: Request) -> Iterator[Row]:
+def text_table(path: Path, request: Request) -> Table:
+    """The table in a text file. Its first lines are read with care, and the rest in bulk."""
+    _check_length(path, request)
+    blocks = (text.removesuffix("\n").split("\n") for text in read_blocks(path, limits.MAX_BYTES))
+    head, rest = _first_lines(blocks)
+    separator = _separator(head, request.dimension)
+    rows = list(_rows(head, 1, separator, None, request))
+    content = (cells for _, cells in rows if cells and not COMMENT.match(cells[0]))
+    mark = grouping_mark(chain.from_iterable(cells for cells in content if len(cells) < 10_000))
+
+    def chunks() -> Iterator[Chunk]:
+        first = len(head) + 1
+        for lines in filter(None, chain([rest], blocks)):
+            careful = _rows(lines, first, separator, mark, request)
+            yield Chunk(first, None if mark else lines, separator, careful)
+            first += len(lines)
+
+    return build_table(((row, ungrouped(cells, mark)) for row, cells in rows), request, chunks())
+
+
+def _check_length(path: Path, request: Request) -> None:
+    """Counting lines is many times faster than reading them, and stops at the limit."""
+    if path.stat().st_size <= request.most_rows:
+        return
+    count = 0
+    with path.open("rb") as file:
+        while data := file.read(2**22):
+            count += data.count(b"\n") or data.count(b"\r")
+            if count > 1.001 * request.most_rows + 1:
+                raise request.error(
+                    f"the file is over the limit of {request.most_rows:,} lines. "
+                    "Save only what is needed, or thin it out."
+                )
+
+
+def _first_lines(blocks: Iterator[list[str]]) -> tuple[list[str], list[str]]:
+    """The head of the text, and what is left of the block in which it ends."""
+    head: list[str] = []
+    count = 0
+    for lines in blocks:
+        for index, line in enumerate(lines):
+            count += bool(line.strip()) and not COMMENT.match(line)
+            if count == _HEAD_LINES:
+                return head + lines[:index], lines[index:]
+        head += lines
+    return head, []
+
+
+def _rows(
+    lines: list[str], first: int, separator: str, mark: str | None, request: Request
+) -> Iterator[Row]:
     """Each line's number and cells."""
-    limits.check_size(request.source, text.count("\n") - 1, limits.MAX_READINGS, "lines")
-    lines = text.split("\n")
-    separator = _separator(lines, request.dimension)
     if separator != " ":
-        limits.check_size(request.source, text.count(separator), limits.MAX_NUMBERS, "cells")
+        count = sum(line.count(separator) for line in lines)
+        limits.check_size(request.source, count, limits.MAX_NUMBERS, "cells")
     for index, line in enumerate(lines):
         if '"' in line and line.count('"') % 2 and not COMMENT.match(line):
             line = _join_quoted(lines, index)
         try:
-            yield index + 1, _split(line, separator)
+            yield first + index, ungrouped(_split(line, separator), mark)
         except csv.Error:
-            raise request.error("a quoted cell is too long. Check its quotes.", index + 1) from None
+            message = "a quoted cell is too long. Check its quotes."
+            raise request.error(message, first + index) from None
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -60,6 +115,10 @@ def _separator(lines: list[str], dimension: int) -> str:
 
     def score(separator: str) -> tuple[int, int]:
         rows = (_split(line, separator) for line in sample)
+        if separator != ",":  # Cut at its commas, "0,5 123,5" would hold the number 5 123.
+            rows = (ungrouped(cells, grouping_mark(cells)) for cells in rows)
+        else:
+            rows = (ungrouped(cells, "," if grouping_mark(cells) == "," else None) for cells in rows)
         counts = [census(cells) for cells in rows if len(cells) > 1]
         texts = [texts for numbers, texts in counts if numbers]
         # Lines count, not numbers: cutting "0,5;1,5" at its commas leaves as many numbers.

@@ -1,28 +1,67 @@
 """Decide whether a table is long, a bare matrix, or a matrix bordered by its coordinates."""
 
 import re
-import warnings
+from dataclasses import replace
 
 import numpy as np
 
-from femfg.io.tables.cells import coordinate, find
-from femfg.io.tables.grids import bare_samples, tensor_samples
-from femfg.io.tables.long import has_index, long_samples, names_coordinates
+from femfg.io.tables.cells import coordinate, find, number
+from femfg.io.tables.grids import bare_samples, tensor_samples, without_marker
+from femfg.io.tables.long import has_index, long_samples, names_coordinates, renamed
 from femfg.io.tables.request import Request
 from femfg.io.tables.table import Table
+from femfg.io.tables.totals import ends_in_totals
 from femfg.model.arrays import Array
+from femfg.model.remarks import doubt
 from femfg.model.samples import Samples
+
+#: Entries of a header that would place or convert the values, if they were understood.
+_CONVERTS = re.compile(r"(?i)\b(?:scale(?:[ _]?factor)?|(?:add_)?offset|multiplier)\W{1,5}[-+.\d]")
+_PLACES = re.compile(
+    r"(?i)\b(?:[xy]ll\w*|cell[ _]?size|pixel[ _]?size|origin|extent|bounds|spacing|resolution"
+    r"|d[xy]|[xy]_?(?:0|min|max|start|range)|north|south)\W{1,5}[-+.\d]"
+)
+_NODATA = re.compile(
+    r"(?i)(?:\bno[ _-]?data|\bmissing|(?:\b|_)fill)(?:[ _]?values?)?[\s:=,;\"]+([-+]?\.?\d[\d.e+-]*)[\s,;\"]*$"
+)
 
 
 def table_samples(table: Table, request: Request) -> Samples:
     """Without a header, dimension + 1 columns are a long table, unless `axes` says matrix."""
+    table = renamed(table, request)
+    if ends_in_totals(table.numbers):
+        raise request.error("this row holds the totals of the columns. Remove it.", table.rows[-1])
+    _heed(_CONVERTS, table, request, "Convert the values yourself if it applies to them")
+    marker = _declared_marker(table)
+    if marker is not None and request.nodata is None:
+        request = replace(request, nodata=marker)
+    samples = _by_layout(table, request)
+    if marker is not None and marker == request.nodata:
+        samples = replace(samples, values=without_marker(samples.values, marker))
+    return samples
+
+
+def _declared_marker(table: Table) -> float | None:
+    """The value that a line such as "# nodata: -9999" declares to stand for a missing reading."""
+    matches = (_NODATA.search(line) for line in table.preamble)
+    # "Missing: 3" may well be a count.
+    marks = (m[1] for m in matches if m and (m[1][0] == "-" or not re.match(r"(?i)missing", m[0])))
+    return next(map(number, marks), None)
+
+
+def _heed(pattern: re.Pattern[str], table: Table, request: Request, remedy: str) -> None:
+    if line := next(filter(pattern.search, table.preamble), None):
+        doubt(f'{request.source}: the header "{line:.60}" is not applied. {remedy}.')
+
+
+def _by_layout(table: Table, request: Request) -> Samples:
     height, width = table.numbers.shape
     if request.variable is not None and not table.names:
         raise request.error(
             f'variable = "{request.variable}" names nothing in this file. '
             "Remove the key, or name the columns in a header."
         )
-    if names_coordinates(table):
+    if names_coordinates(table) or (request.kind == "velocity" and request.dimension > 1):
         return long_samples(table, request)
     if request.dimension == 1 and (width == 1 or (height == 1 and width > 2)):
         if request.variable is not None and find(request.variable, table.names or []) is None:
@@ -53,9 +92,12 @@ def _bare(table: Table, request: Request) -> Samples:
             "Delete it, or fill it with NaN.",
             table.gap,
         )
+    if ends_in_totals(values.T):
+        raise request.error("the last column holds the totals of the rows. Remove it.")
+    _heed(_PLACES, table, request, "If it places the values, save them with their coordinates")
     if request.dimension == 1:
         rows = np.repeat(table.rows, values.shape[1])
-        return bare_samples(values.ravel(), "x", request.centered, request.source, rows)
+        return bare_samples(values.ravel(), "x", request, rows)
     if any(len(v) > 3 and _counts(v[:, 0]) and not _is_even(v[:, 1]) for v in (values, values.T)):
         raise _numbered(table, request)
     if table.names and _is_even(values[:, 0]) and not _is_even(values[:, 1:2].ravel()):
@@ -64,12 +106,11 @@ def _bare(table: Table, request: Request) -> Samples:
             "Make them the other coordinate, or remove them and the first column."
         )
     if table.margin:
-        warnings.warn(
+        doubt(
             f"{request.source}: empty cells around the matrix are ignored, which leaves "
-            f"{values.shape[0]} × {values.shape[1]}. If they are missing readings, write NaN.",
-            stacklevel=2,
+            f"{values.shape[0]} × {values.shape[1]}. If they are missing readings, write NaN."
         )
-    return bare_samples(values, request.orientation(), request.centered, request.source, table.rows)
+    return bare_samples(values, request.orientation(), request, table.rows)
 
 
 def _bordered(table: Table, request: Request) -> Samples:

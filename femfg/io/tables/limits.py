@@ -9,6 +9,7 @@ from femfg.errors import InputError
 #: Of a file, and of its contents once unpacked.
 MAX_BYTES = 2_000_000_000
 MAX_READINGS = 50_000_000
+MAX_POSITIONS = 20_000_000
 #: Three coordinates and a value for each reading.
 MAX_NUMBERS = 4 * MAX_READINGS
 

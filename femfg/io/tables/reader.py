@@ -1,69 +1,90 @@
 """Recognise a file's format and hand it to its reader."""
 
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from femfg.io.tables import binary, limits
-from femfg.io.tables.delimited import text_rows
+from femfg.io.tables.delimited import text_table
+from femfg.io.tables.grids import array_in_order
 from femfg.io.tables.layout import table_samples
-from femfg.io.tables.long import long_points
+from femfg.io.tables.long import long_points, renamed
+from femfg.io.tables.netcdf import load_netcdf
+from femfg.io.tables.objects import load_object
+from femfg.io.tables.parquet import load_parquet
+from femfg.io.tables.raster import is_raster, raster_samples
 from femfg.io.tables.request import Request
 from femfg.io.tables.table import Table, build_table
-from femfg.io.tables.variables import array_samples, array_table, select, variable_samples
+from femfg.io.tables.tracks import Recording, table_tracks
+from femfg.io.tables.variables import array_samples, array_table, load_variables
 from femfg.io.tables.workbook import sheet_rows
-from femfg.io.text import read_bytes, read_text
+from femfg.io.text import read_blocks, read_bytes
 from femfg.model.arrays import Array
 from femfg.model.samples import Samples
 
 _LOADERS = {"npz": binary.load_npz, "mat": binary.load_mat, "mat73": binary.load_mat73}
 
 
-def read_samples(
-    path: Path,
-    dimension: int,
-    *,
-    axes: str | None = None,
-    variable: str | None = None,
-    centered: bool = False,
-) -> Samples:
+# Layouts are recognised by arithmetic on numbers that may be infinite, and refused later.
+@np.errstate(all="ignore")
+def read_samples(source: Any, dimension: int, *, name: str = "the data", **keys: Any) -> Samples:
     """The readings of one field, with NaN for those that are missing.
 
-    `axes` names the coordinate along each axis of a matrix: "yx" if its rows are y. `variable`
-    picks an array, a sheet or a column. `centered` puts a matrix without coordinates at the
-    fractions (i + ½)/N of the domain's bounding box, instead of i/N.
+    The source is a path, an array with axes in the order x, y, z, or an object of pandas or
+    xarray. Messages call an object by `name`. The `keys` are the fields of `Request`.
     """
-    request = Request(str(path), dimension, axes and axes.lower(), variable, centered)
-    kind = _format(path, request)
-    # Layouts are recognised by arithmetic on numbers that may be infinite, and refused later.
-    with np.errstate(all="ignore"):
-        if kind == "npy":
-            return array_samples(binary.load_npy(path, request), request)
-        if kind in _LOADERS:
-            variables = _LOADERS[kind](path, partial(select, request=request), request)
-            return variable_samples(variables, request)
-        return table_samples(*_table(path, kind, request))
+    request = Request(str(source) if isinstance(source, Path) else name, dimension, **keys)
+    if isinstance(source, np.ndarray) and not (source.dtype.names or request.columns):
+        return array_in_order(source, request)
+    contents, request = _contents(source, request)
+    if isinstance(contents, Samples):
+        return contents
+    if isinstance(contents, np.ndarray):
+        return array_samples(contents, request)
+    return table_samples(contents, request)
 
 
+@np.errstate(all="ignore")
+def read_tracks(source: Any, dimension: int, *, name: str = "the tracks", **keys: Any) -> Recording:
+    """The tracks in a file, an array, or an object of pandas, xarray or PedPy, as they stand."""
+    name = str(source) if isinstance(source, Path) else name
+    return table_tracks(*_table(source, Request(name, dimension, kind="tracks", **keys)))
+
+
+@np.errstate(all="ignore")
 def read_points(path: Path, dimension: int) -> Array:
     """The points of a long table, shape (n, dimension), in its order. Values are ignored."""
-    request = Request(str(path), dimension)
-    kind = _format(path, request)
-    if kind in _LOADERS:
-        raise request.error("points are not read from .npz or .mat. Save them as CSV or .npy.")
-    with np.errstate(all="ignore"):
-        if kind == "npy":
-            return long_points(array_table(binary.load_npy(path, request), request), request)
-        return long_points(*_table(path, kind, request))
+    return long_points(*_table(path, Request(str(path), dimension, kind="points")))
 
 
-def _table(path: Path, kind: str, request: Request) -> tuple[Table, Request]:
-    if kind == "xlsx":
-        rows, request = sheet_rows(path, request)
-    else:
-        rows = text_rows(read_text(path, limits.MAX_BYTES), request)
-    return build_table(rows, request), request
+def _table(source: Any, request: Request) -> tuple[Table, Request]:
+    contents, request = _contents(source, request)
+    assert not isinstance(contents, Samples)
+    table = array_table(contents, request) if isinstance(contents, np.ndarray) else contents
+    return renamed(table, request), request
+
+
+def _contents(source: Any, request: Request) -> tuple[Table | np.ndarray | Samples, Request]:
+    """What the source holds, and the request without the keys that have served to find it."""
+    if not isinstance(source, Path):
+        return load_object(source, request)
+    match kind := _format(source, request):
+        case "npy":
+            return binary.load_npy(source, request), request
+        case "npz" | "mat" | "mat73":
+            return load_variables(source, _LOADERS[kind], request), replace(request, variable=None)
+        case "netcdf":
+            return load_netcdf(source, request)
+        case "parquet":
+            return load_parquet(source, request), request
+        case "xlsx":
+            rows, request = sheet_rows(source, request)
+            return build_table(rows, request), request
+    if is_raster(next(read_blocks(source, limits.MAX_BYTES), "")):
+        return raster_samples(source, request), request
+    return text_table(source, request), request
 
 
 def _format(path: Path, request: Request) -> str:
@@ -73,10 +94,12 @@ def _format(path: Path, request: Request) -> str:
         return "npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "npz" if path.suffix.lower() == ".npz" or b".npy" in head else "xlsx"
+    if head.startswith(b"PAR1") and b"\0" in head:
+        return "parquet"
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return "netcdf"
     if b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:]):
-        if not head.startswith(b"MATLAB") and path.suffix.lower() != ".mat":
-            raise request.error("of HDF5 files only MATLAB's are read. Save the arrays as .npz.")
-        return "mat73"
+        return "mat73" if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat" else "netcdf"
     # Version 4 has no signature, but starts with a small 32-bit integer.
     if head[124:128] in (b"\0\x01IM", b"\x01\0MI") or (
         path.suffix.lower() == ".mat" and b"\0\0" in head[:4]
@@ -85,5 +108,9 @@ def _format(path: Path, request: Request) -> str:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise request.error(
             "this is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV."
+        )
+    if head.startswith((b"II*\0", b"MM\0*", b"DSAA", b"DSBB", b"DSRB")):
+        raise request.error(
+            "TIFF and Surfer rasters are not read. Convert it with: gdal_translate -of AAIGrid."
         )
     return "text"
