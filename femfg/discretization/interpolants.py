@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.interpolate
+import scipy.ndimage
 import scipy.spatial
 
+from femfg.discretization.stencils import Stencils
 from femfg.model.arrays import Array
 from femfg.model.domain import Domain
 from femfg.model.readings import Readings
@@ -25,6 +27,13 @@ def interpolant(readings: Readings, domain: Domain, monotone: bool = False) -> I
     if readings.axes is None:
         return _scattered(readings, domain, monotone)
     coefficients, knots, degrees = readings.table, [], []
+    if readings.nodes is not None:
+        if not monotone:
+            return Stencils(coefficients, readings.axes, domain)
+        nearest = scipy.ndimage.distance_transform_edt(
+            np.isnan(coefficients), return_distances=False, return_indices=True
+        )
+        coefficients = coefficients[*nearest]
     for axis, coordinates in enumerate(readings.axes):
         degree = 1 if monotone else 7 if domain.periodic[axis] and domain.dimension < 3 else 5
         if domain.periodic[axis]:

@@ -7,7 +7,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from femfg.model.description import Description, Flag, Integer, Listed, NonNegative, Number, Positive
+from femfg.model.description import (
+    Description,
+    Flag,
+    Integer,
+    Listed,
+    NonNegative,
+    Number,
+    Positive,
+)
 from femfg.model.foreign import is_instance, is_labelled
 from femfg.model.samples import Samples
 from femfg.model.tracks import Tracks
@@ -51,7 +59,9 @@ def is_function(value: Any) -> bool:
 
 def is_field_data(value: Any) -> bool:
     """Whether this object holds the values of a field, as opposed to a formula for it."""
-    return isinstance(value, File | Samples | np.ndarray) or is_function(value) or is_labelled(value)
+    return (
+        isinstance(value, File | Samples | np.ndarray) or is_function(value) or is_labelled(value)
+    )
 
 
 def _is_tracks(value: Any) -> bool:
@@ -63,8 +73,10 @@ def _values(value: Any) -> Any:
         return value
     if is_field_data(value) and not isinstance(value, File):
         return value
-    raise ValueError("should be Samples, Tracks, a NumPy array, a DataFrame, a DataArray or a dolfinx "
-"Function; or use file")
+    raise ValueError(
+        "should be Samples, Tracks, a NumPy array, a DataFrame, a DataArray or a dolfinx "
+        "Function; or use file"
+    )
 
 
 def _sigma(value: Any) -> float | str | None:

@@ -1,63 +1,98 @@
-"""Samples checked against a domain: inside it, each place once, and on a grid if they form one."""
+"""Samples checked against a domain: inside it, in order, and on a grid if they form one."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from femfg.errors import InputError
-from femfg.model.arrays import Array, Indices
+from femfg.model.arrays import Array, Indices, Mask
 from femfg.model.domain import Domain
+from femfg.model.geometry import contains, distinct_rows, nearest_inside
+from femfg.model.remarks import doubt, note
+from femfg.model.rounding import slack, unround
 from femfg.model.samples import Samples
 
-#: How far, as a fraction of the domain, writing four digits can move a coordinate.
-ROUNDING = 5.1e-4
 #: Fewer points along an axis are a few sensors, not a picture of the field.
 FEWEST_GRID_POINTS = 8
+#: More readings than this share beyond the domain are no strays: the two do not belong together.
+_STRAYS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The readings that are present. If they fill a grid, they are in its C order."""
+    """The readings that are present and in the domain, in order of time and then of place."""
 
     samples: Samples
     missing: int
-    #: The coordinates along each axis, if the readings fill a grid that covers the domain.
+    #: The coordinates along each axis, if the readings are a grid's points in all of the domain.
     axes: tuple[Array, ...] | None
     #: Names a reading as the original samples do.
     place: Callable[[int], str]
+    #: Where each reading stands in the flattened grid, unless they fill all of it.
+    nodes: Indices | None = None
 
     @property
     def table(self) -> Array:
+        """The values on the grid, with NaN at its points outside the domain."""
         assert self.axes is not None
-        return self.samples.values.reshape([len(axis) for axis in self.axes])
+        shape = [len(axis) for axis in self.axes]
+        if self.nodes is None:
+            return self.samples.values.reshape(shape)
+        table = np.full(shape, np.nan)
+        table.flat[self.nodes] = self.samples.values
+        return table
 
 
-def tidy(samples: Samples, domain: Domain) -> Readings:
-    """Undo rounding, merge periodic images and repeats, and set the missing readings aside."""
-    points = _inside(samples, domain)
-    if np.isinf(samples.values).any():
-        place = samples.place(int(np.isinf(samples.values).argmax()))
-        raise InputError(f"{samples.source}, {place}: the value is infinite.")
-    if np.isnan(samples.values).all():
-        raise InputError(f"{samples.source}: every reading is missing (empty or NaN).")
+def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readings:
+    """Undo rounding, merge periodic images and repeats, and set aside what counts for nothing.
+
+    Readings at one place that differ are all kept. `noise` is the standard deviation that the
+    case states, by which they may differ without remark.
+    """
+    absent = _absent(samples)
+    kept, points = _in_the_box(samples, absent, domain)
     for axis in range(domain.dimension):
-        points[:, axis] = _unround(points[:, axis], domain.lower[axis], domain.size[axis])
+        points[:, axis] = unround(points[:, axis], domain.lower[axis], domain.size[axis])
     points = domain.wrap(points)
-    kept = _distinct(samples, points)
-    present = kept[~np.isnan(samples.values[kept])]
-    clean = Samples(points[present], samples.values[present], source=samples.source)
-    axes = tuple(np.unique(column) for column in clean.points.T)
-    complete = len(present) == len(kept) == math.prod(map(len, axes)) and all(
-        _covers(coordinates, domain, axis) for axis, coordinates in enumerate(axes)
-    )
-    missing = len(kept) - len(present)
-    return Readings(clean, missing, axes if complete else None, lambda i: samples.place(present[i]))
+    axes = tuple(np.unique(column) for column in points.T)
+    # Within its room, a grid may well fill only a part of the bounding box.
+    gridded = math.prod(map(len, axes)) <= 8 * len(points)
+    gridded &= min(map(len, axes)) >= FEWEST_GRID_POINTS or math.prod(map(len, axes)) == len(points)
+    on_grid = points
+    if not isinstance(domain.cells, tuple):
+        inside, points = _in_the_mesh(samples, kept, points, absent[kept], gridded, domain)
+        kept, points, on_grid = kept[inside], points[inside], on_grid[inside]
+
+    chosen, repeated = _distinct(samples, kept, on_grid, absent[kept], domain, noise)
+    present = chosen[~absent[kept[chosen]]]
+    index, missing = kept[present], len(chosen) - len(present)
+    clean = replace(samples.take(index), points=points[present], rows=None, relative=False)
+    readings = Readings(clean, missing, None, lambda i: samples.place(index[i]))
+    plain = clean.values.ndim == 1 and clean.sigma is None
+    if (
+        gridded
+        and plain
+        and not (missing or repeated)
+        and (clean.times is None or not np.ptp(clean.times))
+    ):
+        return _on_its_grid(readings, on_grid[present], axes, domain)
+    return readings
 
 
-def _inside(samples: Samples, domain: Domain) -> Array:
-    """Absolute coordinates, which may miss the bounding box by rounding only."""
+def _absent(samples: Samples) -> Mask:
+    values = samples.values.reshape(len(samples.values), samples.values[:1].size)
+    if (infinite := np.isinf(values).any(axis=1)).any():
+        place = samples.place(int(infinite.argmax()))
+        raise InputError(f"{samples.source}, {place}: the value is infinite.")
+    if (absent := np.isnan(values).any(axis=1)).all():
+        raise InputError(f"{samples.source}: every reading is missing (empty or NaN).")
+    return absent
+
+
+def _in_the_box(samples: Samples, absent: Mask, domain: Domain) -> tuple[Indices, Array]:
+    """The readings in the bounding box, or that miss it by rounding, and their coordinates."""
     if samples.points.shape[1] != domain.dimension:
         raise InputError(
             f"{samples.source}: the points have {samples.points.shape[1]} coordinate(s), "
@@ -65,54 +100,130 @@ def _inside(samples: Samples, domain: Domain) -> Array:
         )
     lower, upper = domain.lower, domain.lower + domain.size
     points = lower + domain.size * samples.points if samples.relative else samples.points
-    slack = ROUNDING * domain.size
-    outside = ~((points >= lower - slack) & (points <= upper + slack)).all(axis=1)
-    if outside.any():
+    if (unknown := ~np.isfinite(points).all(axis=1) & ~absent).any():
+        place = samples.place(int(unknown.argmax()))
+        raise InputError(f"{samples.source}, {place}: a coordinate is missing or infinite.")
+    margin = np.full(domain.dimension, slack(points[~absent], domain))
+    for axis, column in enumerate(points[~absent].T):
+        # A grid's next line beyond the box is no rounded line of its own.
+        if len(ticks := np.unique(column)) > 2 and np.ptp(gaps := np.diff(ticks)) < gaps.min():
+            margin[axis] = min(margin[axis], 0.25 * gaps.min())
+    beyond = ~((points >= lower - margin) & (points <= upper + margin))
+    if (outside := beyond.any(axis=1) & ~absent).any():
+        _report_outside(samples, points, outside, absent, beyond[outside].any(axis=0), domain)
+    kept = np.flatnonzero(~beyond.any(axis=1))
+    return kept, np.clip(points[kept], lower, upper)
+
+
+def _report_outside(
+    samples: Samples, points: Array, outside: Mask, absent: Mask, across: Mask, domain: Domain
+) -> None:
+    """A few strays, or the margin of a larger picture, are left out. More is a misfit."""
+    first, share = int(outside.argmax()), outside.sum() / (~absent).sum()
+    low, high = points[~absent].min(axis=0), points[~absent].max(axis=0)
+    lower, size, is_box = domain.lower, domain.size, isinstance(domain.cells, tuple)
+    fact = (
+        f"{samples.source}, {samples.place(first)}: the point {spell(points[first])} lies outside "
+        f"the domain {spell_box(lower, lower + size)}{_more(outside)}."
+    )
+    encloses = ((low < lower + 0.1 * size) & (high > lower + 0.9 * size)).all()
+    # A picture in another unit would enclose the domain too, but with few of its points.
+    is_margin = (
+        encloses and not (across & domain.periodic).any() and share < (0.6 if is_box else 0.9)
+    )
+    advice = f"The readings span {spell_box(low, high)}. Check the units of the coordinates" + (
+        ", space.origin, which is the box's lower corner, and space.size." if is_box else "."
+    )
+    if is_margin and not is_box:
+        note(f"{samples.source}: {outside.sum():,} readings lie beyond the room, and are left out.")
+    elif is_margin or share <= _STRAYS:
+        doubt(f"{fact} Such readings are left out. {advice}")
+    else:
+        raise InputError(f"{fact} {advice}")
+
+
+def _in_the_mesh(
+    samples: Samples, kept: Indices, points: Array, absent: Mask, gridded: bool, domain: Domain
+) -> tuple[Mask, Array]:
+    """A sensor may miss a wall by rounding. A grid's value just behind a wall is anything."""
+    is_picture = gridded and domain.dimension > 1 and len(points) >= FEWEST_GRID_POINTS**2
+    reach = 1e-6 * float(domain.size.max()) if is_picture else slack(samples.points[kept], domain)
+    inside, moved = nearest_inside(domain, points, reach)
+    if (outside := ~inside & ~absent).any():
         first = int(outside.argmax())
-        box = " × ".join(f"[{a:g}, {b:g}]" for a, b in zip(lower, upper, strict=True))
-        raise InputError(
-            f"{samples.source}, {samples.place(first)}: the point {spell(points[first])} lies "
-            f"outside the domain {box}. Check the units of the coordinates, and space.size."
+        fact = (
+            f"{samples.source}, {samples.place(kept[first])}: the point {spell(points[first])} "
+            f"lies in a hole or beyond a wall of the mesh{_more(outside)}."
         )
-    return np.clip(points, lower, upper)
+        if outside.sum() > (0.95 if is_picture else 0.5) * (~absent).sum():
+            raise InputError(f"{fact} Check the units and the order of the coordinates.")
+        if is_picture:
+            note(f"{samples.source}: {outside.sum():,} readings in holes or walls are left out.")
+        else:
+            doubt(f"{fact} Such readings are left out.")
+    return inside, moved
 
 
-def _unround(coordinates: Array, lower: float, size: float) -> Array:
-    """Restore i/N or (i + ½)/N where all coordinates are that close to such a lattice."""
-    fractions = (coordinates - lower) / size
-    distinct = np.unique(fractions.round(9))
-    if len(distinct) < 3:
-        return coordinates
-    gaps = np.diff(distinct)
-    typical = np.median(gaps)
-    single = gaps[np.abs(gaps - typical) <= 0.5 * typical]
-    count = round(1 / single.mean()) if len(single) else 0
-    # Any points lie near a lattice that is fine enough, so they must also occupy most of it.
-    if 0 < count <= 2 * len(distinct):
-        for offset in (0.0, 0.5):
-            lattice = (np.round(fractions * count - offset) + offset) / count
-            if np.abs(lattice - fractions).max() <= min(ROUNDING, 0.25 / count):
-                return lower + size * lattice
-    # Let coordinates that differ in their last bits be equal.
-    return lower + size * fractions.round(13)
+def _distinct(
+    samples: Samples,
+    kept: Indices,
+    points: Array,
+    absent: Mask,
+    domain: Domain,
+    noise: float | None,
+) -> tuple[Indices, bool]:
+    """The readings in order, less those that repeat another; and whether a place has two left."""
+    keys = points if samples.times is None else np.column_stack([samples.times[kept], points])
+    values = samples.values[kept].reshape(len(kept), -1)
+    site = distinct_rows(keys)[1]
+    order = np.lexsort([*values.T, absent, site]) if site.max() + 1 < len(site) else site.argsort()
+    again = np.diff(site[order]) == 0
+    if not again.any():
+        return order, False
+    steps = np.abs(np.diff(values[order], axis=0)).max(axis=1)
+    differs = again & (steps > 1e-6 * np.nanmax(np.abs(values)))
+    if differs.any():
+        worst = int(np.where(differs, steps, 0).argmax())
+        pair = np.sort(kept[order[worst : worst + 2]])
+        _report_repeat(samples, pair, points[order[worst]], domain, noise)
+    return order[np.r_[True, ~again | differs]], bool(differs.any())
 
 
-def _distinct(samples: Samples, points: Array) -> Indices:
-    """One reading for each place, in lexicographic order, present rather than missing."""
-    values = samples.values
-    order = np.lexsort([np.isnan(values), *points.T[::-1]])
-    first = np.r_[True, (np.diff(points[order], axis=0) != 0).any(axis=1)]
-    twin = order[first][np.cumsum(first) - 1]
-    conflict = np.abs(values[order] - values[twin]) > 1e-6 * np.nanmax(np.abs(values))
-    if conflict.any():
-        a, b = int(twin[conflict.argmax()]), int(order[conflict.argmax()])
-        images = not np.allclose(samples.points[a], samples.points[b], atol=ROUNDING)
-        raise InputError(
-            f"{samples.source}, {samples.place(a)} and {samples.place(b)}: two values, "
-            f"{values[a]:.9g} and {values[b]:.9g}, at {spell(points[a])}"
-            f"{' and its periodic image' if images else ''}. Keep one, or their mean."
-        )
-    return order[first]
+def _report_repeat(
+    samples: Samples, pair: Indices, point: Array, domain: Domain, noise: float | None
+) -> None:
+    a, b = samples.values[pair]
+    gap = np.abs(a - b).max()
+    noise = noise if samples.sigma is None else float(samples.sigma[pair].max())
+    if noise and gap <= 8 * noise:
+        return
+    size = np.ones(domain.dimension) if samples.relative else domain.size
+    images = (np.abs(np.diff(samples.points[pair], axis=0)) > size / 2).any()
+    shown = [f"{value:.9g}" if value.ndim == 0 else spell(value) for value in (a, b)]
+    fact = (
+        f"{samples.source}, {samples.place(pair[0])} and {samples.place(pair[1])}: two values, "
+        f"{shown[0]} and {shown[1]}, at {spell(point)}{' and its periodic image' * bool(images)}."
+    )
+    if images and gap > np.nanstd(samples.values):
+        raise InputError(f"{fact} If the domain has walls, set space.periodic.")
+    cause = "They differ by more than the stated noise" if noise else "No noise is stated"
+    doubt(f"{fact} {cause}. Check that they are of one field at one time.")
+
+
+def _on_its_grid(
+    readings: Readings, points: Array, axes: tuple[Array, ...], domain: Domain
+) -> Readings:
+    """With their axes, if no point of the grid in the domain lacks a reading."""
+    if not all(_covers(coordinates, domain, axis) for axis, coordinates in enumerate(axes)):
+        return readings
+    shape = tuple(map(len, axes))
+    if len(points) == math.prod(shape):
+        return replace(readings, axes=axes)
+    nodes = np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape)
+    lacking = np.unravel_index(np.delete(np.arange(math.prod(shape)), nodes), shape)
+    if contains(domain, np.column_stack(list(map(np.take, axes, lacking)))).any():
+        return readings
+    return replace(readings, axes=axes, nodes=nodes)
 
 
 def _covers(coordinates: Array, domain: Domain, axis: int) -> bool:
@@ -132,5 +243,18 @@ def _covers(coordinates: Array, domain: Domain, axis: int) -> bool:
     return bool(gaps.max() <= 4 * gaps.mean() and jumps.max() <= np.log(unevenness))
 
 
+def _more(faulty: Mask) -> str:
+    return f", as do {faulty.sum() - 1:,} more" if faulty.sum() > 1 else ""
+
+
 def spell(point: Array) -> str:
-    return "(" + ", ".join(f"{coordinate:g}" for coordinate in point) + ")"
+    """Six digits, and more where a coordinate is as large as those of UTM."""
+    return "(" + ", ".join(map(_figure, point)) + ")"
+
+
+def spell_box(lower: Array, upper: Array) -> str:
+    return " × ".join(f"[{_figure(a)}, {_figure(b)}]" for a, b in zip(lower, upper, strict=True))
+
+
+def _figure(coordinate: float) -> str:
+    return f"{coordinate:.10g}" if 1e4 < abs(coordinate) < 1e8 else f"{coordinate:g}"

@@ -6,6 +6,7 @@ import numpy as np
 
 from femfg.errors import InputError
 from femfg.model.arrays import Array, Indices, floats, sealed
+from femfg.model.markers import advice, lone_marker
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,9 @@ def tidy_tracks(tracks: Tracks) -> Tracks:
             f"{tracks.source}, {tracks.place(int(unusable.argmax()))}: the time is missing, or a "
             "number is infinite. Correct it, or remove the row."
         )
+    if (marker := lone_marker(tracks.points)) is not None:
+        first = int((tracks.points == marker).any(axis=1).argmax())
+        raise InputError(f"{tracks.source}, {tracks.place(first)}: {advice(marker)}")
     order = _by_agent_and_time(tracks.ids, tracks.times)
     order = order[present[order]]
     ids, times = tracks.ids[order], tracks.times[order]

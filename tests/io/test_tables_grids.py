@@ -65,6 +65,7 @@ def test_a_border_gives_real_coordinates(read, corner, axes, separator):
     assert list(samples.rows[::5]) == [2, 3, 4, 5]
 
 
+@pytest.mark.filterwarnings("ignore:.*flat or missing")
 @pytest.mark.parametrize("hole", [(1, 1), 0, 2, (slice(None), 0)])
 def test_missing_readings_do_not_shift_a_bare_matrix(read, hole):
     values = U.copy()

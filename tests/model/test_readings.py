@@ -61,7 +61,6 @@ def test_a_grid_over_part_of_the_domain_is_not_complete():
     ("points", "values", "message"),
     [
         ([[0.1, 0.1], [1.2, 0.3]], [1, 2], r"row 8.*\(1.2, 0.3\) lies outside"),
-        ([[0.1, 0.1], [0.1, 0.1]], [1, 2], "row 7 and row 8: two values"),
         ([[0.0, 0.1], [1.0, 0.1]], [1, 2], "periodic image"),
         ([[0.1], [0.2]], [1, 2], "1 coordinate"),
         ([[0.1, 0.1], [0.2, 0.2]], [np.nan, np.nan], "every reading is missing"),
@@ -71,6 +70,12 @@ def test_a_grid_over_part_of_the_domain_is_not_complete():
 def test_faults_name_their_row(points, values, message):
     with pytest.raises(InputError, match=message):
         tidy(Samples(points, values, rows=np.array([7, 8])), BOX)
+
+
+def test_readings_that_differ_at_one_point_are_kept_and_named():
+    samples = Samples([[0.1, 0.1]] * 3, [1, 2, 1], rows=np.array([7, 8, 9]))
+    with pytest.warns(UserWarning, match="row 8 and row 9: two values"):
+        assert list(tidy(samples, BOX).samples.values) == [1, 2]
 
 
 @pytest.mark.parametrize("sigma", [1e-6, 1e-2])

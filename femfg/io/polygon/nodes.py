@@ -90,16 +90,16 @@ def inner_nodes(room: shapely.Polygon, walls: list[Array], size: SizeField) -> A
     """Nodes at equal steps of ∫dA/size² along a Hilbert curve, clear of the walls."""
     # Each square is a corner and two sides. Its four quarters replace it in the curve's order.
     squares = np.array([[[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]])
-    sizes, inside = np.zeros(1), np.zeros(1, bool)
+    sizes: Array = np.zeros(1)
+    inside: Mask = np.zeros(1, bool)
     wall = wall_marks(walls)
     spacing = size(wall.data)
     while (coarse := _sides(squares) > np.maximum(0.5 * sizes, 1e-7)).any():
         check_count(len(squares) / 8)
         copies = np.where(coarse, 4, 1)
         quarters = (_HILBERT @ squares[coarse, None]).reshape(-1, 3, 2)
-        squares, sizes, inside, new = (
-            a.repeat(copies, 0) for a in (squares, sizes, inside, coarse)
-        )
+        squares, sizes = squares.repeat(copies, axis=0), sizes.repeat(copies)
+        inside, new = inside.repeat(copies), coarse.repeat(copies)
         squares[new] = quarters
         centres = _centres(quarters)
         within = shapely.contains_xy(room, centres)

@@ -61,7 +61,10 @@ def load_mat73(path: Path, select: Selector, request: Request) -> Variables:
     """A MAT-file of version 7.3: HDF5, with the axes of every array reversed."""
     import h5py
 
-    with limits.parsing(request.source, "a MATLAB file"), h5py.File(path, "r", locking=False) as file:
+    with (
+        limits.parsing(request.source, "a MATLAB file"),
+        h5py.File(path, "r", locking=False) as file,
+    ):
         shapes = {}
         # Links, and virtual or external storage, would read other files.
         for name in (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)):

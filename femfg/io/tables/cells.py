@@ -19,7 +19,9 @@ _COORDINATE = re.compile(
 _AGENT = r"(?:track|traj|trajectory|agent|ped|pedestrian|pers|person|particle|object|individual)"
 #: What a heading may call each column that is neither a coordinate nor the value.
 _ROLES = {
-    "t": re.compile(r"(?:t|times?|time[ _]?stamp|zeit)(?:[ _](?:s|secs?|seconds))?(?: ?/ ?\w+| in \w+)?"),
+    "t": re.compile(
+        r"(?:t|times?|time[ _]?stamp|zeit)(?:[ _](?:s|secs?|seconds))?(?: ?/ ?\w+| in \w+)?"
+    ),
     "frame": re.compile(r"fr|frames?(?:[ _.-]?(?:id|no\.?|nr\.?|num|number|index|idx))?"),
     "id": re.compile(rf"ids?|{_AGENT}s?(?:[ _.-]?(?:id|no\.?|nr\.?|number))?"),
     **{

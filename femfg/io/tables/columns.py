@@ -42,4 +42,6 @@ def _from_text(column: np.ndarray, labels: bool) -> tuple[Array, Cell | None]:
         code = values.index(None)
         first = int((which == code).argmax()) + 1, list(codes)[code]
     unread = FIRST_LABEL + np.arange(len(codes)) if labels else np.nan
-    return np.where([value is None for value in values], unread, np.array(values, float))[which], first
+    return np.where([value is None for value in values], unread, np.array(values, float))[
+        which
+    ], first

@@ -118,7 +118,9 @@ def _separator(lines: list[str], dimension: int) -> str:
         if separator != ",":  # Cut at its commas, "0,5 123,5" would hold the number 5 123.
             rows = (ungrouped(cells, grouping_mark(cells)) for cells in rows)
         else:
-            rows = (ungrouped(cells, "," if grouping_mark(cells) == "," else None) for cells in rows)
+            rows = (
+                ungrouped(cells, "," if grouping_mark(cells) == "," else None) for cells in rows
+            )
         counts = [census(cells) for cells in rows if len(cells) > 1]
         texts = [texts for numbers, texts in counts if numbers]
         # Lines count, not numbers: cutting "0,5;1,5" at its commas leaves as many numbers.

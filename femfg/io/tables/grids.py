@@ -10,6 +10,7 @@ from femfg.io.tables.checks import checked, real
 from femfg.io.tables.placing import placing
 from femfg.io.tables.request import Request
 from femfg.model.arrays import Array, Indices
+from femfg.model.markers import without_marker
 from femfg.model.samples import Samples
 
 
@@ -23,7 +24,9 @@ def array_in_order(array: np.ndarray, request: Request) -> Samples:
     values, dimension = real(array, request.source), request.dimension
     if request.kind == "velocity" and values.shape[dimension:] == (dimension,):
         axes = request.axes or request.coordinates
-        placed = bare_samples(np.linalg.norm(without_marker(values, request.nodata), axis=-1), axes, request)
+        placed = bare_samples(
+            np.linalg.norm(without_marker(values, request.nodata), axis=-1), axes, request
+        )
         return replace(placed, values=values.reshape(-1, dimension))
     if values.ndim != dimension or not dimension:
         raise request.error(
@@ -33,14 +36,9 @@ def array_in_order(array: np.ndarray, request: Request) -> Samples:
     return bare_samples(values, request.axes or request.coordinates, request)
 
 
-def without_marker(values: Array, marker: float | None) -> Array:
-    """NaN for each value that is the marker of missing readings, even in single precision."""
-    if marker is None:
-        return values
-    return np.where(np.isclose(values, marker, rtol=5e-7, atol=0), np.nan, values)
-
-
-def bare_samples(values: Array, axes: str, request: Request, rows: Indices | None = None) -> Samples:
+def bare_samples(
+    values: Array, axes: str, request: Request, rows: Indices | None = None
+) -> Samples:
     """An array whose axis k runs along the coordinate `axes[k]`, across the bounding box."""
     values = without_marker(values, request.nodata)
     ticks = [

@@ -43,7 +43,7 @@ def flattened(contents: Contents, request: Request) -> tuple[Table | Samples, Re
     # Of two names for one role, such as a time step and a date, the last to be entered is used.
     for name in sorted(contents, key=lambda name: name.lower() == roles[name]):
         dims = contents[name].sizes.keys()
-        fits = dims <= sizes.keys() and name not in chosen.keys()
+        fits = dims <= sizes.keys() and name not in chosen
         is_level = not dims and roles[name] in tuple("xyz"[request.dimension :])
         if fits and not is_level and roles[name] in (*_PLACES, "id"):
             places[str(roles[name])] = name

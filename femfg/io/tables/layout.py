@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from femfg.io.tables.cells import coordinate, find, number
-from femfg.io.tables.grids import bare_samples, tensor_samples, without_marker
+from femfg.io.tables.grids import bare_samples, tensor_samples
 from femfg.io.tables.long import has_index, long_samples, names_coordinates, renamed
 from femfg.io.tables.request import Request
 from femfg.io.tables.table import Table
 from femfg.io.tables.totals import ends_in_totals
 from femfg.model.arrays import Array
+from femfg.model.markers import without_marker
 from femfg.model.remarks import doubt
 from femfg.model.samples import Samples
 
@@ -22,7 +23,8 @@ _PLACES = re.compile(
     r"|d[xy]|[xy]_?(?:0|min|max|start|range)|north|south)\W{1,5}[-+.\d]"
 )
 _NODATA = re.compile(
-    r"(?i)(?:\bno[ _-]?data|\bmissing|(?:\b|_)fill)(?:[ _]?values?)?[\s:=,;\"]+([-+]?\.?\d[\d.e+-]*)[\s,;\"]*$"
+    r"(?i)(?:\bno[ _-]?data|\bmissing|(?:\b|_)fill)(?:[ _]?values?)?"
+    r"[\s:=,;\"]+([-+]?\.?\d[\d.e+-]*)[\s,;\"]*$"
 )
 
 

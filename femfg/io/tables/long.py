@@ -36,7 +36,9 @@ def long_samples(table: Table, request: Request) -> Samples:
     # A lone T is a value, such as a temperature.
     if clocks and len(clocks) < len(others):
         others = [i for i in others if i not in clocks]
-        times = clock(replace(table, names=[n * (i in clocks) for i, n in enumerate(names)]), request)
+        times = clock(
+            replace(table, names=[n * (i in clocks) for i, n in enumerate(names)]), request
+        )
     columns = _components(table, others, request) if is_vector else []
     values = table.columns(columns or [_value_column(table, others, request)], request)
     return checked(
@@ -50,7 +52,9 @@ def long_samples(table: Table, request: Request) -> Samples:
 def clock(table: Table, request: Request) -> Array | None:
     """The time of each row, from a column of times or of frames, if there is one."""
     roles = [role(name) for name in table.names or []]
-    if "t" in roles and not ("frame" in roles and (request.frame_rate or roles.index("t") in table.texts)):
+    if "t" in roles and not (
+        "frame" in roles and (request.frame_rate or roles.index("t") in table.texts)
+    ):
         if request.frame_rate is not None:
             raise request.error(
                 "frame_rate is set, but the table holds times. Remove the key, or name that "
@@ -68,7 +72,9 @@ def clock(table: Table, request: Request) -> Array | None:
             "the table counts frames, but does not state their rate. Set frame_rate to the frames "
             "in a unit of time, or to 1 if the numbers are times."
         )
-    if (text := table.texts.get(roles.index(wanted))) and re.search(r"\d[-:/.]\d+[-:/.]\d|\d:\d|\d \w", text[1]):
+    if (text := table.texts.get(roles.index(wanted))) and re.search(
+        r"\d[-:/.]\d+[-:/.]\d|\d:\d|\d \w", text[1]
+    ):
         raise request.error(
             f'"{text[1]:.40}" is a date or a duration. Give the time since the start of the game '
             "as a plain number, in the unit of time.horizon.",
@@ -139,7 +145,9 @@ def _roles(table: Table, request: Request, spare: int) -> tuple[list[int], list[
         letters = [coordinate(name) for name in table.names]
         found = sorted(filter(None, letters))
         # "x,y" in 1D and "x,y,z" in 2D are graphs: the last letter is the value.
-        graph = all(role(name) in tuple("xyzt") or _INDEX.fullmatch(plain(name)) for name in table.names)
+        graph = all(
+            role(name) in tuple("xyzt") or _INDEX.fullmatch(plain(name)) for name in table.names
+        )
         if spare and graph and found == list("xyz"[: dimension + 1]):
             found = found[:dimension]
         if found != list(request.coordinates):
@@ -205,7 +213,9 @@ def _value_column(table: Table, others: list[int], request: Request) -> int:
     spreads = [i for i in candidates if _SIGMA.fullmatch(plain(names[i]))]
     if len(spreads) == 1 and len(candidates) == 2:
         name = names[spreads[0]]
-        doubt(f'{request.source}: the column "{name}" is not used. To use it, set sigma = "{name}".')
+        doubt(
+            f'{request.source}: the column "{name}" is not used. To use it, set sigma = "{name}".'
+        )
         candidates.remove(spreads[0])
     if len(candidates) != 1:
         raise request.error(

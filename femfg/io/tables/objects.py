@@ -24,7 +24,9 @@ def load_object(value: Any, request: Request) -> tuple[Table | np.ndarray | Samp
     if is_instance(value, "pandas", "DataFrame"):
         return _frame_table(value, request), request
     if is_instance(value, "xarray", "DataArray"):
-        is_new = value.name is not None and value.name not in value.coords and not role(str(value.name))
+        is_new = (
+            value.name is not None and value.name not in value.coords and not role(str(value.name))
+        )
         value = value.to_dataset(name=value.name if is_new else "value")
     if is_instance(value, "xarray", "Dataset"):
         contents = {
@@ -45,22 +47,24 @@ def _frame_table(frame: Any, request: Request) -> Table:
     rows, columns = (coordinate(str(axis.name)) for axis in (frame.index, frame.columns))
     if rows and columns:
         frame = frame.melt(ignore_index=False)
-    elif frame.shape[1] > 1 and all(number(str(name)) is not None for name in frame.columns):
-        if list(frame.columns) != list(range(frame.shape[1])):
-            raise request.error(
-                "the DataFrame looks like a matrix, but its axes have no names. "
-                'Name them, as with rename_axis(index="y", columns="x").'
-            )
+    elif not _is_unnamed(frame) and None not in (number(str(name)) for name in frame.columns):
+        raise request.error(
+            "the DataFrame looks like a matrix, but its axes have no names. "
+            'Name them, as with rename_axis(index="y", columns="x").'
+        )
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
-    unnamed = list(frame.columns) == list(range(frame.shape[1]))
     series = (frame.iloc[:, index] for index in range(frame.shape[1]))
     # Nullable columns would otherwise turn into objects.
     arrays = [
         s.to_numpy(float, na_value=np.nan) if s.hasnans and s.dtype.kind in "biuf" else s.to_numpy()
         for s in series
     ]
-    return column_table(None if unnamed else list(map(str, frame.columns)), arrays, request)
+    return column_table(None if _is_unnamed(frame) else list(map(str, frame.columns)), arrays, request)
+
+
+def _is_unnamed(frame: Any) -> bool:
+    return list(frame.columns) == list(range(frame.shape[1]))
 
 
 def _decoded(array: Any) -> np.ndarray:
@@ -71,5 +75,7 @@ def _decoded(array: Any) -> np.ndarray:
     for key in attributes.keys() & {"_FillValue", "missing_value", "nodata"}:
         values = np.where(np.isin(values, attributes[key]), np.nan, values)
     if attributes.keys() & {"scale_factor", "add_offset"}:
-        return values.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+        return values.astype(float) * attributes.get("scale_factor", 1) + attributes.get(
+            "add_offset", 0
+        )
     return values

@@ -7,10 +7,11 @@ import numpy as np
 
 from femfg.io.tables import limits
 from femfg.io.tables.cells import number
-from femfg.io.tables.grids import tensor_samples, without_marker
+from femfg.io.tables.grids import tensor_samples
 from femfg.io.tables.request import Request
 from femfg.io.text import read_text
 from femfg.model.arrays import Array
+from femfg.model.markers import without_marker
 from femfg.model.samples import Samples
 
 _ENTRY = re.compile(r"[\s#%\"]*([A-Za-z][A-Za-z_ -]*?)[\s:=,;\"]+([^\s;\"]*[\w*.])[\s,;\"]*")

@@ -200,7 +200,9 @@ class _Parser:
             end -= len(batch)
         if "," in self.marks and not self.decimal_commas:
             whole = numbers == numbers.round()
-            if ((whole & (np.abs(numbers) >= 100)).any(axis=0) & (numbers % 1 > 0).any(axis=0)).any():
+            if (
+                (whole & (np.abs(numbers) >= 100)).any(axis=0) & (numbers % 1 > 0).any(axis=0)
+            ).any():
                 row, text = self.marks[","]
                 raise self.request.error(
                     f'the comma in "{text}" could be a decimal mark or a thousands separator. '

@@ -1,7 +1,8 @@
 """Tables of tracks: an agent, a time or a frame, and a position in each row."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +26,7 @@ _PROSE_UNIT = re.compile(
 _OTHER_IDS = ("label", "name", "nr", "no", "number")
 
 
-@dataclass(frozen=True)
-class Recording:
+class Recording(NamedTuple):
     """Tracks in the unit of length of their file, and that unit in metres if the file states it."""
 
     tracks: Tracks
@@ -48,7 +48,8 @@ def table_tracks(table: Table, request: Request) -> Recording:
         )
     points = table.columns(coordinates, request)
     # A row of a padded array, or of a sheet's margin, holds no position and may name no agent.
-    ids = np.where(np.isnan(points).all(axis=1), 0.0, table.numbers[:, agent])
+    ids = table.numbers[:, agent]
+    ids = np.where(np.isnan(points).all(axis=1), np.nanmax(ids, initial=0), ids)
     if (unusable := ~(np.abs(ids) < 2.0**53)).any():
         raise request.error(
             "the id is missing, or has over 15 digits. Give every row the id of its agent.",
@@ -58,7 +59,7 @@ def table_tracks(table: Table, request: Request) -> Recording:
         _check_order(table, points, request)
     if agent in table.texts:
         ids = np.unique(ids, return_inverse=True)[1].astype(float)
-    tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)  # type: ignore[arg-type]
+    tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)
     return Recording(tracks, _stated_unit([table.names[coordinates[0]], *table.preamble]))
 
 

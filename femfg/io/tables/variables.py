@@ -9,8 +9,8 @@ import numpy as np
 
 from femfg.io.tables.binary import Selector, Shape, Variables
 from femfg.io.tables.cells import find, listing, role
-from femfg.io.tables.columns import column_table
 from femfg.io.tables.checks import real
+from femfg.io.tables.columns import column_table
 from femfg.io.tables.grids import array_in_order, bare_samples
 from femfg.io.tables.layout import table_samples
 from femfg.io.tables.request import Request
@@ -71,7 +71,9 @@ def _select(shapes: dict[str, Shape], request: Request) -> dict[str, str]:
     lengths = [length for length in shapes[value] if length > 1]
     if clock and clock != value:
         is_axis = len(lengths) == request.dimension + 1 and math.prod(shapes[clock]) in lengths
-        if is_axis or (shapes[clock] == shapes[value] == shapes[found["x"]] and not request.timeless):
+        if is_axis or (
+            shapes[clock] == shapes[value] == shapes[found["x"]] and not request.timeless
+        ):
             extras[clock] = str(role(clock))
     return values | {name: letter for letter, name in sorted(found.items())} | extras
 

@@ -1,4 +1,4 @@
-"""Write readings and tracks to files that read back exactly: CSV, or by suffix NetCDF or Parquet."""
+"""Write readings and tracks so that they read back exactly: as CSV, NetCDF or Parquet."""
 
 import csv
 import os

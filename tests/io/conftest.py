@@ -1,0 +1,30 @@
+import pytest
+
+import femfg
+from femfg.io.inputs import load_problem
+
+
+@pytest.fixture
+def load():
+    """Reads the inputs of an inversion from one data block, by default on the unit torus."""
+
+    def load(space=None, game=None, **block):
+        terms = {"coupling": "m", "initial_density": 1, "terminal_cost": 0} | (game or {})
+        case = femfg.Case(
+            femfg.Game(diffusion=0.3, **terms),
+            space or femfg.Space(cells=(4, 4)),
+            femfg.Time(horizon=1, steps=10),
+            (femfg.Data(**{"kind": "value"} | block),),
+        )
+        return load_problem(case, inverting=True)
+
+    return load
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(text, name="data.txt"):
+        (tmp_path / name).write_text(text, "utf-8")
+        return tmp_path / name
+
+    return write
