@@ -31,7 +31,9 @@ class Stencils:
         self._axes, self._limits = [], []
         for axis, ticks in enumerate(axes):
             turns, index = np.divmod(np.arange(-margin, len(ticks) + margin), len(ticks))
-            self._axes.append(ticks[index] + turns * 2 ** (not domain.periodic[axis]) * domain.size[axis])
+            self._axes.append(
+                ticks[index] + turns * 2 ** (not domain.periodic[axis]) * domain.size[axis]
+            )
             table = table.take(index, axis)
             spare = 0 if domain.periodic[axis] else margin
             np.moveaxis(table, axis, 0)[(turns != 0) & bool(spare)] = np.nan
@@ -40,7 +42,9 @@ class Stencils:
         self._spacing = np.array([np.diff(ticks).mean() for ticks in axes])
 
     def __call__(self, points: Array) -> Array:
-        parts = np.array_split(points, 1 + len(points) * self._width**points.shape[1] // _NUMBERS_AT_ONCE)
+        parts = np.array_split(
+            points, 1 + len(points) * self._width ** points.shape[1] // _NUMBERS_AT_ONCE
+        )
         values = np.concatenate([self._by_blocks(part) for part in parts])
         if (cut := np.isnan(values)).any():
             values[cut] = self._beside_holes(points[cut])
@@ -53,9 +57,14 @@ class Stencils:
             starts.append((ticks.searchsorted(x) - self._width // 2).clip(low, high - self._width))
             knots = ticks[starts[-1][:, None] + steps].T
             weights.append(
-                [math.prod((x - knots[i]) / (knots[j] - knots[i]) for i in steps if i != j) for j in steps]
+                [
+                    math.prod((x - knots[i]) / (knots[j] - knots[i]) for i in steps if i != j)
+                    for j in steps
+                ]
             )
-        windows = np.lib.stride_tricks.sliding_window_view(self._table, (self._width,) * len(starts))
+        windows = np.lib.stride_tricks.sliding_window_view(
+            self._table, (self._width,) * len(starts)
+        )
         blocks = windows[tuple(starts)]
         for along in weights:
             blocks = np.einsum("pj...,jp->p...", blocks, along)
@@ -69,7 +78,11 @@ class Stencils:
         )
         closest = []
         for ticks, x in zip(self._axes, points.T, strict=True):
-            closest.append(((ticks[1:] + ticks[:-1]) / 2).searchsorted(x).clip(self._margin, len(ticks) - self._margin - 1))
+            closest.append(
+                ((ticks[1:] + ticks[:-1]) / 2)
+                .searchsorted(x)
+                .clip(self._margin, len(ticks) - self._margin - 1)
+            )
         seeds = np.ravel_multi_index(tuple(nearest[:, *closest]), shape)
         order = seeds.argsort()
         for group in np.split(order, np.flatnonzero(np.diff(seeds[order])) + 1):

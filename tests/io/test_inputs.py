@@ -72,7 +72,8 @@ RASTERS = [
     "ncols 24\nnrows 20\nxllcenter 0\nyllcenter 0\ndx {dx}\ndy 0.05\nNODATA_value -9999\n",
     "NCOLS\t24\r\nNROWS\t20\r\nXLLCORNER\t{west}\r\nYLLCORNER\t-0.025\r\nDX {dx}\r\nDY 0,05\r\n"
     "nodata_value -9999.0\r\n",
-    "# nrows 20\n# ncols 24\n# xllcentre = 0\n# yllcentre = 0\n# dx {dx}\n# dy .05\n# nodata -9999\n",
+    "# nrows 20\n# ncols 24\n# xllcentre = 0\n# yllcentre = 0\n# dx {dx}\n# dy .05\n"
+    "# nodata -9999\n",
     "north: 0.975\nsouth: -0.025\neast: {east}\nwest: {west}\nrows: 20\ncols: 24\nnull: -9999\n",
 ]
 
@@ -140,7 +141,9 @@ def test_a_lone_wild_reading_is_named(load, points, index, error):
     assert f"reading {index}: the value" in problem.warnings[0]
 
 
-@pytest.mark.parametrize("points", [grid(200), grid(40, 40), np.random.default_rng(1).random((900, 2))])
+@pytest.mark.parametrize(
+    "points", [grid(200), grid(40, 40), np.random.default_rng(1).random((900, 2))]
+)
 def test_noise_kinks_peaks_and_counts_are_not_wild(load, points):
     random, r = np.random.default_rng(0), np.linalg.norm(points - 0.5, axis=1)
     fields = [wave(points) + 0.3 * random.normal(size=len(r)), r, 1.0 * (r < 0.3)]
@@ -162,7 +165,12 @@ def test_totals_are_named(load, write):
 
 @pytest.mark.parametrize(
     "row",
-    ['0.5,"1,234.5"\n0.75,"2,000"', "0,5;1.234,5\n0,75;2.000", "0,5;1 234,5\n0,75;2\u00a0000".replace("\u00a0", " "), "0.5\t1'234.5\n0.75\t2'000"],
+    [
+        '0.5,"1,234.5"\n0.75,"2,000"',
+        "0,5;1.234,5\n0,75;2.000",
+        "0,5;1 234,5\n0,75;2\u00a0000".replace("\u00a0", " "),
+        "0.5\t1'234.5\n0.75\t2'000",
+    ],
 )
 def test_thousands_separators_are_read_where_a_number_shows_them(load, write, row):
     assert_array_equal(load(LINE, file=write(row)).data[0].samples.values, [1234.5, 2000])
@@ -176,7 +184,9 @@ def test_a_comma_that_reads_two_ways_is_refused(load, write):
 def test_single_precision_coordinates_far_from_the_origin_are_restored(load):
     origin, size = np.array([365_000.0, 5_681_000.0]), np.array([100.0, 90.0])
     samples = Samples((origin + size * POINTS).astype(np.float32), wave(POINTS))
-    found = load(Space(cells=(4, 4), origin=tuple(origin), size=tuple(size)), values=samples).data[0]
+    found = load(Space(cells=(4, 4), origin=tuple(origin), size=tuple(size)), values=samples).data[
+        0
+    ]
     assert_allclose((found.samples.points - origin) / size, POINTS, atol=1e-10)
 
 
@@ -207,10 +217,15 @@ def test_sensors_on_a_slanted_wall_are_moved_onto_it_and_others_are_named(load):
     assert "reading 50: the point (0.4, 0.4) lies in a hole" in problem.warnings[0]
 
 
-@pytest.mark.parametrize("points", [POINTS * [0.5, 1], 0.7 * np.random.default_rng(0).random((300, 2))])
+@pytest.mark.parametrize(
+    "points", [POINTS * [0.5, 1], 0.7 * np.random.default_rng(0).random((300, 2))]
+)
 def test_a_field_is_not_extrapolated(load, points):
     with pytest.raises(InputError, match="initial_density must be known everywhere"):
-        load(game={"initial_density": Samples(points, wave(points))}, values=wave(POINTS).reshape(24, 20))
+        load(
+            game={"initial_density": Samples(points, wave(points))},
+            values=wave(POINTS).reshape(24, 20),
+        )
 
 
 def test_a_field_may_have_few_uneven_points(load, write):
@@ -256,7 +271,9 @@ def test_an_array_may_have_an_axis_of_time(load, tmp_path):
 
 
 def test_velocities_and_their_sigma_are_read_by_name(load, write):
-    path = write(csv("vy,err,y,x,vx", 2 * wave(POINTS), 1 + POINTS[:, 0], POINTS[:, ::-1], wave(POINTS)))
+    path = write(
+        csv("vy,err,y,x,vx", 2 * wave(POINTS), 1 + POINTS[:, 0], POINTS[:, ::-1], wave(POINTS))
+    )
     found = load(kind="velocity", time=0.5, file=path, sigma="err").data[0]
     assert found.axes is None
     assert_allclose(found.samples.values, wave(POINTS)[:, None] * [1, 2])

@@ -59,7 +59,7 @@ JUELICH, ETH = "{i}\t{f}\t{x}\t{y}\t1.76", "{f}.0\t{i}.0\t{x}\t{y}"
             lines("{f} {i} {x} 0 {y} 1 0 1"),
             {"frame_rate": 25, "columns": ("frame", "id", "x", "", "y")},
         ),
-        ("id\tt\tx\ty\n" + lines('{i}\t{t}\t{x:,.1f}\t{y:,.1f}', 1000), {"scale": 0.001}),
+        ("id\tt\tx\ty\n" + lines("{i}\t{t}\t{x:,.1f}\t{y:,.1f}", 1000), {"scale": 0.001}),
     ],
 )
 def test_text_gives_the_same_tracks_however_it_is_laid_out(tracks, write, text, keys):
@@ -119,7 +119,9 @@ def test_gaps_are_counted_repeats_merged_and_labels_numbered(tracks, write):
 def test_other_dimensions(tracks, tmp_path, dimension):
     points = np.random.default_rng(0).random((len(IDS), dimension))
     write_tracks(tmp_path / "a.csv", Tracks(IDS, FRAMES / 25, points))
-    assert_array_equal(tracks(Space(cells=(3,) * dimension), file=tmp_path / "a.csv").points, points)
+    assert_array_equal(
+        tracks(Space(cells=(3,) * dimension), file=tmp_path / "a.csv").points, points
+    )
 
 
 def test_unwrapped_tracks_on_a_torus_are_left_as_they_are(tracks):

@@ -60,7 +60,9 @@ def _frame_table(frame: Any, request: Request) -> Table:
         s.to_numpy(float, na_value=np.nan) if s.hasnans and s.dtype.kind in "biuf" else s.to_numpy()
         for s in series
     ]
-    return column_table(None if _is_unnamed(frame) else list(map(str, frame.columns)), arrays, request)
+    return column_table(
+        None if _is_unnamed(frame) else list(map(str, frame.columns)), arrays, request
+    )
 
 
 def _is_unnamed(frame: Any) -> bool:
