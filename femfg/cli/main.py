@@ -1,6 +1,7 @@
 """The femfg command: its arguments, and the way from a failure to an exit status."""
 
 import argparse
+import gc
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +17,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(getattr(commands, arguments.pop("command"))(**arguments))
     except (Exception, KeyboardInterrupt) as error:
         return failure.report(error)
+    finally:
+        if argv is None:  # The process ends here, and need not first search itself for garbage.
+            gc.freeze()
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -48,7 +48,7 @@ def fit_figure(views: Views) -> Sheet:
 def _convergence(axes: Axes, summary: dict[str, Any]) -> None:
     chart(axes, "iteration", "size", "Convergence")
     change = "relative change of b" if summary.get("method") == "direct" else "change of the policy"
-    error = "relative error of b" + " (same-grid data)" * summary.get("synthetic_data", False)
+    error = "relative error of b" + " (same-grid data)" * bool(summary.get("synthetic_data"))
     for key, label, color in (("change", change, BLUE), ("obstacle_error", error, ORANGE)):
         points = [
             (r["iteration"], r[key]) for r in summary["history"] if 0 < (r.get(key) or 0) < 1e100

@@ -1,5 +1,6 @@
 """The processes of a `Studio`. Each serves one socket, whose descriptors are the arguments."""
 
+import gc
 import os
 import pkgutil
 import resource
@@ -7,8 +8,6 @@ import sys
 import warnings
 from contextlib import suppress
 from multiprocessing.connection import Connection
-
-from femfg.io.plots import easel
 
 
 def serve(descriptor: int) -> None:
@@ -22,7 +21,8 @@ def serve(descriptor: int) -> None:
 def main(descriptors: list[int]) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     warnings.simplefilter("ignore")
-    easel.warm_up()
+    gc.disable()  # It would take a fifth of the time, and these processes draw one result.
+    pkgutil.resolve_name("femfg.io.plots.easel:warm_up")()
     # Forking only now lets all share one import of Matplotlib. MPI never starts here.
     own = next((d for d in descriptors[1:] if os.fork() == 0), descriptors[0])
     for other in set(descriptors) - {own}:

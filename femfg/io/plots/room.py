@@ -111,7 +111,7 @@ def _head_count(axes: Axes, views: Views) -> None:
     else:
         axes.plot(views.times, population, color=BLUE, label="modelled")
     for number, tracks in enumerate(t for t in views.tracks if t.counts.any()):
-        ratio = np.nanmax(population) / tracks.counts.max()
+        ratio = float(np.nanmax(population) / tracks.counts.max())
         scale = 1.0 if 1 / _SAME_POPULATION < ratio < _SAME_POPULATION else ratio
         name = f"measured{f' ({number + 1})' * (len(views.tracks) > 1)}"
         color = ORANGE if number == 0 else f"C{number + 1}"

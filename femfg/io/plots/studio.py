@@ -101,6 +101,8 @@ class Studio:
 
 
 def _ask(line: Connection, task: str, arguments: Any) -> Any:
+    # PETSc would end the job on the signal that writing to a dead process raises in this thread.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
     with suppress(OSError, EOFError):
         line.send((task, arguments))
         if line.poll(_PATIENCE):

@@ -12,6 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from femfg.io.plots.views import Views
 from femfg.model.arrays import Array
@@ -81,8 +82,10 @@ def label(axes: Axes, x: str, y: str, title: str) -> None:
     # A title or a label that is given its place is not measured against its neighbours.
     axes.set_title(title, y=1.0, fontsize=11)
     axes.set(xlabel=x, ylabel=y)
-    axes.tick_params(labelsize=9)
-    for axis in (axes.xaxis, axes.yaxis):
+    figure: Any = axes.figure
+    for axis, x0, y0, dx, dy in ((axes.xaxis, 0.5, 0, 0, -0.3), (axes.yaxis, 0, 0.5, -0.55, 0)):
+        axis.set_label_coords(x0, y0, offset_copy(axes.transAxes, figure, dx, dy))
+        axis.set_tick_params(labelsize=9)
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     axes.ticklabel_format(scilimits=(-3, 4))
     axes.yaxis.get_offset_text().set(size=9, ha="right")
@@ -139,7 +142,10 @@ def colorbar(axes: Axes, colored: Any, **options: Any) -> Colorbar:
     right, margin = axes.get_position().x1, 0.08 * box.height
     place = (right + _BAR * inch, box.y0 + margin, _BAR * inch, box.height - 2 * margin)
     bar = figure.colorbar(colored, cax=figure.add_axes(place), **options)
-    bar.ax.tick_params(labelsize=9)
+    bar.ax.set_title("", y=1.0)
+    bar.ax.xaxis.set_visible(False)
+    bar.ax.yaxis.set_label_coords(0, 0)
+    bar.ax.yaxis.set_tick_params(labelsize=9)
     if type(colored.norm) is Normalize:
         bar.locator = MaxNLocator(6, steps=[1, 2, 5, 10])
         bar.formatter.set_powerlimits((-3, 4))

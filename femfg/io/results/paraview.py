@@ -1,22 +1,26 @@
 """PVD series of VTU files, one piece for each rank. Written by hand, so no rank has to load VTK."""
 
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from femfg.io.results.contents import Contents
 from femfg.io.results.files import durable
 from femfg.io.results.unwrapped import Unwrapped
+from femfg.model.activity import announce
 from femfg.model.arrays import Array
 from femfg.runtime.parallel import Comm, on_root, together
 
 _PIECES = "solution-vtu"
 ENTRIES = ("solution.pvd", "iterates.pvd", _PIECES)
-_TYPES = {"f8": "Float64", "i4": "Int32", "u1": "UInt8"}
+_TYPES = {"f8": "Float64", "f4": "Float32", "i4": "Int32", "u1": "UInt8"}
 
 type Frame = tuple[float, dict[str, Array]]
+type Sections = dict[str, dict[str, np.ndarray]]
 
 
 def write_series(folder: Path, contents: Contents, velocity: np.ndarray) -> None:
@@ -24,15 +28,16 @@ def write_series(folder: Path, contents: Contents, velocity: np.ndarray) -> None
     comm, fields, grid = contents.space.comm, contents.fields, Unwrapped(contents.space)
     on_root(comm, (folder / _PIECES).mkdir)
     costs = ["obstacle", *["obstacle_std"] * ("obstacle_std" in fields)]
-    frames = (
-        (
-            float(time),
-            {name: grid.scalar(fields[name][i]) for name in ("density", "value")}
-            | {name: grid.scalar(contents.at(name, time)) for name in costs}
-            | {"velocity": grid.vector(list(velocity[i]))},
-        )
-        for i, time in enumerate(contents.times)
-    )
+    still = {name: grid.scalar(fields[name][0]) for name in costs}
+
+    def frame(index: int, time: float) -> Frame:
+        announce(f"Writing the result: step {index + 1} of {len(contents.times)} for ParaView")
+        arrays = {name: grid.scalar(fields[name][index]) for name in ("density", "value")} | still
+        if contents.obstacle_times is not None:
+            arrays |= {name: grid.scalar(contents.at(name, time)) for name in costs}
+        return time, arrays | {"velocity": grid.vector(list(velocity[index])).astype(np.float32)}
+
+    frames = itertools.starmap(frame, enumerate(contents.times.tolist()))
     _write_frames(folder, "solution", comm, grid, frames)
     if (rows := fields.get("iterates")) is not None:
         iterates = ((i + 1.0, {"obstacle": grid.scalar(rows[i])}) for i in range(len(rows)))
@@ -43,13 +48,13 @@ def _write_frames(
     folder: Path, name: str, comm: Comm, grid: Unwrapped, frames: Iterable[Frame]
 ) -> None:
     occupied = [rank for rank, cells in enumerate(comm.allgather(len(grid.cells))) if cells]
-    entries = []
+    entries, geometry = [], _geometry(grid)
 
     def write(stem: str, arrays: dict[str, Array]) -> None:
         pieces = [f"{stem}_{rank}.vtu" for rank in occupied]
         if comm.rank in occupied:
             own = f"{stem}_{comm.rank}.vtu" if comm.size > 1 else f"{stem}.vtu"
-            _write_piece(folder / _PIECES / own, grid, arrays)
+            _write_piece(folder / _PIECES / own, geometry, arrays)
         if comm.rank == 0 and comm.size > 1:
             _write_xml(
                 folder / _PIECES / f"{stem}.pvtu", "PUnstructuredGrid", _index(arrays, pieces)
@@ -63,31 +68,34 @@ def _write_frames(
     on_root(comm, lambda: _write_xml(folder / f"{name}.pvd", "Collection", "\n".join(entries)))
 
 
-def _write_piece(path: Path, grid: Unwrapped, arrays: dict[str, Array]) -> None:
+def _geometry(grid: Unwrapped) -> Sections:
+    """The same for all steps, but the format wants it in every file."""
     count, width = grid.cells.shape
-    sections: dict[str, dict[str, np.ndarray]] = {
+    return {
         "Points": {"Points": grid.points},
         "Cells": {
             "connectivity": grid.cells.ravel().astype(np.int32),
             "offsets": width * np.arange(1, count + 1, dtype=np.int32),
             "types": np.full(count, grid.cell_type, np.uint8),
         },
-        "PointData": arrays,
     }
-    lines, blob = (
-        [f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">'],
-        bytearray(),
-    )
-    for section, members in sections.items():
+
+
+def _write_piece(path: Path, geometry: Sections, arrays: dict[str, Array]) -> None:
+    points, cells = len(geometry["Points"]["Points"]), len(geometry["Cells"]["types"])
+    lines, offset = [f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">'], 0
+    blocks: list[Any] = []
+    for section, members in (geometry | {"PointData": arrays}).items():
         lines.append(f"<{section}{_roles(arrays) if members is arrays else ''}>")
         for name, array in members.items():
             lines.append(
-                f'<DataArray {_declare(name, array)} format="appended" offset="{len(blob)}"/>'
+                f'<DataArray {_declare(name, array)} format="appended" offset="{offset}"/>'
             )
-            blob += array.nbytes.to_bytes(8, "little")
-            blob += array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+            little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+            blocks += [array.nbytes.to_bytes(8, "little"), little.data]
+            offset += 8 + array.nbytes
         lines.append(f"</{section}>")
-    _write_xml(path, "UnstructuredGrid", "\n".join([*lines, "</Piece>"]), blob)
+    _write_xml(path, "UnstructuredGrid", "\n".join([*lines, "</Piece>"]), blocks)
 
 
 def _index(arrays: dict[str, Array], pieces: list[str]) -> str:
@@ -112,7 +120,7 @@ def _roles(arrays: dict[str, Array]) -> str:
     return f' Scalars="{next(iter(arrays))}"{vectors}'
 
 
-def _write_xml(path: Path, kind: str, body: str, appended: bytes | bytearray = b"") -> None:
+def _write_xml(path: Path, kind: str, body: str, appended: Sequence[Any] = ()) -> None:
     with durable(path) as file:
         file.write(
             f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="2.2" '
@@ -120,5 +128,7 @@ def _write_xml(path: Path, kind: str, body: str, appended: bytes | bytearray = b
             f"<{kind}>\n{body}\n</{kind}>\n".encode()
         )
         if appended:
-            file.writelines([b'<AppendedData encoding="raw">\n_', appended, b"\n</AppendedData>\n"])
+            file.writelines(
+                [b'<AppendedData encoding="raw">\n_', *appended, b"\n</AppendedData>\n"]
+            )
         file.write(b"</VTKFile>\n")
