@@ -3,7 +3,7 @@ STAMP := .venv/installed
 # make demo RANKS=2 runs under mpirun.
 RANKS ?= 1
 
-.PHONY: install demo test lint benchmark lock
+.PHONY: install demo test lint docs benchmark lock
 
 install: $(STAMP)
 
@@ -25,6 +25,10 @@ lint: $(STAMP)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(STAMP)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
 
 benchmark: $(STAMP)
 	$(BIN)/python -m benchmarks

@@ -1,5 +1,5 @@
 # femfg on the DOLFINx wheel. From the repository's root:
-#     docker build -f docker/Dockerfile -t femfg .
+#     docker build --platform linux/amd64 -f docker/Dockerfile -t femfg .
 ARG BASE=debian:trixie-slim
 
 FROM ${BASE} AS system
@@ -17,11 +17,13 @@ ENV PATH=/opt/venv/bin:$PATH \
 # Mounted rather than copied, so that the wheels stay out of the image.
 RUN --mount=type=bind,target=/source \
     cd /source \
+    && { [ "$(uname -m)" = x86_64 ] || { \
+        echo "error: the DOLFINx wheel is for x86-64. Build with --platform linux/amd64." >&2; exit 1; }; } \
     && if ls docker/wheels/*.whl >/dev/null 2>&1; then \
         export PIP_NO_INDEX=1 PIP_FIND_LINKS=/source/docker/wheels; fi \
     && python3 -m venv /opt/venv \
     && pip install --no-cache-dir --constraint constraints.txt hatchling \
-    && pip install --no-cache-dir --constraint constraints.txt --no-build-isolation .
+    && pip install --no-cache-dir --constraint constraints.txt --no-build-isolation ".[all]"
 
 COPY benchmarks /opt/femfg/benchmarks
 COPY demos /opt/femfg/demos

@@ -48,6 +48,14 @@ run() {
         bash /opt/femfg/entrypoint.sh "${@:3}"
 }
 
+# examples USER RANKS
+examples() {
+    for example in hills2d bottleneck; do
+        run "$1" 1 femfg example $example
+        run "$1" "$2" femfg invert $example/case.toml -o $example
+    done
+}
+
 # An empty folder of this owner to mount.
 fresh_results() {
     results=$work/results-$1
@@ -74,16 +82,23 @@ container=$(buildah from --pull-never localhost/femfg)
 
 # The image's own user, in serial.
 fresh_results 1000
-run femfg 1 femfg example hills2d
-run femfg 1 femfg invert hills2d/case.toml -o hills2d
+examples femfg 1
 run femfg 1 python3 -c 'import pyvista; p = pyvista.Plotter(off_screen=True)
 p.add_mesh(pyvista.Sphere()); assert p.screenshot().std() > 0, "OpenGL drew nothing"'
+run femfg 1 python3 -c 'import meshio, netCDF4, pandas, pyarrow, xarray'
 check_results 1000 1
 
 # As Compose starts it, for an owner who has no account or home in the image.
 fresh_results 4321
+examples root 2
 run root 2 demos "${@:---quick}"
 check_results 4321 2
+
+# Under rootless Docker the caller's folder belongs to root, and only root can write to it.
+fresh_results 0
+! run 1000 1 true 2>"$work/refusal" || fail "user 1000 could write to root's folder."
+grep -q -- "--user root" "$work/refusal" || fail "the refusal does not name the remedy."
+run root 1 femfg example hills2d
 
 buildah rm "$container" >/dev/null
 echo "The image works." >&2

@@ -12,5 +12,5 @@ done
 
 # pip judges markers by this machine, so the DOLFINx wheel is named as well.
 "$python" -m pip download --quiet --only-binary :all: "${target[@]}" \
-    --constraint constraints.txt --dest docker/wheels . dolfinx-solver-real hatchling
+    --constraint constraints.txt --dest docker/wheels ".[all]" dolfinx-solver-real hatchling
 echo "docker/wheels holds $(du -sh docker/wheels | cut -f 1) of wheels" >&2

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Installs femfg as users do, from a wheel and from a git URL, and runs it away from the checkout.
+# Installs femfg as users do, and runs it away from the checkout. The arguments choose among the
+# routes wheel, git and stack (into an existing FEniCSx); the default is all three.
 # The wheel holds the working tree, and the URL gives the last commit. Run make install first.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -15,9 +16,13 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 unset PYTHONPATH
 
-# check_result FOLDER RANKS
-check_result() {
-    env/bin/python - "$@" <<'PYTHON'
+# check_example NAME RANKS
+check_example() {
+    local launcher=()
+    [ "$2" = 1 ] || launcher=(env/bin/mpirun -n "$2")
+    env/bin/femfg example "$1"
+    "${launcher[@]}" env/bin/femfg invert "$1/case.toml" -o "$1-$2"
+    env/bin/python - "$1-$2" "$2" <<'PYTHON'
 import json
 import sys
 from pathlib import Path
@@ -29,30 +34,72 @@ summary = json.loads((folder / "summary.json").read_text())
 assert Path(femfg.__file__).is_relative_to(sys.prefix), f"femfg comes from {femfg.__file__}"
 assert summary["converged"], "the inversion did not converge"
 assert summary["ranks"] == ranks, f"it ran on {summary['ranks']} ranks, not {ranks}"
-assert summary["obstacle_error"] < 0.01, f"the obstacle is off by {summary['obstacle_error']:.1%}"
-for name in ("solution.pvd", "obstacle.png", "convergence.png"):
+if folder.name.startswith("hills2d"):
+    assert summary["obstacle_error"] < 0.01, f"b is off by {summary['obstacle_error']:.1%}"
+else:
+    assert summary["data"][0]["agents"] > 0 and summary["statistical_error"] > 0
+for name in ("solution.pvd", "obstacle.png", "convergence.png", "report.html"):
     assert (folder / name).stat().st_size, f"{name} is empty"
 PYTHON
 }
 
-# check_install NAME REQUIREMENT
-check_install() (
-    echo "== Installing $2" >&2
+# enter NAME: a new folder with an empty cache, so that each route compiles its own forms.
+enter() {
+    echo "== Installing by the route: $1" >&2
     mkdir "$work/$1"
     cd "$work/$1"
-    # An empty cache, so that this environment has to compile its own forms.
     export FEMFG_CACHE=$PWD/cache
-    "$python" -m venv env
-    env/bin/python -m pip install --quiet --no-compile --constraint "$checkout/constraints.txt" "$2"
-    env/bin/femfg example hills2d
-    env/bin/femfg invert hills2d/case.toml -o serial
-    check_result serial 1
-    env/bin/mpirun -n 2 env/bin/femfg invert hills2d/case.toml -o parallel
-    check_result parallel 2
+}
+
+# new_environment FOLDER REQUIREMENT
+new_environment() {
+    "$python" -m venv "$1"
+    "$1/bin/python" -m pip install --quiet --no-compile --constraint "$checkout/constraints.txt" "$2"
+}
+
+# check_pip NAME REQUIREMENT
+check_pip() (
+    enter "$1"
+    new_environment env "$2"
+    for example in ${EXAMPLES:-hills2d bottleneck}; do
+        check_example "$example" 1
+        check_example "$example" 2
+    done
     rm -rf env
 )
 
-"$python" -m pip wheel --quiet --no-deps --wheel-dir "$work/dist" "$checkout"
-check_install wheel "$work"/dist/femfg-*.whl
-check_install git "git+$("$python" -c 'import pathlib; print(pathlib.Path.cwd().as_uri())')"
-echo "Both installations work." >&2
+# The stack is a virtual environment that holds DOLFINx alone.
+check_existing_stack() (
+    enter stack
+    local install=(stack/bin/python "$checkout/scripts/install_into_fenicsx.py")
+    new_environment stack dolfinx-solver-real
+    stack/bin/python -m pip freeze >before.txt
+    export PIP_CONSTRAINT=$checkout/constraints.txt PIP_COMPILE=0
+    "${install[@]}" --venv env
+    stack/bin/python -m pip freeze | diff before.txt -
+    check_example hills2d 2
+
+    rm -rf env
+    ln -s stack env
+    "${install[@]}"
+    # No line may have gone or changed.
+    stack/bin/python -m pip freeze | grep --fixed-strings --line-regexp --file before.txt | diff before.txt -
+    check_example hills2d 1
+    rm -rf stack
+)
+
+for route in ${@:-wheel git stack}; do
+    case $route in
+    wheel)
+        "$python" -m pip wheel --quiet --no-deps --wheel-dir "$work/dist" "$checkout"
+        check_pip wheel "$work"/dist/femfg-*.whl
+        ;;
+    git) check_pip git "git+$("$python" -c 'import pathlib; print(pathlib.Path.cwd().as_uri())')" ;;
+    stack) check_existing_stack ;;
+    *)
+        echo "error: there is no route $route. The routes are wheel, git and stack." >&2
+        exit 2
+        ;;
+    esac
+done
+echo "The installations work." >&2

@@ -10,7 +10,8 @@ import numpy as np
 
 from femfg.discretization.sampling import Sampler
 from femfg.discretization.space import NodalSpace
-from femfg.errors import FemfgError, InputError
+from femfg.errors import InputError
+from femfg.io.optional import require
 from femfg.io.results.contents import Contents
 from femfg.model.arrays import Array
 
@@ -35,10 +36,7 @@ def as_function(space: NodalSpace, values: Array, name: str) -> dolfinx.fem.Func
 
 
 def as_dataset(contents: Contents, shape: int | Sequence[int]) -> Any:
-    try:
-        import xarray
-    except ImportError:
-        raise FemfgError("to_xarray needs xarray. Install it with: pip install xarray") from None
+    xarray = require("xarray", "to_xarray", "a dataset")
     space, domain, times = contents.space, contents.space.domain, contents.times
     counts, axes = _counts(shape, domain.dimension, len(times)), list("xyz"[: domain.dimension])
     sampler = Sampler.at(space, domain.grid(counts))
