@@ -17,7 +17,7 @@ from femfg.model.domain import Domain
 #: By dimension: the readings along each side of a block, and the degree of the polynomials
 #: that are reproduced beside a hole.
 _WIDTH = {1: 8, 2: 8, 3: 6}
-_DEGREE = {1: 6, 2: 6, 3: 4}
+_DEGREE = {1: 7, 2: 8, 3: 4}
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -123,4 +123,7 @@ def _polyharmonic(sites: Array, values: Array, targets: Array, degree: int) -> A
     # A narrow corridor leaves some polynomials undetermined. Those of high degree then give way.
     penalty = np.diag(-1e-16 * 10.0 ** powers.sum(axis=1))
     system = np.vstack([top, np.hstack([top[:, len(sites) :].T, penalty])])
-    return basis(targets) @ np.linalg.solve(system, np.r_[values, np.zeros(len(powers))])
+    spline = basis(targets) @ np.linalg.solve(system, np.r_[values, np.zeros(len(powers))])
+    # Seen from one side, a jump in the values would make it swing far beyond them.
+    swing = np.ptp(values) / 2
+    return spline.clip(values.min() - swing, values.max() + swing)

@@ -21,8 +21,7 @@ from femfg.model.tracks import Tracks
 
 def load_problem(case: Case, inverting: bool) -> Problem:
     """Check the case and read its files. All faults are reported together."""
-    domain = _domain(case.space, case.game)
-    faults = list(rules.case_faults(case, domain.dimension, inverting))
+    faults: list[str] = []
 
     def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -32,6 +31,8 @@ def load_problem(case: Case, inverting: bool) -> Problem:
             return None
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        domain = _domain(case.space, case.game)
+        faults += rules.case_faults(case, domain.dimension, inverting)
         fields = {term: attempt(load_field, term, getattr(case.game, term)) for term in FIELDS}
         blocks = enumerate(case.data, 1)
         data = [attempt(load_observation, f"data[{i}]", block, case) for i, block in blocks]
@@ -54,9 +55,9 @@ def _domain(space: Space, game: Game) -> Domain:
         return Domain.meshed(mesh_polygon(space.polygon, space.cell_size, constants(game)))
     if space.mesh is None:
         return Domain.box(space)
-    from femfg.io.gmsh import read_mesh
+    from femfg.io.meshes import load_mesh
 
-    return Domain.meshed(read_mesh(space.mesh, space.periodic))
+    return Domain.meshed(load_mesh(space.mesh, space.periodic))
 
 
 def _check_masses(case: Case, initial: Any, data: list[Any], domain: Domain) -> None:

@@ -41,7 +41,7 @@ def read_blocks(path: Path, limit: int) -> Iterator[str]:
 
 def _text(data: bytes, path: Path) -> str:
     try:
-        text = _decode(data).lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
+        text = _decode_marked(data).lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path}: the file is binary, or {error.encoding} text that is damaged at byte "
@@ -78,13 +78,17 @@ def read_bytes(path: Path, limit: int, count: int | None = None) -> bytes:
         ) from None
 
 
-def _decode(data: bytes) -> str:
+def _decode_marked(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
     if encoding := _wide_encoding(data[:_PROBE]):
         return data.decode(encoding)
-    data = data.removeprefix(codecs.BOM_UTF8)
+    return decode(data.removeprefix(codecs.BOM_UTF8))
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, or else Windows-1252."""
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:

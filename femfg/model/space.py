@@ -1,8 +1,10 @@
 """The domain of a game and its finite elements, as the user states them."""
 
 import math
+import os
 from numbers import Real
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
@@ -29,6 +31,19 @@ def _polygon(value: Any) -> str | File | None:
     )
 
 
+def _mesh(value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return Path(value)
+    if isinstance(value, tuple) and len(value) == 2:
+        value = SimpleNamespace(mesh=value[0], facet_tags=value[1])
+    if hasattr(value, "facet_tags") and is_instance(value.mesh, "dolfinx", "Mesh"):
+        groups = getattr(value, "physical_groups", {})
+        return SimpleNamespace(mesh=value.mesh, facet_tags=value.facet_tags, physical_groups=groups)
+    if value is None or any(is_instance(value, name, "Mesh") for name in ("dolfinx", "meshio")):
+        return value
+    raise ValueError(f"should be a file, or a mesh of DOLFINx or meshio, but is {value!r:.80}")
+
+
 def _cell_size(value: Any) -> float | str | None:
     if value is None or isinstance(value, str):
         return value
@@ -43,7 +58,8 @@ class Space(Description):
     _table = "space"
 
     cells: Annotated[tuple[Count, ...], Listed] | None = None
-    mesh: Path | None = None
+    #: A file, a mesh of meshio, or one of DOLFINx: alone, or in a pair with its facet tags.
+    mesh: Annotated[Any, PlainValidator(_mesh)] = None
     #: A room with its holes, as WKT or in a file of WKT.
     polygon: Annotated[str | File | None, PlainValidator(_polygon)] = None
     #: The length of the edges in the polygon's mesh: a number, or a formula in x and y.

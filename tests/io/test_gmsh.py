@@ -99,7 +99,6 @@ def test_text_survives_other_editors(tmp_path, name, newline, codec):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("notched_quadrangles.msh", r"element \d+ at \(.*\) is a quadrangle"),
         ("notched_second_order.msh", r"element \d+ at \(.*\) is a second-order triangle"),
         ("notched_third_order.msh", r"element \d+ has the high-order"),
         ("notched.geo", "not a Gmsh mesh"),

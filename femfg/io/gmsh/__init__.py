@@ -1,4 +1,4 @@
-"""Meshes from Gmsh: MSH 2.2 and 4.1, text or binary, triangles or tetrahedra."""
+"""Meshes from Gmsh: MSH 2.2 and 4.1, text or binary, in 2D or 3D."""
 
 from pathlib import Path
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from femfg.errors import InputError
 from femfg.io.gmsh.cells import check_connected, simplices
+from femfg.io.gmsh.contents import Contents
 from femfg.io.gmsh.declared import declared_axes
-from femfg.io.gmsh.file import parse
+from femfg.io.gmsh.file import MAX_BYTES, parse
+from femfg.io.gmsh.groups import facet_groups
 from femfg.io.gmsh.periodic import identify_sides
 from femfg.model.triangulation import Triangulation
 
-__all__ = ["read_mesh"]
+__all__ = ["MAX_BYTES", "read_mesh", "triangulate"]
 
 
 def read_mesh(path: Path, periodic: tuple[bool, ...] | None) -> Triangulation:
@@ -22,12 +24,17 @@ def read_mesh(path: Path, periodic: tuple[bool, ...] | None) -> Triangulation:
     the file and the place, unless the cells make one connected, conforming periodic domain.
     """
     try:
-        contents = parse(path)
-        mesh = simplices(contents)
-        if periodic is None:
-            periodic = declared_axes(mesh, contents.links)
-        points, vertices = identify_sides(mesh, periodic)
-        check_connected(mesh, vertices)
+        return triangulate(parse(path, links=periodic is None), periodic)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return Triangulation(points, mesh.cells, vertices.astype(np.int64), tuple(periodic))
+
+
+def triangulate(contents: Contents, periodic: tuple[bool, ...] | None) -> Triangulation:
+    """The same for nodes and elements from any source."""
+    mesh = simplices(contents)
+    if periodic is None:
+        periodic = declared_axes(mesh, contents.links)
+    points, vertices = identify_sides(mesh, periodic)
+    check_connected(mesh, vertices)
+    groups = facet_groups(contents, mesh)
+    return Triangulation(points, mesh.cells, vertices.astype(np.int64), tuple(periodic), groups)

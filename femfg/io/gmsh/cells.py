@@ -7,8 +7,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from femfg.errors import InputError
-from femfg.io.gmsh.contents import SIMPLICES_ONLY, Contents
+from femfg.io.gmsh.contents import FIRST_ORDER, Block, Contents
 from femfg.io.gmsh.mesh import Mesh, faces, find, set_keys
+from femfg.io.gmsh.splitting import split, split_in_plane
 from femfg.model.arrays import Indices
 
 #: A cell is flat when its volume is below this fraction of what its size would allow.
@@ -17,22 +18,21 @@ _FLAT = 1e-12
 
 def simplices(contents: Contents) -> Mesh:
     """The elements of highest dimension, each once and in the file's order, and their nodes."""
-    dimension = max((block.shape.dimension for block in contents.blocks), default=0)
+    dimension = max((b.shape.dimension for b in contents.blocks if len(b.tags)), default=0)
     if dimension < 2 or not len(contents.points):
         raise InputError(
             "there are no triangles or tetrahedra. Mesh with gmsh -2 or -3. Once any physical "
             "group exists Gmsh saves nothing else, so add a Physical Surface or Physical Volume."
         )
     blocks = [block for block in contents.blocks if block.shape.dimension == dimension]
-    for shape, tags, nodes in blocks:
-        if shape.nodes != dimension + 1:
+    for shape, tags, nodes, _ in blocks:
+        if not shape.is_linear:
             odd = _numbered(contents, tags[:1], nodes[:1])
-            raise InputError(f"{odd.element(0)} is a {shape.name}. {SIMPLICES_ONLY}")
-    mesh = _numbered(
-        contents,
-        np.concatenate([block.tags for block in blocks]),
-        np.concatenate([block.nodes for block in blocks]),
-    )
+            raise InputError(f"{odd.element(0)} is a {shape.name}. {FIRST_ORDER}")
+    # MSH 2.2 has a block for each run of like elements, and there can be many runs.
+    shapes = dict.fromkeys(block.shape for block in blocks)
+    pieces = [_cut(contents, [b for b in blocks if b.shape == shape]) for shape in shapes]
+    mesh = _numbered(contents, *map(np.concatenate, zip(*pieces, strict=True)))
     # MSH 2.2 repeats a cell for each physical group that holds it.
     once = np.sort(np.unique(set_keys(mesh.cells), return_index=True)[1])
     mesh = replace(mesh, cells=mesh.cells[once], cell_tags=mesh.cell_tags[once])
@@ -40,6 +40,22 @@ def simplices(contents: Contents) -> Mesh:
         mesh = _without_z(mesh)
     _check_volumes(mesh)
     return mesh
+
+
+def _cut(contents: Contents, blocks: list[Block]) -> tuple[Indices, Indices]:
+    """The element's tag and the node tags of each simplex in blocks of one shape."""
+    shape, tags = blocks[0].shape, np.concatenate([block.tags for block in blocks])
+    nodes = np.concatenate([block.nodes for block in blocks])
+    if shape.nodes == shape.dimension + 1:
+        return tags, nodes
+    whole = _numbered(contents, tags, nodes)
+    if shape.dimension == 2:
+        cells, parents = split_in_plane(whole.cells, whole.points)
+    else:
+        cells, parents = split(whole.cells, 3, whole.points)
+    # Some programs write a triangle as a quadrangle with a node twice, and so on.
+    proper = np.diff(np.sort(cells), axis=1).all(axis=1)
+    return tags[parents[proper]], whole.node_tags[cells[proper]]
 
 
 def _numbered(contents: Contents, tags: Indices, nodes: Indices) -> Mesh:

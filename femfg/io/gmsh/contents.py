@@ -1,7 +1,11 @@
 """What a mesh file holds, whatever its version and encoding."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from femfg.errors import InputError
 from femfg.model.arrays import Array, Indices
@@ -13,6 +17,10 @@ class Shape(NamedTuple):
     name: str
     dimension: int
     nodes: int
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.name.startswith("second-order")
 
 
 #: Gmsh's element types of first and second order, by their number in the file.
@@ -38,9 +46,13 @@ SHAPES = {
     19: Shape("second-order pyramid", 3, 13),
 }
 
-SIMPLICES_ONLY = (
-    "Only first-order triangles and tetrahedra are supported: mesh with Mesh.ElementOrder = 1 "
-    "and without Recombine. The order of the solution is set by space.degree."
+FIRST_ORDER = (
+    "Only first-order cells are supported: in Gmsh, mesh with Mesh.ElementOrder = 1. "
+    "The order of the solution is set by space.degree."
+)
+PART_OF_A_MESH = (
+    "this is only one part of a partitioned mesh. Save the whole mesh in one file, with "
+    "Mesh.PartitionSplitMeshFiles = 0. femfg divides it among the ranks itself."
 )
 
 
@@ -48,7 +60,7 @@ def shape_of(number: int, element: int) -> Shape:
     """The shape with Gmsh's type `number`; `element` is the tag to blame if there is none."""
     if number not in SHAPES:
         raise InputError(
-            f"element {element} has the high-order or unknown type {number}. {SIMPLICES_ONLY}"
+            f"element {element} has the high-order or unknown type {number}. {FIRST_ORDER}"
         )
     return SHAPES[number]
 
@@ -59,6 +71,8 @@ class Block(NamedTuple):
     shape: Shape
     tags: Indices
     nodes: Indices
+    #: The numbers or names of the physical groups that hold them all.
+    groups: tuple[int | str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,5 +83,24 @@ class Contents:
     #: Of shape (nodes, 3).
     points: Array
     blocks: list[Block]
-    #: The tags of a node and of its master in $Periodic, of shape (links, 2).
-    links: Indices
+    #: For each entity in $Periodic, the tags of its nodes and their masters, of shape (links, 2).
+    links: list[Indices]
+    #: The name of each physical group, by its dimension and number.
+    names: Mapping[tuple[int, int | str], str]
+
+
+def labelled(block: Block, labels: Indices) -> list[Block]:
+    """One block for each group, given the number of every element's group."""
+    return [
+        Block(block.shape, block.tags[labels == label], block.nodes[labels == label], (int(label),))
+        for label in np.unique(labels)
+    ]
+
+
+def numbered_contents(points: ArrayLike, blocks: list[Block], names: Any = None) -> Contents:
+    """For formats that number their nodes from 0, and know no periodic links."""
+    points = np.asarray(points, dtype=float)
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise InputError("there are no nodes with up to three coordinates. Export the mesh again.")
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    return Contents(np.arange(len(points)), points, blocks, [], names or {})

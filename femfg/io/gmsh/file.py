@@ -3,28 +3,30 @@
 import codecs
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from femfg.errors import InputError
-from femfg.io.gmsh import msh2, msh4
+from femfg.io.gmsh import entities, msh2, msh4
 from femfg.io.gmsh.contents import Contents
 from femfg.io.gmsh.section import BinarySection, TextSection
+from femfg.io.text import decode
+from femfg.model.arrays import Indices
 
 #: Some twenty million tetrahedra. The whole file is held in memory, several times over.
 MAX_BYTES = 2**30
 
 _OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r*\n|\r)")
 _HEADER = re.compile(rb"\s*(\d+(?:\.\d*)?)\s+([01])\s+([48])\s*(.*)", re.DOTALL)
+_NAME = re.compile(rb'(\d)[ \t]+-?(\d{1,18})[ \t]+"([^"\r\n]*)"')
 _BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
 _EXPORT = "Write it with: gmsh -2 -format msh41 FILE.geo (-3 for a volume)."
 
 
-def parse(path: Path) -> Contents:
-    """The nodes, elements and periodic links of an MSH file. Other sections are skipped."""
+def parse(path: Path, links: bool = True) -> Contents:
+    """The nodes, elements and groups of an MSH file, and if wanted its periodic `links`."""
     bodies = _split(_load(path))
     if "MeshFormat" not in bodies:
         raise InputError(f"not a Gmsh mesh of version 2.2 or 4.1: no $MeshFormat. {_EXPORT}")
@@ -35,8 +37,6 @@ def parse(path: Path) -> Contents:
     def section(name: str) -> TextSection | BinarySection:
         if name not in bodies:
             raise InputError(f"there is no ${name} section: truncated, or not meshed. {_EXPORT}")
-        if version is msh2 and name == "Periodic":
-            return msh2.periodic_section(bodies[name])
         if order is None:
             return TextSection(name, bodies[name])
         return BinarySection(name, bodies[name], order, width)
@@ -47,10 +47,35 @@ def parse(path: Path) -> Contents:
         numbers.finish()
         return result
 
+    def periodic_links() -> list[Indices]:
+        if version is msh4:
+            with suppress(InputError):
+                return read("Periodic", msh4.links)
+        # On converting to MSH 4.1, Gmsh copies this section in the layout of 2.2.
+        numbers = msh2.periodic_section(bodies["Periodic"])
+        pairs = msh2.links(numbers)
+        numbers.finish()
+        return pairs
+
     tags, points = read("Nodes", version.nodes)
-    blocks = read("Elements", version.elements)
-    links = read("Periodic", version.links) if "Periodic" in bodies else []
-    return Contents(tags, points, blocks, np.concatenate([tags[:0], *links]).reshape(-1, 2))
+    if version is msh2:
+        blocks = read("Elements", lambda numbers: msh2.elements(numbers, path.stem))
+    else:
+        known: entities.Entities = {}
+        with suppress(InputError):  # Only groups need it, and some programs write it loosely.
+            known |= read("Entities", entities.whole)
+        if "PartitionedEntities" in bodies:
+            known |= read("PartitionedEntities", entities.partitioned)
+        blocks = read("Elements", lambda numbers: msh4.elements(numbers, known))
+    pairs = periodic_links() if links and "Periodic" in bodies else []
+    names = _names(bodies.get("PhysicalNames", b""))
+    return Contents(tags, points, blocks, [part.reshape(-1, 2) for part in pairs], names)
+
+
+def _names(body: bytes) -> dict[tuple[int, int | str], str]:
+    """$PhysicalNames is text even in a binary file."""
+    found = _NAME.findall(body)
+    return {(int(dimension), int(number)): decode(name) for dimension, number, name in found}
 
 
 def _load(path: Path) -> bytes:

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from femfg.io.gmsh.contents import Block, shape_of
+from femfg.errors import InputError
+from femfg.io.gmsh.contents import PART_OF_A_MESH, Block, labelled, shape_of
 from femfg.io.gmsh.section import BinarySection, Section, TextSection
 from femfg.model.arrays import Array, Indices
 
@@ -19,15 +20,18 @@ def nodes(section: TextSection | BinarySection) -> tuple[Indices, Array]:
     return records["tag"].astype(np.int64), records["point"].astype(np.float64)
 
 
-def elements(section: TextSection | BinarySection) -> list[Block]:
+def elements(section: TextSection | BinarySection, name: str) -> list[Block]:
     """One block for each run of records with the same layout.
 
     A text record is: tag, type, number of labels, labels, nodes. A binary record is: type,
     number of elements, number of labels, and then tag, labels, nodes for each element.
+    The labels are the physical group, the entity, and perhaps partitions. `name` is the file's.
     """
     text = isinstance(section, TextSection)
     expected = section.count() if isinstance(section, TextSection) else section.count_in_text()
     numbers, blocks = section.rest(), []
+    grouped: list[Block] = []
+    owners: set[int] = set()
     while len(numbers):
         if len(numbers) < 4:
             raise section.corrupt()
@@ -42,11 +46,21 @@ def elements(section: TextSection | BinarySection) -> list[Block]:
             raise section.corrupt()
         records = _leading_run(numbers, start + count * width, header)
         rows = records[:, start:].reshape(-1, width)
-        blocks.append(Block(shape, rows[:, 0], rows[:, -shape.nodes :]))
+        block = Block(shape, rows[:, 0], rows[:, -shape.nodes :])
+        marks = rows[:, -shape.nodes - labels : -shape.nodes]
+        blocks.append(block)
+        if labels and shape.dimension in (1, 2):  # These may be facets. Group 0 is none.
+            grouped += [part for part in labelled(block, abs(marks[:, 0])) if part.groups != (0,)]
+        if shape.dimension > 1:
+            owners.update(np.unique(marks[:, 3]).tolist() if labels > 3 else [0])
         numbers = numbers[records.size :]
     if sum(len(block.tags) for block in blocks) != expected:
         raise section.corrupt()
-    return blocks
+    # Gmsh ends the name of each part's file with its number.
+    if len(owners) == 1 and (part := owners.pop()) and (part > 1 or name.endswith(f"_{part}")):
+        raise InputError(PART_OF_A_MESH)
+    top = max((block.shape.dimension for block in blocks), default=0)
+    return blocks + [block for block in grouped if block.shape.dimension < top]
 
 
 def _leading_run(numbers: Indices, length: int, header: slice) -> Indices:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from femfg.io.gmsh.contents import Block, shape_of
+from femfg.io.gmsh.entities import Entities, Entity, check_whole
 from femfg.io.gmsh.section import Section
 from femfg.model.arrays import Array, Indices
 
@@ -21,17 +22,20 @@ def nodes(section: Section) -> tuple[Indices, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def elements(section: Section) -> list[Block]:
+def elements(section: Section, entities: Entities) -> list[Block]:
     """One block for each entity and shape."""
-    blocks = []
+    blocks, saved = [], set()
     for _ in range(section.integers(4)[0]):
-        number, count = int(section.integers(3, "int")[2]), section.count()
-        if count:
+        dimension, entity, number = section.integers(3, "int").tolist()
+        if count := section.count():
             start = section.position
             shape = shape_of(number, element=section.count())
             section.position = start
             rows = section.integers(count * (1 + shape.nodes)).reshape(count, -1)
-            blocks.append(Block(shape, rows[:, 0], rows[:, 1:]))
+            groups = entities.get((dimension, entity), Entity(())).groups
+            blocks.append(Block(shape, rows[:, 0], rows[:, 1:], groups))
+            saved.add((dimension, entity))
+    check_whole(entities, saved)
     return blocks
 
 

@@ -48,13 +48,26 @@ def load_npz(path: Path, select: Selector, request: Request) -> Variables:
 
 def load_mat(path: Path, select: Selector, request: Request) -> Variables:
     """A MAT-file up to version 7."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
+    from scipy.io.matlab import matfile_version, varmats_from_mat
 
     with limits.parsing(request.source, "a MATLAB file"), path.open("rb") as file:
-        shapes = {name: shape for name, shape, kind in whosmat(file) if kind in _NUMERIC}
-        names = _selected(shapes, select, request)
-        variables = loadmat(file, variable_names=names)
-        return {name: np.asarray(variables[name]) for name in names}
+        # Taken apart, a variable that SciPy cannot list does not hide the others.
+        parts = [part for _, part in varmats_from_mat(file)] if matfile_version(file)[0] else [file]
+        found = {name: (shape, part) for part in parts for name, shape in _numeric_arrays(part)}
+        names = _selected({name: shape for name, (shape, _) in found.items()}, select, request)
+        return {n: np.asarray(loadmat(found[n][1], variable_names=[n])[n]) for n in names}
+
+
+def _numeric_arrays(file: IO[bytes]) -> list[tuple[str, Shape]]:
+    from scipy.io import whosmat
+
+    try:
+        listed = whosmat(file)
+    except TypeError:  # An object, such as a string or a table, has no shape.
+        return []
+    # MATLAB stores the contents of such objects, and of function handles, as an array of bytes.
+    return [(n, shape) for n, shape, kind in listed if kind in _NUMERIC and not n.startswith("__")]
 
 
 def load_mat73(path: Path, select: Selector, request: Request) -> Variables:
