@@ -1,5 +1,6 @@
 """Progress on standard error: a live display on a terminal, and plain lines in a log."""
 
+import math
 import sys
 import time
 from contextlib import ExitStack
@@ -45,7 +46,7 @@ class Progress:
             from rich.text import Text
 
             self._status.update(Text(text))  # A plain string would be read as markup.
-        elif now > self._logged.get(activity, -_PAUSE) + _PAUSE:
+        elif now > self._logged.get(activity, -math.inf) + _PAUSE:
             self._logged[activity] = now
             self.say(text)
 

@@ -1,3 +1,4 @@
+import fcntl
 import zipfile
 from itertools import permutations
 
@@ -172,3 +173,10 @@ def test_a_workbook_is_limited_by_its_unpacked_size(workbook, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", path.stat().st_size)
     with pytest.raises(InputError, match="unpacked"):
         read_samples(path, 1)
+
+
+def test_an_hdf5_file_is_read_without_locking_it(tmp_path):
+    save_mat73(tmp_path / "u.mat", {"x": X, "y": Y, "u": field(X[:, None], Y)})
+    with (tmp_path / "u.mat").open("r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)  # HDF5's own lock would now fail.
+        assert_is_field(read_samples(tmp_path / "u.mat", 2))
