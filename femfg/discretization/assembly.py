@@ -11,6 +11,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
@@ -37,7 +38,7 @@ class Kernel:
                 space.comm, Path(__file__).with_name("cell_loop.c"), _DECLARATION
             )
             self._address, coefficients = _compile(space, form)
-        self._constants = form.constants()
+        self._constants = [constant.value.reshape(-1) for constant in form.constants()]
 
         # The coefficients lie side by side in one buffer, so that one table gathers them all.
         starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
@@ -55,20 +56,22 @@ class Kernel:
             self._gather.shape[1],
         )
         self._nodes = self._pointer(np.ascontiguousarray(space.cell_nodes), "int32_t[]")
-        self._local_size = space.size + space.layout.num_ghosts
 
     def local_integral(self, *fields: Array) -> float:
         """A form with no argument, over this rank's cells."""
         return float(self._run(fields, np.empty(self._cells[0]), 1).sum())
 
     def vector(self, *fields: Array) -> Array:
-        out = np.zeros(self._local_size)
+        out = np.zeros(self._space.local_size)
         return self._space.accumulate(self._run(fields, out, self._space.element.dim, self._nodes))
 
     def cell_matrices(self, *fields: Array) -> Array:
         """The entries that `Pattern.fill` sums."""
         size = self._space.element.dim**2
         return self._run(fields, np.empty(self._cells[0] * size), size)
+
+    def local_matrix(self, *fields: Array) -> scipy.sparse.csr_array:
+        return self._space.local_matrix(self.cell_matrices(*fields))
 
     def _run(self, fields: Sequence[Array], out: Array, size: int, scatter: Any = None) -> Array:
         if not self._address:
@@ -80,9 +83,7 @@ class Kernel:
                 view[:] = field if space.comm.size == 1 else space.with_ghosts(field)
         for function, view in self._others:
             view[:] = function.x.array
-        constants = null
-        if self._constants:
-            constants = self._pointer(np.concatenate([c.value.ravel() for c in self._constants]))
+        constants = self._pointer(np.concatenate(self._constants)) if self._constants else null
         self._library.lib.cell_loop(
             self._address, *self._cells, constants, *self._coefficients,
             scatter or null, size, self._pointer(out),
@@ -127,6 +128,14 @@ class Pattern:
             (np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype), columns[kept] - offset)
             for kept, offset in ((own, first), (~own, 0))
         ]
+
+
+def distributed(space: NodalSpace, local: scipy.sparse.sparray) -> PETSc.Mat:
+    """The sum of every rank's matrix over its nodes and their ghosts."""
+    entries, number = local.tocoo(), space.global_numbers
+    matrix = sparse_matrix(space, number(entries.row), number(entries.col))
+    matrix.setValuesCOO(entries.data)
+    return matrix
 
 
 def sparse_matrix(space: NodalSpace, rows: Indices, columns: Indices) -> PETSc.Mat:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from femfg.discretization.algebra import (
     Inverse,
@@ -39,8 +40,10 @@ class Calculus:
         )
         self.pattern = Pattern(space)
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        self.mass = self._operator(u * v * self.dx_mass)
-        self.stiffness = self._operator(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        self._mass = Kernel(space, u * v * self.dx_mass)
+        self._stiffness = Kernel(space, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        self.mass = Operator(self.pattern.matrix(self._mass.cell_matrices()))
+        self.stiffness = Operator(self.pattern.matrix(self._stiffness.cell_matrices()))
         #: The integral of each basis function.
         self.weights = self.mass(np.ones(space.size))
         self.volume = self.integral(np.ones(space.size))
@@ -63,6 +66,15 @@ class Calculus:
         """Positive weights that make a sum over the nodes equivalent to an integral."""
         diagonal = self.mass.matrix.getDiagonal()
         return diagonal.array_r * (self.volume / diagonal.sum())
+
+    @cached_property
+    def local_mass(self) -> csr_array:
+        """Summed over this rank's cells alone, for products with many fields at once."""
+        return self._mass.local_matrix()
+
+    @cached_property
+    def local_stiffness(self) -> csr_array:
+        return self._stiffness.local_matrix()
 
     @cached_property
     def inverse_mass(self) -> Inverse:
@@ -91,6 +103,3 @@ class Calculus:
     def _fourier(self) -> FourierTransform | None:
         worthwhile = self.space.dofs > 1_500 and is_circulant(self.space)
         return FourierTransform(self.space, self.mass.matrix) if worthwhile else None
-
-    def _operator(self, form: ufl.Form) -> Operator:
-        return Operator(self.pattern.matrix(Kernel(self.space, form).cell_matrices()))

@@ -7,6 +7,7 @@ its own unwrapped corners, so no cell stretches across the domain.
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix.ufl
 import dolfinx
@@ -32,6 +33,12 @@ class Mesh:
     def corners(self) -> Array:
         """Coordinates of shape (local cells, corners, 3)."""
         return self.dolfinx.geometry.x.reshape(-1, self.domain.dimension + 1, 3)
+
+    @cached_property
+    def to_reference(self) -> Array:
+        """For each local cell, the matrix that takes a row x − x₀ to reference coordinates."""
+        corners = self.corners[..., : self.domain.dimension]
+        return np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
     def push_forward(self, reference: Array) -> Array:
         """Points of the reference cell in every local cell: (cells, points, dimension)."""

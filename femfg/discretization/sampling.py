@@ -7,15 +7,60 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from femfg.discretization.assembly import sparse_matrix
 from femfg.discretization.mesh import Mesh
 from femfg.discretization.space import NodalSpace
-from femfg.model.arrays import Array, Indices
+from femfg.model.arrays import Array, Indices, Mask
 from femfg.runtime import parallel
 
 _CHUNK = 50_000
+#: How far outside its cell round-off may put a point, in barycentric coordinates.
+_ROUND_OFF = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Those of some points that lie in this rank's cells. A point has one rank at most."""
+
+    space: NodalSpace
+    mine: Indices
+    cells: Indices
+    reference: Array
+    #: For all the points, whether any rank has them.
+    inside: Mask
+
+    @classmethod
+    def of(cls, space: NodalSpace, points: Array, reach: float = 0.0) -> Self:
+        """For points that every rank knows.
+
+        Those that miss the mesh by less than `reach` times a cell's height are moved onto it.
+        """
+        comm = space.comm
+        found, cells, reference, depth = _locate(space.mesh, points, reach)
+        deepest = np.full(len(points), -np.inf)
+        deepest[found] = depth
+        comm.Allreduce(MPI.IN_PLACE, deepest, MPI.MAX)
+        owner = np.full(len(points), comm.size, dtype=np.int32)
+        owner[found[depth == deepest[found]]] = comm.rank
+        comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+        won = owner[found] == comm.rank
+        return cls(space, found[won], cells[won], reference[won], owner < comm.size)
+
+    def take(self, rows: slice) -> Self:
+        parts = self.mine[rows], self.cells[rows], self.reference[rows]
+        return type(self)(self.space, *parts, self.inside)
+
+    def basis(self, derivatives: int = 0) -> Array:
+        """The functions of each point's cell, and then their slopes: (1 or 1 + d, points, nodes)."""
+        element, dimension = self.space.element, self.space.domain.dimension
+        table = np.empty((1 + derivatives * dimension, len(self.cells), element.dim))
+        for start in range(0, len(self.cells), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            table[:, rows] = element.tabulate(derivatives, self.reference[rows])[..., 0]
+        if derivatives:
+            to_reference = self.space.mesh.to_reference[self.cells]
+            table[1:] = np.einsum("par,rpn->apn", to_reference, table[1:])
+        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,29 +75,19 @@ class Sampler:
     matrix: scipy.sparse.csr_array
 
     @classmethod
-    def at(cls, space: NodalSpace, points: Array) -> Self:
+    def at(cls, space: NodalSpace, points: Array, reach: float = 0.0) -> Self:
         """For points that every rank knows. A point outside the mesh belongs to no rank."""
-        comm, width = space.comm, space.element.dim
-        found, cells, reference = _locate(space.mesh, points)
-        owner = np.full(len(points), comm.size, dtype=np.int32)
-        owner[found] = comm.rank
-        comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
-        won = owner[found] == comm.rank
-        cells, reference = cells[won], np.ascontiguousarray(reference[won])
-        basis = np.empty((len(cells), width))
-        for start in range(0, len(cells), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            basis[rows] = space.element.tabulate(0, reference[rows])[0, :, :, 0]
+        located, width = Located.of(space, points, reach), space.element.dim
+        cells = located.cells
+        columns, starts = space.cell_nodes[cells].ravel(), width * np.arange(len(cells) + 1)
         matrix = scipy.sparse.csr_array(
-            (basis.ravel(), space.cell_nodes[cells].ravel(), width * np.arange(len(cells) + 1)),
-            shape=(len(cells), space.size + space.layout.num_ghosts),
+            (located.basis().ravel(), columns, starts), shape=(len(cells), space.local_size)
         )
-        return cls(space, found[won], len(points), matrix)
+        return cls(space, located.mine, len(points), matrix)
 
     @classmethod
     def at_nodes(cls, space: NodalSpace) -> Self:
-        columns = space.size + space.layout.num_ghosts
-        identity = scipy.sparse.eye_array(space.size, columns, format="csr")
+        identity = scipy.sparse.eye_array(space.size, space.local_size, format="csr")
         return cls(space, space.keys, space.key_count, identity)
 
     def __call__(self, field: Array) -> Array:
@@ -69,36 +104,36 @@ class Sampler:
         values, found = parallel.total(self.space.comm, everything)
         return np.where(found, values, np.nan)
 
-    def normal_matrix(self) -> PETSc.Mat:
-        """EᵀE."""
-        local, number = (self.matrix.T @ self.matrix).tocoo(), self.space.global_numbers
-        matrix = sparse_matrix(self.space, number(local.row), number(local.col))
-        matrix.setValuesCOO(local.data)
-        return matrix
 
+def _locate(mesh: Mesh, points: Array, reach: float) -> tuple[Indices, Indices, Array, Array]:
+    """The points in local cells, a cell for each, their coordinates and their depth there.
 
-def _locate(mesh: Mesh, points: Array) -> tuple[Indices, Indices, Array]:
-    """The points in local cells, a cell for each, and their reference coordinates there."""
+    The depth is 0 inside a cell, and the least barycentric coordinate outside.
+    """
     dimension = mesh.domain.dimension
-    results = [(np.empty(0, int), np.empty(0, int), np.empty((0, dimension)))]
+    results = [(np.empty(0, int), np.empty(0, int), np.empty((0, dimension)), np.empty(0))]
     if len(mesh.corners):
         corners = mesh.corners[..., :dimension]
-        to_reference = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        tree = dolfinx.geometry.bb_tree(
-            mesh.dolfinx, dimension, padding=1e-9 * mesh.domain.size.max()
-        )
+        # Far from the origin, as in UTM, coordinates are coarser than the size of the domain says.
+        blur = 1e-9 * mesh.domain.size.max() + 1e-15 * np.abs(mesh.domain.lower).max()
+        sizes = np.ptp(corners, axis=1).max(axis=1)
+        limits = reach + np.maximum(_ROUND_OFF, 4 * blur / sizes)
+        tree = dolfinx.geometry.bb_tree(mesh.dolfinx, dimension, padding=blur + reach * sizes.max())
         for start in range(0, len(points), _CHUNK):
             chunk = points[start : start + _CHUNK]
             near = dolfinx.geometry.compute_collisions_points(
                 tree, np.pad(chunk, ((0, 0), (0, 3 - dimension)))
             )
             which, cells = np.repeat(np.arange(len(chunk)), np.diff(near.offsets)), near.array
-            reference = np.einsum(
-                "pi,pij->pj", chunk[which] - corners[cells, 0], to_reference[cells]
-            )
+            offsets = chunk[which] - corners[cells, 0]
+            reference = np.einsum("pi,pij->pj", offsets, mesh.to_reference[cells])
             depth = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1))
-            hits = np.flatnonzero(depth > -1e-8)
-            hits = hits[np.unique(which[hits], return_index=True)[1]]
-            results.append((start + which[hits], cells[hits], reference[hits]))
-    found, cells, reference = map(np.concatenate, zip(*results, strict=True))
-    return found, cells, reference
+            hits = np.flatnonzero(depth > -limits[cells])
+            depth = np.where(depth > -_ROUND_OFF, 0.0, depth)
+            hits = hits[np.lexsort([-depth[hits], which[hits]])]
+            hits = hits[np.diff(which[hits], prepend=-1) > 0]
+            results.append((start + which[hits], cells[hits], reference[hits], depth[hits]))
+    found, cells, reference, depth = map(np.concatenate, zip(*results, strict=True))
+    strayed = reference[depth < 0].clip(0)
+    reference[depth < 0] = strayed / np.maximum(strayed.sum(axis=1, keepdims=True), 1)
+    return found, cells, reference, depth

@@ -6,6 +6,7 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy.sparse
 
 from femfg.discretization.mesh import Mesh
 from femfg.model.arrays import Array, Indices
@@ -24,6 +25,7 @@ class NodalSpace:
         #: The local numbers of each cell's nodes. Those from `size` on are ghosts.
         self.cell_nodes: Indices = self.V.dofmap.list.reshape(-1, self.element.dim)
         self.size: int = self.layout.size_local
+        self.local_size: int = self.size + self.layout.num_ghosts
         self.dofs: int = self.layout.size_global
         #: All `keys` are below this.
         self.key_count: int = self.domain.simplices * self.element.dim
@@ -44,21 +46,36 @@ class NodalSpace:
             function.x.scatter_forward()
 
     def with_ghosts(self, values: Array) -> Array:
-        self._work.array[: self.size] = values
-        self._work.scatter_forward()
-        return self._work.array.copy()
+        """A field, or each field along the last axis, followed by its ghosts. Only for reading."""
+        if self.comm.size == 1:
+            return values
+        local = np.empty((*values.shape[:-1], self.local_size))
+        for index in np.ndindex(values.shape[:-1]):
+            self._work.array[: self.size] = values[index]
+            self._work.scatter_forward()
+            local[index] = self._work.array
+        return local
 
     def accumulate(self, local: Array) -> Array:
-        """Add each ghost's entry to its owner's."""
+        """Add each ghost's entry to its owner's, along the last axis."""
         if self.comm.size == 1:
             return local
-        self._work.array[:] = local
-        self._work.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self._work.array[: self.size].copy()
+        owned = np.empty((*local.shape[:-1], self.size))
+        for index in np.ndindex(local.shape[:-1]):
+            self._work.array[:] = local[index]
+            self._work.scatter_reverse(dolfinx.la.InsertMode.add)
+            owned[index] = self._work.array[: self.size]
+        return owned
+
+    def local_matrix(self, cell_matrices: Array) -> scipy.sparse.csr_array:
+        """The sum over this rank's cells, on its nodes and their ghosts."""
+        places, columns, starts = self._local_pattern
+        entries = np.bincount(places, cell_matrices.ravel(), len(columns)).astype(float)
+        return scipy.sparse.csr_array((entries, columns, starts), (self.local_size,) * 2)
 
     def average(self, cell_values: Array) -> Array:
         """Nodal values from values at each cell's nodes, which may differ between cells."""
-        return self._sum_over_cells(cell_values) / self._cells_around
+        return self._sum_over_cells(cell_values) / self.cells_around
 
     @cached_property
     def points(self) -> Array:
@@ -93,7 +110,15 @@ class NodalSpace:
         return np.r_[np.arange(*self.layout.local_range), self.layout.ghosts][local]
 
     @cached_property
-    def _cells_around(self) -> Array:
+    def _local_pattern(self) -> tuple[Indices, Indices, Indices]:
+        """Where each entry of a cell's matrix goes, and the CSR indices of their sum."""
+        nodes, size = self.cell_nodes.astype(np.int64), self.local_size
+        pairs, places = np.unique(size * nodes[:, :, None] + nodes[:, None], return_inverse=True)
+        starts = np.searchsorted(pairs, size * np.arange(size + 1))
+        return places.ravel(), (pairs % max(size, 1)).astype(np.int32), starts.astype(np.int32)
+
+    @cached_property
+    def cells_around(self) -> Array:
         return self._sum_over_cells(np.ones(self.cell_nodes.shape))
 
     def _sum_over_cells(self, cell_values: Array) -> Array:

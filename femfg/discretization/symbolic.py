@@ -1,31 +1,38 @@
 """The terms of a game as UFL expressions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import ufl
 
 from femfg.errors import InputError
 from femfg.model import game as model
-from femfg.model.formula import ARITHMETIC, Library
+from femfg.model.formula import ARITHMETIC, Formula, Library
+
+
+def _is_uniform(expression: Any) -> bool:
+    """Whether it is the same everywhere: a number, or made of constants."""
+    leaves = ufl.corealg.traversal.traverse_unique_terminals(ufl.as_ufl(expression))
+    return not any(isinstance(leaf, ufl.Coefficient | ufl.SpatialCoordinate) for leaf in leaves)
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if not isinstance(exponent, float):
+    if not _is_uniform(exponent):
         return ufl.exp(exponent * ufl.ln(base))
     if isinstance(base, ufl.classes.Sqrt):  # So that p^2 is a polynomial.
         return _power(base.ufl_operands[0], exponent / 2)
-    if exponent in (1, 2, 3, 4):
+    if isinstance(exponent, float) and exponent in (1, 2, 3, 4):
         return functools.reduce(ARITHMETIC["*"], [base] * int(exponent))
     return base**exponent
 
 
-def _odd_power(base: Any, exponent: Any) -> Any:
+def _odd_power(floor: Any, base: Any, exponent: Any) -> Any:
     """Continues a fractional power of the density to where it undershoots zero, monotonically."""
-    fractional = isinstance(exponent, float) and exponent > 0 and not exponent.is_integer()
-    if fractional and ufl.algorithms.extract_coefficients(base):
-        return base * (base * base + 1e-24) ** ((exponent - 1) / 2)
+    whole = isinstance(exponent, float) and exponent.is_integer()
+    fractional = not whole and _is_uniform(exponent) and not isinstance(base, ufl.classes.Sqrt)
+    if fractional and ufl.algorithms.extract_coefficients(ufl.as_ufl(base)):
+        return base * (base * base + floor * floor) ** ((exponent - 1) / 2)
     return _power(base, exponent)
 
 
@@ -46,20 +53,35 @@ _UFL: Library = {
     "max": ufl.max_value,
     "where": lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0.0), a, b),
 }
-_OF_DENSITY: Library = {**_UFL, "pow": _odd_power, "sqrt": lambda x: _odd_power(x, 0.5)}
 
 
-def to_ufl(term: str, definition: str | Callable[..., Any], **arguments: Any) -> Any:
-    """A formula or callable for `term`, applied to UFL values of its `model.ARGUMENTS`."""
+def to_ufl(
+    term: str,
+    definition: str | Formula | Callable[..., Any],
+    constants: Mapping[str, Any] | None = None,
+    floor: Any = 0.0,
+    **arguments: Any,
+) -> Any:
+    """A formula or callable for `term`, applied to UFL values of its `model.ARGUMENTS`.
+
+    Below the density `floor`, a fractional power of it is rounded off.
+    """
+    constants = constants or {}
+    names = {**constants, **arguments}
     if isinstance(definition, str):
-        names = arguments | dict(zip(model.AXES, arguments["x"], strict=False))
+        definition = model.formula(term, definition, constants)
+    if isinstance(definition, Formula):
+        names |= dict(zip(model.AXES, arguments["x"], strict=False))
         if (p := arguments.get("p")) is not None:
             names |= dict(zip(model.MOMENTA, p, strict=False), p=ufl.sqrt(ufl.dot(p, p)))
-        return ufl.as_ufl(
-            model.formula(term, definition)(names, _OF_DENSITY if "m" in names else _UFL)
-        )
+        library = _UFL
+        if definition.variables & {"m", "ms", "m0"}:
+            power = functools.partial(_odd_power, floor)
+            library = {**_UFL, "pow": power, "sqrt": lambda base: power(base, 0.5)}
+        return ufl.as_ufl(definition(names, library))
     try:
-        result = ufl.as_ufl(definition(*(arguments[n] for n in model.arguments(term, definition))))
+        wanted = model.arguments(term, definition, constants)
+        result = ufl.as_ufl(definition(*(names[name] for name in wanted)))
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"game.{term}: the callable must build a UFL expression (use ufl.sin, not numpy.sin), "

@@ -5,14 +5,15 @@ direction of travel. The equations are linear in it, and the value at the next n
 extrapolation. θ = 1 is implicit Euler, and θ = ½ the midpoint rule.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from femfg.model.arrays import Array
+from femfg.model.arrays import Array, Indices
 from femfg.model.settings import Time
 
 _SDIRK = 1 - 0.5**0.5
@@ -22,10 +23,14 @@ _SDIRK = 1 - 0.5**0.5
 class TimeGrid:
     times: Array
     theta: Array
+    #: A stationary game is one step of unit weight, with no derivative in time.
+    stationary: bool = False
 
     @staticmethod
     def build(time: Time, moments: Iterable[float] = ()) -> "TimeGrid":
         """The grid of a scheme, with a node at each of the given moments."""
+        if time.horizon is None or time.steps is None:
+            return TimeGrid(np.array([0.0, 1.0]), np.ones(1), stationary=True)
         knots = np.unique([0.0, *moments, time.horizon])
         knots = knots[np.r_[np.diff(knots) > 1e-12 * time.horizon, True]]
         scheme = SCHEMES[time.scheme]
@@ -43,6 +48,11 @@ class TimeGrid:
         """θ dt: the stage is an implicit Euler step of this length."""
         return self.theta * self.dt
 
+    @cached_property
+    def stage_times(self) -> Array:
+        """When the stages of the value lie. H, F and b are taken at these times."""
+        return self.times[1:] - self.tau
+
     @property
     def damped(self) -> bool:
         """Whether every step is an Euler step."""
@@ -54,6 +64,16 @@ class TimeGrid:
 
     def node_at(self, time: float) -> int:
         return int(np.abs(self.times - time).argmin())
+
+    def interpolation(self, times: Array, width: int) -> tuple[Indices, Array]:
+        """The `width` nodes around each time, and their Lagrange weights: two (times, width)."""
+        width = min(width, len(self.times))
+        first = np.searchsorted(self.times, times) - width // 2
+        nodes = first.clip(0, len(self.times) - width)[:, None] + np.arange(width)
+        near, weights = self.times[nodes], np.ones(nodes.shape)
+        for i, j in itertools.permutations(range(width), 2):
+            weights[:, i] *= (times - near[:, j]) / (near[:, i] - near[:, j])
+        return nodes, np.where(np.abs(weights) < 1e-9, 0.0, weights)
 
 
 @dataclass(frozen=True)
@@ -142,6 +162,15 @@ class Trajectory:
 
     def copy(self) -> Self:
         return replace(self, stages=self.stages.copy())
+
+    def at_nodes(self, nodes: Sequence[int]) -> Array:
+        """The field at these nodes, in one pass."""
+        rows = {node: row for row, node in enumerate(nodes)}
+        fields = np.empty((len(rows), len(self.start)))
+        for node, field in self.walk():
+            if node in rows:
+                fields[rows[node]] = field
+        return fields
 
     def walk(self) -> Iterator[tuple[int, Array]]:
         """Every node and the field there, in the direction of travel."""

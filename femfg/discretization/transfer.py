@@ -1,5 +1,6 @@
 """Bringing formulas, readings and foreign Functions into a space."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal
 
@@ -23,8 +24,9 @@ from femfg.runtime import clock, jit, parallel
 class Transfer:
     """Interpolates fields, or projects them by way of a richer space."""
 
-    def __init__(self, calculus: Calculus) -> None:
-        self._calculus, self._space = calculus, calculus.space
+    def __init__(self, calculus: Calculus, parameters: Mapping[str, float]) -> None:
+        """`parameters` is read afresh for each formula."""
+        self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
         #: Things to tell the user about the fields met so far.
         self.warnings: list[str] = []
 
@@ -36,7 +38,12 @@ class Transfer:
         return NodalSpace(self._space.mesh, degree + extra)
 
     def interpolate(
-        self, name: str, source: Any, space: NodalSpace | None = None, **fields: Array
+        self,
+        name: str,
+        source: Any,
+        space: NodalSpace | None = None,
+        time: float = 0.0,
+        **fields: Array,
     ) -> Array:
         """The nodal values of `source`, which may depend on other `fields` of the same space."""
         space = space or self._space
@@ -45,7 +52,7 @@ class Transfer:
         elif is_function(source):
             values = _from_function(space, name, source)
         else:
-            at_cells = _from_term(space, name, source, fields)
+            at_cells = _from_term(space, name, source, fields, self._parameters, time)
             values = space.average(at_cells)
             self._check_seam(space, name, at_cells, values)
         bad = space.comm.allgather(space.points[~np.isfinite(values)][:1])
@@ -59,18 +66,24 @@ class Transfer:
         The discrete Laplacian of an H¹ projection is the projection of the true Laplacian,
         whereas that of an interpolant oscillates from node to node.
         """
-        f, v = self.rich.function(rich_values), ufl.TestFunction(self._space.V)
-        load = Kernel(self._space, f * v * ufl.dx).vector()
+        f, values, slopes = self._loads
+        self.rich.assign(f, rich_values)
         if norm == "L2":
-            return self._calculus.inverse_mass(load)
-        slopes = Kernel(self._space, ufl.inner(ufl.grad(f), ufl.grad(v)) * ufl.dx).vector()
-        return self._inverse_h1(slopes + load / self._space.domain.size.max() ** 2)
+            return self._calculus.inverse_mass(values.vector())
+        length = self._space.domain.size.max()
+        return self._inverse_h1(slopes.vector() + values.vector() / length**2)
 
     def represent(self, name: str, source: Any, norm: Literal["L2", "H1"]) -> Array:
         """Data as a field of the space. Data that already are one stay as they are."""
         if _holds_the_nodes(self._space, source):
             return self.interpolate(name, source)
         return self.project(self.interpolate(name, source, self.rich), norm)
+
+    @cached_property
+    def _loads(self) -> tuple[dolfinx.fem.Function, Kernel, Kernel]:
+        f, v = self.rich.function(), ufl.TestFunction(self._space.V)
+        forms = f * v * ufl.dx, ufl.inner(ufl.grad(f), ufl.grad(v)) * ufl.dx
+        return f, Kernel(self._space, forms[0]), Kernel(self._space, forms[1])
 
     @cached_property
     def _inverse_h1(self) -> Inverse:
@@ -96,18 +109,28 @@ def _key(name: str) -> str:
     return f"game.{name}" if name in model.ARGUMENTS else name
 
 
-def _from_term(space: NodalSpace, term: str, definition: Any, fields: dict[str, Array]) -> Array:
+def _from_term(
+    space: NodalSpace,
+    term: str,
+    definition: Any,
+    fields: dict[str, Array],
+    parameters: Mapping[str, float],
+    time: float,
+) -> Array:
     """Values at each cell's nodes. Formulas go through NumPy, so a new one compiles nothing."""
     if isinstance(definition, str):
         # Rounding makes neighbouring cells agree on a node that lies on a jump.
         scale = space.domain.size.max()
         x = np.moveaxis(scale * (space.cell_points() / scale).round(14), -1, 0)
         names = {key: space.with_ghosts(field)[space.cell_nodes] for key, field in fields.items()}
-        values = model.formula(term, definition)(names | dict(zip(model.AXES, x, strict=False)))
+        known = {**parameters, **names, **dict(zip(model.AXES, x, strict=False)), "t": time}
+        values = model.formula(term, definition, parameters)(known)
         return np.broadcast_to(values, space.cell_nodes.shape)
     functions = {key: space.function(field) for key, field in fields.items()}
-    x = ufl.SpatialCoordinate(space.mesh.dolfinx)
-    return Evaluator(space, to_ufl(term, definition, x=x, **functions))()[..., 0]
+    mesh = space.mesh.dolfinx
+    x, t = ufl.SpatialCoordinate(mesh), dolfinx.fem.Constant(mesh, float(time))
+    constants = {name: dolfinx.fem.Constant(mesh, value) for name, value in parameters.items()}
+    return Evaluator(space, to_ufl(term, definition, constants, x=x, t=t, **functions))()[..., 0]
 
 
 class Evaluator:

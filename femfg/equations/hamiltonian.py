@@ -7,46 +7,49 @@ import dolfinx
 import numpy as np
 import ufl
 
-from femfg.discretization.calculus import Calculus
-from femfg.discretization.symbolic import to_ufl
+from femfg.discretization.space import NodalSpace
 from femfg.discretization.transfer import Evaluator
+from femfg.equations.coefficients import QUADRATIC, Coefficients
 from femfg.errors import InputError
 from femfg.model.arrays import Array
 from femfg.model.game import Game
 from femfg.model.readings import spell
+from femfg.model.scales import Scales
 from femfg.runtime import parallel
 
 #: Moves p off 0, where the derivatives of |p| are 0/0, by far less than round-off elsewhere.
 _NUDGE = 1e-30
-_QUADRATIC = Game.model_fields["hamiltonian"].default
 
 
 class Hamiltonian:
-    """H(p, x), checked to be convex."""
+    """H(p, x, m, t), checked to be convex in p."""
 
-    def __init__(self, calculus: Calculus, game: Game) -> None:
-        self._space, self._definition = calculus.space, game.hamiltonian
-        self._dimension = self._space.domain.dimension
-        self._cap = None
-        if game.hamiltonian != _QUADRATIC:
+    def __init__(
+        self, space: NodalSpace, game: Game, coefficients: Coefficients, scales: Scales
+    ) -> None:
+        self._space, self._coefficients, self._scales = space, coefficients, scales
+        self._dimension, self._cap = space.domain.dimension, None
+        #: Whether H_p is p itself.
+        self.quadratic = game.hamiltonian == QUADRATIC
+        if not self.quadratic:
             self._check_convex()
         if game.max_speed is not None:
-            self._cap = self._space.function(self._momentum_at(game.max_speed))
+            self._cap, self.quadratic = space.function(self._momentum_at(game.max_speed)), False
 
-    def legendre(self, p: Any) -> tuple[Any, Any]:
-        """The q that maximises q·p − L(q) over |q| ≤ R, and L(q).
+    def legendre(self, p: Any, crowd: Any, m: Any = None) -> tuple[Any, Any]:
+        """The q that maximises q·p − L(q) over |q| ≤ R in a `crowd`, and L(q) at the density m.
 
-        For an isotropic H, that is H_p at p shortened to the length at which |H_p| = R.
+        For an isotropic H, q is H_p at p shortened to the length at which |H_p| = R. L is exact
+        at m = crowd, and right to first order around it.
         """
-        if self._cap is not None or self._definition != _QUADRATIC:
+        if not self.quadratic:
             p = p + ufl.as_vector([_NUDGE] * self._dimension)
         if self._cap is not None:
             length = ufl.sqrt(ufl.dot(p, p))
             p = p * ufl.conditional(length > self._cap, self._cap / length, 1.0)
         p = ufl.variable(p)
-        x = ufl.SpatialCoordinate(self._space.mesh.dolfinx)
-        H = to_ufl("hamiltonian", self._definition, p=p, x=x)
-        q = ufl.diff(H, p)
+        q = ufl.diff(self._coefficients.term("hamiltonian", p=p, m=crowd), p)
+        H = self._coefficients.term("hamiltonian", p=p, m=crowd if m is None else m)
         return q, ufl.dot(q, p) - H
 
     def _policy_at(self, direction: Array, length: Array | float) -> Array:
@@ -60,7 +63,8 @@ class Hamiltonian:
     def _probe(self) -> tuple[Evaluator, dolfinx.fem.Constant, dolfinx.fem.Function]:
         unit = dolfinx.fem.Constant(self._space.mesh.dolfinx, np.zeros(self._dimension))
         lengths = self._space.function()
-        return Evaluator(self._space, self.legendre(lengths * unit)[0]), unit, lengths
+        crowd = self._space.function(np.full(self._space.size, self._scales.density))
+        return Evaluator(self._space, self.legendre(lengths * unit, crowd)[0]), unit, lengths
 
     def _directions(self) -> Array:
         random = np.random.default_rng(0).standard_normal(
@@ -72,7 +76,7 @@ class Hamiltonian:
     def _check_convex(self) -> None:
         """H is convex exactly if H_p is monotone. That is tried along and across rays."""
         comm, directions = self._space.comm, self._directions()
-        sizes = np.geomspace(0.01, 30, 15)
+        sizes = self._scales.speed * np.geomspace(0.01, 30, 15)
         rays = [(d, s) for d in directions for s in (*-sizes[::-1], 0.0, *sizes)]
         bends = np.random.default_rng(1).standard_normal((len(directions), self._dimension))
         across = [
@@ -100,7 +104,7 @@ class Hamiltonian:
     def _momentum_at(self, speed: float) -> Array:
         """The |p| at which |H_p| reaches `speed`, at each node, by bisection."""
         space, (first, *others) = self._space, self._directions()
-        for length in (0.3, 3.0):
+        for length in (0.3 * self._scales.speed, 3 * self._scales.speed):
             radial = self._policy_at(first, length) @ first
             for direction in (-first, *others):
                 error = self._policy_at(direction, length) - radial[..., None] * direction
@@ -110,7 +114,7 @@ class Hamiltonian:
                         "depends on p through |p| only. Otherwise build the bound into H, "
                         "by letting it grow linearly."
                     )
-        low, high = np.full(space.size, -25.0), np.full(space.size, 25.0)
+        low, high = (np.full(space.size, np.log(self._scales.speed) + side) for side in (-25, 25))
         for _ in range(56):
             middle = (low + high) / 2
             slow = space.average(self._policy_at(first, np.exp(middle)) @ first) < speed

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from femfg.discretization import algebra
 from femfg.discretization.calculus import Calculus
 from femfg.errors import InputError
-from femfg.model.arrays import Array
+from femfg.model.arrays import Array, Mask
 
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 #: Iterations after which a preconditioner is judged unfit for the policy.
@@ -29,8 +29,9 @@ class Method(enum.IntEnum):
 class StepSolver:
     """Moves on to the next `Method` when one fails, unless the user has chosen the solver."""
 
-    def __init__(self, calculus: Calculus, tau: Array) -> None:
-        self._calculus, self._space = calculus, calculus.space
+    def __init__(self, calculus: Calculus, tau: Array, fixed: Mask | None) -> None:
+        """The solution keeps the values of its guess at the `fixed` nodes."""
+        self._calculus, self._space, self._fixed = calculus, calculus.space, fixed
         self._rhs, self._x = calculus.mass.matrix.createVecs()
         self._own = calculus.mass.matrix.duplicate(copy=True)
         # Steps within a factor of two of each other share a preconditioner.
@@ -42,6 +43,7 @@ class StepSolver:
 
         chosen = PETSc.Options().getAll()
         self._chosen = any(key in chosen for key in ("ksp_type", "pc_type", "ksp_max_it"))
+        self._doubted, self._own_rtol = algebra.customized(""), "ksp_rtol" in chosen
         direct = chosen.get("ksp_type") == "preonly"
         if direct and chosen.get("pc_type", "lu") not in ("lu", "redundant"):
             raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
@@ -50,7 +52,7 @@ class StepSolver:
         self.method = self._first_method
 
     def set_diffusion(self, diffusion: float) -> None:
-        if diffusion != self._diffusion:
+        if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
             self._diffusion, self._solvers, self.method = diffusion, {}, self._first_method
 
     def solve(
@@ -61,12 +63,16 @@ class StepSolver:
         (matrix.multTranspose if transpose else matrix.mult)(self._x, self._rhs)
         residual = self._rhs.array_w
         np.subtract(rhs, residual, out=residual)
+        if self._fixed is not None:
+            residual[self._fixed] = 0.0
         del residual  # Hands the array back to PETSc.
         while True:
             ksp = self._prepare(step, matrix, rtol)
             (ksp.solveTranspose if transpose else ksp.solve)(self._rhs, self._x)
             self.iterations += ksp.getIterationNumber()
             if ksp.getConvergedReason() > 0:
+                if self._doubted:
+                    algebra.refine(ksp, self._rhs, self._x, transpose, rtol)
                 return guess + self._x.array_r
             unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
             if self._chosen or self.method is Method.DIRECT or not unfit:
@@ -76,33 +82,35 @@ class StepSolver:
 
     def _prepare(self, step: int, matrix: PETSc.Mat, rtol: float) -> PETSc.KSP:
         shared = self.method is Method.SHARED
-        if not shared:
+        if not shared or self._fixed is not None:
             # One matrix object for all steps lets PETSc keep the symbolic factorisation.
             matrix.copy(self._own, algebra.SAME_PATTERN)
+            matrix = self._own
+        if self._fixed is not None:
+            algebra.hold(matrix, self._fixed)
         group = self._group[step] if shared else 0
         if group not in self._solvers:
             self._solvers[group] = self._create(self._group_tau[group])
         ksp = self._solvers[group]
         if shared:
             ksp.setOperators(matrix, ksp.getOperators()[1])
-        if self.method is not Method.DIRECT and "ksp_rtol" not in PETSc.Options():
-            ksp.setTolerances(rtol=rtol, atol=1e-300)
+        if self.method is not Method.DIRECT and not self._own_rtol:
+            ksp.setTolerances(rtol=rtol)
         return ksp
 
     def _create(self, tau: float) -> PETSc.KSP:
         space, calculus = self._space, self._calculus
         if self.method is Method.DIRECT:
-            distributed = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-            factors = (
-                algebra.factorization(space, "lu") if algebra.factorizable(space) else distributed
-            )
-            return algebra.make_ksp(self._own, "", {"ksp_type": "preonly", **factors})
+            return algebra.make_ksp(self._own, "", algebra.exact_solver(space))
         if self.method is Method.INCOMPLETE:
             options = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
+            options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
             return algebra.make_ksp(self._own, "", options)
         heat = algebra.combine(
             (1 / tau, calculus.mass.matrix), (self._diffusion, calculus.stiffness.matrix)
         )
+        if self._fixed is not None:
+            algebra.hold(heat, self._fixed)
         patience = 10_000 if self._chosen else _PATIENCE
         ksp = calculus.preconditioned(heat, "", {**_GMRES, "ksp_max_it": patience})
         ksp.getPC().setReusePreconditioner(True)

@@ -5,18 +5,21 @@ equations, with one assembly per time step.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from femfg.discretization.algebra import SAME_PATTERN
 from femfg.discretization.assembly import Kernel
 from femfg.discretization.calculus import Calculus
 from femfg.discretization.time_grid import TimeGrid
+from femfg.equations.coefficients import Coefficients
 from femfg.equations.forms import Forms
 from femfg.equations.step_solver import StepSolver
-from femfg.model.arrays import Array
+from femfg.model.arrays import Array, Mask
 from femfg.runtime import clock, parallel
 
 type Source = Callable[[int], Array] | None
@@ -28,59 +31,95 @@ type Impulses = Mapping[int, Array]
 REDUCTION = 2e-2
 
 
+@dataclass(frozen=True)
+class Policy:
+    """q = H_p(∇w, crowd), at each step. Unless H depends on m, the crowd is never read."""
+
+    w: Array
+    crowd: Array
+
+
 class Sweeps:
     def __init__(
-        self, calculus: Calculus, grid: TimeGrid, forms: Forms, diffusion: float, budget: float
-    ) -> None:
+        self, calculus: Calculus, grid: TimeGrid, forms: Forms, coefficients: Coefficients,
+        fixed: Mask | None, budget: float,
+    ) -> None:  # fmt: skip
         """`budget` is the number of bytes that stored step matrices may take on this rank."""
         self._calculus, self._grid, space = calculus, grid, calculus.space
-        w, u, v = space.function(), ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        self._transport = Kernel(space, forms.transport(w, u, v), [w])
-        self.solver = StepSolver(calculus, grid.tau)
+        self._coefficients, self._fixed = coefficients, fixed
+        w, crowd = space.function(), space.function()
+        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        self._transport = Kernel(space, forms.transport(w, crowd, u, v), [w, crowd])
+        self.solver = StepSolver(calculus, grid.tau, fixed)
         local_entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
         matrix_bytes = parallel.largest(space.comm, np.array(8 * local_entries + 24 * space.size))
         self._capacity = int(min(len(grid), budget // matrix_bytes))
         self._stored: list[PETSc.Mat] = []
-        self.diffusion, self.count = diffusion, 0
+        #: The ε of a continuation, while it is above the game's own.
+        self.raised: float | None = None
+        self.count = 0
+        self.policy = Policy(*np.broadcast_to(0.0, (2, len(grid), space.size)))
 
-    def freeze(self, policy: Array, diffusion: float) -> None:
+    @property
+    def diffusion(self) -> float:
+        return self.raised or self._coefficients.diffusion
+
+    def freeze(self, policy: Policy, raised: float | None = None) -> None:
         """Fix the operator of every step."""
-        self.policy, self.diffusion = policy, diffusion
-        self.solver.set_diffusion(diffusion)
+        self.policy, self.raised = policy, raised
+        self.solver.set_diffusion(self.diffusion)
         with clock.stage("Assembly"):
             for n in range(self._capacity):
                 if n == len(self._stored):
                     self._stored.append(self._calculus.pattern.slim_matrix())
                 self._assemble(n).copy(self._stored[n], SAME_PATTERN)
 
-    def operator(self, w: Array, shift: float) -> PETSc.Mat:
+    def operator(self, w: Array, crowd: Array, time: float, shift: float = 0.0) -> PETSc.Mat:
         """A(w) + shift M, in a matrix that the next assembly overwrites."""
         calculus = self._calculus
-        matrix = calculus.pattern.fill(self._transport.cell_matrices(w))
+        self._coefficients.set_time(time)
+        matrix = calculus.pattern.fill(self._transport.cell_matrices(w, crowd))
         matrix.axpy(self.diffusion, calculus.stiffness.matrix, SAME_PATTERN)
         matrix.axpy(shift, calculus.mass.matrix, SAME_PATTERN)
         return matrix
+
+    def local_operator(self, w: Array, crowd: Array, time: float) -> csr_array:
+        """A(w), summed over this rank's cells alone."""
+        self._coefficients.set_time(time)
+        transport = self._transport.local_matrix(w, crowd)
+        return transport + self.diffusion * self._calculus.local_stiffness
+
+    def step_operator(self, step: int, shift: float = 0.0) -> PETSc.Mat:
+        """The same for the frozen policy of one step."""
+        policy, time = self.policy, self._grid.stage_times[step]
+        return self.operator(policy.w[step], policy.crowd[step], time, shift)
 
     def matrix(self, step: int) -> PETSc.Mat:
         return self._stored[step] if step < self._capacity else self._assemble(step)
 
     def backward(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION
-    ) -> Array:
-        """Solve −M x′ + A x = source. `stages` holds a guess, and receives the solution."""
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
+        held: Array | None = None,
+    ) -> Array:  # fmt: skip
+        """Solve −M x′ + A x = source. `stages` holds a guess, and receives the solution.
+
+        On the exits, the stages are `held`, or else zero.
+        """
         with clock.stage("Backward sweeps"):
-            return self._sweep(impulses, source, stages, reduction, forward=False)
+            return self._sweep(impulses, source, stages, reduction, held, forward=False)
 
     def forward(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION
-    ) -> Array:
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
+        held: Array | None = None,
+    ) -> Array:  # fmt: skip
         """Solve M x′ + Aᵀ x = source, likewise. Both return M x at the node where they end."""
         with clock.stage("Forward sweeps"):
-            return self._sweep(impulses, source, stages, reduction, forward=True)
+            return self._sweep(impulses, source, stages, reduction, held, forward=True)
 
     def _sweep(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float, forward: bool
-    ) -> Array:
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float,
+        held: Array | None, forward: bool,
+    ) -> Array:  # fmt: skip
         self.count += 1
         theta, tau, mass = self._grid.theta, self._grid.tau, self._calculus.mass
         steps = len(theta)
@@ -94,11 +133,14 @@ class Sweeps:
             if source is not None:
                 rhs += source(n)
             # The old stage is likely to be wrong in the way that its neighbour was.
-            stage = self.solver.solve(n, self.matrix(n), rhs, stages[n] + surprise, forward, rtol)
+            guess = stages[n] + surprise
+            if self._fixed is not None:
+                guess[self._fixed] = 0.0 if held is None else held[n]
+            stage = self.solver.solve(n, self.matrix(n), rhs, guess, forward, rtol)
             surprise = stage - stages[n]
             stages[n] = stage
             carried = mass(stage) if theta[n] == 1 else carried + (mass(stage) - carried) / theta[n]
         return carried + impulses.get(steps if forward else 0, 0.0)
 
     def _assemble(self, step: int) -> PETSc.Mat:
-        return self.operator(self.policy[step], 1 / self._grid.tau[step])
+        return self.step_operator(step, 1 / self._grid.tau[step])

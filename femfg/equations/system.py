@@ -1,79 +1,202 @@
 """The discrete game: its Fokker–Planck and HJB equations for a frozen policy."""
 
+from collections.abc import Mapping
+from functools import cached_property
+
 import numpy as np
 import ufl
 
-from femfg.discretization.algebra import Operator
+from femfg.discretization.algebra import Inverse, Operator, combine, hold
 from femfg.discretization.assembly import Kernel
 from femfg.discretization.calculus import Calculus
 from femfg.discretization.time_grid import TimeGrid, Trajectory
 from femfg.discretization.transfer import Transfer
-from femfg.equations.endpoints import Endpoints
+from femfg.equations.coefficients import Coefficients
+from femfg.equations.doors import Doors
+from femfg.equations.endpoints import InitialDensity, TerminalCost
 from femfg.equations.forms import Forms
+from femfg.equations.hamiltonian import Hamiltonian
 from femfg.equations.linearization import Linearization
+from femfg.equations.obstacle import Obstacle
 from femfg.equations.smoothing import Smoothing
-from femfg.equations.sweeps import REDUCTION, Sweeps
+from femfg.equations.stationary import StationarySweeps
+from femfg.equations.sweeps import REDUCTION, Policy, Source, Sweeps
+from femfg.equations.velocity import Velocity
 from femfg.model.arrays import Array
+from femfg.model.game import variables
 from femfg.model.problem import Problem
+from femfg.model.scales import Scales
 from femfg.runtime import parallel
 
 
 class System:
-    """Everything but the obstacle, which is an argument of `hjb`."""
+    """Everything but the obstacle, which is an argument of `hjb`.
+
+    An *iterate* is a policy as one array: the stages of w, and below them, if H depends on the
+    density, those of the crowd in the unit of w.
+    """
 
     def __init__(self, problem: Problem, calculus: Calculus, grid: TimeGrid) -> None:
         game, space = problem.case.game, calculus.space
         self.calculus, self.space, self.grid, self.comm = calculus, space, grid, space.comm
-        self.diffusion = game.diffusion
-        self.forms, self.transfer = Forms(calculus, game), Transfer(calculus)
-        self.endpoints = Endpoints(problem, calculus, self.transfer, self.forms)
+        self.game, self.congested = game, "m" in variables(game, "hamiltonian")
+        self.coefficients = coefficients = Coefficients(space.mesh.dolfinx, game)
+        self.transfer = Transfer(calculus, coefficients.parameters)
+        self.doors = Doors(calculus, game.boundary, coefficients.parameters)
+        self.initial = InitialDensity(problem, calculus, self.transfer)
+        self.scales = self._scales()
+        coefficients.set_density_scale(self.scales.density)
+        hamiltonian = Hamiltonian(space, game, coefficients, self.scales)
+        self.forms = forms = Forms(calculus, coefficients, hamiltonian)
+        self.terminal_cost = (
+            None
+            if grid.stationary
+            else TerminalCost(problem, calculus, self.transfer, forms, self.initial)
+        )
         budget = 1e9 * problem.case.solver.matrix_memory
-        self.sweeps = Sweeps(calculus, grid, self.forms, self.diffusion, budget)
+        sweeps = StationarySweeps if grid.stationary else Sweeps
+        self.sweeps = sweeps(calculus, grid, forms, coefficients, self.doors.fixed, budget)
 
-        u, w, m, ms = (space.function() for _ in range(4))
+        u, m, w, crowd, ms = (space.function() for _ in range(5))
         v = ufl.TestFunction(space.V)
-        self._source = Kernel(space, self.forms.source(w, m, ms, v), [w, m, ms])
-        self._distance = Kernel(space, self.forms.policy_distance(u, w), [u, w])
-        self._smooth = Smoothing(calculus, game)
-        self.linearization = Linearization(calculus, self.forms, self._smooth, self.diffusion)
+        self._source = Kernel(space, forms.source(w, crowd, m, ms, v), [w, crowd, m, ms])
+        self._distance = Kernel(space, forms.policy_distance(u, m, w, crowd), [u, m, w, crowd])
+        self.smooth = Smoothing(calculus, game)
+        self.linearization = Linearization(calculus, forms, coefficients, self.smooth)
+
+    @property
+    def diffusion(self) -> float:
+        return self.coefficients.diffusion
+
+    @property
+    def ergodic(self) -> bool:
+        """Whether the game is stationary in a closed domain, and so has a constant λ."""
+        return self.grid.stationary and self.doors.fixed is None
+
+    @cached_property
+    def velocity(self) -> Velocity:
+        return Velocity(self.space, self.forms.hamiltonian, self.coefficients)
+
+    def assign(self, parameters: Mapping[str, float]) -> None:
+        """Change parameters. The sweeps follow at the next `freeze`."""
+        old = self.coefficients.parameters
+        changed = {name for name, value in parameters.items() if value != old[name]}
+        self.coefficients.assign(parameters)
+        if self.terminal_cost and changed & self.terminal_cost.variables:
+            self.terminal_cost.forget()
 
     def blank(self) -> Array:
         """Stage values, all zero."""
         return np.zeros((len(self.grid), self.space.size))
 
+    def at_rest(self) -> Array:
+        """The iterate of q = 0."""
+        crowd = np.broadcast_to(self.initial.field, (len(self.grid), self.space.size))
+        return self.iterate(self.blank(), crowd)
+
+    def iterate(self, value: Array, density: Array) -> Array:
+        """The best response to stages of u and m."""
+        if not self.congested:
+            return value
+        return np.vstack([value, self.scales.value / self.scales.density * density])
+
+    def policy(self, iterate: Array) -> Policy:
+        if not self.congested:
+            return Policy(iterate, iterate)
+        w, crowd = np.split(iterate, 2)
+        return Policy(w, self.scales.density / self.scales.value * crowd)
+
     def fokker_planck(self, stages: Array, reduction: float = REDUCTION) -> Trajectory:
         """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
-        m0 = self.endpoints.initial_density
-        self.sweeps.forward({0: self.calculus.mass(m0)}, None, stages, reduction)
-        return Trajectory(self.grid, stages, m0, backward=False)
+        grid, sweeps, m0 = self.grid, self.sweeps, self.initial.field
+        if isinstance(sweeps, StationarySweeps) and self.ergodic:
+            stages[0] = self.initial.mass * sweeps.invariant
+        else:
+            start = {} if grid.stationary else {0: self.calculus.mass(m0)}
+            held = self.doors.stages("density", grid, m0, backward=False)
+            sweeps.forward(start, self.inflow(), stages, reduction, held)
+        return self.trajectory(stages, m0, backward=False)
 
-    def hjb(self, obstacle: Array, density: Trajectory, reduction: float = REDUCTION) -> Trajectory:
+    def hjb(
+        self, obstacle: Obstacle, density: Trajectory, reduction: float = REDUCTION
+    ) -> Trajectory:
         """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m)."""
-        policy, mass = self.sweeps.policy, self.calculus.mass
-        load, terminal, stages = (
-            mass(obstacle),
-            self.endpoints.terminal_cost(density),
-            policy.copy(),
-        )
+        grid, load, stages = self.grid, self.load(obstacle), self.sweeps.policy.w.copy()
+        terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
         self.sweeps.backward(
-            {len(self.grid): mass(terminal)},
-            lambda n: load + self.source(policy[n], density.stages[n]),
+            {len(grid): self.calculus.mass(terminal)},
+            lambda n: load.at(grid.stage_times[n]) + self.step_source(n, density.stages[n]),
             stages,
             reduction,
+            self.doors.stages("cost", grid, terminal, backward=True),
         )
-        return Trajectory(self.grid, stages, terminal, backward=True)
+        return self.trajectory(stages, terminal, backward=True)
 
-    def source(self, w: Array, m: Array) -> Array:
+    def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
+        """A stationary field starts where it stays."""
+        return Trajectory(self.grid, stages, stages[0] if self.grid.stationary else start, backward)
+
+    def load(self, obstacle: Obstacle) -> Obstacle:
+        """M b."""
+        return obstacle.like(np.array([self.calculus.mass(row) for row in obstacle.rows]))
+
+    def inflow(self) -> Source:
+        """What the entrances add at each step, at the time of the density's stage."""
+        times = self.grid.times[:-1] + self.grid.tau
+        return (lambda n: self.doors.inflow(times[n])) if self.doors.entrances else None
+
+    def source(self, w: Array, crowd: Array, m: Array, time: float) -> Array:
         """L(q) + F(m), as a dual vector."""
-        return self._source.vector(w, m, self._smooth(m))
+        self.coefficients.set_time(time)
+        return self._source.vector(w, crowd, m, self.smooth(m))
 
-    def terminal_rate(self, obstacle: Array, density: Trajectory) -> Array:
-        """∂u/∂t(T) = −εΔu_T + H(∇u_T) − b − F(m(T)), with the Laplacian taken weakly."""
-        u = self.endpoints.terminal_cost(density)
-        weak = Operator(self.sweeps.operator(u, 0.0))(u) - self.source(u, density[-1])
-        return self.calculus.inverse_mass(weak) - obstacle
+    def step_source(self, step: int, m: Array) -> Array:
+        policy = self.sweeps.policy
+        return self.source(policy.w[step], policy.crowd[step], m, self.grid.stage_times[step])
 
-    def policy_distance(self, u: Array, w: Array) -> float:
-        """The maximum over t of ‖H_p(∇u) − H_p(∇w)‖ in L², for two sets of stage values."""
-        local = [self._distance.local_integral(*pair) for pair in zip(u, w, strict=True)]
-        return float(np.sqrt(np.max(parallel.total(self.comm, np.array(local)))))
+    def terminal_rate(self, obstacle: Array, u: Array, m: Array) -> Array:
+        """∂u/∂t(T) = −εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
+        doors, mass, horizon = self.doors, self.calculus.mass, self.grid.horizon
+        weak = Operator(self.sweeps.operator(u, m, horizon))(u) - self.source(u, m, m, horizon)
+        if doors.fixed is None:
+            return self.calculus.inverse_mass(weak) - obstacle
+        lift, instant = self.space.zeros(), 1e-7 * horizon
+        before, now = (doors.values("cost", time) for time in (horizon - instant, horizon))
+        lift[doors.fixed] = (now - before) / instant
+        return lift + self.free_inverse_mass(weak - mass(obstacle + lift))
+
+    def free_inverse_mass(self, dual: Array) -> Array:
+        """M⁻¹ on the nodes that no exit fixes, and zero on the others."""
+        if self.doors.fixed is None:
+            return self.calculus.inverse_mass(dual)
+        return self._held_mass(np.where(self.doors.fixed, 0.0, dual))
+
+    def policy_distance(self, one: Array, other: Array) -> float:
+        """The maximum over t of ‖q − q′‖ in L², for two iterates, in the case's own units."""
+        first, second, local = self.policy(one), self.policy(other), []
+        for n, time in enumerate(self.grid.stage_times):
+            self.coefficients.set_time(time)
+            fields = first.w[n], first.crowd[n], second.w[n], second.crowd[n]
+            local.append(self._distance.local_integral(*fields))
+        squared = np.max(parallel.total(self.comm, np.array(local)))
+        return float(np.sqrt(squared / self.scales.volume)) / self.scales.speed
+
+    @cached_property
+    def _held_mass(self) -> Inverse:
+        assert self.doors.fixed is not None
+        hold(matrix := combine((1.0, self.calculus.mass.matrix)), self.doors.fixed)
+        return self.calculus.inverse(matrix, "mass_")
+
+    def _scales(self) -> Scales:
+        """A stationary game has the time of diffusion. The mass counts those who come in."""
+        size, grid, doors = self.space.domain.size, self.grid, self.doors
+        length, volume = float(size.max()), float(size.prod())
+        time = length**2 / self.diffusion if grid.stationary else grid.horizon
+        mass = 0.0 if grid.stationary and doors.exits else self.initial.mass
+        if (inflow := self.inflow()) is not None:
+            entering = grid.dt @ [inflow(n).sum() for n in range(len(grid))]
+            mass += float(parallel.total(self.comm, entering)) * time / grid.horizon
+        if not mass and doors.exits:
+            densities = [doors.values("density", moment) for moment in grid.times]
+            mass = volume * parallel.largest(self.comm, np.array(densities))
+        return Scales(length, time, volume, mass or 1.0)

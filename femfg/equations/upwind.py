@@ -14,8 +14,8 @@ _TINY = 1e-30
 
 
 class Upwind:
-    def __init__(self, mesh: dolfinx.mesh.Mesh, dx: ufl.Measure, diffusion: float) -> None:
-        self._dx, self._diffusion = dx, dolfinx.fem.Constant(mesh, diffusion)
+    def __init__(self, mesh: dolfinx.mesh.Mesh, dx: ufl.Measure, diffusion: Any) -> None:
+        self._dx, self._diffusion = dx, diffusion
         dimension = mesh.geometry.dim
         J, inverse = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
         centre = ufl.as_vector([1 / (dimension + 1)] * dimension)

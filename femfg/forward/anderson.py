@@ -1,5 +1,6 @@
 """Anderson mixing for a fixed point x = g(x) of distributed stage values."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -17,6 +18,9 @@ class Anderson:
 
     def __init__(self, comm: parallel.Comm, depth: int, damping: float = 1.0) -> None:
         self._comm, self._depth, self._damping = comm, depth, damping
+        #: A power of two that brings the first residual near 1, as single precision has no room
+        #: for a case's units.
+        self._unit = 0.0
         self._residuals: deque[np.ndarray] = deque(maxlen=depth)
         self._images: deque[np.ndarray] = deque(maxlen=depth)
         self._gram = np.empty((0, 0))
@@ -24,8 +28,17 @@ class Anderson:
 
     def next(self, x: Array, image: Array) -> Array:
         """The next iterate, given `image` = g(x) for the `x` that the last call returned."""
-        update = np.subtract(image, x, out=np.empty(x.shape, np.float32), casting="same_kind")
-        mixed = image - (1 - self._damping) * (image - x) if self._damping < 1 else image.copy()
+        mixed = image - x
+        if not self._unit:
+            size = max(
+                parallel.largest(self._comm, side) for side in (mixed, -mixed.min(initial=0))
+            )
+            self._unit = math.ldexp(1.0, math.frexp(size)[1])
+        update = np.divide(
+            mixed, self._unit, out=np.empty(x.shape, np.float32), casting="same_kind"
+        )
+        mixed *= self._damping - 1
+        mixed += image
         if self._depth == 0:
             return mixed
         # Constants in space change no policy, so they should not steer the weights.
@@ -40,7 +53,8 @@ class Anderson:
         for weight, difference in zip(self._weights(residual), self._images, strict=True):
             correction -= np.float32(weight) * difference
         self._last = residual, correction
-        mixed += correction
+        for row, change in zip(mixed, correction, strict=True):
+            row += np.float64(self._unit) * change
         return mixed
 
     def _weights(self, residual: np.ndarray) -> Array:

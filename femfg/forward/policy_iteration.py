@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from femfg.discretization.time_grid import Trajectory
+from femfg.equations.obstacle import Obstacle
 from femfg.equations.sweeps import REDUCTION
 from femfg.equations.system import System
 from femfg.forward.anderson import Anderson
 from femfg.forward.state import State
-from femfg.model.arrays import Array
 from femfg.runtime.parallel import anywhere
 
 
@@ -16,39 +16,46 @@ from femfg.runtime.parallel import anywhere
 class Evaluation:
     """What step (ii) finds for one policy."""
 
-    obstacle: Array
+    obstacle: Obstacle
+    parameters: dict[str, float]
     value: Trajectory
     #: False if an inner solver gave up, so that a small change of policy proves nothing.
     settled: bool = True
 
 
-#: Takes the last obstacle and the density.
-type StepTwo = Callable[[Array, Trajectory], Evaluation]
+#: Takes the last obstacle and parameters, and the density.
+type StepTwo = Callable[[Obstacle, dict[str, float], Trajectory], Evaluation]
 
 
 def known_obstacle(system: System) -> StepTwo:
     """Step (ii) of the forward problem."""
-    return lambda obstacle, density: Evaluation(obstacle, system.hjb(obstacle, density))
+    return lambda b, parameters, density: Evaluation(b, parameters, system.hjb(b, density))
 
 
 def policy_iteration(
-    system: System, step_two: StepTwo, state: State, diffusion: float, mixing: Anderson
+    system: System, step_two: StepTwo, state: State, raised: float | None, mixing: Anderson
 ) -> Iterator[tuple[float, bool]]:
-    """Advance `state` without end, yielding max over t of ‖q(k+1) − q(k)‖ and `settled`."""
+    """Advance `state` without end, yielding max over t of ‖q(k+1) − q(k)‖ and `settled`.
+
+    With `raised`, that is the diffusion in place of the game's own.
+    """
     guess = system.blank() if state.density is None else state.density.stages
     # Sweeps improve a guess a little. Without one, a policy that is already good needs more.
-    resumed = state.density is None and anywhere(system.comm, state.policy)
+    resumed = state.density is None and anywhere(system.comm, system.policy(state.policy).w)
     reduction = 1e-9 if resumed else REDUCTION
     while True:
-        system.sweeps.freeze(state.policy, diffusion)
+        system.assign(state.parameters)
+        system.sweeps.freeze(system.policy(state.policy), raised)
 
         # (i) The density under the policy q(k).
         density, reduction = system.fokker_planck(guess, reduction), REDUCTION
 
-        # (ii) The value of that policy; in an inversion, also the obstacle that fits the data.
-        found = step_two(state.obstacle, density)
-        state.obstacle, state.value, state.density = found.obstacle, found.value, density
+        # (ii) The value of that policy; in an inversion, also the unknowns that fit the data.
+        found = step_two(state.obstacle, state.parameters, density)
+        state.obstacle, state.parameters = found.obstacle, found.parameters
+        state.value, state.density = found.value, density
 
-        # (iii) The best response, q(k+1) = H_p(∇u(k)).
-        yield system.policy_distance(found.value.stages, state.policy), found.settled
-        state.policy = mixing.next(state.policy, found.value.stages)
+        # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
+        response = system.iterate(found.value.stages, density.stages)
+        yield system.policy_distance(response, state.policy), found.settled
+        state.policy = mixing.next(state.policy, response)

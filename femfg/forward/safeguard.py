@@ -31,6 +31,12 @@ SCOUTING = Tactic(depth=20, damping=0.3, patience=10, blow_up=10.0)
 
 #: Stages on the way to the true ε stop at this fraction of the policy's size.
 _LOOSE = 1e-2
+#: An iterate whose change is below this fraction of the policy's size is worth keeping.
+_NEAR = 1e-3
+#: The run is given up after so many attempts in a row that gain nothing,
+_FAILURES = 3
+#: or so many that find no ε from which to start.
+_SCOUTS = 5
 #: What a deep Anderson history may take on each rank.
 _HISTORY_BYTES = 2e9
 
@@ -47,57 +53,56 @@ class Safeguard:
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the change is below `tolerance`, or `reduction` times the first one."""
-        target, memo = self.system.diffusion, self.state.memo
+        memo = self.state.memo
         if not self.accelerate:
-            return self._attempt(PLAIN, target, tolerance, reduction)
-        if "diffusion" not in memo:
-            if self._attempt(BOLD, target, tolerance, reduction):
+            return self._attempt(PLAIN, None, tolerance, reduction)
+        if not memo.cautious:
+            if self._attempt(BOLD, None, tolerance, reduction):
                 return True
             if self.journal.exhausted:
                 return False
-            memo["diffusion"] = target if self._near else 4 * target
+            memo.cautious, memo.diffusion = True, None if self._near else 4 * self.system.diffusion
         return self._continue(tolerance, reduction)
 
     def _continue(self, tolerance: float, reduction: float) -> bool:
         """Find an ε that converges, then lower it in steps that shrink when one fails."""
-        target, memo = self.system.diffusion, self.state.memo
-        reached, ratio = None, 0.5
+        memo, reached, ratio, failures = self.state.memo, None, 0.5, 0
         while not self.journal.exhausted:
-            diffusion = memo["diffusion"]
-            if diffusion == target:
-                if self._attempt(CAUTIOUS, target, tolerance, reduction):
+            target = self.system.diffusion
+            if memo.diffusion is not None and memo.diffusion <= target:
+                memo.diffusion = None
+            diffusion = memo.diffusion or target
+            if memo.diffusion is None:
+                if self._attempt(CAUTIOUS, None, tolerance, reduction):
                     return True
-            elif self._attempt(CAUTIOUS if reached else SCOUTING, diffusion, tolerance, loose=True):
-                reached, memo["diffusion"] = diffusion, max(target, ratio * diffusion)
-                if memo["diffusion"] < 1.1 * target:
-                    memo["diffusion"] = target
+            elif self._attempt(CAUTIOUS if reached else SCOUTING, diffusion, tolerance):
+                reached, failures = diffusion, 0
+                memo.diffusion = ratio * diffusion if ratio * diffusion >= 1.1 * target else None
                 continue
-            if self._near or self.journal.exhausted:
+            failures = 0 if self._near and self._gained else failures + 1
+            if failures >= (_FAILURES if reached or self._near else _SCOUTS):
+                self.journal.stalled = not self.journal.exhausted
+            elif self._near or self.journal.exhausted:
                 continue
-            if reached is not None and reached > 1.02 * diffusion:
+            elif reached is not None and reached > 1.02 * diffusion:
                 ratio = math.sqrt(diffusion / reached)
-                memo["diffusion"] = ratio * reached
-            elif diffusion < 1e3 * target:
-                reached, memo["diffusion"] = None, 4 * diffusion
+                memo.diffusion = ratio * reached
             else:
-                break
+                reached, memo.diffusion = None, 4 * diffusion
         return False
 
     def _attempt(
-        self,
-        tactic: Tactic,
-        diffusion: float,
-        tolerance: float,
-        reduction: float = 0.0,
-        loose: bool = False,
+        self, tactic: Tactic, raised: float | None, tolerance: float, reduction: float = 0.0
     ) -> bool:
         """On failure, go back to the start, unless the iterate is `_near` a solution."""
         system, state, journal = self.system, self.state, self.journal
-        start, changes, self._near = (state.policy, state.obstacle), [], False
-        share = 8 * len(system.grid) * system.space.dofs / system.comm.size
+        start, changes = (state.policy, state.obstacle, state.parameters), list[float]()
+        self._near = self._gained = False
+        share = 8 * len(state.policy) * system.space.dofs / system.comm.size
         depth = min(tactic.depth, max(BOLD.depth, int(_HISTORY_BYTES / share)))
         mixing = Anderson(system.comm, depth, tactic.damping)
-        steps = policy_iteration(system, self.step_two, state, diffusion, mixing)
+        steps = policy_iteration(system, self.step_two, state, raised, mixing)
+        context = {"diffusion": raised} if raised else {}
         while not journal.exhausted:
             try:
                 change, settled = next(steps)
@@ -105,36 +110,41 @@ class Safeguard:
                     raise BreakdownError("the policy is not finite")
             except BreakdownError as error:
                 journal.trouble = str(error)
-                journal.record(state, change=None, diffusion=diffusion)
+                journal.record(state, change=None, **context)
                 change = math.inf
                 break
             journal.trouble = None
-            journal.record(state, change=change, diffusion=diffusion)
+            journal.record(state, change=change, **context)
             changes.append(change)
-            goal = _LOOSE * self._policy_size() if loose else reduction * changes[0]
-            goal = max(tolerance, goal)
+            goal = _LOOSE * self._policy_size() if raised else reduction * changes[0]
+            # With no horizon, the unit of speed is that of diffusion, which may be far too small.
+            unit = max(1.0, self._policy_size()) if system.grid.stationary else 1.0
+            goal = max(unit * tolerance, goal)
             if change < goal and settled and self._value_settled(goal):
                 return True
             if _hopeless(changes, tactic):
                 break
         if journal.exhausted or tactic is PLAIN:
             return False
-        self._near = change < 1e-3 * self._policy_size()
+        self._near = change < _NEAR * self._policy_size()
+        self._gained = bool(changes) and change < 0.5 * changes[0]
         if not self._near:
-            state.policy, state.obstacle = start
+            state.policy, state.obstacle, state.parameters = start
             state.density = state.value = None
         return False
 
     def _value_settled(self, goal: float) -> bool:
         """Where H_p hardly depends on p, the policy stands still while u does not."""
-        (value, _), comm = self.state.fields(), self.system.comm
-        pairs = zip(value.stages, self.state.policy, strict=True)
+        (value, _), system = self.state.fields(), self.system
+        pairs = zip(value.stages, self.state.policy, strict=False)
         moved, size = np.array([[np.abs(x).max(initial=0) for x in (u - w, u)] for u, w in pairs]).T
-        return largest(comm, moved) <= 10 * goal * max(1.0, largest(comm, size))
+        size = max(system.scales.value, largest(system.comm, size))
+        return largest(system.comm, moved) <= 10 * goal * size
 
     def _policy_size(self) -> float:
-        policy = self.state.policy
-        return self.system.policy_distance(policy, np.broadcast_to(0.0, policy.shape))
+        system, policy = self.system, self.state.policy
+        rest = np.broadcast_to(0.0, (len(system.grid), system.space.size))
+        return system.policy_distance(policy, system.iterate(rest, system.policy(policy).crowd))
 
 
 def _hopeless(changes: list[float], tactic: Tactic) -> bool:

@@ -5,19 +5,35 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from femfg.discretization.time_grid import Trajectory
+from femfg.equations.obstacle import Obstacle
 from femfg.model.arrays import Array
 from femfg.runtime import clock
 
 
 @dataclass
-class State:
-    """The current iterate. A checkpoint needs `policy`, `obstacle` and `memo` alone."""
+class Memo:
+    """Where the algorithms stand. It is plain data, and goes into checkpoints as it is."""
 
-    #: Stage values w of a value function, which stand for the policy q = H_p(∇w).
+    #: The ε of a continuation, while it is above the game's own.
+    diffusion: float | None = None
+    #: Whether the undamped iteration has failed.
+    cautious: bool = False
+    #: The trials of a search for γ.
+    curve: list[Any] = field(default_factory=list)
+    #: What the evidence has chosen so far: the prior, and the noise of each block.
+    choice: dict[str, Any] | None = None
+
+
+@dataclass
+class State:
+    """The current iterate. A checkpoint needs all but the density and the value."""
+
+    #: An iterate of the `System`, which stands for the policy q = H_p(∇w).
     policy: Array
-    obstacle: Array
-    #: Where the algorithms stand, as plain data: the stage of a continuation, the γ tried.
-    memo: dict[str, Any] = field(default_factory=dict)
+    obstacle: Obstacle
+    #: The unknown parameters.
+    parameters: dict[str, float] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
     density: Trajectory | None = None
     value: Trajectory | None = None
 
@@ -25,6 +41,16 @@ class State:
         """u and m of the last completed iteration."""
         assert self.value is not None and self.density is not None
         return self.value, self.density
+
+    def adopt(self, solved: "State") -> None:
+        """Take over the solution of another iteration, and how it had to be found."""
+        self.policy, self.obstacle, self.parameters = (
+            solved.policy,
+            solved.obstacle,
+            solved.parameters,
+        )
+        self.value, self.density = solved.fields()
+        self.memo.diffusion, self.memo.cautious = solved.memo.diffusion, solved.memo.cautious
 
 
 type Record = dict[str, Any]
@@ -44,10 +70,12 @@ class Journal:
         self.context: Record = {}
         #: The last failure, if the iteration has not got past it.
         self.trouble: str | None = None
+        #: Whether the run was given up before its limit, because it made no headway.
+        self.stalled = False
 
     @property
     def exhausted(self) -> bool:
-        return len(self.history) >= self._limit
+        return self.stalled or len(self.history) >= self._limit
 
     @property
     def diverging(self) -> bool:

@@ -1,6 +1,7 @@
 """The direct method of section 3.1: least squares over the full nonlinear game."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from femfg.equations.system import System
 from femfg.errors import BreakdownError
@@ -8,134 +9,164 @@ from femfg.forward.policy_iteration import known_obstacle
 from femfg.forward.safeguard import Safeguard
 from femfg.forward.state import Journal, State
 from femfg.inverse.adjoint import CoupledAdjoint
-from femfg.inverse.objective import Objective
-from femfg.inverse.observables import Fields
+from femfg.inverse.fields import Fields
+from femfg.inverse.frozen import FrozenMap
+from femfg.inverse.least_squares.objective import Effort, Objective
+from femfg.inverse.misfit import Misfit
+from femfg.inverse.unknowns import Unknowns
 from femfg.model.arrays import Array
 from femfg.model.settings import Solver
 from femfg.runtime import parallel
 
 #: Warm-started solves reduce their residual by this much, so their error shrinks with the steps.
 _REDUCTION = 1e-3
+#: The solve with which a round starts goes this far.
+_FIRST_SOLVE = 1e-7
+#: The unknowns are about two derivatives of the policy, and so this much less accurate.
+_AMPLIFICATION = 100
 #: TAO is restarted with a fresh preconditioner after this many iterations.
 _ROUND = 40
+#: A change of the misfit below this fraction of it drowns in the solvers' error.
+_DROWNED = 1e-2
+_STALLS = 3
 
 
 @dataclass(frozen=True)
 class Point:
-    """The game solved for one obstacle, and the misfit there."""
+    """The game solved for one x, and the misfit there."""
 
+    x: Array
     state: State
     misfit: float
     gradient: Array
 
 
 class ReducedMisfit:
-    """The misfit as a function of b alone."""
+    """The misfit as a function of the unknowns alone."""
 
-    def __init__(self, system: System, objective: Objective, solver: Solver) -> None:
-        self._system, self._misfit, self._solver = system, objective.misfit, solver
+    def __init__(self, system: System, unknowns: Unknowns, misfit: Misfit, solver: Solver) -> None:
+        self._system, self._unknowns, self._misfit, self._solver = system, unknowns, misfit, solver
         self._adjoint = CoupledAdjoint(system)
 
-    def solve(
-        self, obstacle: Array, near: State, tolerance: float, reduction: float = 0.0
-    ) -> State:
-        """Solve the game, starting from a solution for another obstacle."""
-        state = State(near.policy, obstacle, dict(near.memo), near.density and near.density.copy())
+    def solve(self, x: Array, near: State, tolerance: float, reduction: float = 0.0) -> State:
+        """Solve the game, starting from a solution for other unknowns."""
+        obstacle, numbers = self._unknowns.split(x)
+        density = near.density and near.density.copy()
+        state = State(near.policy, obstacle, near.parameters | numbers, replace(near.memo), density)
         journal, system = Journal(max(self._solver.max_iterations, 200)), self._system
         accelerate = self._solver.acceleration == "anderson"
-        if not Safeguard(system, known_obstacle(system), state, journal, accelerate).converge(
-            tolerance, reduction
-        ):
+        safeguard = Safeguard(system, known_obstacle(system), state, journal, accelerate)
+        if not safeguard.converge(tolerance, reduction):
             raise BreakdownError(journal.trouble or "a forward solve did not converge")
         return state
 
-    def differentiate(self, state: State, reduction: float) -> Point:
+    def differentiate(self, x: Array, state: State, reduction: float) -> Point:
         """For the state that `solve` returned last."""
         fields = Fields(state.obstacle, *state.fields())
         misfit, sensitivity = self._misfit.evaluate(fields, coupled=True)
-        return Point(state, misfit, self._adjoint.gradient(fields, sensitivity, reduction))
+        frozen = FrozenMap(self._system, self._unknowns, fields)
+        return Point(x, state, misfit, self._adjoint.gradient(frozen, sensitivity, reduction))
 
 
 class DirectMethod:
     def __init__(
         self, system: System, objective: Objective, state: State, journal: Journal, solver: Solver
     ) -> None:
-        self._system, self._objective, self._state, self._journal = (
-            system,
-            objective,
-            state,
-            journal,
-        )
-        self._reduced = ReducedMisfit(system, objective, solver)
+        self.objective, self.state, self.journal = objective, state, journal
+        self.reduced = ReducedMisfit(system, objective.unknowns, objective.misfit, solver)
 
-    def converge(self, tolerance: float) -> bool:
-        """Iterate until the next step would change b by less than 100 × `tolerance`, relatively."""
-        self._tolerance, stalls = tolerance, 0
+    def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
+        """Iterate until the next step would change x by less than 100 × `tolerance`, relatively.
+
+        Or until that change is `reduction` times the first one.
+        """
+        journal, goal, stalls = self.journal, Goal(_AMPLIFICATION * tolerance, reduction), 0
         try:
-            while not self._journal.exhausted and stalls < 3:
-                before = len(self._journal.history)
-                if self._round():
-                    self._adopt(self._reduced.solve(self._state.obstacle, self._state, tolerance))
+            while not journal.exhausted and stalls < _STALLS:
+                before = len(journal.history)
+                if Round(self, goal, min(tolerance, 1e-6) / _AMPLIFICATION).run():
+                    self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
-                stalls = stalls + 1 if len(self._journal.history) - before <= 1 else 0
-            if stalls >= 3:
-                self._journal.trouble = "the line search found no better obstacle"
+                stalls = stalls + 1 if len(journal.history) - before <= 1 else 0
+            if stalls >= _STALLS:
+                journal.trouble = "the line search found no better obstacle"
         except BreakdownError as error:
-            self._journal.trouble = str(error)
+            journal.trouble = str(error)
         return False
 
-    def _round(self) -> bool:
-        objective, reduced, comm = self._objective, self._reduced, self._system.comm
-        floor, origin = 1e-2 * min(self._tolerance, 1e-6), self._state.obstacle
-        self._adopt(reduced.solve(origin, self._state, max(floor, 1e-7), _REDUCTION * 1e-4))
-        objective.linearize(Fields(origin, *self._state.fields()))
-        accepted = trial = reduced.differentiate(self._state, _REDUCTION)
-        gain = trial_gain = 0.0  # The change of the misfit since the start of the round.
-        change, first = float("inf"), True
+    @property
+    def x(self) -> Array:
+        return self.objective.unknowns.vector(self.state.obstacle, self.state.parameters)
 
-        def data_term(step: Array) -> tuple[float, Array] | None:
-            nonlocal trial, trial_gain
-            try:
-                obstacle = origin + step
-                state = reduced.solve(obstacle, trial.state, floor, _REDUCTION)
-                trial = reduced.differentiate(state, _REDUCTION)
-            except BreakdownError:
-                return None
-            # A small difference of misfits drowns in the solvers' error; the trapezoidal rule not.
-            slope = (trial.gradient + accepted.gradient) / 2
-            smooth = parallel.dot(comm, slope, obstacle - accepted.state.obstacle)
-            small = abs(smooth) < 1e-2 * accepted.misfit
-            trial_gain = gain + (smooth if small else trial.misfit - accepted.misfit)
-            return trial_gain, trial.gradient
 
-        def monitor(step: Array, remaining: float) -> bool:
-            nonlocal accepted, gain, change, first
-            calculus = self._system.calculus
-            if parallel.anywhere(comm, step):
-                accepted, gain = trial, trial_gain
-            self._adopt(accepted.state)
-            if first:
-                remaining += calculus.rms(step)
-            change = remaining / max(calculus.rms(self._state.obstacle), 1e-2)
-            self._journal.record(self._state, change=change)
-            done, first = change < 100 * self._tolerance * (1 if first else 0.5), False
-            return done or self._journal.exhausted
+@dataclass
+class Goal:
+    """The relative change of x at which the direct method stops."""
 
-        # Bounds and edges move in a round's first step only, so rounds are short if there are any.
-        smooth = objective.model_step is None
-        before = len(self._journal.history)
-        descent = objective.descend(
-            origin, accepted.gradient, data_term,
-            reduction=lambda _: 1e-6 if smooth else 0.05, limit=_ROUND, halvings=4,
-            monitor=monitor,
-        )  # fmt: skip
-        self._state.obstacle = descent.obstacle
-        return change < 100 * self._tolerance and (
-            smooth or len(self._journal.history) == before + 1
+    change: float
+    #: Once the first change is known, the goal is at least this fraction of it.
+    reduction: float
+
+    def met(self, change: float, margin: float) -> bool:
+        self.change, self.reduction = max(self.change, self.reduction * change), 0.0
+        return change < margin * self.change
+
+
+class Round:
+    """One run of TAO, with one model of the Hessian. It is the data term of that run."""
+
+    def __init__(self, method: DirectMethod, goal: Goal, floor: float) -> None:
+        """`floor` is the tolerance beyond which no forward solve goes."""
+        self._objective, self._reduced = method.objective, method.reduced
+        self._state, self._journal, self._goal, self._floor = (
+            method.state,
+            method.journal,
+            goal,
+            floor,
         )
+        self._unknowns, self._origin, state = method.objective.unknowns, method.x, method.state
+        state.adopt(
+            self._reduced.solve(self._origin, state, max(floor, _FIRST_SOLVE), _FIRST_SOLVE)
+        )
+        self._objective.model.update(Fields(state.obstacle, *state.fields()), self._origin)
+        self._accepted = self._trial = self._reduced.differentiate(self._origin, state, _REDUCTION)
+        self.gradient = self._accepted.gradient
+        #: The change of the misfit since the start of the round, at those two points.
+        self._gain = self._trial_gain = 0.0
+        self._change, self._iterations = math.inf, 0
 
-    def _adopt(self, solved: State) -> None:
-        state = self._state
-        state.obstacle, state.policy = solved.obstacle, solved.policy
-        state.value, state.density = solved.fields()
-        state.memo |= {key: solved.memo[key] for key in solved.memo.keys() & {"diffusion"}}
+    def run(self) -> bool:
+        """Whether it has met the goal."""
+        # Bounds and edges move in a round's first step only, so rounds are short if there are any.
+        smooth = self._objective.bounds_step is None
+        effort = Effort(lambda _: 1e-6 if smooth else 0.05, _ROUND, halvings=4)
+        self._state.obstacle, _ = self._unknowns.split(
+            self._objective.descend(self._origin, self, effort).x
+        )
+        return self._goal.met(self._change, 1.0) and (smooth or self._iterations == 1)
+
+    def __call__(self, step: Array) -> tuple[float, Array] | None:
+        accepted, x = self._accepted, self._origin + step
+        if self._unknowns.trusted_share(accepted.x, x - accepted.x) < 1:
+            return None
+        try:
+            state = self._reduced.solve(x, self._trial.state, self._floor, _REDUCTION)
+            self._trial = trial = self._reduced.differentiate(x, state, _REDUCTION)
+        except BreakdownError:
+            return None
+        # A small difference of misfits drowns in the solvers' error; the trapezoidal rule not.
+        slope = (trial.gradient + accepted.gradient) / 2
+        smooth = parallel.dot(self._unknowns.comm, slope, x - accepted.x)
+        small = abs(smooth) < _DROWNED * abs(accepted.misfit)
+        self._trial_gain = self._gain + (smooth if small else trial.misfit - accepted.misfit)
+        return self._trial_gain, trial.gradient
+
+    def accept(self, step: Array, remaining: float) -> bool:
+        unknowns, first = self._unknowns, self._iterations == 0
+        if parallel.anywhere(unknowns.comm, step):
+            self._accepted, self._gain = self._trial, self._trial_gain
+        self._state.adopt(self._accepted.state)
+        self._change = (remaining + first * unknowns.rms(step)) / unknowns.size(self._accepted.x)
+        self._iterations += 1
+        self._journal.record(self._state, change=self._change)
+        return self._goal.met(self._change, 1.0 if first else 0.5) or self._journal.exhausted

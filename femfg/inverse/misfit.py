@@ -1,112 +1,121 @@
 """The data term of the objective: each observation, compared in the way that suits its data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from femfg.discretization.sampling import Sampler
-from femfg.discretization.time_grid import Trajectory
+from femfg.equations.parameters import derivative
 from femfg.equations.system import System
-from femfg.errors import InputError
-from femfg.inverse.comparisons import (
-    Comparison,
-    FieldComparison,
-    PointComparison,
-    WhitenedComparison,
-)
-from femfg.inverse.observables import Fields, Observable, Sensitivity, observable
+from femfg.inverse.fields import Change, Fields, Sensitivity
+from femfg.inverse.observations import observation
+from femfg.inverse.observations.base import Manner, Observation
+from femfg.inverse.observations.comparisons import Comparison, Likelihood
+from femfg.inverse.observations.readings import PointComparison
 from femfg.model.arrays import Array
 from femfg.model.data import Data
-from femfg.model.problem import Problem
-from femfg.model.readings import Readings, spell
 from femfg.runtime import parallel
 
+#: Until more is known, data that state no noise are taken to have this fraction of their RMS.
+_ASSUMED_NOISE = 1e-2
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Term:
-    data: Data
-    observable: Observable
+    observation: Observation
     comparison: Comparison
+
+    @property
+    def likelihood(self) -> Likelihood:
+        assert isinstance(self.comparison, Likelihood)
+        return self.comparison
+
+    def predict(self, fields: Fields) -> Array:
+        return self.observation.predict(fields, self.comparison.nodes)
+
+    def pull_back(self, fields: Fields, duals: Array, into: Sensitivity) -> None:
+        for node, dual in zip(self.comparison.nodes, duals, strict=True):
+            self.observation.pull_back(fields, node, dual, into)
+
+
+def make_terms(
+    system: System, blocks: Sequence[Data], sources: Sequence[Any], manner: Manner
+) -> list[Term]:
+    """A block of unknown noise is taken to be as accurate as the best of the others."""
+    terms = []
+    for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
+        observed = observation(system, data)
+        terms.append(Term(observed, observed.compare(f"data[{number}]", source, manner)))
+    readings = [term.comparison for term in terms if isinstance(term.comparison, PointComparison)]
+    best = min((c.stated / c.rms for c in readings if c.stated), default=_ASSUMED_NOISE)
+    for comparison in readings:
+        comparison.sigma = comparison.stated or best * comparison.rms
+    return terms
 
 
 class Misfit:
-    def __init__(self, system: System, problem: Problem, pointwise: bool, whitened: bool) -> None:
-        """`pointwise` compares at the readings; otherwise the data are projected into the space."""
-        self._system, self.terms = system, []
-        self.pointwise, self.whitened = pointwise, whitened
-        for number, (data, source) in enumerate(
-            zip(problem.case.data, problem.data, strict=True), 1
-        ):
-            comparison: Comparison
-            if pointwise:
-                comparison = _at_readings(system, f"data[{number}]", source)
-            else:
-                # b is two derivatives of each of these fields but the exact rate.
-                exact_rate = data.kind == "terminal_rate" and data.interval is None
-                field = system.transfer.represent(
-                    f"data[{number}]", source, "L2" if exact_rate else "H1"
-                )
-                comparison = (WhitenedComparison if whitened else FieldComparison)(
-                    system.calculus, field
-                )
-            self.terms.append(Term(data, observable(system, data), comparison))
-        if pointwise:
-            self._weigh()
+    def __init__(self, system: System, terms: Sequence[Term], parameters: Sequence[str]) -> None:
+        """`parameters` are the unknown ones."""
+        self._system, self.terms, self._parameters = system, list(terms), parameters
+        #: At the fields last evaluated, how each term's prediction changes with a parameter itself.
+        self.slopes: dict[Term, dict[str, Array]] = {}
+        #: The curvature in ε of a likelihood whose noise depends on it.
+        self.diffusion_curvature = 0.0
 
-    @property
-    def readings(self) -> list[PointComparison]:
-        return [t.comparison for t in self.terms if isinstance(t.comparison, PointComparison)]
+    def part(self, terms: Sequence[Term]) -> "Misfit":
+        return Misfit(self._system, terms, self._parameters)
+
+    def normalization(self) -> float:
+        """The factor that makes the heaviest block count as its L² norm. γ is relative to that."""
+        blocks = [t.comparison for t in self.terms if isinstance(t.comparison, Likelihood)]
+        heaviest = max((c.count / c.sigma**2 for c in blocks), default=None)
+        return self._system.calculus.volume / heaviest if heaviest else 1.0
 
     def evaluate(self, fields: Fields, coupled: bool) -> tuple[float, Sensitivity]:
         """The misfit and its derivatives; unless `coupled`, at a fixed density."""
-        total, sensitivity = 0.0, Sensitivity(self._system.space.zeros())
+        system, total, sensitivity = self._system, 0.0, self.blank(fields, coupled)
+        self.diffusion_curvature = 0.0
         for term in self.terms:
-            misfit, derivative = term.comparison.evaluate(term.observable.predict(fields))
-            term.observable.pull_back(derivative, sensitivity, fields if coupled else None)
+            self.slopes[term] = {
+                name: derivative(system, name, partial(term.predict, fields))
+                for name in self._parameters
+                if name in term.observation.parameters
+            }
+            misfit, dual = term.comparison.evaluate(prediction := term.predict(fields))
+            self.pull_back(term, fields, dual, sensitivity)
             total += misfit
+            if system.game.diffusion in self._parameters:
+                slope, curvature = term.likelihood.diffusion_terms(prediction)
+                sensitivity.parameters[str(system.game.diffusion)] += slope
+                self.diffusion_curvature += curvature
         return total, sensitivity
 
-    def curvature(self, obstacle: Array, value: Trajectory) -> tuple[float, Sensitivity]:
-        """The quadratic part of the misfit and its derivatives, for a change of b and u."""
-        total, sensitivity = 0.0, Sensitivity(self._system.space.zeros())
+    def curvature(self, fields: Fields, change: Change) -> tuple[float, Sensitivity]:
+        """The Gauss–Newton part of the misfit, and its derivatives, at a fixed density."""
+        total, sensitivity = 0.0, self.blank(fields, coupled=False)
         for term in self.terms:
-            change = term.observable.increment(obstacle, value)
-            derivative = term.comparison.curvature(change)
-            term.observable.pull_back(derivative, sensitivity, None)
-            total += 0.5 * parallel.dot(self._system.comm, derivative, change)
+            increment = term.observation.increment(fields, term.comparison.nodes, change)
+            for name, slope in self.slopes[term].items():
+                increment += change.parameters[name] * slope
+            dual = term.comparison.curvature(increment)
+            self.pull_back(term, fields, dual, sensitivity)
+            total += 0.5 * parallel.dot(self._system.comm, dual, increment)
+        if self.diffusion_curvature:
+            name = str(self._system.game.diffusion)
+            sensitivity.parameters[name] += self.diffusion_curvature * change.parameters[name]
+            total += 0.5 * self.diffusion_curvature * change.parameters[name] ** 2
         return total, sensitivity
+
+    def blank(self, fields: Fields, coupled: bool) -> Sensitivity:
+        return Sensitivity(np.zeros_like(fields.obstacle.rows), coupled or bool(self._parameters))
+
+    def pull_back(self, term: Term, fields: Fields, dual: Array, into: Sensitivity) -> None:
+        term.pull_back(fields, dual, into)
+        for name, slope in self.slopes[term].items():
+            into.parameters[name] += parallel.dot(self._system.comm, dual, slope)
 
     def residuals(self, fields: Fields) -> list[float]:
         """For each observation, the RMS of its residual over that of its data."""
-        return [t.comparison.relative_residual(t.observable.predict(fields)) for t in self.terms]
-
-    def _weigh(self) -> None:
-        """Weigh each reading by 1/σ², scaled so that the heaviest block counts as its L² norm.
-
-        A block of unknown noise is taken to be as accurate as the best of the others.
-        """
-        stated = [term.data.noise for term in self.terms if term.data.noise]
-        levels = [term.data.noise or min(stated, default=1.0) for term in self.terms]
-        precisions = [(level * c.rms) ** -2 for level, c in zip(levels, self.readings, strict=True)]
-        heaviest = max(p * c.count for p, c in zip(precisions, self.readings, strict=True))
-        for precision, comparison in zip(precisions, self.readings, strict=True):
-            comparison.weight = self._system.calculus.volume * precision / heaviest
-
-
-def _at_readings(system: System, name: str, source: Any) -> PointComparison:
-    space = system.space
-    if not isinstance(source, Readings):
-        return PointComparison(Sampler.at_nodes(space), system.transfer.interpolate(name, source))
-    samples = source.samples
-    sampler = Sampler.at(space, samples.points)
-    outside = np.flatnonzero(np.isnan(sampler.collect(np.zeros(len(sampler.mine)))))
-    # A complete grid cannot help covering the holes of a mesh.
-    if len(outside) and source.axes is None:
-        raise InputError(
-            f"{samples.source}, {source.place(outside[0])}: the point "
-            f"{spell(samples.points[outside[0]])} lies in a hole or beyond a wall of the mesh"
-            f"{f', as do {len(outside) - 1} more' if len(outside) > 1 else ''}. "
-            "Remove such readings, or leave their values empty."
-        )
-    return PointComparison(sampler, samples.values[sampler.mine])
+        return [term.comparison.relative_residual(term.predict(fields)) for term in self.terms]

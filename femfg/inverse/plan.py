@@ -7,13 +7,15 @@ import numpy as np
 
 from femfg.equations.system import System
 from femfg.errors import InputError
-from femfg.inverse.observables import observable
-from femfg.model.data import Data
+from femfg.inverse.observations import observation
+from femfg.inverse.observations.base import Manner, Observation
 from femfg.model.noise import apparent_noise
 from femfg.model.problem import Problem
 from femfg.model.readings import Readings
 
 _FEW = 30
+#: Noise is harmful if it would make up this fraction of b.
+_HARMFUL = 2e-3
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,7 @@ class Plan:
     criterion: Literal["none", "given", "discrepancy", "cross-validation"]
     #: γ, unless it is to be searched for.
     gamma: float | None
-    #: Whether the misfit is taken at the readings, rather than between fields.
-    pointwise: bool
+    manner: Manner
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -37,13 +38,14 @@ def wavenumbers(system: System) -> tuple[float, float]:
 
 def make_plan(system: System, problem: Problem) -> Plan:
     case, notes, warnings = problem.case, [], []
+    observed = [observation(system, data) for data in case.data]
     method = case.inverse.method or "policy"
-    if case.inverse.method is None and any(data.kind == "density" for data in case.data):
+    if case.inverse.method is None and any(o.direct_only for o in observed):
         method = "direct"
         notes.append("The direct method was chosen, because there are density data.")
 
     complete, noisy = True, False
-    for data, source in zip(case.data, problem.data, strict=True):
+    for block, source in zip(observed, problem.data, strict=True):
         if isinstance(source, Readings):
             complete &= source.axes is not None
             if source.missing:
@@ -51,7 +53,7 @@ def make_plan(system: System, problem: Problem) -> Plan:
                 notes.append(
                     f"{source.samples.source}: {source.missing} of {total} readings are missing."
                 )
-            if not data.noise and (level := _harmful_noise(system, data, source)):
+            if not block.data.noise and (level := _harmful_noise(system, block, source)):
                 noisy = True
                 warnings.append(
                     f"{source.samples.source} looks noisy or under-resolved, by about {level:.2g} "
@@ -64,7 +66,7 @@ def make_plan(system: System, problem: Problem) -> Plan:
 
     if (gamma := case.inverse.regularization) == "auto":
         if complete and not (stated or noisy):
-            return Plan(method, "none", 0.0, False, tuple(notes))
+            return Plan(method, "none", 0.0, "whitened", tuple(notes))
         criterion: Literal["discrepancy", "cross-validation"] = (
             "discrepancy" if all(data.noise for data in case.data) else "cross-validation"
         )
@@ -73,7 +75,7 @@ def make_plan(system: System, problem: Problem) -> Plan:
                 f"{readings} readings are too few to tell noise from signal, so γ may be far off. "
                 "Set data.noise if you know it."
             )
-        return Plan(method, criterion, None, True, tuple(notes), tuple(warnings))
+        return Plan(method, criterion, None, "pointwise", tuple(notes), tuple(warnings))
     if gamma == 0 and not complete and readings < system.space.dofs:
         raise InputError(
             f"inverse.regularization: {readings} readings cannot fix {system.space.dofs} "
@@ -82,16 +84,17 @@ def make_plan(system: System, problem: Problem) -> Plan:
     if gamma == 0 and (stated or noisy):
         warnings.append("The data are noisy and regularization is 0, so b may be mostly noise.")
     pointwise = not complete or (gamma > 0 and (stated or noisy))
-    return Plan(method, "given", gamma, pointwise, tuple(notes), tuple(warnings))
+    manner: Manner = "pointwise" if pointwise else "fields" if gamma else "whitened"
+    return Plan(method, "given", gamma, manner, tuple(notes), tuple(warnings))
 
 
-def _harmful_noise(system: System, data: Data, readings: Readings) -> float:
+def _harmful_noise(system: System, observed: Observation, readings: Readings) -> float:
     """The relative noise that a grid shows, if inverting it as it is would spoil b."""
     if readings.axes is None or not (sigma := apparent_noise(readings)):
         return 0.0
     longest, shortest = wavenumbers(system)
     sampled = np.pi * max(len(axis) / np.ptp(axis) for axis in readings.axes)
-    gain, values = observable(system, data).gain, readings.samples.values
-    amplification = gain(longest) / gain(min(shortest, sampled))
-    harmful = sigma * amplification > 2e-3 * values.std()
+    values = readings.samples.values
+    amplification = observed.gain(longest) / observed.gain(min(shortest, sampled))
+    harmful = sigma * amplification > _HARMFUL * values.std()
     return float(sigma / np.sqrt(np.mean(values**2))) if harmful else 0.0

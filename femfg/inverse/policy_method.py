@@ -1,127 +1,156 @@
-"""Step (ii) of the paper's inverse policy iteration: a linear inverse source problem for b."""
+"""The paper's inverse policy iteration. Its step (ii) is a linear inverse source problem."""
+
+from functools import partial
 
 from femfg.discretization.algebra import Operator
 from femfg.discretization.time_grid import Trajectory
+from femfg.equations.obstacle import Obstacle
 from femfg.equations.sweeps import REDUCTION
 from femfg.equations.system import System
 from femfg.forward.policy_iteration import Evaluation, StepTwo
-from femfg.inverse.comparisons import FieldComparison
-from femfg.inverse.objective import Objective
-from femfg.inverse.observables import ExactRate, Fields, RateQuotient, Sensitivity
+from femfg.forward.safeguard import Safeguard
+from femfg.forward.state import Journal, State
+from femfg.inverse.fields import Change, Fields
+from femfg.inverse.frozen import FrozenMap
+from femfg.inverse.least_squares.objective import Effort, Objective
+from femfg.inverse.observations.comparisons import WhitenedComparison
+from femfg.inverse.observations.terminal_rate import ExactRate, RateQuotient
 from femfg.model.arrays import Array
+from femfg.model.settings import Solver
 from femfg.runtime import parallel
 
-_TAO_ITERATIONS = 60
+#: Step (ii) is solved only so far, as the next policy changes the problem anyway. The more
+#: iterations that takes, the worse the conditioning, and the less a small gradient means.
+_EFFORT = Effort(lambda k: 0.1 / max(1, k - 1) ** 1.5, iterations=60, restarts=3)
+#: A step below this fraction of the unknowns need not be found any better.
+_NEGLIGIBLE = 1e-7
 
 
-def _goal(iteration: int) -> float:
-    """Step (ii) is solved only so far, as the next policy changes the problem anyway.
+def policy_method(
+    system: System, objective: Objective, state: State, journal: Journal, solver: Solver
+) -> Safeguard:
+    accelerate = solver.acceleration == "anderson"
+    return Safeguard(system, _step_two(system, objective), state, journal, accelerate)
 
-    The more iterations that takes, the worse the conditioning, and the less a small gradient means.
-    """
-    return 0.1 / max(1, iteration - 1) ** 1.5
 
-
-def step_two(system: System, objective: Objective) -> StepTwo:
+def _step_two(system: System, objective: Objective) -> StepTwo:
     """The closed form where there is one, and least squares otherwise."""
     term, *others = objective.misfit.terms
-    if objective.misfit.whitened and not others and not objective.bounds:
-        assert isinstance(term.comparison, FieldComparison)
-        if isinstance(term.observable, ExactRate):
-            return _from_exact_rate(system, term.comparison.data)
-        if (
-            isinstance(term.observable, RateQuotient)
-            and term.observable.node == len(system.grid) - 1
-        ):
-            return _from_last_step(system, term.comparison.data)
+    observed, data = term.observation, term.comparison
+    if isinstance(data, WhitenedComparison) and not others and not objective.unknowns.bounds.any:
+        if isinstance(observed, ExactRate):
+            return partial(_from_exact_rate, system, data.data)
+        if isinstance(observed, RateQuotient) and observed.node == len(system.grid) - 1:
+            return partial(_from_last_step, system, data.data)
     return LeastSquares(system, objective)
 
 
-def _from_exact_rate(system: System, rate: Array) -> StepTwo:
+def _from_exact_rate(
+    system: System, rate: Array, _: Obstacle, parameters: dict[str, float], density: Trajectory
+) -> Evaluation:
     """b = −g − εΔu_T + H(∇u_T) − F(m(T))."""
+    assert system.terminal_cost
+    obstacle = Obstacle(
+        system.terminal_rate(rate, system.terminal_cost(density), density[-1])[None]
+    )
+    return Evaluation(obstacle, parameters, system.hjb(obstacle, density))
 
-    def evaluate(_: Array, density: Trajectory) -> Evaluation:
-        obstacle = system.terminal_rate(system.space.zeros(), density) - rate
-        return Evaluation(obstacle, system.hjb(obstacle, density))
 
-    return evaluate
-
-
-def _from_last_step(system: System, quotient: Array) -> StepTwo:
+def _from_last_step(
+    system: System, quotient: Array, _: Obstacle, parameters: dict[str, float], density: Trajectory
+) -> Evaluation:
     """The quotient gives the last step's stage value, so that step's equation gives b."""
-
-    def evaluate(_: Array, density: Trajectory) -> Evaluation:
-        policy = system.sweeps.policy[-1]
-        stage = system.endpoints.terminal_cost(density) - system.grid.tau[-1] * quotient
-        weak = Operator(system.sweeps.operator(policy, 0.0))(stage)
-        obstacle = system.calculus.inverse_mass(weak - system.source(policy, density.stages[-1]))
-        return Evaluation(obstacle - quotient, system.hjb(obstacle - quotient, density))
-
-    return evaluate
+    assert system.terminal_cost
+    stage = system.terminal_cost(density) - system.grid.tau[-1] * quotient
+    weak = Operator(system.sweeps.step_operator(-1))(stage)
+    weak -= system.step_source(-1, density.stages[-1])
+    obstacle = Obstacle((system.calculus.inverse_mass(weak) - quotient)[None])
+    return Evaluation(obstacle, parameters, system.hjb(obstacle, density))
 
 
 class LeastSquares:
-    """Minimises the objective over b, with u given by the linear HJB equation.
-
-    The unknown is the step from the last obstacle. The objective is quadratic in it, and is
-    evaluated from the change of u alone, so that nothing cancels however small the step is.
-    """
+    """Minimises the objective over the unknowns, with u given by the linear HJB equation."""
 
     def __init__(self, system: System, objective: Objective) -> None:
         self._system, self._objective = system, objective
         self._adjoint = system.blank()
-        #: The ε for which the adjoint is a good guess. A failed attempt leaves it worthless.
-        self._valid_for: float | None = None
+        #: The objective and ε for which the adjoint is a good guess. A failure leaves it worthless.
+        self._valid_for: object = None
 
-    def __call__(self, obstacle: Array, density: Trajectory) -> Evaluation:
-        system, objective = self._system, self._objective
-        if self._valid_for != system.sweeps.diffusion:
+    def __call__(
+        self, obstacle: Obstacle, parameters: dict[str, float], density: Trajectory
+    ) -> Evaluation:
+        system, objective, unknowns = self._system, self._objective, self._objective.unknowns
+        if self._valid_for != (setting := [system.sweeps.raised]):
             self._adjoint[:] = 0.0
         self._valid_for = None
         fields = Fields(obstacle, system.hjb(obstacle, density), density)
-        objective.linearize(fields)
-        _, sensitivity = objective.misfit.evaluate(fields, coupled=False)
-        gradient = self.gradient(sensitivity, self._adjoint)
+        origin = unknowns.vector(obstacle, parameters)
+        objective.model.update(fields, origin)
+        data_term = FrozenMisfit(system, objective, fields, self._adjoint)
+        descent = objective.descend(origin, data_term, _EFFORT)
 
-        latest = system.space.zeros()
-        value_change, adjoint_change = system.blank(), system.blank()
-        # The adjoint starts rough and largely cancels over time, which undamped errors do not.
-        accuracy = REDUCTION if system.grid.damped else REDUCTION / 10
-
-        def data_term(step: Array) -> tuple[float, Array]:
-            nonlocal latest
-            latest, adjoint_change[:] = step, 0.0
-            value = self.response(step, value_change, needed=bool(sensitivity.value))
-            quadratic, second = objective.misfit.curvature(step, value)
-            linear = parallel.dot(system.comm, gradient, step)
-            return linear + quadratic, gradient + self.gradient(second, adjoint_change, accuracy)
-
-        descent = objective.descend(
-            obstacle, gradient, data_term, reduction=_goal, limit=_TAO_ITERATIONS, restarts=3
-        )
-        if sensitivity.value and not parallel.anywhere(system.comm, descent.step != latest):
-            self._adjoint += adjoint_change
+        share = unknowns.trusted_share(origin, descent.step)
+        x = descent.x if share == 1 else origin + share * descent.step
+        found, numbers = unknowns.split(x)
+        if unknowns.linear and data_term.holds(descent.step):
+            self._adjoint += data_term.adjoint_change
+            change = data_term.change
         else:
-            self.response(descent.step, value_change)
-        fields.value.stages[:] += value_change
-        self._valid_for = system.sweeps.diffusion
-        negligible = descent.remaining <= 1e-7 * max(system.calculus.rms(descent.obstacle), 1e-2)
-        return Evaluation(descent.obstacle, fields.value, descent.reached or negligible)
+            moved = {name: numbers[name] - parameters[name] for name in numbers}
+            change = data_term.respond(found.like(found.rows - obstacle.rows), moved)
+        assert isinstance(change.value, Trajectory)
+        fields.value.stages[:] += change.value.stages
+        value = system.trajectory(
+            fields.value.stages, fields.value.start + change.value.start, backward=True
+        )
+        self._valid_for = setting
+        negligible = descent.remaining <= _NEGLIGIBLE * unknowns.size(x)
+        settled = (descent.reached or negligible) and share == 1
+        return Evaluation(found, parameters | numbers, value, settled)
 
-    def response(self, step: Array, stages: Array, needed: bool = True) -> Trajectory:
-        """The change of u with a step in b, solved into `stages`."""
-        system, load = self._system, self._system.calculus.mass(step)
-        stages[:] = 0.0
-        if needed:
-            system.sweeps.backward({}, lambda _: load, stages)
-        return Trajectory(system.grid, stages, system.space.zeros(), backward=True)
 
-    def gradient(
-        self, sensitivity: Sensitivity, adjoint: Array, reduction: float = REDUCTION
-    ) -> Array:
-        """∫ λ dt, where λ solves the Fokker–Planck equation from the residual (appendix B.1)."""
-        system = self._system
-        if not sensitivity.value:
-            return sensitivity.obstacle
-        system.sweeps.forward(sensitivity.value, None, adjoint, reduction)
-        return sensitivity.obstacle + system.calculus.mass(system.grid.dt @ adjoint)
+class FrozenMisfit:
+    """The misfit under a frozen policy, as a function of the step in the unknowns.
+
+    It is quadratic in the step, and is evaluated from the change of u alone, so that nothing
+    cancels however small the step is.
+    """
+
+    change: Change
+
+    def __init__(
+        self, system: System, objective: Objective, fields: Fields, adjoint: Array
+    ) -> None:
+        self._comm, self._objective, self._fields = system.comm, objective, fields
+        self._map = FrozenMap(system, objective.unknowns, fields)
+        _, sensitivity = objective.misfit.evaluate(fields, coupled=False)
+        self.gradient = self._map.transpose(sensitivity, adjoint)
+        self._sees_value = bool(sensitivity.value)
+        self._latest: Array | None = None
+        self._value_change, self.adjoint_change = system.blank(), system.blank()
+        # The adjoint starts rough and largely cancels over time, which undamped errors do not.
+        self._accuracy = REDUCTION if system.grid.damped else REDUCTION / 10
+
+    def __call__(self, step: Array) -> tuple[float, Array]:
+        obstacle, numbers = self._objective.unknowns.change(self._fields.obstacle, step)
+        self._latest, self.adjoint_change[:] = step, 0.0
+        self.change = (
+            self.respond(obstacle, numbers) if self._sees_value else Change(obstacle, None)
+        )
+        quadratic, second = self._objective.misfit.curvature(self._fields, self.change)
+        linear = parallel.dot(self._comm, self.gradient, step)
+        bend = self._map.transpose(second, self.adjoint_change, self._accuracy)
+        return linear + quadratic, self.gradient + bend
+
+    def accept(self, step: Array, remaining: float) -> bool:
+        return False
+
+    def respond(self, obstacle: Obstacle, numbers: dict[str, float]) -> Change:
+        return self._map(obstacle, numbers, self._value_change)
+
+    def holds(self, step: Array) -> bool:
+        """Whether `change` and `adjoint_change` are those of this step."""
+        if self._latest is None or not self._sees_value:
+            return False
+        return not parallel.anywhere(self._comm, step != self._latest)

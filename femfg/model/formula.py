@@ -1,6 +1,7 @@
 """Formulas of case files: parsed against a whitelist, never executed."""
 
 import ast
+import copy
 import difflib
 import functools
 import operator
@@ -96,6 +97,27 @@ class Formula:
 
         with np.errstate(all="ignore"):
             return evaluate(self._tree)
+
+    def lifted(self) -> tuple["Formula", dict[str, float]]:
+        """The formula with a name for each of its numbers, and their values.
+
+        Small whole exponents stay, because they make a power a product.
+        """
+        numbers: dict[str, float] = {}
+
+        def lift(tree: Tree) -> Tree:
+            if isinstance(tree, float):
+                numbers[name := f"#{len(numbers)}"] = tree
+                return name
+            if isinstance(tree, str):
+                return tree
+            if tree[0] == "pow" and tree[2] in range(-8, 9):
+                return "pow", lift(tree[1]), tree[2]
+            return tree[0], *map(lift, tree[1:])
+
+        twin = copy.copy(self)
+        twin._tree = lift(self._tree)
+        return twin, numbers
 
     def _translate(self, node: ast.expr, depth: int) -> Tree:
         if depth > MAX_DEPTH:

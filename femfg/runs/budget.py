@@ -17,13 +17,14 @@ MAX_DOFS = 2_000_000_000
 def memory_per_rank(problem: Problem, ranks: int) -> float:
     """An estimate of the peak, in bytes. docs/clusters.md compares it with measurements."""
     case, domain, degree = problem.case, problem.domain, problem.case.space.degree
+    steps = case.time.steps or 1
     dofs, cells = domain.dofs(degree) / ranks, domain.simplices / ranks
     nodes_per_cell = math.comb(degree + domain.dimension, degree)
     cell_entries = cells * nodes_per_cell**2
     # A fit to the share of entries that is left once neighbouring cells are summed.
     nonzeros = cell_entries * (degree / (degree + 0.6)) ** (2 * domain.dimension - 2)
-    matrices = min(case.time.steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
-    fields = (17 if case.data else 12) * 8 * dofs * case.time.steps
+    matrices = min(steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
+    fields = (17 if case.data else 12) * 8 * dofs * steps
     set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
     return 2.5e8 + set_up + matrices + fields
 
@@ -39,7 +40,7 @@ def check_size(problem: Problem, comm: Comm) -> None:
     def check() -> None:
         if needed > (available := machine_memory()):
             raise InputError(
-                f"{dofs:,} unknowns over {problem.case.time.steps:,} steps need about "
+                f"{dofs:,} unknowns over {problem.case.time.steps or 1:,} steps need about "
                 f"{needed / 1e9:,.1f} GB of memory on this machine, which has "
                 f"{available / 1e9:.1f}. Lower space.cells, space.degree or time.steps, "
                 "or use more machines."

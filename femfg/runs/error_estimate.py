@@ -6,9 +6,9 @@ One changes the space, the other the steps as well, so the errors of the two can
 from dataclasses import replace
 
 from femfg.discretization.time_grid import SCHEMES
+from femfg.equations.obstacle import Obstacle
 from femfg.equations.system import System
 from femfg.errors import InputError
-from femfg.forward.state import State
 from femfg.inverse.inversion import Inversion
 from femfg.model.arrays import Array
 from femfg.model.case import data_faults
@@ -25,23 +25,27 @@ def estimate_error(
     session: Session,
     system: System,
     inversion: Inversion,
-    obstacle: Array,
+    found: Obstacle,
     report: Report,
 ) -> None:
     """Put the estimate, and a warning if it is large, into the report."""
-    plan, calculus = replace(inversion.plan, gamma=inversion.objective.gamma), system.calculus
+    plan, calculus = replace(inversion.plan, gamma=inversion.strategy.gamma), system.calculus
+    (obstacle,) = found.rows
 
     def invert(other: Problem) -> Array | None:
         try:
             coarse = session.discretize(other)
-            state = State(coarse.blank(), coarse.space.zeros())
+            again = Inversion(coarse, other, plan)
+            state = again.first_state()
             journal = session.aside(other.case.solver.max_iterations)
             tolerance = max(_TOLERANCE, other.case.solver.tolerance)
-            if not Inversion(coarse, other, plan).run(state, journal, tolerance):
+            if not again.run(state, journal, tolerance):
                 return None
         except InputError:  # Such as an initial density that falls between the coarse nodes.
             return None
-        return system.transfer.interpolate("obstacle", coarse.space.function(state.obstacle))
+        return system.transfer.interpolate(
+            "obstacle", coarse.space.function(state.obstacle.rows[0])
+        )
 
     other_space, space_factor = _other_space(problem)
     other_both, time_factor = _other_steps(other_space)
@@ -79,6 +83,7 @@ def _other_space(problem: Problem) -> tuple[Problem, float]:
 
 def _other_steps(problem: Problem) -> tuple[Problem, float]:
     case, time = problem.case, problem.case.time
+    assert time.steps is not None
     other = time.replace(steps=max(time.steps // 2, 1))
     # Under 20 steps the error is far from its asymptotic rate, so go finer instead.
     if other.steps < 20 or any(data_faults(case.data, other)):

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from femfg.equations.obstacle import Obstacle
 from femfg.equations.system import System
 from femfg.errors import NotConvergedError
 from femfg.forward.policy_iteration import known_obstacle
 from femfg.forward.safeguard import Safeguard
 from femfg.forward.state import State
-from femfg.inverse.observables import Fields, observable
-from femfg.model.arrays import Array
+from femfg.inverse.fields import Fields
+from femfg.inverse.observations import observation
+from femfg.model.game import variables
 from femfg.model.problem import Problem
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
@@ -22,8 +24,8 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
     solver = problem.case.solver
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
-        obstacle = system.transfer.interpolate("obstacle", problem.fields["obstacle"])
-        state, journal = session.begin(system, obstacle, solver.max_iterations)
+        state = State(system.at_rest(), given_obstacle(problem, system))
+        journal = session.begin(system, state, solver.max_iterations)
         accelerate = solver.acceleration == "anderson"
         safeguard = Safeguard(system, known_obstacle(system), state, journal, accelerate)
         converged = safeguard.converge(solver.tolerance)
@@ -31,13 +33,23 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
         return report.finish(system, state, journal, converged)
 
 
+def given_obstacle(problem: Problem, system: System) -> Obstacle:
+    """`game.obstacle`. If it depends on time, it has a knot at every node and stage."""
+    grid, source, interpolate = system.grid, problem.fields["obstacle"], system.transfer.interpolate
+    if "t" not in variables(problem.case.game, "obstacle"):
+        return Obstacle(interpolate("obstacle", source)[None])
+    knots = np.union1d(grid.times, grid.stage_times)
+    knots = knots[np.diff(knots, prepend=-1.0) > 1e-13 * grid.horizon]
+    return Obstacle(np.array([interpolate("obstacle", source, time=t) for t in knots]), knots)
+
+
 @clock.paused()
 def with_synthetic_data(
-    problem: Problem, session: Session, system: System, truth: Array
+    problem: Problem, session: Session, system: System, truth: Obstacle
 ) -> Problem:
     """Fill each data block that has no data from a forward solve on the same mesh and steps."""
     solver, space = problem.case.solver, system.space
-    state, journal = State(system.blank(), truth), session.aside(max(solver.max_iterations, 500))
+    state, journal = State(system.at_rest(), truth), session.aside(max(solver.max_iterations, 500))
     # The obstacle is two derivatives of the data, so they must be better than the tolerance.
     tolerance = min(solver.tolerance, 1e-8)
     if not Safeguard(system, known_obstacle(system), state, journal).converge(
@@ -55,12 +67,14 @@ def with_synthetic_data(
     sources, fields = list(problem.data), Fields(truth, *state.fields())
     for number, block in enumerate(problem.case.data):
         if block.synthetic:
-            field = observable(system, block).predict(fields)
-            if block.noise:
+            observed = observation(system, block)
+            (field,) = observed.predict(fields, [observed.node])
+            if block.noise or block.sigma:
                 # Drawn by node key, so that the noise does not depend on the ranks.
                 generator = np.random.default_rng([block.seed or 0, number])
-                draws = generator.standard_normal(space.key_count)[space.keys]
-                rms = np.sqrt(parallel.dot(system.comm, field, field) / space.dofs)
-                field = field + block.noise * rms * draws
-            sources[number] = space.function(field)
+                draws = generator.standard_normal((len(field), space.key_count))[:, space.keys]
+                rms = np.sqrt(parallel.dot(system.comm, field, field) / (len(field) * space.dofs))
+                field = field + float(block.sigma or (block.noise or 0.0) * rms) * draws
+            parts = tuple(map(space.function, field))
+            sources[number] = parts if len(parts) > 1 else parts[0]
     return replace(problem, data=tuple(sources))

@@ -1,25 +1,27 @@
 """From the last iterate of a run to a `Solution`, with the checks that every result gets."""
 
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from femfg.discretization.space import NodalSpace
 from femfg.discretization.time_grid import SCHEMES, Trajectory
-from femfg.discretization.transfer import Evaluator
+from femfg.equations.balance import balance
+from femfg.equations.obstacle import Obstacle
 from femfg.equations.system import System
+from femfg.equations.velocity import Velocity
 from femfg.errors import BreakdownError, NotConvergedError
 from femfg.forward.state import Journal, State
-from femfg.io.results.contents import FORMAT_VERSION, Contents, Fit, Rows
+from femfg.io.results.contents import FORMAT_VERSION, Contents, Door, Fit, Rows, TrackFit
 from femfg.model.arrays import Array
 from femfg.model.problem import Problem
+from femfg.runs import diagnosis
 from femfg.runtime import clock, options, parallel
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
 
-#: A density below this fraction of its maximum is significantly negative.
-_NEGATIVE = 1e-3
+#: A larger error in the mass is the linear solvers', and one more sweep removes it.
+_MASS_ERROR = 1e-10
 
 
 class Report:
@@ -30,22 +32,21 @@ class Report:
         self.figures: dict[str, Any] = {}
         self.fields: dict[str, Rows] = {}
         self.fits: list[Fit] = []
-        self.warnings, self.notes = list(problem.warnings), list[str]()
+        self.tracks: list[TrackFit] = []
+        self.warnings, self.notes = list(problem.warnings), list(problem.notes)
 
     def finish(self, system: System, state: State, journal: Journal, converged: bool) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
         case, space, grid = self._problem.case, system.space, system.grid
-        seconds = clock.now() - self._start
-        value, density = state.fields()
-        moments = [grid.node_at(block.moment(grid.horizon)) for block in case.data]
+        seconds, (value, density) = clock.now() - self._start, state.fields()
+        moments = map(grid.node_at, self._problem.moments())
         kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
-        mass_error, lowest, highest = _inspect(system, density)
-        failure = None if converged else self._failure(journal)
+        kept = kept[:1] if grid.stationary else kept
+        times, mass = grid.times[kept], balance(system, density)
+        failure = None if converged else diagnosis.failure(case, system, state, journal)
+        self._remark(system)
         if converged:
-            self._check_density(system, lowest, highest)
-        self.warnings += system.transfer.warnings
-        if unused := system.comm.bcast(options.unused(case.solver.petsc)):
-            self.warnings.append(f"PETSc did not use these options: {', '.join(unused)}.")
+            self.warnings += diagnosis.density_warnings(system, mass)
 
         summary = {
             "format_version": FORMAT_VERSION,
@@ -55,120 +56,101 @@ class Report:
             "dofs": space.dofs,
             "steps": len(grid),
             "ranks": system.comm.size,
-            "mass_error": mass_error,
-            "min_density": lowest,
+            "diffusion": system.diffusion,
+            "population": mass.population[kept].tolist(),
+            "mass_error": mass.error,
+            "min_density": mass.lowest,
             "pde_solves": system.sweeps.count,
             "krylov_iterations": system.sweeps.solver.iterations,
+            **({"stationary": True} if grid.stationary else {}),
+            **({"ergodic_constant": _ergodic_constant(system, state)} if system.ergodic else {}),
             **self.figures,
             "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
             "notes": self.notes,
             "versions": versions(),
             "history": journal.history,
         }
+        obstacle = state.obstacle
+        if obstacle.knots is not None and not case.data:
+            obstacle = Obstacle(np.array([obstacle.at(time) for time in times]), times)
         fields = self.fields | {
-            "obstacle": state.obstacle[None],
-            "terminal_rate": _terminal_rate(system, state.obstacle, density)[None],
-            "value": _at_nodes(value, kept),
-            "density": _at_nodes(density, kept),
+            "obstacle": obstacle.rows,
+            "value": value.at_nodes(kept),
+            "density": density.at_nodes(kept),
         }
-        w = space.function()
-        velocity = _velocity(space, w, -system.forms.policy(w), fields["value"])
-        order = SCHEMES[case.time.scheme].order
-        solution = Solution(
-            Contents(space, summary, grid.times[kept], order, fields, velocity, self.fits, case)
-        )
+        if not grid.stationary:
+            fields["terminal_rate"] = _terminal_rate(system, state)[None]
+        velocity = _Velocities(system.velocity, fields["value"], fields["density"], times)
+        contents = Contents(
+            space, summary, times, SCHEMES[case.time.scheme].order, fields, velocity, self.fits, case,
+            obstacle_times=obstacle.knots, doors=_doors(system, times), tracks=self.tracks,
+        )  # fmt: skip
         if failure:
-            raise NotConvergedError(failure, solution)
-        return solution
+            raise NotConvergedError(failure, Solution(contents))
+        return Solution(contents)
 
-    def _failure(self, journal: Journal) -> str:
-        case, last = self._problem.case, journal.history[-1] if journal.history else {}
-        text = f"Not converged after {len(journal.history)} iterations: "
-        if journal.trouble:
-            text += f"{journal.trouble}."
-            remedy = "Check that the coupling and the Hamiltonian are finite for all densities"
-        else:
-            text += f"the last change was {last['change']:.2g}, "
-            text += f"for a tolerance of {case.solver.tolerance:g}."
-            remedy = "Raise solver.max_iterations"
-        if last.get("diffusion", case.game.diffusion) != case.game.diffusion:
-            text += f" The continuation was at ε = {last['diffusion']:.3g}."
-        if case.solver.acceleration == "none":
-            return f"{text} The plain iteration may diverge: turn solver.acceleration on."
-        return f"{text} {remedy}, or refine space.cells and time.steps."
-
-    def _check_density(self, system: System, lowest: float, highest: float) -> None:
-        if lowest < -_NEGATIVE * highest:
-            self.warnings.append(
-                f"The density falls to {lowest:.2g}, against a maximum of {highest:.2g}. Refine "
-                "space.cells and time.steps"
-                + (
-                    ", and use a mesh without obtuse angles."
-                    if system.calculus.lumped
-                    else ', or set space.stabilization = "upwind" with degree 1 and "euler".'
-                )
+    def _remark(self, system: System) -> None:
+        self.warnings += system.transfer.warnings
+        if unused := system.comm.bcast(options.unused(self._problem.case.solver.petsc)):
+            self.warnings.append(f"PETSc did not use these options: {', '.join(unused)}.")
+        if crowd := system.initial.crowd:
+            self.notes.append(
+                f"The initial density is smoothed over {crowd.width:.2g} from the {crowd.agents:,} "
+                f"agents who are there at t = {crowd.time:.4g}, and has mass {system.initial.mass:g}."
             )
-        for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8):
-            slopes = np.array(system.linearization.coupling_slopes(np.full(system.space.size, m)))
-            if parallel.anywhere(system.comm, slopes < -1e-12):
-                self.warnings.append(
-                    f"The coupling is not monotone: it falls with the density at m = {m:.2g}. "
-                    "The solution may not be unique."
-                )
-                break
 
 
 def complete(system: System, state: State, converged: bool) -> None:
     """Make the last iterate fit to be reported."""
     if state.value is None or state.density is None:
         # No iteration was completed, so the start is all there is.
-        m0, grid = system.endpoints.initial_density, system.grid
-        state.density = Trajectory(grid, np.tile(m0, (len(grid), 1)), m0, backward=False)
-        state.value = Trajectory(grid, state.policy, state.policy[-1], backward=True)
-    elif converged and (system.calculus.lumped or _inspect(system, state.density)[0] > 1e-10):
+        m0, w = system.initial.field, system.policy(state.policy).w
+        state.density = Trajectory(system.grid, np.tile(m0, (len(w), 1)), m0, backward=False)
+        state.value = Trajectory(system.grid, w, w[-1], backward=True)
+    elif converged and (
+        system.calculus.lumped or balance(system, state.density).error > _MASS_ERROR
+    ):
         # Mass and positivity hold as well as the linear solves do.
         state.density = system.fokker_planck(state.density.stages, reduction=1e-8)
 
 
-def _inspect(system: System, density: Trajectory) -> tuple[float, float, float]:
-    """The largest error in the mass, and the range of the density, over all time nodes."""
-    weights, comm = system.calculus.weights, system.comm
-    local = np.array(
-        [(weights @ m, m.min(initial=np.inf), m.max(initial=-np.inf)) for _, m in density.walk()]
-    )
-    masses = parallel.total(comm, local[:, 0])
-    lowest, highest = -parallel.largest(comm, -local[:, 1]), parallel.largest(comm, local[:, 2])
-    return float(np.abs(masses - 1).max()), lowest, highest
+@dataclass(frozen=True)
+class _Velocities:
+    """The velocity at a stored time, computed when it is asked for."""
+
+    velocity: Velocity
+    value: Rows
+    density: Rows
+    times: Array
+
+    def __call__(self, index: int) -> list[Array]:
+        return list(self.velocity(self.value[index], self.density[index], self.times[index]))
 
 
-def _terminal_rate(system: System, obstacle: Array, density: Trajectory) -> Array:
+def _ergodic_constant(system: System, state: State) -> float:
+    """λ is the mean of the running cost L + F + b over the crowd."""
+    (m,) = state.fields()[1].stages
+    cost = system.step_source(0, m) + system.load(state.obstacle).at(0.0)
+    return parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
+
+
+def _terminal_rate(system: System, state: State) -> Array:
+    (value, density), obstacle = state.fields(), state.obstacle.at(system.grid.horizon)
     try:
-        return system.terminal_rate(obstacle, density)
+        return system.terminal_rate(obstacle, value.start, density[-1])
     except BreakdownError:  # The last iterate of a failed run need not have one.
         return np.full_like(obstacle, np.nan)
 
 
-def _at_nodes(trajectory: Trajectory, kept: Sequence[int]) -> Array:
-    rows, result = (
-        {node: row for row, node in enumerate(kept)},
-        np.empty((len(kept), len(trajectory.start))),
-    )
-    for node, field in trajectory.walk():
-        if node in rows:
-            result[rows[node]] = field
+def _doors(system: System, times: Array) -> list[Door]:
+    def whole(local: Array, axis: int) -> Array:
+        return np.concatenate(system.comm.allgather(local), axis)
+
+    doors, result = system.doors, []
+    for door in doors.doors:
+        inflow = None
+        if door.block.kind == "entrance":
+            weights = doors.facets.weights[door.facets]
+            inflow = whole(np.array([(weights * doors.flux(door, t)).sum(1) for t in times]), 1)
+        result.append(Door(door.block.kind, whole(doors.facets.corners[door.facets], 0), inflow))
     return result
-
-
-def _velocity(
-    space: NodalSpace, w: Any, expression: Any, value: Rows
-) -> Callable[[int], list[Array]]:
-    """−q jumps between cells, so each node gets the mean of the cells around it."""
-    evaluator = None
-
-    def velocity(index: int) -> list[Array]:
-        nonlocal evaluator
-        evaluator = evaluator or Evaluator(space, expression)
-        space.assign(w, value[index])
-        return [space.average(component) for component in np.moveaxis(evaluator(), -1, 0)]
-
-    return velocity

@@ -16,7 +16,6 @@ from femfg.discretization.time_grid import TimeGrid
 from femfg.equations.system import System
 from femfg.forward.state import Journal, Listener, Record, State
 from femfg.io.results.checkpoints import Checkpoints
-from femfg.model.arrays import Array
 from femfg.model.problem import Problem
 from femfg.runs.budget import check_size
 from femfg.runtime import clock, options
@@ -52,20 +51,20 @@ class Session:
     def discretize(self, problem: Problem) -> System:
         case = problem.case
         space = NodalSpace(build_mesh(problem.domain, self.comm), case.space.degree)
-        grid = TimeGrid.build(case.time, [block.moment(case.time.horizon) for block in case.data])
+        grid = TimeGrid.build(case.time, problem.moments())
         return System(problem, Calculus(space, lumped=case.space.stabilization == "upwind"), grid)
 
     def begin(
-        self, system: System, obstacle: Array, limit: int, listeners: Sequence[Listener] = ()
-    ) -> tuple[State, Journal]:
-        """The first iterate of the main iteration: q = 0, or the checkpoint."""
-        state, listeners = State(system.blank(), obstacle), [*listeners, self._report]
+        self, system: System, state: State, limit: int, listeners: Sequence[Listener] = ()
+    ) -> Journal:
+        """Begin the main iteration from `state`, or put the checkpoint into it."""
+        listeners = [*listeners, self._report]
         if self.checkpoints is None:
-            return state, Journal(limit, listeners)
+            return Journal(limit, listeners)
         history = self.checkpoints.restore(system.space, state)
         journal = Journal(limit, [*listeners, self.checkpoints], history)
         self.checkpoints.follow(system.space, state, journal)
-        return state, journal
+        return journal
 
     def aside(self, limit: int) -> Journal:
         """The journal of a solve that only serves the main one."""

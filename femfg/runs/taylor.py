@@ -1,17 +1,17 @@
 """The Taylor test: whether an adjoint gradient is the derivative of its misfit."""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
 from femfg.equations.system import System
-from femfg.forward.state import State
 from femfg.inverse.direct_method import ReducedMisfit
+from femfg.inverse.fields import Fields
+from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.inversion import Inversion
-from femfg.inverse.observables import Fields
+from femfg.inverse.least_squares.hessian import DiagonalHessian
 from femfg.inverse.plan import make_plan
-from femfg.inverse.policy_method import LeastSquares
+from femfg.inverse.unknowns import Unknowns
 from femfg.model.arrays import Array
 from femfg.model.problem import Problem
 from femfg.runs.inverse_run import prepare
@@ -23,44 +23,54 @@ _TIGHT = 1e-11
 
 
 def taylor_orders(problem: Problem, session: Session) -> list[float]:
-    """The orders at which |J(b + h δ) − J(b) − h J′(b) δ| falls as h is halved."""
+    """The orders at which |J(x + h δ) − J(x) − h J′(x) δ| falls as h is halved."""
     with session.running(problem):
         system = session.discretize(problem)
         blind, _ = prepare(problem, session, system)
         inversion = Inversion(system, blind, make_plan(system, blind))
-        reduced = ReducedMisfit(system, inversion.objective, problem.case.solver)
-        obstacle, direction = _wave(system, 0.3) / 4, _wave(system, 1.4) + 0.5
-        state = reduced.solve(obstacle, State(system.blank(), obstacle), _TIGHT)
-        inversion.objective.linearize(Fields(obstacle, *state.fields()))
+        unknowns, misfit, start = inversion.unknowns, inversion.misfit, inversion.first_state()
+        reduced = ReducedMisfit(system, unknowns, misfit, problem.case.solver)
+        x = unknowns.vector(start.obstacle, start.parameters) if unknowns.positive else 0.0
+        x = unknowns.join(
+            unknowns.rows(x + _waves(system, unknowns, 0.3, 0.0) / 4), unknowns.guesses
+        )
+        direction = _waves(system, unknowns, 1.4, 0.5)
+        state = reduced.solve(x, start, _TIGHT)
+        fields = Fields(state.obstacle, *state.fields())
+        if inversion.plan.manner == "whitened":
+            DiagonalHessian(unknowns, misfit).update(fields, x)
 
-        misfit: Callable[[Array], float]
+        def solved(x: Array) -> Fields:
+            """For the policy method, u alone is solved for, and the policy follows a parameter."""
+            if inversion.plan.method == "direct":
+                other = reduced.solve(x, state, _TIGHT)
+                return Fields(other.obstacle, *other.fields())
+            obstacle, parameters = unknowns.split(x)
+            system.assign(parameters)
+            system.sweeps.freeze(system.sweeps.policy)
+            return Fields(obstacle, system.hjb(obstacle, fields.density, _TIGHT), fields.density)
+
         if inversion.plan.method == "direct":
-            gradient = reduced.differentiate(state, _TIGHT).gradient
-
-            def misfit(b: Array) -> float:
-                solved = reduced.solve(b, state, _TIGHT)
-                return inversion.misfit.evaluate(Fields(b, *solved.fields()), coupled=False)[0]
+            gradient = reduced.differentiate(x, state, _TIGHT).gradient
         else:
-            _, density = state.fields()
+            frozen = FrozenMap(system, unknowns, solved(x))
+            _, sensitivity = misfit.evaluate(frozen.fields, coupled=False)
+            gradient = frozen.transpose(sensitivity, system.blank(), _TIGHT)
 
-            def frozen(b: Array) -> Fields:
-                return Fields(b, system.hjb(b, density, _TIGHT), density)
-
-            def misfit(b: Array) -> float:
-                return inversion.misfit.evaluate(frozen(b), coupled=False)[0]
-
-            _, sensitivity = inversion.misfit.evaluate(frozen(obstacle), coupled=False)
-            gradient = LeastSquares(system, inversion.objective).gradient(
-                sensitivity, system.blank(), _TIGHT
-            )
-
-        base, slope = misfit(obstacle), parallel.dot(system.comm, gradient, direction)
-        remainders = [abs(misfit(obstacle + h * direction) - base - h * slope) for h in _STEPS]
+        base, *values = (misfit.evaluate(solved(x + h * direction), False)[0] for h in (0, *_STEPS))
+        slope = parallel.dot(system.comm, gradient, direction)
+        remainders = np.abs(np.array(values) - base - _STEPS * slope)
         return [float(np.log2(a / b)) for a, b in itertools.pairwise(remainders)]
 
 
+def _waves(system: System, unknowns: Unknowns, phase: float, offset: float) -> Array:
+    """A vector of the unknowns' own size, whose fields are smooth and have no symmetry."""
+    rows = [_wave(system, phase + knot) + offset for knot in range(unknowns.shape[0])]
+    numbers = np.cos(phase * np.arange(len(unknowns.names)))
+    return unknowns.scale * unknowns.join(np.array(rows), numbers)
+
+
 def _wave(system: System, phase: float) -> Array:
-    """A smooth field with no symmetry."""
     domain = system.space.domain
     angles = 2 * np.pi * (system.space.points - domain.lower) / domain.size
     angles += phase * np.arange(1, domain.dimension + 1)

@@ -59,7 +59,7 @@ def test_the_upwind_scheme_has_an_exact_gradient():
 def test_the_taylor_test_sees_a_wrong_gradient(monkeypatch):
     from femfg.equations.linearization import Linearization
 
-    monkeypatch.setattr(Linearization, "coupling_wrt_density", lambda self, m, lam: 0 * m)
+    monkeypatch.setattr(Linearization, "cost_wrt_density", lambda self, u, m, lam, time: 0 * m)
     assert femfg.taylor_test(GAME, SPACE, TIME, KINDS["density"])[-1] < 1.5
 
 
@@ -126,7 +126,7 @@ def test_a_failed_forward_solve_shortens_the_step(monkeypatch):
     solve, refused = ReducedMisfit.solve, []
 
     def fragile(self, obstacle, near, *arguments):
-        if np.abs(obstacle - near.obstacle).max() > 0.4:
+        if np.abs(obstacle - near.obstacle.rows).max() > 0.4:
             refused.append(obstacle)
             raise BreakdownError("too far")
         return solve(self, obstacle, near, *arguments)

@@ -4,6 +4,7 @@ import hashlib
 import shutil
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ import numpy as np
 
 from femfg.discretization.space import NodalSpace
 from femfg.errors import InputError, StoppedError
-from femfg.forward.state import Journal, Record, State
+from femfg.forward.state import Journal, Memo, Record, State
 from femfg.io.results.contents import FORMAT_VERSION, check_version
 from femfg.io.results.files import read_json, write_json
 from femfg.io.results.shards import Shards, write_shards
 from femfg.model.problem import Problem
 from femfg.model.readings import Readings
+from femfg.model.tracks import Tracks
 from femfg.model.triangulation import Triangulation
 from femfg.runtime import clock
 from femfg.runtime.parallel import Comm, anywhere, on_root, together
@@ -69,7 +71,12 @@ class Checkpoints:
         )
         for step in range(len(state.policy)):
             state.policy[step] = policy[step]
-        state.obstacle, state.memo = obstacle[0], self._stored["memo"]
+        state.obstacle = state.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
+        state.parameters = self._stored.get("parameters", {})
+        # In version 1, a diffusion in the memo was the mark of a cautious iteration.
+        state.memo = Memo(
+            **{"cautious": "diffusion" in self._stored["memo"], **self._stored["memo"]}
+        )
         return self._stored["history"]
 
     def follow(self, space: NodalSpace, state: State, journal: Journal) -> None:
@@ -95,13 +102,14 @@ class Checkpoints:
             return
         generation = self._folder / on_root(self._comm, lambda: f"state-{time.time_ns()}")
         on_root(self._comm, lambda: generation.mkdir(parents=True))
-        write_shards(generation, space, {"policy": state.policy, "obstacle": state.obstacle[None]})
+        write_shards(generation, space, {"policy": state.policy, "obstacle": state.obstacle.rows})
         pointer = {
             "format_version": FORMAT_VERSION,
             "case": self._identity,
             "generation": generation.name,
             "shards": self._comm.size,
-            "memo": state.memo,
+            "parameters": state.parameters,
+            "memo": asdict(state.memo),
             "history": journal.history,
         }
 
@@ -141,7 +149,7 @@ class Checkpoints:
 def fingerprint(problem: Problem) -> dict[str, str]:
     """A digest of each thing that decides the answer; of the contents of files, not their names.
 
-    The keys are listed, so that a key added in a later release leaves old checkpoints valid.
+    Keys that version 1 did not have count only if they are set, which keeps its checkpoints valid.
     """
     case, domain = problem.case, problem.domain
     game, inverse = case.game, case.inverse
@@ -156,7 +164,7 @@ def fingerprint(problem: Problem) -> dict[str, str]:
         "time": [case.time.horizon, case.time.steps, case.time.scheme],
         "game": [game.diffusion, game.hamiltonian, game.coupling, game.smoothing, game.max_speed],
         "data": [
-            [block.kind, block.moment(case.time.horizon), block.noise, block.seed, source]
+            [block.kind, block.moment(case.time.horizon or 0.0), block.noise, block.seed, source]
             for block, source in zip(case.data, problem.data, strict=True)
         ],
         "inverse": [
@@ -164,18 +172,29 @@ def fingerprint(problem: Problem) -> dict[str, str]:
             inverse.lower,
             inverse.upper,
             inverse.regularization,
-            inverse.penalty,
+            "h1" if inverse.penalty == "auto" else inverse.penalty,
         ],
     }
-    parts["game"] += [problem.fields[name] for name in ("initial_density", "terminal_cost")]
+    parts["game"] += [problem.fields.get(name) for name in ("initial_density", "terminal_cost")]
     if not case.data or any(block.synthetic for block in case.data):
         parts["game"].append(problem.fields["obstacle"])
+    later: dict[str, list[Any]] = {
+        "space": [case.space.origin],
+        "game": [game.parameters, game.mass, game.boundary],
+        "data": [b.sigma or (b.interval if b.kind == "tracks" else None) for b in case.data],
+        "inverse": [inverse.positive, inverse.knots],
+    }
+    for name, keys in later.items():
+        parts[name] += keys if any(keys) else []
     return {name: _digest(part) for name, part in parts.items()}
 
 
 def _digest(value: Any) -> str:
     if isinstance(value, Readings):
-        value = [value.samples.points, value.samples.values]
+        columns = (getattr(value.samples, name) for name in ("points", "values", "times", "sigma"))
+        value = [column for column in columns if column is not None]
+    if isinstance(value, Tracks):
+        value = [value.ids, value.times, value.points]
     if isinstance(value, Triangulation):
         value = [value.points, value.cells, value.vertices, value.periodic]
     if isinstance(value, list | tuple):

@@ -1,29 +1,38 @@
-"""Minimising the stationary model with the true bounds and penalty.
+"""Minimising the model of the Hessian with the true bounds and prior.
 
-This takes sparse factorisations but no sweeps. It finds which bounds are active, and where the
-edges of a total-variation solution lie, which a quasi-Newton method does only slowly.
+This takes no sweeps. It finds which bounds are active, and where the edges of a total-variation
+solution lie, which a quasi-Newton method does only slowly.
 """
 
 import numpy as np
 
-from femfg.inverse.models import StationaryModel
-from femfg.inverse.penalties import Bounds
+from femfg.inverse.least_squares.hessian import RestrictedHessian
+from femfg.inverse.priors.base import Prior
+from femfg.inverse.priors.penalty import Roughness
+from femfg.inverse.unknowns import Unknowns
 from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 _SWITCHES = 5
 _NEWTON_STEPS = 40
+#: The interior-point method ends when the duality gap has fallen by this factor.
+_GAP = 1e-11
+#: A prior that is not quadratic is linearised anew when x has moved by this fraction,
+_MOVED = 1e-5
+#: and has settled when Newton's method changes the step by this one.
+_SETTLED = 0.03
 
 
-class ModelStep:
-    def __init__(self, model: StationaryModel, bounds: Bounds) -> None:
-        self._model, self._bounds, self._comm = model, bounds, model.comm
+class BoundsStep:
+    def __init__(self, unknowns: Unknowns, model: RestrictedHessian, prior: Prior) -> None:
+        self._model, self._prior = model, prior
+        self._bounds, self._comm = unknowns.bounds, unknowns.comm
         #: −1 where the lower bound is active, +1 where the upper one is, 0 elsewhere.
         self._side = np.zeros(len(model.fixed))
 
     def __call__(self, origin: Array, taken: Array, gradient: Array) -> Array:
         """The whole step from `origin`, given the misfit's gradient after the part `taken`."""
-        self._obstacle, self._gradient = origin + taken, gradient
+        self._x, self._gradient = origin + taken, gradient
         low, high = self._bounds.lower - origin, self._bounds.upper - origin
         self._low, self._high = low - taken, high - taken
         step, found = self._active_set(np.zeros_like(origin))
@@ -58,22 +67,22 @@ class ModelStep:
 
     def _interior_point(self, reach: Array) -> tuple[Array, Array]:
         """Mehrotra's method, which takes about the same number of steps from any start."""
-        model, comm, bounds = self._model, self._comm, self._bounds
-        finite = np.isfinite([bounds.lower, bounds.upper])
-        signs = np.array([[1.0], [-1.0]])[finite]
-        limits = np.array([self._low, self._high])[finite]
-        margin = 0.25 * min(bounds.upper - bounds.lower, parallel.largest(comm, reach))
+        model, comm, signs = self._model, self._comm, np.array([[1.0], [-1.0]])
+        limits = np.array([self._low, self._high])
+        finite = np.isfinite(limits)
+        margin = 0.25 * np.minimum(self._high - self._low, parallel.largest(comm, reach))
         step = np.clip(0.0, self._low + margin, self._high - margin)
-        slack = signs * (step - limits)
-        scale = parallel.largest(comm, np.abs(self._rhs(step))) * margin
-        force, count = scale / slack, comm.allreduce(slack.size)
+        slack = np.where(finite, signs * (step - limits), 1.0)
+        scale = parallel.largest(comm, np.abs(self._rhs(step)) * margin)
+        force, count = finite * scale / slack, comm.allreduce(finite.sum())
+        signs = signs * finite
 
         def direction(rhs: Array, target: Array | float) -> tuple[Array, Array, float]:
             """Newton's step towards slack × force = target, and how far it may be taken."""
             pull = (force / slack * step + signs * target / slack).sum(axis=0)
             move = model.solve(rhs + pull) - step
-            change = (target - force * signs * move) / slack - force
-            shrink = np.maximum(-signs * move / slack, -change / force)
+            change = finite * (target - force * signs * move) / slack - force
+            shrink = np.maximum(-signs * move / slack, -change / force)[finite]
             return move, change, min(1.0, 0.99 / max(parallel.largest(comm, shrink), 1e-9))
 
         for _ in range(_NEWTON_STEPS):
@@ -83,7 +92,7 @@ class ModelStep:
             move, change, length = direction(rhs, 0.0)
             # Where the slack vanishes faster than the force, the bound is active.
             active = signs * move / slack < np.minimum(change / force, -0.5)
-            if gap < 1e-11 * scale:
+            if gap < _GAP * scale:
                 break
             hoped = (
                 parallel.dot(comm, slack + length * signs * move, force + length * change) / count
@@ -98,24 +107,25 @@ class ModelStep:
         return step, -(signs * active).sum(axis=0)
 
     def _rhs(self, step: Array) -> Array:
-        """For Newton's method in the whole step, with the penalty linearised after `step`."""
-        model = self._model
-        bend = model.curvature(step) - model.penalty.gradient(self._obstacle + step)
-        return model.gamma * bend - self._gradient
+        """For Newton's method in the whole step, with the prior linearised after `step`."""
+        prior = self._prior
+        if prior.quadratic:
+            return -prior.gradient(self._x) - self._gradient
+        return prior.curvature(step) - prior.gradient(self._x + step) - self._gradient
 
     def _advance(self, step: Array, new: Array) -> bool:
-        """Move the linearisation of the penalty along, and say whether it had settled."""
-        model, obstacle = self._model, self._obstacle + new
-        if model.penalty.quadratic:
+        """Move the linearisation of the prior along, and say whether it had settled."""
+        prior, x = self._prior, self._x + new
+        if prior.quadratic or not isinstance(prior, Roughness):
             return True
 
         def size(field: Array) -> float:
             return parallel.largest(self._comm, np.abs(field))
 
-        model.penalty.follow(self._obstacle + step, new - step)
-        if size(obstacle - model.penalty_at) > 1e-5 * size(obstacle):
-            model.linearize_penalty(obstacle)
-        return size(new - step) <= 0.03 * size(new)
+        prior.follow(self._x + step, new - step)
+        if size(x - prior.linearized_at) > _MOVED * size(x):
+            self._model.linearize_prior(x)
+        return size(new - step) <= _SETTLED * size(new)
 
     def _hold(self, side: Array) -> None:
         self._side = side

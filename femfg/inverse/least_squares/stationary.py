@@ -1,46 +1,29 @@
-"""Models of the objective's Hessian that cost no sweep through time."""
+"""A sparse model of the Hessian, for a penalty on an obstacle that is the only unknown."""
 
 import numpy as np
 from petsc4py import PETSc
 
-from femfg.discretization.algebra import Inverse, Operator, combine, make_ksp, vector
-from femfg.discretization.calculus import Calculus
-from femfg.inverse.comparisons import PointComparison, WhitenedComparison
+from femfg.discretization.algebra import Inverse, Operator, combine, make_ksp, pivoting_lu, vector
+from femfg.equations.system import System
+from femfg.inverse.fields import Fields
+from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.misfit import Misfit
-from femfg.inverse.observables import Fields, Response
-from femfg.inverse.penalties import Penalty
+from femfg.inverse.observations.base import Response
+from femfg.inverse.observations.readings import PointComparison
+from femfg.inverse.priors.penalty import Roughness
 from femfg.model.arrays import Array, Mask
 from femfg.runtime import parallel
 
-_MUMPS = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    # A small γ makes small pivots. Putting them off would multiply the fill.
-    "mat_mumps_cntl_1": 1e-6,
-}
+# A small γ makes small pivots. Putting them off would multiply the fill.
+_OPTIONS = {"ksp_type": "preonly", "mat_mumps_cntl_1": 1e-6}
 #: The extra workspace to give MUMPS, in per cent, at each attempt.
 _WORKSPACE = (50, 400, 3000)
+#: The data see a constant in b if its true curvature is above this share of the modelled one.
+_SEEN = 1e-2
 _PROBES = 24
 
 
-class DiagonalModel:
-    """For a whitened misfit, whose Hessian is close to the mass matrix."""
-
-    def __init__(self, calculus: Calculus, misfit: Misfit) -> None:
-        self._terms = misfit.terms
-        self._diagonal = len(misfit.terms) * calculus.nodal_volumes
-
-    def update(self, fields: Fields, gamma: float) -> None:
-        for term in self._terms:
-            assert isinstance(term.comparison, WhitenedComparison)
-            term.comparison.whiten(term.observable.response(fields))
-
-    def solve(self, gradient: Array) -> Array:
-        return gradient / self._diagonal
-
-
-class StationaryModel:
+class StationaryHessian(RestrictedHessian):
     """The Hessian that the objective would have if each observable were its `Response`.
 
     That Hessian, Σ M B⁻ᵀ O B⁻¹ M + γR″ with O from the comparison, is dense. It is the Schur
@@ -55,23 +38,23 @@ class StationaryModel:
     way, which no stationary B captures. A BFGS update of rank two makes the model exact there.
     """
 
-    def __init__(self, calculus: Calculus, misfit: Misfit, penalty: Penalty) -> None:
-        self._mass, self._misfit, self.penalty = calculus.mass.matrix, misfit, penalty
-        self._size, self.comm = calculus.space.size, calculus.comm
-        self.fixed: Mask = np.zeros(self._size, bool)
+    def __init__(self, system: System, misfit: Misfit, prior: Roughness) -> None:
+        self._mass, self._misfit, self._prior = system.calculus.mass.matrix, misfit, prior
+        self._size, self.comm, self._sweeps = system.space.size, system.comm, system.sweeps
+        self.fixed = np.zeros(self._size, bool)
         self._setting: tuple[float, float] | None = None
         self._age = 0
 
-    def update(self, fields: Fields, gamma: float) -> None:
+    def update(self, fields: Fields, x: Array) -> None:
         """The policy settles as the iteration goes on, so the model is renewed ever less often."""
-        setting = gamma, self._misfit.terms[0].observable.system.sweeps.diffusion
+        setting = self._prior.weight, self._sweeps.diffusion
         self._age = self._age + 1 if setting == self._setting else 1
-        self._setting, self.gamma = setting, gamma
+        self._setting = setting
         if self._age in (1, 3, 6) or self._age % 12 == 0:
-            self._responses = [term.observable.response(fields) for term in self._misfit.terms]
+            self._responses = [term.observation.response(fields) for term in self._misfit.terms]
             self._updates, self._update_scales = np.empty((0, self._size)), np.empty(0)
-            self.calibrated = False
-            self.linearize_penalty(fields.obstacle)
+            self.uncalibrated = True
+            self.linearize_prior(x)
 
     def calibrate(self, true_product: Array) -> None:
         """Learn the product of the true Hessian with the constant 1."""
@@ -80,30 +63,27 @@ class StationaryModel:
         products = np.array([true_product, self.minimize(0 * ones, -ones)[1]])
         true, modelled = parallel.total(self.comm, products.sum(axis=1))
         # Densities alone do not respond to a constant.
-        if true > 1e-2 * modelled:
+        if true > _SEEN * modelled:
             self._updates, self._update_scales = products, np.array([true, -modelled])
-        self.calibrated = True
+        self.uncalibrated = False
         self.restrict(fixed)
 
-    def linearize_penalty(self, obstacle: Array) -> None:
-        self.penalty_at, self.curvature = obstacle, Operator(self.penalty.hessian(obstacle))
+    def linearize_prior(self, x: Array) -> None:
+        self._prior.linearize(x)
         self._system = Operator(self._assemble())
         self.restrict(self.fixed)
 
     def restrict(self, fixed: Mask, barrier: Array | None = None) -> None:
-        """Hold the `fixed` unknowns, and add the diagonal `barrier` to the Hessian."""
         self.fixed, self._barrier = fixed, barrier
         self._factors: Inverse | None = None
         self._solved_updates: tuple[Array, Array] | None = None
 
     def minimize(self, rhs: Array, values: Array) -> tuple[Array, Array]:
-        """δ with Hδ = rhs on the free unknowns and δ = `values` on the rest; and rhs − Hδ."""
         solution, weights = self._updated_inverse(np.where(self.fixed, values, rhs))
         step = np.where(self.fixed, values, solution[: self._size])
         return step, rhs - self._system(solution)[: self._size] - weights @ self._updates
 
     def solve(self, gradient: Array) -> Array:
-        """The inverse Hessian on the free unknowns."""
         return ~self.fixed * self._updated_inverse(~self.fixed * gradient)[0][: self._size]
 
     def degrees_of_freedom(self) -> float:
@@ -134,7 +114,7 @@ class StationaryModel:
     def _assemble(self) -> PETSc.Mat:
         mass, order = self._mass, 1 + 2 * len(self._families)
         blocks = np.full((order, order), None).tolist()
-        blocks[0][0] = combine((self.gamma, self.curvature.matrix))
+        blocks[0][0] = combine((1.0, self._prior.hessians[0].matrix))
         for term, response in zip(self._misfit.terms, self._responses, strict=True):
             normal, y = term.comparison.matrix.duplicate(copy=True), self._block(response)
             normal.diagonalScale(*[vector(mass, response.scale)] * 2)
@@ -180,7 +160,9 @@ class StationaryModel:
 def _factorize(matrix: PETSc.Mat) -> Inverse:
     for extra in _WORKSPACE:
         PETSc.garbage_cleanup(matrix.comm)  # Frees the previous factors.
-        ksp = make_ksp(matrix, "model_", _MUMPS | {"mat_mumps_icntl_14": extra})
+        ksp = make_ksp(
+            matrix, "model_", {**_OPTIONS, **(pivoting_lu() or {}), "mat_mumps_icntl_14": extra}
+        )
         if ksp.getPC().getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             break
     return Inverse(ksp)

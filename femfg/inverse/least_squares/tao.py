@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from femfg.discretization.algebra import make_ksp, vector
-from femfg.discretization.calculus import Calculus
 from femfg.errors import BreakdownError
 from femfg.model.arrays import Array
 from femfg.runtime import parallel
@@ -25,6 +24,7 @@ _OPTIONS = {
     "tao_bnk_as_tol": 1e-14,
     "tao_ls_max_funcs": 8,
 }
+_MOST_HALVINGS = 40
 #: TAO's ways of ending short of the goal with a valid iterate.
 _GAVE_UP = (_Reason.DIVERGED_MAXITS, _Reason.DIVERGED_LS_FAILURE, _Reason.DIVERGED_MAXFCN)
 
@@ -35,7 +35,7 @@ type Stop = Callable[[Array, float, Array], bool]
 
 
 def minimize(
-    calculus: Calculus,
+    comm: parallel.Comm,
     function: Function,
     start: Array,
     bounds: tuple[Array, Array],
@@ -48,17 +48,20 @@ def minimize(
 
     `start` is halved until the function exists there, and up to `halvings` times until it falls.
     """
-    while (first := function(start)) is None or (first[0] > 0 and halvings > 0):
-        halvings -= 1
-        start = start / 2 if parallel.largest(calculus.comm, np.abs(start)) > 1e-12 else 0 * start
-    run = _Run(calculus, function, start, first, bounds, precondition, stop)
+    taken = 0
+    while (first := function(start)) is None or (first[0] > 0 and taken < halvings):
+        taken += 1
+        start = start / 2 if taken < _MOST_HALVINGS else 0 * start
+    run = _Run(comm, function, start, first, bounds, precondition, stop)
     if run.accept(start):
         return start
 
-    PETSc.garbage_cleanup(calculus.comm)  # In parallel, the last round's history is still there.
-    like = calculus.mass.matrix
+    PETSc.garbage_cleanup(comm)  # In parallel, the last round's history is still there.
+    sizes = len(start), comm.allreduce(len(start))
+    like = PETSc.Mat().createPython((sizes, sizes), object(), comm=comm)
+    like.setUp()
     x = vector(like, start / run.x_unit)
-    tao = PETSc.TAO().create(calculus.comm)
+    tao = PETSc.TAO().create(comm)
     tao.setSolution(x)
     tao.setObjectiveGradient(run.objective, x.duplicate())
     tao.setVariableBounds(*(vector(like, bound / run.x_unit) for bound in bounds))
@@ -67,7 +70,7 @@ def minimize(
         if tao.getType() in ("bqnls", "bqnkls", "bqnktr", "bqnktl"):
             hessian = tao.getLMVMMat()
             hessian.setSizes(like.getSizes())
-            hessian.setLMVMJ0KSP(_as_ksp(like, run))
+            hessian.setLMVMJ0KSP(make_ksp(like, "tao_initial_", {"ksp_type": "preonly"}, run))
         tao.setConvergenceTest(run.test)
         try:
             tao.solve()
@@ -88,7 +91,7 @@ class _Run:
 
     def __init__(
         self,
-        calculus: Calculus,
+        comm: parallel.Comm,
         function: Function,
         start: Array,
         first: tuple[float, Array],
@@ -96,7 +99,7 @@ class _Run:
         precondition: Callable[[Array], Array],
         stop: Stop,
     ) -> None:
-        self._comm, self._function, self._bounds = calculus.comm, function, bounds
+        self._comm, self._function, self._bounds = comm, function, bounds
         self._precondition, self._stop = precondition, stop
         self._latest = start, *first
         self.x_unit = self._f_unit = 0.0
@@ -149,9 +152,3 @@ class _Run:
         except BaseException as error:
             self.failure = error
             raise
-
-
-def _as_ksp(like: PETSc.Mat, context: _Run) -> PETSc.KSP:
-    shell = PETSc.Mat().createPython(like.getSizes(), object(), comm=like.comm)
-    shell.setUp()
-    return make_ksp(shell, "tao_initial_", {"ksp_type": "preonly"}, context)

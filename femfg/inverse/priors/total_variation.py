@@ -1,8 +1,4 @@
-"""Penalties on the roughness of the obstacle, and bounds on its values."""
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Self
+"""Total variation, a penalty that lets the obstacle have edges."""
 
 import basix
 import basix.ufl
@@ -14,64 +10,8 @@ from petsc4py import PETSc
 from femfg.discretization.assembly import Kernel
 from femfg.discretization.calculus import Calculus
 from femfg.discretization.transfer import Evaluator
+from femfg.inverse.priors.penalty import Penalty
 from femfg.model.arrays import Array
-from femfg.model.settings import Inverse
-from femfg.runtime import parallel
-
-
-@dataclass(frozen=True)
-class Bounds:
-    lower: float = -np.inf
-    upper: float = np.inf
-
-    @classmethod
-    def of(cls, inverse: Inverse) -> Self:
-        lower, upper = inverse.lower, inverse.upper
-        return cls(-np.inf if lower is None else lower, np.inf if upper is None else upper)
-
-    def __bool__(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
-
-    def clip(self, obstacle: Array) -> Array:
-        return np.clip(obstacle, self.lower, self.upper)
-
-
-class Penalty(ABC):
-    """R(b), which enters the objective as γ R(b)."""
-
-    quadratic: bool
-
-    @abstractmethod
-    def change(self, obstacle: Array, step: Array) -> float:
-        """R(b + step) − R(b), free of cancellation."""
-
-    @abstractmethod
-    def gradient(self, obstacle: Array) -> Array: ...
-
-    @abstractmethod
-    def hessian(self, obstacle: Array) -> PETSc.Mat:
-        """A positive semidefinite Newton matrix."""
-
-    def follow(self, obstacle: Array, step: Array) -> None:  # noqa: B027
-        """Take note of a Newton step."""
-
-
-class H1(Penalty):
-    """½‖∇b‖²."""
-
-    quadratic = True
-
-    def __init__(self, calculus: Calculus) -> None:
-        self._stiffness, self._comm = calculus.stiffness, calculus.comm
-
-    def change(self, obstacle: Array, step: Array) -> float:
-        return parallel.dot(self._comm, self._stiffness(step), obstacle + step / 2)
-
-    def gradient(self, obstacle: Array) -> Array:
-        return self._stiffness(obstacle)
-
-    def hessian(self, obstacle: Array) -> PETSc.Mat:
-        return self._stiffness.matrix
 
 
 class TotalVariation(Penalty):

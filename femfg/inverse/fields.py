@@ -1,0 +1,45 @@
+"""What passes between the game and its observations."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from femfg.discretization.time_grid import Trajectory
+from femfg.equations.obstacle import Obstacle
+from femfg.model.arrays import Array
+
+
+class OverTime(Protocol):
+    def __getitem__(self, node: int, /) -> Array:
+        """The field at a node of the time grid."""
+
+
+@dataclass(frozen=True)
+class Fields:
+    """b, u and m."""
+
+    obstacle: Obstacle
+    value: Trajectory
+    density: Trajectory
+
+
+@dataclass(frozen=True)
+class Change:
+    """A change of b, u and m, or many of them along a leading axis. None stands for zero."""
+
+    obstacle: Obstacle
+    value: OverTime | None
+    density: OverTime | None = None
+    parameters: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Sensitivity:
+    """The partial derivatives of a functional: by the rows of b, and by u and m at time nodes."""
+
+    obstacle: Array
+    #: Whether the density and u(·, T) respond to the unknowns, so that their entries are needed.
+    complete: bool
+    value: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
+    density: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
+    parameters: dict[str, float] = field(default_factory=lambda: defaultdict(float))

@@ -1,0 +1,1 @@
+"""The bounded least-squares problem for the unknowns: TAO, and its preconditioners."""

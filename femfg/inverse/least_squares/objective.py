@@ -1,0 +1,137 @@
+"""The least-squares problem for the unknowns, and one round of TAO on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from femfg.inverse.least_squares import tao
+from femfg.inverse.least_squares.bounds_step import BoundsStep
+from femfg.inverse.least_squares.hessian import Hessian, RestrictedHessian
+from femfg.inverse.misfit import Misfit
+from femfg.inverse.priors.base import Prior
+from femfg.inverse.unknowns import Unknowns
+from femfg.model.arrays import Array
+from femfg.runtime import clock, parallel
+
+
+class DataTerm(Protocol):
+    """The misfit near a point. The policy and direct methods differ in this alone."""
+
+    #: At the point itself.
+    gradient: Array
+
+    def __call__(self, step: Array) -> tuple[float, Array] | None:
+        """The misfit's change and gradient after a step, or None if there is none."""
+
+    def accept(self, step: Array, remaining: float) -> bool:
+        """Take note of an iterate, and of the RMS of the model's next step. True ends the round."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far one round goes."""
+
+    #: The factor by which iteration k must have reduced the gradient, in the model's norm.
+    reduction: Callable[[int], float]
+    iterations: int
+    #: How often the bounds are placed anew if the round ends short of that.
+    restarts: int = 0
+    #: How often the first step is halved if it overshoots.
+    halvings: int = 0
+
+
+class Objective:
+    """misfit(x) + prior(x), within bounds."""
+
+    def __init__(self, unknowns: Unknowns, misfit: Misfit, prior: Prior, model: Hessian) -> None:
+        self.unknowns, self.misfit, self.prior, self.model = unknowns, misfit, prior, model
+        #: Places the active bounds and the edges before TAO starts, if there can be any.
+        self.bounds_step: BoundsStep | None = None
+        needed = unknowns.bounds.any or not prior.quadratic or not unknowns.linear
+        if isinstance(model, RestrictedHessian) and needed:
+            self.bounds_step = BoundsStep(unknowns, model, prior)
+
+    @clock.stage("Optimisation")
+    def descend(self, origin: Array, data_term: DataTerm, effort: Effort) -> "Descent":
+        if self.model.uncalibrated:
+            shift = 0.1 * self.unknowns.size(origin)
+            if (shifted := data_term(np.full_like(origin, shift))) is not None:
+                self.model.calibrate((shifted[1] - data_term.gradient) / shift)
+        descent = Descent(self, origin, data_term, effort)
+        for _ in range(effort.restarts + 1 if self.bounds_step else 1):
+            descent.run()
+            if descent.reached:
+                break
+        return descent
+
+
+class Descent:
+    """One round from `origin`. TAO calls `evaluate` and `stop`."""
+
+    def __init__(
+        self, objective: Objective, origin: Array, data_term: DataTerm, effort: Effort
+    ) -> None:
+        self._objective, self._origin, self._data_term = objective, origin, data_term
+        self._effort, self._comm = effort, objective.unknowns.comm
+        bounds = objective.unknowns.bounds
+        self._low, self._high = bounds.lower - origin, bounds.upper - origin
+        self.step = self._start = np.zeros_like(origin)
+        self._data_gradient = data_term.gradient
+        #: Twice the decrease that the model promised, and twice the best one found.
+        self._expected = self._gained = 0.0
+        self._iterations = 0
+        #: Whether the goal was met.
+        self.reached = False
+        #: The RMS of the step that the model would take next.
+        self.remaining = np.inf
+
+    @property
+    def x(self) -> Array:
+        """Where the round has led, exactly on the bounds that it has reached."""
+        bounds, step = self._objective.unknowns.bounds, self.step
+        inside = bounds.clip(self._origin + step)
+        return np.select(
+            [step == self._low, step == self._high], [bounds.lower, bounds.upper], inside
+        )
+
+    def run(self) -> None:
+        objective, effort, self._start = self._objective, self._effort, self.step
+        if objective.bounds_step:
+            self._start = objective.bounds_step(self._origin, self.step, self._data_gradient)
+            slope = self._data_term.gradient + objective.prior.gradient(self._origin)
+            self._expected = self._expected or abs(parallel.dot(self._comm, slope, self._start))
+        self.step = tao.minimize(
+            self._comm, self.evaluate, self._start, (self._low, self._high),
+            objective.model.solve, self.stop, effort.iterations, effort.halvings,
+        )  # fmt: skip
+
+    def evaluate(self, step: Array) -> tuple[float, Array] | None:
+        prior, moved = self._objective.prior, parallel.anywhere(self._comm, step)
+        data = self._data_term(step) if moved else (0.0, self._data_term.gradient)
+        if data is None:
+            return None
+        change, self._data_gradient = data[0] + prior.change(self._origin, step), data[1]
+        self._gained = max(self._gained, -2 * change)
+        return change, self._data_gradient + prior.gradient(self._origin + step)
+
+    def stop(self, step: Array, decrement: float, direction: Array) -> bool:
+        expected = self._expected = self._expected or decrement
+        self.remaining = self._objective.unknowns.rms(direction)
+        # A model that promised too much is also too stiff elsewhere, and hides what is left.
+        trust = min(1.0, 2 * self._gained / expected) if expected else 1.0
+        goal = (trust * self._effort.reduction(self._iterations)) ** 2 * expected
+        self.reached = self._data_term.accept(step, self.remaining) or decrement <= goal
+        self._iterations += 1
+        if step is not self._start and self._outgrown(step):
+            self.reached = False
+            return True
+        return self.reached
+
+    def _outgrown(self, step: Array) -> bool:
+        """Once TAO runs into a new bound, the model no longer fits the free unknowns."""
+        model, bounded = self._objective.model, (step <= self._low) | (step >= self._high)
+        return isinstance(model, RestrictedHessian) and parallel.anywhere(
+            self._comm, bounded & ~model.fixed
+        )

@@ -1,0 +1,125 @@
+"""An observation: a field that the game predicts, its derivative, and its comparison with data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from petsc4py import PETSc
+
+from femfg.discretization.time_grid import Trajectory
+from femfg.equations.system import System
+from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
+from femfg.inverse.observations.comparisons import Comparison, FieldComparison, WhitenedComparison
+from femfg.inverse.observations.readings import at_readings
+from femfg.model.arrays import Array
+from femfg.model.data import Data
+
+#: How data are compared: at their readings, as fields, or as the obstacles behind those fields.
+type Manner = Literal["pointwise", "fields", "whitened"]
+
+
+@dataclass(frozen=True)
+class Response:
+    """A stationary model of an observation: it changes by about scale × B⁻¹ M δb.
+
+    It only ever preconditions. With no `operator` B, the change is scale × δb.
+    """
+
+    operator: PETSc.Mat | None
+    scale: Array | float
+    #: Responses of one family are alike enough to share an operator.
+    family: Hashable = None
+
+
+class Observation(ABC):
+    """A prediction has the shape (time nodes, components, nodes in space)."""
+
+    #: How pictures and messages write the field.
+    symbol: ClassVar[str]
+    #: Two observations of one subject at one time say the same of the game.
+    subject: ClassVar[str] = "value"
+    #: Whether it changes with b under a frozen policy, which the policy method needs.
+    direct_only: ClassVar[bool] = False
+    #: Whether it sees a constant in b, as u does and ∇u does not.
+    sees_level: ClassVar[bool] = True
+    #: Whether `response` models it, so that it can do without the `LowRankModel`.
+    has_response: ClassVar[bool] = True
+    #: The norm in which complete data are projected. b is two derivatives of most fields.
+    norm: ClassVar[Literal["L2", "H1"]] = "H1"
+
+    def __init__(self, system: System, data: Data) -> None:
+        self.system, self.data, grid = system, data, system.grid
+        #: The node of the block's own time.
+        self.node = grid.node_at(data.moment(grid.horizon))
+        self.remaining = system.scales.time - grid.times[self.node]
+
+    @abstractmethod
+    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
+        """The observed field at a node, of shape (components, nodes). `obstacle` is b(·, T)."""
+
+    @abstractmethod
+    def tangent(self, fields: Fields, node: int, change: Change) -> Array:
+        """Its derivative, applied to a change, or to many: (..., components, nodes)."""
+
+    @abstractmethod
+    def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
+        """Add the transpose of `tangent`."""
+
+    @abstractmethod
+    def gain(self, wavenumber: float) -> float:
+        """Roughly the amplitude of the observed field for a unit wave in b."""
+
+    def response(self, fields: Fields) -> Response:
+        raise NotImplementedError
+
+    @property
+    def parameters(self) -> set[str]:
+        """The parameters that `field` depends on by itself."""
+        return set()
+
+    @property
+    def time(self) -> float:
+        return float(self.system.grid.times[self.node])
+
+    def label(self, time: float | None) -> str:
+        return self.symbol if time is None else f"{self.symbol}(·, {time:g})"
+
+    def compare(self, name: str, source: Any, manner: Manner) -> Comparison:
+        if manner == "pointwise":
+            return at_readings(self.system, self.data, self.node, name, source)
+        field = self.system.transfer.represent(name, source, self.norm)
+        kind = WhitenedComparison if manner == "whitened" else FieldComparison
+        return kind(self.system.calculus, self.node, field)
+
+    def predict(self, fields: Fields, nodes: Sequence[int]) -> Array:
+        value, density = (tabulated(f, nodes) for f in (fields.value, fields.density))
+        obstacle = fields.obstacle.at(self.system.grid.horizon)
+        return np.array([self.field(obstacle, value, density, node) for node in nodes])
+
+    def predict_at(self, fields: Fields, times: Array) -> Array:
+        """The prediction at any times."""
+        nodes, weights = self.system.grid.interpolation(times, 2 if self.system.grid.damped else 4)
+        used, places = np.unique(nodes, return_inverse=True)
+        known = self.predict(fields, used.tolist())
+        pairs = zip(weights, places.reshape(nodes.shape), strict=True)
+        return np.array([np.tensordot(row, known[near], 1) for row, near in pairs])
+
+    def increment(self, fields: Fields, nodes: Sequence[int], change: Change) -> Array:
+        """The change of the prediction."""
+        if isinstance(change.value, Trajectory):
+            change = replace(change, value=tabulated(change.value, nodes))
+        return np.array([self.tangent(fields, node, change) for node in nodes])
+
+    def _operator(self, fields: Fields, duration: float) -> PETSc.Mat:
+        """A + M/duration, which inverts b ↦ ∫ exp(−At) b dt over that duration to within 30 %."""
+        step = min(self.node, len(self.system.grid) - 1)
+        policy = fields.value.stages[step], fields.density.stages[step]
+        time = self.system.grid.stage_times[step]
+        return self.system.sweeps.operator(*policy, time, 1 / duration).duplicate(copy=True)
+
+
+def tabulated(trajectory: Trajectory, nodes: Sequence[int]) -> OverTime:
+    """Looking up a node sums over the steps, so for many nodes one pass through all is cheaper."""
+    return trajectory if len(nodes) < 4 else trajectory.at_nodes(range(len(trajectory.grid) + 1))

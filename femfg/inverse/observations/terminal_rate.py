@@ -1,0 +1,95 @@
+"""The terminal rate ∂u/∂t(·, T), exactly or as a difference quotient."""
+
+import numpy as np
+
+from femfg.equations.system import System
+from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
+from femfg.inverse.observations.base import Observation, Response
+from femfg.inverse.observations.value import Value
+from femfg.model.arrays import Array
+from femfg.model.data import Data
+
+
+def terminal_rate(system: System, data: Data) -> Observation:
+    return (ExactRate if data.interval is None else RateQuotient)(system, data)
+
+
+class _Rate(Observation):
+    symbol = "∂u/∂t"
+
+    @property
+    def time(self) -> float:
+        return self.system.grid.horizon
+
+    def predict_at(self, fields: Fields, times: Array) -> Array:
+        return self.predict(fields, [self.node])
+
+
+class RateQuotient(_Rate, Value):
+    """(u(T) − u(T − interval))/interval."""
+
+    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
+        return (value[-1] - value[node])[None] / self.remaining
+
+    def tangent(self, fields: Fields, node: int, change: Change) -> Array:
+        assert change.value is not None
+        return (change.value[-1] - change.value[node])[..., None, :] / self.remaining
+
+    def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
+        into.value[node] -= dual[0] / self.remaining
+        if into.complete:
+            into.value[len(self.system.grid)] += dual[0] / self.remaining
+
+    def response(self, fields: Fields) -> Response:
+        model = super().response(fields)
+        return Response(model.operator, -1 / self.remaining, model.family)
+
+    def gain(self, wavenumber: float) -> float:
+        return super().gain(wavenumber) / self.remaining
+
+
+class ExactRate(_Rate):
+    """The HJB equation, evaluated at T."""
+
+    norm = "L2"
+
+    @property
+    def parameters(self) -> set[str]:
+        return set(self.system.game.parameters)
+
+    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
+        return self.system.terminal_rate(obstacle, value[-1], density[-1])[None]
+
+    def tangent(self, fields: Fields, node: int, change: Change) -> Array:
+        system, space, mass = self.system, self.system.space, self.system.calculus.mass
+        u, m, horizon = fields.value.start, fields.density[-1], system.grid.horizon
+        b = change.obstacle.at(horizon)
+        moves = change.density is not None or bool(change.parameters) or b.ndim > 1
+        if not moves and system.doors.fixed is None:
+            return -b[None]
+        weak = -np.apply_along_axis(mass, -1, b)
+        if change.value is not None:
+            operator = system.sweeps.local_operator(u, m, horizon)
+            weak += space.accumulate(space.with_ghosts(change.value[-1]) @ operator.T)
+        if change.density is not None:
+            weak -= system.linearization.cost_change(u, m, change.density[-1], horizon)
+        return np.apply_along_axis(system.free_inverse_mass, -1, weak)[..., None, :]
+
+    def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
+        system, direct = self.system, dual[0]
+        u, m, horizon = fields.value.start, fields.density[-1], system.grid.horizon
+        if into.complete or system.doors.fixed is not None:
+            weight = system.free_inverse_mass(direct)
+            direct = system.calculus.mass(weight)
+        for row, share in fields.obstacle.weights(horizon).items():
+            into.obstacle[row] -= share * direct
+        if into.complete:
+            by_value, by_density = system.linearization.hjb_wrt_fields(u, m, weight, horizon)
+            into.value[node] += by_value + system.diffusion * system.calculus.stiffness(weight)
+            into.density[node] += by_density
+
+    def response(self, fields: Fields) -> Response:
+        return Response(None, -1.0)
+
+    def gain(self, wavenumber: float) -> float:
+        return 1.0

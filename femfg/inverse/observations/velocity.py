@@ -1,0 +1,50 @@
+"""The velocity of the agents, −H_p(∇u, m)."""
+
+from femfg.equations.system import System
+from femfg.equations.velocity import VelocityTangent
+from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
+from femfg.inverse.observations.base import Observation
+from femfg.model.arrays import Array
+from femfg.model.data import Data
+from femfg.model.game import variables
+
+
+class Velocity(Observation):
+    symbol, sees_level, has_response = "v", False, False
+
+    def __init__(self, system: System, data: Data) -> None:
+        super().__init__(system, data)
+        self._tangents: tuple[Fields | None, dict[int, VelocityTangent]] = None, {}
+
+    @property
+    def parameters(self) -> set[str]:
+        return variables(self.system.game, "hamiltonian")
+
+    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
+        return self.system.velocity(value[node], density[node], self.system.grid.times[node])
+
+    def tangent(self, fields: Fields, node: int, change: Change) -> Array:
+        assert change.value is not None
+        crowd = change.density[node] if change.density and self.system.congested else None
+        return self._tangent(fields, node)(change.value[node], crowd)
+
+    def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
+        by_value, by_density = self._tangent(fields, node).transpose(dual)
+        into.value[node] += by_value
+        if self.system.congested:
+            into.density[node] += by_density
+
+    def gain(self, wavenumber: float) -> float:
+        return wavenumber / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)
+
+    def _tangent(self, fields: Fields, node: int) -> VelocityTangent:
+        """Step (ii) asks for the same ones many times."""
+        velocity = self.system.velocity
+        if velocity.linear is not None:
+            return velocity.linear
+        if self._tangents[0] is not fields:
+            self._tangents = fields, {}
+        if node not in (known := self._tangents[1]):
+            time = self.system.grid.times[node]
+            known[node] = velocity.tangent(fields.value[node], fields.density[node], time)
+        return known[node]

@@ -1,0 +1,89 @@
+"""The paper's least squares: b alone, under a penalty whose weight is given or searched for."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from femfg.forward.state import Journal, State
+from femfg.inverse.fields import Fields
+from femfg.inverse.least_squares.hessian import DiagonalHessian, Hessian
+from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.least_squares.stationary import StationaryHessian
+from femfg.inverse.plan import Plan, wavenumbers
+from femfg.inverse.priors.weight_search import Search, Trial, make_trial
+from femfg.inverse.setting import Method, Setting
+from femfg.model.readings import Readings
+
+#: The trials of a search for γ need only their residual, to a few digits.
+_TRIAL_TOLERANCE = 1e-4
+
+
+class Penalized:
+    def __init__(self, setting: Setting, plan: Plan, penalty: str, sources: Sequence[Any]) -> None:
+        self._setting, self._plan, self._sources = setting, plan, sources
+        self._total_variation = penalty == "tv" and plan.gamma != 0
+        self._prior, unknowns = setting.roughness(self._total_variation), setting.unknowns
+        model: Hessian
+        if plan.manner == "whitened":
+            model = DiagonalHessian(unknowns, setting.misfit)
+        else:
+            model = StationaryHessian(setting.system, setting.misfit, self._prior)
+        self.objective = Objective(unknowns, setting.misfit, self._prior, model)
+        self.gamma = 0.0
+
+    def run(self, state: State, journal: Journal, tolerance: float) -> bool:
+        method, gamma = self._setting.start(self.objective, state, journal), self._plan.gamma
+        if gamma is None:
+            search, curve = self._search(), state.memo.curve
+            while (gamma := search.next(curve)) is not None:
+                if not self._converge(method, journal, gamma, max(tolerance, _TRIAL_TOLERANCE)):
+                    return False
+                curve.append(self._trial(state))
+            gamma = search.choose(curve)
+        return self._converge(method, journal, gamma, tolerance)
+
+    def _converge(self, method: Method, journal: Journal, gamma: float, tolerance: float) -> bool:
+        self.gamma, self._prior.weight = gamma, gamma / self._setting.misfit.normalization()
+        if gamma:
+            journal.context["regularization"] = gamma
+        return method.converge(tolerance)
+
+    def _search(self) -> Search:
+        """From a γ that flattens the longest wave to one that spares the shortest."""
+        assert self._plan.criterion in ("discrepancy", "cross-validation")
+        longest, shortest = wavenumbers(self._setting.system)
+        start, stop = 10 * self._balance(longest), 1e-2 * self._balance(shortest)
+        return Search(self._plan.criterion, start, stop, self._sensors_per_reading())
+
+    def _balance(self, k: float) -> float:
+        """The γ at which the penalty on a wave equals its misfit."""
+        setting, misfit = self._setting, self._setting.misfit
+        unit = misfit.normalization() / setting.system.calculus.volume
+        return (setting.slope if self._total_variation else 1.0) * sum(
+            unit * t.likelihood.count * (t.observation.gain(k) / (k * t.likelihood.sigma)) ** 2
+            for t in misfit.terms
+        )
+
+    def _sensors_per_reading(self) -> float:
+        places, terms = defaultdict(list), self._setting.misfit.terms
+        for term, source in zip(terms, self._sources, strict=True):
+            if isinstance(source, Readings):
+                places[term.observation.data.kind].append(source.samples.points)
+        shared = [np.concatenate(blocks) for blocks in places.values()]
+        repeats = sum(len(points) - len(np.unique(points, axis=0)) for points in shared)
+        return 1 - repeats / sum(term.likelihood.count for term in terms)
+
+    def _trial(self, state: State) -> Trial:
+        misfit, model = self._setting.misfit, self.objective.model
+        assert isinstance(model, StationaryHessian)
+        readings = [term.likelihood for term in misfit.terms]
+        relative = np.array(misfit.residuals(Fields(state.obstacle, *state.fields())))
+        counts, levels = np.transpose([(c.count, c.sigma / c.rms) for c in readings])
+        # In units of the noise if it is stated, and else of the first block's RMS.
+        blocks = relative / levels * (1.0 if self._plan.criterion == "discrepancy" else levels[0])
+        residual = math.sqrt(np.average(blocks**2, weights=counts))
+        absorbed = model.degrees_of_freedom() / counts.sum()
+        return make_trial(self.gamma, residual, blocks.max(), absorbed)

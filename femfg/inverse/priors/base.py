@@ -1,0 +1,22 @@
+"""A prior, as the objective sees it."""
+
+from abc import ABC, abstractmethod
+
+from femfg.model.arrays import Array
+
+
+class Prior(ABC):
+    """R(x), which is added to the misfit."""
+
+    quadratic: bool
+
+    @abstractmethod
+    def change(self, x: Array, step: Array) -> float:
+        """R(x + step) − R(x), free of cancellation."""
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def curvature(self, step: Array) -> Array:
+        """A positive semidefinite Newton matrix, applied to a step."""

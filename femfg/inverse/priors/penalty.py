@@ -1,0 +1,72 @@
+"""Penalties on the roughness of a field, and the prior that a weight γ makes of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from femfg.discretization.algebra import Operator, combine
+from femfg.inverse.priors.base import Prior
+from femfg.inverse.unknowns import PARAMETER_SPREAD, Unknowns
+from femfg.model.arrays import Array
+
+
+class Penalty(ABC):
+    """R(b), which enters the objective as γ R(b)."""
+
+    quadratic: bool
+
+    @abstractmethod
+    def change(self, obstacle: Array, step: Array) -> float:
+        """R(b + step) − R(b), free of cancellation."""
+
+    @abstractmethod
+    def gradient(self, obstacle: Array) -> Array: ...
+
+    @abstractmethod
+    def hessian(self, obstacle: Array) -> PETSc.Mat:
+        """A positive semidefinite Newton matrix."""
+
+    def follow(self, obstacle: Array, step: Array) -> None:  # noqa: B027
+        """Take note of a Newton step."""
+
+
+class Roughness(Prior):
+    """`weight` times a penalty for each field of x. The parameters are all but free."""
+
+    def __init__(self, unknowns: Unknowns, penalties: Sequence[Penalty]) -> None:
+        self._unknowns, self._penalties, self.weight = unknowns, penalties, 0.0
+        self.quadratic = penalties[0].quadratic
+        self.parameter_precision = (PARAMETER_SPREAD * unknowns.scale) ** -2
+
+    def change(self, x: Array, step: Array) -> float:
+        unknowns = self._unknowns
+        rows = zip(self._penalties, unknowns.rows(x), unknowns.rows(step), strict=True)
+        moved = unknowns.numbers(step)
+        return self.weight * sum(penalty.change(*row) for penalty, *row in rows) + float(
+            self.parameter_precision * moved @ (unknowns.numbers(x) - unknowns.guesses + moved / 2)
+        )
+
+    def gradient(self, x: Array) -> Array:
+        unknowns = self._unknowns
+        rows = [p.gradient(row) for p, row in zip(self._penalties, unknowns.rows(x), strict=True)]
+        numbers = self.parameter_precision * (unknowns.numbers(x) - unknowns.guesses)
+        return unknowns.join(self.weight * np.array(rows), numbers)
+
+    def curvature(self, step: Array) -> Array:
+        unknowns = self._unknowns
+        rows = [matrix(row) for matrix, row in zip(self.hessians, unknowns.rows(step), strict=True)]
+        return unknowns.join(np.array(rows), self.parameter_precision * unknowns.numbers(step))
+
+    def linearize(self, x: Array) -> None:
+        """Take the weighted Newton matrix of each field at x."""
+        pairs = zip(self._penalties, self._unknowns.rows(x), strict=True)
+        self.linearized_at = x
+        self.hessians = [Operator(combine((self.weight, p.hessian(row)))) for p, row in pairs]
+
+    def follow(self, x: Array, step: Array) -> None:
+        """Take note of a Newton step."""
+        rows = self._unknowns.rows
+        for penalty, *row in zip(self._penalties, rows(x), rows(step), strict=True):
+            penalty.follow(*row)

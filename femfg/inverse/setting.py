@@ -1,0 +1,67 @@
+"""What every way of inverting works with."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from femfg.equations.system import System
+from femfg.forward.state import Journal, State
+from femfg.inverse.direct_method import DirectMethod
+from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.misfit import Misfit
+from femfg.inverse.plan import wavenumbers
+from femfg.inverse.policy_method import policy_method
+from femfg.inverse.priors.h1 import H1
+from femfg.inverse.priors.penalty import Roughness
+from femfg.inverse.priors.total_variation import TotalVariation
+from femfg.inverse.unknowns import Unknowns
+from femfg.model.settings import Solver
+
+#: Total variation is rounded off below this fraction of the slope that the data suggest.
+_ROUNDING = 1e-2
+
+
+class Method(Protocol):
+    def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
+        """Iterate until the change is below `tolerance`, or `reduction` times the first one."""
+
+
+METHODS = {"policy": policy_method, "direct": DirectMethod}
+
+
+@dataclass(frozen=True)
+class Setting:
+    system: System
+    unknowns: Unknowns
+    misfit: Misfit
+    method: Literal["policy", "direct"]
+    solver: Solver
+
+    def start(self, objective: Objective, state: State, journal: Journal) -> Method:
+        return METHODS[self.method](self.system, objective, state, journal, self.solver)  # type: ignore[operator]
+
+    @property
+    def floats(self) -> bool:
+        """Whether the data leave a constant in b open. With an exit, it is the cost of staying."""
+        system = self.system
+        seen = any(term.observation.sees_level for term in self.misfit.terms)
+        return system.ergodic or not (seen or system.doors.exits)
+
+    @property
+    def amplitude(self) -> float:
+        """The size of the longest wave in b that would explain the variation of the data."""
+        longest, _ = wavenumbers(self.system)
+        sizes = (t.comparison.variation / t.observation.gain(longest) for t in self.misfit.terms)
+        return max(sizes) or self.system.scales.cost
+
+    @property
+    def slope(self) -> float:
+        """The slope of that wave, in x."""
+        return wavenumbers(self.system)[0] * (1.0 if self.unknowns.positive else self.amplitude)
+
+    def roughness(self, total_variation: bool) -> Roughness:
+        calculus = self.system.calculus
+        penalties = [
+            TotalVariation(calculus, _ROUNDING * self.slope) if total_variation else H1(calculus)
+            for _ in range(self.unknowns.shape[0])
+        ]
+        return Roughness(self.unknowns, penalties)

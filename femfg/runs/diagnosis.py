@@ -1,0 +1,118 @@
+"""Why a run has not converged, and what is doubtful about the density of one that has."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from femfg.equations.balance import Balance
+from femfg.equations.system import System
+from femfg.forward.state import Journal, State
+from femfg.model.case import Case
+from femfg.runtime import parallel
+
+#: A density below this fraction of its maximum is significantly negative.
+_NEGATIVE = 1e-3
+#: Beyond this cell Péclet number |q|h/2ε, the density of a Galerkin method oscillates.
+_PECLET = 2.0
+_UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
+
+
+def failure(case: Case, system: System, state: State, journal: Journal) -> str:
+    history = journal.history
+    changes = [record["change"] for record in history if record["change"] is not None]
+    text = f"Not converged after {len(history)} iterations: "
+    if journal.trouble or not changes:
+        text += f"{journal.trouble}."
+    else:
+        text += (
+            f"the last change was {changes[-1]:.2g}, for a tolerance of {case.solver.tolerance:g}."
+        )
+    if journal.stalled:
+        text += " The iteration was stopped, because it had stalled."
+    if history and "diffusion" in history[-1]:
+        text += f" The continuation was at ε = {history[-1]['diffusion']:.3g}."
+    return f"{text} {next(_remedies(case, system, state, journal, changes))}"
+
+
+def _remedies(
+    case: Case, system: System, state: State, journal: Journal, changes: list[float]
+) -> Iterator[str]:
+    """The likeliest first."""
+    if _singular_coupling(system):
+        yield (
+            "The coupling is not finite at m = 0, and the initial density is zero, or all but, "
+            "somewhere. Add a small constant to m in game.coupling, as in log(m + 1e-3), or to "
+            "game.initial_density."
+        )
+    if case.solver.acceleration == "none":
+        yield "The plain iteration may diverge: turn solver.acceleration on."
+    recent = changes[-10:]
+    if not (journal.stalled or journal.trouble) and (
+        len(recent) < 10 or recent[-1] < recent[0] / 2
+    ):
+        yield "It was still converging: raise solver.max_iterations."
+    if changes and min(changes[-20:]) < 1e-11 * max(changes):
+        yield "The change is as small as round-off allows: raise solver.tolerance."
+    if not system.calculus.lumped and (peclet := _peclet(system, state)) > _PECLET:
+        yield (
+            f"The mesh is too coarse for this ε: the cell Péclet number |q|h/2ε reaches about "
+            f"{peclet:.2g}. Refine it by that factor, raise game.diffusion, or {_UPWIND}."
+        )
+    if _falling_coupling(system, 0.0, 10 * system.scales.density):
+        yield "The coupling falls with the density, so the game may have no stable equilibrium."
+    if "line search" in (journal.trouble or "") or (case.data and not journal.trouble):
+        yield (
+            "The data may not fit this game. Check their units, time and mass, state their noise, "
+            "and check that the game itself converges with femfg solve."
+        )
+    if journal.trouble:
+        yield (
+            "Check that the coupling and the Hamiltonian are finite for all densities, or refine "
+            "space.cells and time.steps."
+        )
+    yield "The coupling may be too strong for this ε. Refine space.cells and time.steps."
+
+
+def density_warnings(system: System, balance: Balance) -> Iterator[str]:
+    lowest, highest = balance.lowest, balance.highest
+    if lowest < -_NEGATIVE * highest:
+        also = "and use a mesh without obtuse angles" if system.calculus.lumped else f"or {_UPWIND}"
+        yield (
+            f"The density falls to {lowest:.2g}, against a maximum of {highest:.2g}. Refine "
+            f"space.cells and time.steps, {also}."
+        )
+    if m := _falling_coupling(system, lowest, highest):
+        yield (
+            f"The coupling is not monotone: it falls with the density at m = {m:.2g}. "
+            "The solution may not be unique."
+        )
+
+
+def _falling_coupling(system: System, lowest: float, highest: float) -> float | None:
+    """A density in this range at which F falls."""
+    noise = 1e-12 * system.scales.cost / system.scales.density
+    for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8):
+        slopes = np.array(system.linearization.coupling_slopes(np.full(system.space.size, m)))
+        if parallel.anywhere(system.comm, slopes < -noise):
+            return float(m)
+    return None
+
+
+def _singular_coupling(system: System) -> bool:
+    zeros, m0 = system.space.zeros(), system.initial.field
+    empty = m0 < _NEGATIVE * parallel.largest(system.comm, m0)
+    at_zero = system.source(zeros, zeros + system.scales.density, zeros, 0.0)
+    return parallel.anywhere(system.comm, empty) and parallel.anywhere(
+        system.comm, ~np.isfinite(at_zero)
+    )
+
+
+def _peclet(system: System, state: State) -> float:
+    """From the speed that the range of b and the last policy imply."""
+    comm, rows, policy = system.comm, state.obstacle.rows, system.policy(state.policy)
+    speed = np.sqrt(2 * (parallel.largest(comm, rows) + parallel.largest(comm, -rows)))
+    for step in {0, len(system.grid) // 2, len(system.grid) - 1}:
+        velocity = system.velocity(policy.w[step], policy.crowd[step], 0.0)
+        speed = max(speed, parallel.largest(comm, np.nan_to_num(np.abs(velocity))))
+    spacing = (system.calculus.volume / system.space.dofs) ** (1 / system.space.domain.dimension)
+    return float(speed * spacing / (2 * system.diffusion))
