@@ -37,7 +37,7 @@ def first_crowd(calculus: Calculus, tracks: Tracks) -> Crowd:
     points = points[~np.isnan(sampler.collect(np.zeros(len(sampler.mine))))]
     if not len(points):
         raise InputError(
-            f"{tracks.source}: nobody is in the room at t = {time:g}, so the tracks give no initial "
+            f"{tracks.source}: nobody is in the room at t = {time:g}, so there is no initial "
             'density. Set game.initial_density: for an empty room, to 0 with mass = "as given".'
         )
     # Silverman's rule, narrowed because a crowd is not one Gaussian.

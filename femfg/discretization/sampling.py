@@ -51,7 +51,7 @@ class Located:
         return type(self)(self.space, *parts, self.inside)
 
     def basis(self, derivatives: int = 0) -> Array:
-        """The functions of each point's cell, and then their slopes: (1 or 1 + d, points, nodes)."""
+        """The functions of each point's cell, then their slopes: (1 or 1 + d, points, nodes)."""
         element, dimension = self.space.element, self.space.domain.dimension
         table = np.empty((1 + derivatives * dimension, len(self.cells), element.dim))
         for start in range(0, len(self.cells), _CHUNK):

@@ -84,8 +84,8 @@ class Doors:
         if parallel.anywhere(self._space.comm, bad):
             first = self._first(np.column_stack([points[bad], values[bad]]))
             raise InputError(
-                f"{door.name}.{key}: it is {first[-1]:.3g} at {spell(first[:-1])} and t = {time:g}, "
-                f"but must be finite{' and not negative' * (key != 'cost')}."
+                f"{door.name}.{key}: it is {first[-1]:.3g} at {spell(first[:-1])} and "
+                f"t = {time:g}, but must be finite{' and not negative' * (key != 'cost')}."
             )
         return values
 

@@ -30,8 +30,8 @@ class Anderson:
         """The next iterate, given `image` = g(x) for the `x` that the last call returned."""
         mixed = image - x
         if not self._unit:
-            size = max(
-                parallel.largest(self._comm, side) for side in (mixed, -mixed.min(initial=0))
+            size = parallel.largest(
+                self._comm, np.array([mixed.max(initial=0), -mixed.min(initial=0)])
             )
             self._unit = math.ldexp(1.0, math.frexp(size)[1])
         update = np.divide(

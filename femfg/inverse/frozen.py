@@ -1,4 +1,4 @@
-"""Under a frozen policy, u is linear in b. This is that map from the unknowns, and its transpose."""
+"""Under a frozen policy, u is linear in b. This is that map, and its transpose."""
 
 from functools import cached_property
 

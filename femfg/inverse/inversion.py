@@ -4,9 +4,12 @@ import numpy as np
 
 from femfg.equations.system import System
 from femfg.forward.state import Journal, State
+from femfg.inverse.bayesian import Bayesian, ModelError
+from femfg.inverse.beliefs import Beliefs
 from femfg.inverse.misfit import Misfit, make_terms
 from femfg.inverse.penalized import Penalized
 from femfg.inverse.plan import Plan
+from femfg.inverse.posterior import Posterior
 from femfg.inverse.setting import Setting
 from femfg.inverse.unknowns import Unknowns
 from femfg.model.problem import Problem
@@ -17,11 +20,17 @@ class Inversion:
     def __init__(self, system: System, problem: Problem, plan: Plan) -> None:
         case = problem.case
         assert case.game.obstacle is None and "obstacle" not in problem.fields
-        self._system, self.plan = system, plan
-        self.unknowns = Unknowns(system, case.inverse, [])
-        self.misfit = Misfit(system, make_terms(system, case.data, problem.data, plan.manner), [])
+        self._system, self._sources, self.plan = system, problem.data, plan
+        self.unknowns = Unknowns(system, case.inverse, plan.parameters)
+        terms = make_terms(system, case.data, problem.data, plan.manner)
+        self.misfit = Misfit(system, terms, plan.parameters)
         self.setting = Setting(system, self.unknowns, self.misfit, plan.method, case.solver)
-        self.strategy = Penalized(self.setting, plan, case.inverse.penalty, problem.data)
+        #: "matern", "h1", "tv", or None if there is none.
+        self.prior: str | None = None if plan.gamma == 0 else case.inverse.penalty
+        if self.prior == "auto":
+            self.prior = "h1" if plan.gamma else "matern"
+        self.gamma = plan.gamma or 0.0
+        self.bayesian: Bayesian | None = None
 
     def first_state(self) -> State:
         """q = 0, with a constant b and the guesses of the parameters, within their bounds."""
@@ -30,20 +39,42 @@ class Inversion:
         x = unknowns.join(np.full(unknowns.shape, level), unknowns.guesses)
         return State(self._system.at_rest(), *unknowns.split(unknowns.bounds.clip(x)))
 
-    def run(self, state: State, journal: Journal, tolerance: float) -> bool:
+    def run(
+        self,
+        state: State,
+        journal: Journal,
+        tolerance: float,
+        model_error: ModelError | None = None,
+    ) -> bool:
         """Advance `state` to the solution, and say whether it got there."""
-        converged = self.strategy.run(state, journal, tolerance)
-        if self.centred and state.value is not None:
-            self._center(state)
+        if not self.plan.bayesian:
+            search = Penalized(self.setting, self.plan, self.prior == "tv", self._sources)
+            converged, self.gamma = search.run(state, journal, tolerance), search.gamma
+            return converged
+        self.bayesian = Bayesian(self.setting, model_error)
+        converged = self.bayesian.run(state, journal, tolerance)
+        if converged and self.prior != "matern":
+            converged, self.gamma = self.bayesian.penalize(
+                state, journal, tolerance, self.prior == "tv", self.plan.gamma
+            )
         return converged
+
+    def posterior(self, state: State) -> Posterior:
+        """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
+        beliefs = self.bayesian.beliefs if self.bayesian else Beliefs(self.setting)
+        if self.prior != "matern":
+            beliefs.revise(state)
+        return Posterior(self.setting, beliefs, state)
 
     @property
     def centred(self) -> bool:
         """Whether b is given with mean zero, because the data leave its level open."""
         return self.setting.floats and not self.unknowns.positive
 
-    def _center(self, state: State) -> None:
-        """Shift b to mean zero, or as near as the bounds allow. u shifts by ∫ shift dt."""
+    def center(self, state: State) -> None:
+        """If b is `centred`, shift it to mean zero, or as near as the bounds allow. u follows."""
+        if not self.centred or state.value is None:
+            return
         system, unknowns, b = self._system, self.unknowns, state.obstacle
         lower, upper = (unknowns.rows(x) for x in (unknowns.bounds.lower, unknowns.bounds.upper))
         shifts = [

@@ -22,9 +22,11 @@ _TRIAL_TOLERANCE = 1e-4
 
 
 class Penalized:
-    def __init__(self, setting: Setting, plan: Plan, penalty: str, sources: Sequence[Any]) -> None:
+    def __init__(
+        self, setting: Setting, plan: Plan, total_variation: bool, sources: Sequence[Any]
+    ) -> None:
         self._setting, self._plan, self._sources = setting, plan, sources
-        self._total_variation = penalty == "tv" and plan.gamma != 0
+        self._total_variation = total_variation
         self._prior, unknowns = setting.roughness(self._total_variation), setting.unknowns
         model: Hessian
         if plan.manner == "whitened":

@@ -1,17 +1,22 @@
 """Deciding, from the data, how an inversion is run."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
+from femfg.discretization.algebra import pivoting_lu
 from femfg.equations.system import System
 from femfg.errors import InputError
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import Manner, Observation
+from femfg.model.game import unknowns
 from femfg.model.noise import apparent_noise
 from femfg.model.problem import Problem
 from femfg.model.readings import Readings
+from femfg.model.tracks import Tracks
 
 _FEW = 30
 #: Noise is harmful if it would make up this fraction of b.
@@ -21,10 +26,14 @@ _HARMFUL = 2e-3
 @dataclass(frozen=True)
 class Plan:
     method: Literal["policy", "direct"]
-    criterion: Literal["none", "given", "discrepancy", "cross-validation"]
-    #: γ, unless it is to be searched for.
+    criterion: Literal["none", "given", "discrepancy", "cross-validation", "evidence"]
+    #: γ, unless it is to be chosen.
     gamma: float | None
     manner: Manner
+    #: Whether the Matérn prior leads the way, to the answer or to a penalty's weight.
+    bayesian: bool = False
+    #: The parameters to recover.
+    parameters: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -37,55 +46,109 @@ def wavenumbers(system: System) -> tuple[float, float]:
 
 
 def make_plan(system: System, problem: Problem) -> Plan:
-    case, notes, warnings = problem.case, [], []
+    case, settings = problem.case, problem.case.inverse
     observed = [observation(system, data) for data in case.data]
-    method = case.inverse.method or "policy"
-    if case.inverse.method is None and any(o.direct_only for o in observed):
+    notes, warnings = list(_missing(problem)), list[str]()
+    method = settings.method or "policy"
+    if settings.method is None and any(block.direct_only for block in observed):
         method = "direct"
-        notes.append("The direct method was chosen, because there are density data.")
+        notes.insert(0, "The direct method was chosen, because there are density data.")
+    parameters = _separable(system, problem, observed)
+    warnings += [
+        f"These data cannot tell {name} from b, as they show no more fields than b has. It is held "
+        f"at its guess, {parameter.guess:g}, and b is what it would be for that value. Add data at "
+        "another time, or of another kind."
+        for name, parameter in unknowns(case.game).items()
+        if name not in parameters
+    ]
 
-    complete, noisy = True, False
-    for block, source in zip(observed, problem.data, strict=True):
-        if isinstance(source, Readings):
-            complete &= source.axes is not None
-            if source.missing:
-                total = source.missing + len(source.samples.values)
-                notes.append(
-                    f"{source.samples.source}: {source.missing} of {total} readings are missing."
-                )
-            if not block.data.noise and (level := _harmful_noise(system, block, source)):
-                noisy = True
-                warnings.append(
-                    f"{source.samples.source} looks noisy or under-resolved, by about {level:.2g} "
-                    "of its RMS, but states no noise. Set data.noise if you know it."
-                )
-    readings = sum(
-        len(s.samples.values) if isinstance(s, Readings) else np.inf for s in problem.data
-    )
-    stated = any(data.noise for data in case.data)
-
-    if (gamma := case.inverse.regularization) == "auto":
-        if complete and not (stated or noisy):
-            return Plan(method, "none", 0.0, "whitened", tuple(notes))
-        criterion: Literal["discrepancy", "cross-validation"] = (
-            "discrepancy" if all(data.noise for data in case.data) else "cross-validation"
-        )
-        if criterion == "cross-validation" and readings < _FEW:
-            warnings.append(
-                f"{readings} readings are too few to tell noise from signal, so γ may be far off. "
-                "Set data.noise if you know it."
-            )
-        return Plan(method, criterion, None, "pointwise", tuple(notes), tuple(warnings))
+    pairs = list(zip(observed, problem.data, strict=True))
+    files = [(block, source) for block, source in pairs if isinstance(source, Readings)]
+    complete = all(source.axes is not None for _, source in files)
+    stated = [_states_noise(block, source) for block, source in pairs]
+    noisy = [
+        f"{source.samples.source} looks noisy or under-resolved, by about {level:.2g} of its RMS, "
+        "but states no noise. Set data.noise if you know it."
+        for block, source in files
+        if not _states_noise(block, source) and (level := _harmful_noise(system, block, source))
+    ]
+    exact = complete and not (any(stated) or noisy)
+    gamma = None if settings.regularization == "auto" else float(settings.regularization)
+    readings = sum(len(s.samples.values) if isinstance(s, Readings) else np.inf for _, s in pairs)
     if gamma == 0 and not complete and readings < system.space.dofs:
         raise InputError(
             f"inverse.regularization: {readings} readings cannot fix {system.space.dofs} "
             'unknowns without it. Set it to "auto" or to a positive number.'
         )
-    if gamma == 0 and (stated or noisy):
+    warnings += noisy
+    if gamma is None and not all(stated) and readings < _FEW:
+        warnings.append(
+            f"{readings} readings are too few to tell noise from signal, so b may be far off. "
+            "Set data.noise if you know it."
+        )
+
+    plan = partial(Plan, method, parameters=parameters)
+    plain = not parameters and _is_plain(system, problem, observed)
+    automatic = gamma is None and settings.penalty == "auto"
+    # Where the crowd is thin, a measured density says next to nothing, however exact it is.
+    fragile = automatic and any(block.direct_only for block, _ in files)
+    if plain and exact and not gamma and not fragile:
+        chosen = plan("none" if gamma is None else "given", 0.0, "whitened")
+    elif plain and gamma == 0 and complete:
         warnings.append("The data are noisy and regularization is 0, so b may be mostly noise.")
-    pointwise = not complete or (gamma > 0 and (stated or noisy))
-    manner: Manner = "pointwise" if pointwise else "fields" if gamma else "whitened"
-    return Plan(method, "given", gamma, manner, tuple(notes), tuple(warnings))
+        chosen = plan("given", 0.0, "whitened")
+    elif automatic or not plain or pivoting_lu() is None:
+        if gamma == 0:
+            notes.append('This case needs a prior, so regularization = 0 is taken as "auto".')
+        chosen = plan("given" if gamma else "evidence", gamma or None, "pointwise", bayesian=True)
+    elif gamma is None:
+        chosen = plan("discrepancy" if all(stated) else "cross-validation", None, "pointwise")
+    else:
+        chosen = plan("given", gamma, "fields" if exact else "pointwise")
+    return replace(chosen, notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _missing(problem: Problem) -> Iterator[str]:
+    for source in problem.data:
+        if isinstance(source, Readings) and source.missing:
+            total = source.missing + len(source.samples.values)
+            yield f"{source.samples.source}: {source.missing} of {total} readings are missing."
+
+
+def _states_noise(observed: Observation, source: Any) -> bool:
+    """The noise of tracks is the diffusion."""
+    own = isinstance(source, Readings) and source.samples.sigma is not None
+    return bool(observed.data.noise or observed.data.sigma or own or isinstance(source, Tracks))
+
+
+def _is_plain(system: System, problem: Problem, observed: list[Observation]) -> bool:
+    """Whether it is the paper's problem: one b in a closed domain, from fields at single times."""
+    settings = problem.case.inverse
+    samples = [source.samples for source in problem.data if isinstance(source, Readings)]
+    return not (
+        settings.positive
+        or settings.knots
+        or system.doors.exits
+        or system.grid.stationary
+        or not all(block.has_response for block in observed)
+        or any(s.times is not None or s.sigma is not None for s in samples)
+    )
+
+
+def _separable(system: System, problem: Problem, observed: list[Observation]) -> tuple[str, ...]:
+    """The unknown parameters, unless b alone could reproduce whatever the data show."""
+    names, knots = tuple(unknowns(problem.case.game)), problem.case.inverse.knots
+    shown, scatter = set(), False
+    for block, source in zip(observed, problem.data, strict=True):
+        times = [block.time]
+        if isinstance(source, Tracks):
+            times, scatter = list(system.grid.times), True
+        elif isinstance(source, Readings) and source.samples.times is not None:
+            times = list(np.unique(source.samples.times))
+        shown |= {(block.symbol, not system.grid.stationary and t) for t in times}
+    if len(shown) > len(knots or [0]):
+        return names
+    return tuple(name for name in names if scatter and name == system.game.diffusion)
 
 
 def _harmful_noise(system: System, observed: Observation, readings: Readings) -> float:

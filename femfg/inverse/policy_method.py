@@ -74,14 +74,14 @@ class LeastSquares:
     def __init__(self, system: System, objective: Objective) -> None:
         self._system, self._objective = system, objective
         self._adjoint = system.blank()
-        #: The objective and ε for which the adjoint is a good guess. A failure leaves it worthless.
-        self._valid_for: object = None
+        #: The raised ε, or 0, for which the adjoint is a good guess. A failure leaves it worthless.
+        self._valid_for: float | None = None
 
     def __call__(
         self, obstacle: Obstacle, parameters: dict[str, float], density: Trajectory
     ) -> Evaluation:
         system, objective, unknowns = self._system, self._objective, self._objective.unknowns
-        if self._valid_for != (setting := [system.sweeps.raised]):
+        if self._valid_for != (setting := system.sweeps.raised or 0.0):
             self._adjoint[:] = 0.0
         self._valid_for = None
         fields = Fields(obstacle, system.hjb(obstacle, density), density)

@@ -1,5 +1,6 @@
 """What every way of inverting works with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -25,7 +26,7 @@ class Method(Protocol):
         """Iterate until the change is below `tolerance`, or `reduction` times the first one."""
 
 
-METHODS = {"policy": policy_method, "direct": DirectMethod}
+METHODS: dict[str, Callable[..., Method]] = {"policy": policy_method, "direct": DirectMethod}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Setting:
     solver: Solver
 
     def start(self, objective: Objective, state: State, journal: Journal) -> Method:
-        return METHODS[self.method](self.system, objective, state, journal, self.solver)  # type: ignore[operator]
+        return METHODS[self.method](self.system, objective, state, journal, self.solver)
 
     @property
     def floats(self) -> bool:

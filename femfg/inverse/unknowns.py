@@ -39,7 +39,7 @@ class Unknowns:
     def __init__(self, system: System, settings: Inverse, names: Sequence[str]) -> None:
         """`names` are the parameters to recover."""
         self.comm, self._calculus, self._system = system.comm, system.calculus, system
-        self._settings, self.positive, self.names = settings, settings.positive, list(names)
+        self.positive, self.names = settings.positive, list(names)
         self.knots = None if settings.knots is None else np.array(settings.knots)
         self.shape = (1 if self.knots is None else len(self.knots), system.space.size)
         #: The size that x would have in a case of size one.
@@ -52,12 +52,9 @@ class Unknowns:
         volumes = np.broadcast_to(self._calculus.nodal_volumes, self.shape)
         #: Weights that make a sum over x an integral.
         self.volumes = self.join(volumes, np.full(len(names), self._calculus.volume))
-        self._limits = np.array(
-            [
-                (-np.inf if p.lower is None else p.lower, np.inf if p.upper is None else p.upper)
-                for p in (settings, *given)
-            ]
-        )
+        limits = [(settings.lower, settings.upper), *((p.lower, p.upper) for p in given)]
+        stated = np.array(limits, dtype=float)
+        self._limits = np.where(np.isnan(stated), [-np.inf, np.inf], stated)
         with np.errstate(divide="ignore"):
             of_field = np.log(self._limits[0].clip(0)) if self.positive else self._limits[0]
         lower, upper = (
@@ -69,6 +66,10 @@ class Unknowns:
         )
 
     @property
+    def field_bounded(self) -> bool:
+        return bool(np.isfinite(self._limits[0]).any())
+
+    @property
     def linear(self) -> bool:
         """Whether u is linear in x under a frozen policy."""
         return not (self.positive or self.names)
@@ -77,7 +78,7 @@ class Unknowns:
         """A vector from its fields, and from entries for the parameters that every rank knows."""
         return np.concatenate([rows.ravel(), numbers if self.comm.rank == 0 else []])
 
-    def rows(self, x: Array) -> Array:
+    def rows(self, x: np.ndarray) -> np.ndarray:
         return x[: self.shape[0] * self.shape[1]].reshape(self.shape)
 
     def numbers(self, x: Array) -> Array:

@@ -1,103 +1,189 @@
-"""The discretisation error of b, from two cheaper inversions of the same data.
+"""The discretisation error of b.
 
-One changes the space, the other the steps as well, so the errors of the two can be told apart.
+Under a penalty, or none, the same data are inverted again on `other_grids`. Under the Matérn
+prior, only the game is solved there. The change of the predictions then counts as noise, and the
+posterior says what it does to b.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from femfg.discretization.time_grid import SCHEMES
-from femfg.equations.obstacle import Obstacle
+import numpy as np
+
+from femfg.discretization.sampling import Sampler
+from femfg.discretization.space import NodalSpace
 from femfg.equations.system import System
 from femfg.errors import InputError
+from femfg.forward.policy_iteration import known_obstacle
+from femfg.forward.safeguard import Safeguard
+from femfg.forward.state import State
+from femfg.inverse.bayesian import Errors
+from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
+from femfg.inverse.misfit import Term
+from femfg.inverse.observations import observation
+from femfg.model.activity import announce
 from femfg.model.arrays import Array
-from femfg.model.case import data_faults
 from femfg.model.problem import Problem
+from femfg.runs.other_grids import Other, other_grids
 from femfg.runs.report import Report
 from femfg.runs.session import Session
+from femfg.runtime import clock
 
 WARN_ABOVE = 0.05
 _TOLERANCE = 1e-5
+#: The game is solved to this fraction of the data's noise, and at least this well.
+_ACCURACY, _FINEST = 1e-2, 1e-7
 
 
-def estimate_error(
-    problem: Problem,
-    session: Session,
-    system: System,
-    inversion: Inversion,
-    found: Obstacle,
-    report: Report,
-) -> None:
-    """Put the estimate, and a warning if it is large, into the report."""
-    plan, calculus = replace(inversion.plan, gamma=inversion.strategy.gamma), system.calculus
-    (obstacle,) = found.rows
+class Carrier:
+    """Interpolates fields of one space into another of the same domain."""
 
-    def invert(other: Problem) -> Array | None:
+    def __init__(self, source: NodalSpace, target: NodalSpace) -> None:
+        points = target.comm.allgather(target.points)
+        first = sum(map(len, points[: target.comm.rank]))
+        self._own = slice(first, first + target.size)
+        self._sampler = Sampler.at(source, np.concatenate(points))
+
+    def __call__(self, fields: Array) -> Array:
+        """Along the last axis."""
+        sampler = self._sampler
+        rows = fields.reshape(int(np.prod(fields.shape[:-1])), fields.shape[-1])
+        carried = np.array([sampler.collect(sampler(row))[self._own] for row in rows])
+        return carried.reshape(*fields.shape[:-1], carried.shape[-1])
+
+
+def by_inversion(
+    problem: Problem, session: Session, system: System, inversion: Inversion, found: State
+) -> dict[str, Array] | None:
+    """The error of b from space and from time."""
+    plan, errors, last = replace(inversion.plan, gamma=inversion.gamma), {}, found.obstacle.rows
+    for other in other_grids(problem):
+        announce(f"Estimating the discretisation error: in {other.part}")
+        solver = other.problem.case.solver
         try:
-            coarse = session.discretize(other)
-            again = Inversion(coarse, other, plan)
-            state = again.first_state()
-            journal = session.aside(other.case.solver.max_iterations)
-            tolerance = max(_TOLERANCE, other.case.solver.tolerance)
-            if not again.run(state, journal, tolerance):
+            coarse = session.discretize(other.problem)
+            again = Inversion(coarse, other.problem, plan)
+            state, journal = again.first_state(), session.aside(solver.max_iterations)
+            if not again.run(state, journal, max(_TOLERANCE, solver.tolerance)):
                 return None
         except InputError:  # Such as an initial density that falls between the coarse nodes.
             return None
-        return system.transfer.interpolate(
-            "obstacle", coarse.space.function(state.obstacle.rows[0])
-        )
+        again.center(state)
+        rows = Carrier(coarse.space, system.space)(state.obstacle.rows)
+        errors[other.part], last = (rows - last) / other.factor, rows
+    return errors
 
-    other_space, space_factor = _other_space(problem)
-    other_both, time_factor = _other_steps(other_space)
-    if (first := invert(other_space)) is None or (second := invert(other_both)) is None:
+
+@dataclass
+class _Twin:
+    """The game on another grid, with its last solution."""
+
+    other: Other
+    system: System
+    there: Carrier
+    back: Carrier
+    state: State | None = None
+
+
+class PredictionError:
+    """Solves the game for the current unknowns on the other grids, and compares the predictions."""
+
+    def __init__(
+        self, problem: Problem, session: Session, system: System, terms: list[Term]
+    ) -> None:
+        self._problem, self._session, self._system, self._terms = problem, session, system, terms
+
+    @clock.paused()
+    def __call__(self, state: State) -> Errors | None:
+        fields, errors = Fields(state.obstacle, *state.fields()), {}
+        last = [term.predict(fields) for term in self._terms]
+        try:
+            for twin in self._twins:
+                announce(f"Estimating the discretisation error: in {twin.other.part}")
+                if (predictions := self._predict(twin, state)) is None:
+                    return None
+                errors[twin.other.part] = {
+                    term: (new - old) / twin.other.factor
+                    for term, new, old in zip(self._terms, predictions, last, strict=True)
+                }
+                last = predictions
+        except InputError:  # Such as a door that falls between the coarse nodes.
+            return None
+        return errors
+
+    @cached_property
+    def _twins(self) -> list[_Twin]:
+        twins, space = [], self._system.space
+        for other in other_grids(self._problem):
+            system = self._session.discretize(other.problem)
+            twins.append(
+                _Twin(other, system, Carrier(space, system.space), Carrier(system.space, space))
+            )
+        return twins
+
+    def _predict(self, twin: _Twin, state: State) -> list[Array] | None:
+        system, grid = twin.system, self._system.grid
+        obstacle = state.obstacle.like(twin.there(state.obstacle.rows))
+        if twin.state is None:
+            steps = np.searchsorted(grid.times, system.grid.times[:-1] + system.grid.dt / 2) - 1
+            halves = state.policy.reshape(-1, len(grid), state.policy.shape[1])[:, steps]
+            twin.state = State(np.concatenate(twin.there(halves)), obstacle)
+        twin.state.obstacle, twin.state.parameters = obstacle, state.parameters
+        noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)
+        journal = self._session.aside(self._problem.case.solver.max_iterations)
+        safeguard = Safeguard(system, known_obstacle(system), twin.state, journal)
+        if not safeguard.converge(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3))):
+            return None
+        fields = Fields(obstacle, *twin.state.fields())
+        return [
+            twin.back(
+                observation(system, t.observation.data).predict_at(
+                    fields, grid.times[t.comparison.nodes]
+                )
+            )
+            for t in self._terms
+        ]
+
+
+def report_error(
+    problem: Problem, system: System, obstacle: Array, errors: dict[str, Array] | None,
+    beside: float, report: Report,
+) -> None:  # fmt: skip
+    """Report the estimate, with a warning if it is large, also `beside` that from noise."""
+    if errors is None:
         report.warnings.append(
-            "The discretisation error could not be estimated, because the inversion fails on a "
-            "coarser discretisation. Do not trust b until it stays the same with more "
-            "space.cells and time.steps."
+            "The discretisation error could not be estimated, because the game or the inversion "
+            "fails on another discretisation. Do not trust b until it stays the same with more "
+            "cells and time.steps."
         )
         return
-    in_space, in_time = (first - obstacle) / space_factor, (second - first) / time_factor
+
+    def norm(rows: Array) -> float:
+        return float(np.linalg.norm([system.calculus.norm(row) for row in rows]))
+
     # A large error inflates b, and would hide behind its norm.
-    size = min(calculus.norm(obstacle), calculus.norm(obstacle - in_space - in_time)) or 1.0
-    parts = {"space": calculus.norm(in_space) / size, "time": calculus.norm(in_time) / size}
-    total = (parts["space"] ** 2 + parts["time"] ** 2) ** 0.5
+    size = min(norm(obstacle), norm(obstacle - sum(errors.values()))) or 1.0
+    parts = {"space": 0.0, "time": 0.0} | {part: norm(e) / size for part, e in errors.items()}
+    total = float(np.hypot(parts["space"], parts["time"]))
     report.figures |= {"discretization_error": total, "discretization_error_parts": parts}
-    if total > WARN_ABOVE:
+    if total > max(WARN_ABOVE, beside):
         report.warnings.append(
             f"The discretisation error of b is about {total:.0%}: {parts['space']:.0%} from space "
             f"and {parts['time']:.0%} from time. Refine: {_advice(problem, parts)}."
         )
 
 
-def _other_space(problem: Problem) -> tuple[Problem, float]:
-    """Half the cells if that is possible, or another degree; and (its error − ours)/ours."""
-    case, domain, degree = problem.case, problem.domain, problem.case.space.degree
-    if isinstance(domain.cells, tuple) and max(domain.cells) >= 8:
-        cells = tuple(count // 2 if count >= 6 else count for count in domain.cells)
-        # Coarse meshes are seldom in the asymptotic range, so count on third order at most.
-        return replace(problem, domain=replace(domain, cells=cells)), 2.0 ** min(degree + 1, 3) - 1
-    other, factor = (2, -0.8) if degree == 1 else (degree - 1, 5.0)
-    space = case.space.replace(degree=other, stabilization="none")
-    return replace(problem, case=replace(case, space=space)), factor
-
-
-def _other_steps(problem: Problem) -> tuple[Problem, float]:
-    case, time = problem.case, problem.case.time
-    assert time.steps is not None
-    other = time.replace(steps=max(time.steps // 2, 1))
-    # Under 20 steps the error is far from its asymptotic rate, so go finer instead.
-    if other.steps < 20 or any(data_faults(case.data, other)):
-        other = time.replace(steps=2 * time.steps)
-    factor = (time.steps / other.steps) ** SCHEMES[time.scheme].order - 1
-    return replace(problem, case=replace(case, time=other)), factor
-
-
 def _advice(problem: Problem, parts: dict[str, float]) -> str:
-    case, advice = problem.case, []
+    space, advice = problem.case.space, []
+    upwind = space.stabilization == "upwind"
     if parts["space"] > min(WARN_ABOVE / 2, parts["time"]):
-        mesh = "use a finer mesh" if case.space.mesh else "raise space.cells"
-        advice.append(f"set space.degree = 3 or {mesh}" if case.space.degree < 3 else mesh)
+        finer = "lower space.cell_size" if space.cell_size else "use a finer mesh"
+        mesh = "raise space.cells" if space.cells else finer
+        advice.append(
+            f"set space.degree = 3 or {mesh}" if space.degree < 3 and not upwind else mesh
+        )
     if parts["time"] > min(WARN_ABOVE / 2, parts["space"]):
-        scheme = 'set time.scheme = "second-order" or ' * (case.time.scheme == "euler")
-        advice.append(f"{scheme}raise time.steps")
+        scheme = 'set time.scheme = "second-order" or ' * (problem.case.time.scheme == "euler")
+        advice.append(f"{scheme * (not upwind)}raise time.steps")
     return ", and ".join(advice)

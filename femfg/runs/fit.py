@@ -29,7 +29,7 @@ def report_fit(
     blocks = []
     for term, source in zip(terms, sources, strict=True):
         prediction, data = term.predict(fields), term.observation.data
-        block = {"kind": data.kind, "time": None, "noise": data.noise}
+        block: dict[str, Any] = {"kind": data.kind, "time": None, "noise": data.noise}
         block["misfit"] = term.comparison.relative_residual(prediction)
         if isinstance(steps := term.comparison, StepLikelihood):
             block |= _of_tracks(steps, prediction, source.missing)
@@ -152,7 +152,7 @@ def _pictured_tracks(system: System, likelihood: StepLikelihood) -> TrackFit:
     first = np.flatnonzero(np.diff(ids, prepend=ids[0] - 1))
     last = np.r_[first[1:], len(ids)] - 1
     span = (times.min(), times.max()) if system.grid.stationary else (0, system.grid.horizon)
-    moments = np.linspace(*span, 201)
+    moments = np.linspace(span[0], span[1], 201)
     counts = np.searchsorted(np.sort(times[first]), moments + 1e-9 * steps.interval)
     counts -= np.searchsorted(np.sort(times[last]), moments - steps.interval / 2)
     agents = np.random.default_rng(0).permutation(ids[first])[:_TRACKS]

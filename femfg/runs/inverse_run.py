@@ -10,14 +10,14 @@ from femfg.forward.state import Listener, Record, State
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
-from femfg.inverse.priors.weight_search import flattens
 from femfg.model.arrays import Array
 from femfg.model.problem import Problem
-from femfg.runs.error_estimate import estimate_error
+from femfg.runs.error_estimate import PredictionError
 from femfg.runs.fit import report_fit
 from femfg.runs.forward_run import given_obstacle, with_synthetic_data
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
+from femfg.runs.trust import Trust, first_figures
 from femfg.runtime import clock
 from femfg.solution import Solution
 
@@ -40,27 +40,32 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
             listeners.append(partial(_score, system, truth, inversion.setting.floats))
         state = inversion.first_state()
         journal = session.begin(system, state, case.solver.max_iterations, listeners)
-        converged = inversion.run(state, journal, case.solver.tolerance)
-        complete(system, state, converged)
+        model_error = None
+        # Data that state no noise may be exact, and then need the estimate as their noise.
+        needed = not all(
+            block.noise or block.sigma or block.kind == "tracks" for block in case.data
+        )
+        if not all(synthetic) and (case.inverse.estimate_error or needed):
+            model_error = PredictionError(blind, session, system, inversion.misfit.terms)
+        converged = inversion.run(state, journal, case.solver.tolerance, model_error)
 
         report.figures |= {
             "method": inversion.plan.method,
             "synthetic_data": any(synthetic),
-            "regularization": inversion.strategy.gamma,
+            "regularization": inversion.gamma,
             "regularization_criterion": inversion.plan.criterion,
             "regularization_curve": state.memo.curve,
-            "discretization_error": None,
             "misfit": None,
+            **first_figures(blind, inversion),
         }
-        if converged and flattens(inversion.strategy.gamma, state.memo.curve):
-            report.warnings.append(
-                "The data show almost no shape of b above their noise, so the regularisation has "
-                "flattened it. Unless b is nearly constant, it takes more readings or less noise."
-            )
+        trust = Trust(blind, system, inversion, state, report)
+        if converged:
+            trust.assess()
+        inversion.center(state)
+        complete(system, state, converged)
+        if converged:
+            trust.report(session)
         with clock.paused():
-            if converged and case.inverse.estimate_error and not all(synthetic):
-                session.announce("Estimating the discretisation error")
-                estimate_error(blind, session, system, inversion, state.obstacle, report)
             if not journal.trouble:
                 fields = Fields(state.obstacle, *state.fields())
                 report_fit(report, system, inversion.misfit.terms, blind.data, fields, converged)

@@ -81,8 +81,9 @@ class Report:
         if not grid.stationary:
             fields["terminal_rate"] = _terminal_rate(system, state)[None]
         velocity = _Velocities(system.velocity, fields["value"], fields["density"], times)
+        order = SCHEMES[case.time.scheme].order
         contents = Contents(
-            space, summary, times, SCHEMES[case.time.scheme].order, fields, velocity, self.fits, case,
+            space, summary, times, order, fields, velocity, self.fits, case,
             obstacle_times=obstacle.knots, doors=_doors(system, times), tracks=self.tracks,
         )  # fmt: skip
         if failure:
@@ -96,7 +97,8 @@ class Report:
         if crowd := system.initial.crowd:
             self.notes.append(
                 f"The initial density is smoothed over {crowd.width:.2g} from the {crowd.agents:,} "
-                f"agents who are there at t = {crowd.time:.4g}, and has mass {system.initial.mass:g}."
+                f"agents who are there at t = {crowd.time:.4g}. Its mass is "
+                f"{system.initial.mass:g}."
             )
 
 

@@ -38,13 +38,11 @@ class Observation(ABC):
 
     #: How pictures and messages write the field.
     symbol: ClassVar[str]
-    #: Two observations of one subject at one time say the same of the game.
-    subject: ClassVar[str] = "value"
     #: Whether it changes with b under a frozen policy, which the policy method needs.
     direct_only: ClassVar[bool] = False
     #: Whether it sees a constant in b, as u does and ∇u does not.
     sees_level: ClassVar[bool] = True
-    #: Whether `response` models it, so that it can do without the `LowRankModel`.
+    #: Whether `response` models it, so that it can do without the `LowRankHessian`.
     has_response: ClassVar[bool] = True
     #: The norm in which complete data are projected. b is two derivatives of most fields.
     norm: ClassVar[Literal["L2", "H1"]] = "H1"

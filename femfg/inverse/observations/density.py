@@ -14,7 +14,7 @@ _MOBILITY = 1e-2, 1e3
 
 
 class Density(Observation):
-    symbol, subject, direct_only, sees_level = "m", "density", True, False
+    symbol, direct_only, sees_level = "m", True, False
 
     def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
         return density[node][None]

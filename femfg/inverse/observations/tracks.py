@@ -10,7 +10,6 @@ steps are summed once, into a matrix and a vector for each time node. After that
 inversion does not depend on their number.
 """
 
-import os
 from typing import Any
 
 import numpy as np
@@ -30,12 +29,10 @@ from femfg.model.tracks import Tracks
 from femfg.runtime import parallel
 
 _CHUNK = 200_000
-END = float(os.environ.get("END", 0.5))
+END = 0.5
 
 
 class Displacements(Velocity):
-    symbol = "tracks"
-
     def compare(self, name: str, source: Any, manner: Manner) -> Comparison:
         return StepLikelihood(self.system, source, self.data.interval)
 
@@ -109,7 +106,7 @@ class StepLikelihood(Likelihood):
     def dispersion(self, eigenvalues: Array) -> Array:
         """A wave that diffusion mixes within a step is seen only at the step's ends."""
         half = np.maximum(self._system.diffusion * eigenvalues * self._duration / 2, 1e-9)
-        return half / np.tanh(half) if END else 1.0
+        return half / np.tanh(half)
 
     def _apply(self, prediction: Array) -> Array:
         local = self.space.with_ghosts(prediction).swapaxes(1, 2)
@@ -121,9 +118,9 @@ class StepLikelihood(Likelihood):
         space, grid, count = self.space, self._system.grid, len(self.inside)
         dimension, width = space.domain.dimension, space.local_size
         shares, pulls = np.zeros(count), np.zeros((count, dimension))
-        for end, part in ((first, 1 - END), (first + 1, END)):
-            shares[end] += weights * part
-            pulls[end] += moves * part
+        for end, fraction in ((first, 1 - END), (first + 1, END)):
+            shares[end] += weights * fraction
+            pulls[end] += moves * fraction
         times = np.zeros(count) if grid.stationary else self.steps.times.clip(0, grid.horizon)
         layers = len(grid) + 1
         normal = csr_array((layers * width,) * 2)

@@ -1,0 +1,136 @@
+"""Inversion under the prior that the data choose.
+
+It goes in stages. Each linearises the game, chooses the prior and the noise by the evidence, and
+lets the method take a few steps. When a stage no longer changes the choice, the method converges.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femfg.errors import BreakdownError
+from femfg.forward.state import Journal, State
+from femfg.inverse.beliefs import Beliefs
+from femfg.inverse.direct_method import ReducedMisfit
+from femfg.inverse.least_squares.low_rank import PenaltyHessian, SpectralHessian
+from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.misfit import Term
+from femfg.inverse.posterior import Posterior
+from femfg.inverse.priors.matern import SpectralPrior
+from femfg.inverse.setting import Setting
+from femfg.model.arrays import Array
+
+#: For space and for time, the discretisation error of each term's prediction.
+type Errors = dict[str, dict[Term, Array]]
+type ModelError = Callable[[State], Errors | None]
+
+_STAGES = 12
+#: A stage reduces the method's change by this factor, or to this tolerance.
+_REDUCTION, _LOOSE = 0.05, 1e-5
+#: The choice has settled when it moves b by less than this many standard deviations.
+_SETTLED = 0.25
+#: Beyond the subspace, the prior is this much stiffer than the data are in its shortest waves.
+_STIFFER = 4.0
+
+
+class Bayesian:
+    beliefs: Beliefs
+
+    def __init__(self, setting: Setting, model_error: ModelError | None) -> None:
+        self._setting, self._model_error = setting, model_error
+        self._prior, self._model = SpectralPrior(), SpectralHessian(setting.unknowns)
+        self.objective = Objective(setting.unknowns, setting.misfit, self._prior, self._model)
+        #: What `model_error` gave last.
+        self.errors: Errors | None = None
+
+    def run(self, state: State, journal: Journal, tolerance: float) -> bool:
+        setting = self._setting
+        try:
+            x = setting.unknowns.vector(state.obstacle, state.parameters)
+            game = ReducedMisfit(setting.system, setting.unknowns, setting.misfit, setting.solver)
+            state.adopt(game.solve(x, state, _LOOSE, _REDUCTION))
+            self.beliefs = Beliefs(setting, state.memo.choice)
+            if not self._settle(state, journal, max(tolerance, _LOOSE)):
+                return False
+        except BreakdownError as error:
+            journal.trouble = str(error)
+            return False
+        return self._method.converge(self._enough(tolerance))
+
+    def penalize(
+        self,
+        state: State,
+        journal: Journal,
+        tolerance: float,
+        total_variation: bool,
+        gamma: float | None,
+    ) -> tuple[bool, float]:
+        """Go on to the solution under "h1" or "tv". γ is by default the one that comes closest."""
+        setting, space, best = self._setting, self.beliefs.survey.subspace, self.beliefs.best
+        x = setting.unknowns.vector(state.obstacle, state.parameters)
+        if gamma is None:
+            gamma = Posterior(setting, self.beliefs, state).equivalent_weight()
+            if total_variation:  # The two penalties pull alike at the typical slope.
+                energy = space.spread(space.eigenvalues, 0.0) @ space.coordinates(x) ** 2
+                gamma *= float(np.sqrt(energy / (space.knots * space.volume)))
+        prior = setting.roughness(total_variation)
+        prior.weight, journal.context["regularization"] = (
+            gamma / setting.misfit.normalization(),
+            gamma,
+        )
+        gram = self._gram + np.diag(space.spread(np.arange(space.count) == 0, 0.0) * best.precision)
+        short = np.median(np.diag(gram)[space.shortest(1 / 4)]) / _STIFFER
+        model = PenaltyHessian(setting.system.calculus, prior, space, gram, float(short))
+        model.linearize_prior(x)
+        objective = Objective(setting.unknowns, setting.misfit, prior, model)
+        return setting.start(objective, state, journal).converge(self._enough(tolerance)), gamma
+
+    def _settle(self, state: State, journal: Journal, tolerance: float) -> bool:
+        # Data that state no noise may be exact, so that the discretisation error is all they have.
+        unstated = any(noise.free and not noise.stated for noise in self.beliefs.noises)
+        for stage in range(_STAGES):
+            if stage == 1 or (stage and unstated):
+                self._measure(state)
+            if self._revise(state, journal) < _SETTLED and stage > 0:
+                break
+            if not self._method.converge(tolerance, _REDUCTION):
+                return False
+        if stage > 1 and not unstated:
+            self._measure(state)
+        return True
+
+    def _revise(self, state: State, journal: Journal) -> float:
+        beliefs = self.beliefs
+        parts = list((self.errors or {}).values())
+        whole = (
+            {term: np.sum([p[term] for p in parts], axis=0) for term in parts[0]} if parts else None
+        )
+        moved = beliefs.revise(state, whole)
+        space, best, dispersion = beliefs.survey.subspace, beliefs.best, beliefs.dispersion
+        self._gram, precision = (
+            best.gram * np.outer(dispersion, dispersion) ** 0.5,
+            dispersion * best.precision,
+        )
+        shortest = space.shortest(1 / 4)
+        stiffest = np.linalg.eigvalsh(self._gram[np.ix_(shortest, shortest)])[-1]
+        tail = max(precision[space.count - 1], _STIFFER * stiffest)
+        self._prior.set(space, beliefs.centre, precision, tail)
+        self._model.set(self._prior, self._gram)
+        self._method = self._setting.start(self.objective, state, journal)
+        state.memo.choice = beliefs.to_store()
+        return moved
+
+    def _measure(self, state: State) -> None:
+        self.errors = self._model_error(state) if self._model_error else None
+        if self.errors is None:
+            self._model_error = None
+
+    def _enough(self, tolerance: float) -> float:
+        """The direct method's tolerance is on x, which means nothing far below its error bar."""
+        if self._setting.method == "policy":
+            return tolerance
+        best, size = self.beliefs.best, self.beliefs.survey.subspace.field_size
+        uncertain = np.sqrt(
+            np.diag(best.covariance)[:size].sum() / self.beliefs.survey.subspace.volume
+        )
+        return max(tolerance, 1e-5 * min(1.0, uncertain / best.matern.sigma))

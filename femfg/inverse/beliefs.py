@@ -1,0 +1,190 @@
+"""What the data say about the prior and the noise, as far as the current iterate shows it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from femfg.forward.state import State
+from femfg.inverse.fields import Fields
+from femfg.inverse.misfit import Term
+from femfg.inverse.noise import noise_levels
+from femfg.inverse.priors.evidence import Belief, Block, Evidence, Quadratic
+from femfg.inverse.priors.matern import Matern
+from femfg.inverse.setting import Setting
+from femfg.inverse.survey import Survey
+from femfg.inverse.unknowns import PARAMETER_SPREAD
+from femfg.model.activity import announce
+from femfg.model.arrays import Array
+from femfg.runtime.parallel import on_root
+
+#: The noise that stands for the discretisation error is one of these multiples of its RMS.
+_MULTIPLES = 10 * 0.4 ** np.arange(9)
+#: In choosing it, the shift of b by that error counts so many times, as its estimate is rough,
+_BIAS = 2.0
+#: and less noise must lower the squared error of b by this factor.
+_GAIN = 0.9
+#: More waves are taken while the shortest third lowers the posterior variance by this share,
+_WORTHWHILE = 0.02
+#: and by more than the square of this fraction of the field.
+_FINEST = 2e-4
+#: The prior standard deviation of the mean of log b, and the largest of log b about that mean.
+_LOG_SPREAD = 3.0
+#: That of the mean of b, in units of the amplitude that the data suggest.
+_MEAN_SPREAD = 1e3
+
+
+class Beliefs:
+    #: The best belief of each order, the best of all first.
+    candidates: list[Belief]
+    evidence: Evidence
+    #: The prior's mean, and by how much the gradient scatters more than it should, by coordinate.
+    centre: Array
+    dispersion: Array
+
+    def __init__(self, setting: Setting, stored: dict[str, Any] | None = None) -> None:
+        """`stored` is what `to_store` gave in a run that this one resumes."""
+        self._setting, self.survey = setting, Survey(setting)
+        self.noises, self._amplitude = noise_levels(setting.misfit.terms), setting.amplitude
+        self._starts = [Matern(**keys) for keys in stored["priors"]] if stored else []
+        if stored:
+            self.survey.grow(stored["waves"])
+            for noise, level in zip(self.noises, stored["levels"], strict=True):
+                noise.level = level
+
+    @property
+    def best(self) -> Belief:
+        return self.candidates[0]
+
+    def to_store(self) -> dict[str, Any]:
+        return {
+            "priors": [asdict(start) for start in self._starts],
+            "levels": [noise.level for noise in self.noises],
+            "waves": self.survey.subspace.count,
+        }
+
+    def revise(self, state: State, errors: Mapping[Term, Array] | None = None) -> float:
+        """Choose the prior and the noise anew. Return how far that moves b, in standard deviations.
+
+        The sweeps must hold the policy of `state`. `errors` are the discretisation errors of the
+        predictions, if they are known.
+        """
+        survey, comm = self.survey, self._setting.system.comm
+        survey.move_to(Fields(state.obstacle, *state.fields()))
+        x = self._setting.unknowns.vector(state.obstacle, state.parameters)
+        misfits = [survey.misfit(noise.terms) for noise in self.noises]
+        before, biases = self._starts[:1], []
+        for noise in self.noises if errors and before else ():
+            own = {term: errors[term] for term in noise.terms}  # type: ignore[index]
+            biases.append((noise.level_of(own), survey.pull_back(own)))
+        while True:
+            announce(f"Choosing the prior: {survey.subspace.count} waves")
+            self.evidence = self._evidence(x, misfits)
+            if biases:
+                self._set_floors(biases)
+            self.candidates = on_root(comm, self._choose)
+            self._starts = [belief.matern for belief in self.candidates]
+            if not (survey.can_grow() and self._wants_more_waves()):
+                break
+            survey.grow()
+            before = []
+        moved = on_root(comm, partial(self._distance, *before)) if before else np.inf
+        for noise, factor in zip(self.noises, self.best.factors, strict=True):
+            noise.level *= factor
+        return moved
+
+    def _evidence(self, x: Array, misfits: list[tuple[float, Array]]) -> Evidence:
+        setting, space, unknowns = self._setting, self.survey.subspace, self._setting.unknowns
+        grams = [self.survey.gram(noise.terms) for noise in self.noises]
+        scatter = [n.terms[0].likelihood.dispersion(space.eigenvalues) for n in self.noises]
+        weights = np.array([np.diag(gram) for gram in grams]) + np.finfo(float).tiny
+        self.dispersion = np.average([space.spread(c, 1.0) for c in scatter], 0, weights)
+        calm = np.outer(self.dispersion, self.dispersion) ** -0.5
+        blocks = [
+            Block(
+                Quadratic(value, space.project(gradient) / self.dispersion, calm * gram),
+                noise.count, *noise.limits(value),
+            )
+            for noise, gram, (value, gradient) in zip(self.noises, grams, misfits, strict=True)
+        ]  # fmt: skip
+        level = np.log(self._amplitude) if unknowns.positive else 0.0
+        self.centre = space.coordinates(
+            unknowns.join(np.full(unknowns.shape, level), unknowns.guesses)
+        )
+        if unknowns.positive:
+            mean, sigmas = _LOG_SPREAD, (0.5, _LOG_SPREAD)
+        else:
+            amplitude = max(self._amplitude, 1e-3 * unknowns.rms(x))
+            mean, sigmas = _MEAN_SPREAD * amplitude, (amplitude, _MEAN_SPREAD * amplitude)
+            if setting.floats:  # The level means nothing, but bounds must be able to move it.
+                mean = amplitude if unknowns.field_bounded else 1e-6 * amplitude
+        free = space.volume * mean**2, space.volume * (PARAMETER_SPREAD * unknowns.scale) ** 2
+        domain = setting.system.space.domain
+        offset = space.coordinates(x) - self.centre
+        return Evidence(space, blocks, offset, free, sigmas, domain.dimension, domain.size.max())
+
+    def _set_floors(self, biases: list[tuple[float, Array]]) -> None:
+        """Add the noise with which the discretisation error and the prior do b the least harm.
+
+        Each noise comes with the level of that error, and its gradient. The error's size alone
+        would not do: most of it is often an offset, which does b no harm.
+        """
+        space, evidence = self.survey.subspace, self.evidence
+        pulls = np.array([space.project(gradient) / self.dispersion for _, gradient in biases])
+        search = partial(self._harmless, np.array([level for level, _ in biases]), pulls)
+        for noise, floor in zip(self.noises, on_root(space.unknowns.comm, search), strict=True):
+            noise.floor = floor
+        blocks = [
+            Block(block.misfit, block.count, *noise.limits(block.misfit.value))
+            for noise, block in zip(self.noises, evidence.blocks, strict=True)
+        ]
+        self.evidence = replace(evidence, blocks=blocks)
+
+    def _harmless(self, levels: Array, pulls: Array) -> list[float]:
+        fields, totals = slice(self.survey.subspace.field_size), list[float]()
+        last = np.ones(len(levels))
+        for multiple in _MULTIPLES:
+            trials = [
+                replace(n, floor=multiple * e) for n, e in zip(self.noises, levels, strict=True)
+            ]
+            factors = np.array([n.expected / n.level if n.free else 1.0 for n in trials])
+            if not totals or np.abs(np.log(factors / last)).max() > 0.05:
+                belief, last = self.evidence.believe(self._starts[0], factors), factors
+            shift = _BIAS * (belief.covariance @ (last**-2 @ pulls))[fields]
+            totals.append(shift @ shift + np.diag(belief.covariance)[fields].sum() + belief.tail)
+        best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
+        return list((best * levels).tolist())
+
+    def _choose(self) -> list[Belief]:
+        """A stated noise is kept, unless the data plainly have more."""
+        best, *others = self.evidence.best(self._starts)
+        blocks = [
+            replace(block, most=block.least)
+            if noise.stated and block.least < factor < noise.margin * block.least
+            else block
+            for noise, block, factor in zip(
+                self.noises, self.evidence.blocks, best.factors, strict=True
+            )
+        ]
+        if any(new is not old for new, old in zip(blocks, self.evidence.blocks, strict=True)):
+            best = replace(
+                replace(self.evidence, blocks=blocks).improve(best.matern), cost=best.cost
+            )
+        return [best, *others]
+
+    def _wants_more_waves(self) -> bool:
+        space, best = self.survey.subspace, self.best
+        variances, shortest = np.diag(best.covariance), space.shortest(1 / 3)
+        learnt = (1 / best.precision - variances)[shortest].sum()
+        left = variances[: space.field_size].sum() + space.knots * best.tail
+        finest = space.knots * space.volume * (_FINEST * best.matern.sigma) ** 2
+        return bool(learnt > max(_WORTHWHILE * left, finest))
+
+    def _distance(self, before: Matern) -> float:
+        best, fields = self.best, slice(self.survey.subspace.field_size)
+        earlier = self.evidence.believe(before, np.ones(len(self.noises)))
+        spread = np.diag(best.covariance)[fields].sum() + best.tail
+        moved = np.linalg.norm((best.step - earlier.step)[fields]) / np.sqrt(spread)
+        return float(max(moved, np.abs(np.log(best.factors)).max()))

@@ -1,0 +1,147 @@
+"""A model of the Hessian that is a sparse matrix S, corrected on a `Subspace`.
+
+With Y = D Q, it is H = S + Y (A − τ) Yᵀ. Woodbury's formula inverts it, also with bounds, in a
+form in which nothing cancels however far apart the sizes of A and τ are:
+
+    (τ E + (1 − E) A) ξ = τ Yᵀ S⁻¹ g,     H⁻¹ g = S⁻¹ (g − Y (A − τ) ξ),     E = 1 − τ Yᵀ S⁻¹ Y.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from femfg.discretization import algebra
+from femfg.discretization.calculus import Calculus
+from femfg.inverse.least_squares.hessian import RestrictedHessian
+from femfg.inverse.priors.evidence import invert
+from femfg.inverse.priors.matern import SpectralPrior
+from femfg.inverse.priors.penalty import Roughness
+from femfg.inverse.subspace import Subspace
+from femfg.inverse.unknowns import Unknowns
+from femfg.model.arrays import Array, Mask
+from femfg.runtime import parallel
+
+
+class LowRankHessian(RestrictedHessian):
+    _subspace: Subspace
+    _matrix: Array
+    _tau: float
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        self.restrict(np.zeros(len(unknowns.volumes), bool))
+
+    def restrict(self, fixed: Mask, barrier: Array | None = None) -> None:
+        self.fixed, self._barrier = fixed, np.zeros(len(fixed)) if barrier is None else barrier
+        self._reduced: Array | None = None
+
+    def solve(self, gradient: Array) -> Array:
+        space, volumes, tau = self._subspace, self._unknowns.volumes, self._tau
+        if self._reduced is None:
+            self._reduced = self._invert(self._deficit())
+        inner = self._reduced @ space.coordinates(tau * self._sparse_solve(gradient))
+        step = self._sparse_solve(
+            gradient - volumes * space.expand(self._matrix @ inner - tau * inner)
+        )
+        return step + ~self.fixed * space.expand(inner - space.coordinates(step))
+
+    def minimize(self, rhs: Array, values: Array) -> tuple[Array, Array]:
+        step = np.where(self.fixed, values, 0.0)
+        step += self.solve(rhs - self._product(step))
+        return step, rhs - self._product(step)
+
+    def _invert(self, deficit: Array) -> Array:
+        if not deficit.any():
+            return invert(self._matrix, np.zeros(len(deficit)))[0]
+        return np.linalg.inv(self._tau * deficit + self._matrix - deficit @ self._matrix)
+
+    @abstractmethod
+    def _sparse_solve(self, rhs: Array) -> Array:
+        """S⁻¹ on the free unknowns."""
+
+    @abstractmethod
+    def _deficit(self) -> Array:
+        """E."""
+
+    @abstractmethod
+    def _product(self, step: Array) -> Array:
+        """H step."""
+
+    def _data_product(self, gram: Array, step: Array) -> Array:
+        space = self._subspace
+        return self._unknowns.volumes * space.expand(gram @ space.coordinates(step))
+
+
+class SpectralHessian(LowRankHessian):
+    """For a `SpectralPrior`: A = G + P, and S = τ D with the prior's own τ."""
+
+    def set(self, prior: SpectralPrior, gram: Array) -> None:
+        self._prior, self._gram, self._subspace, self._tau = prior, gram, prior.subspace, prior.tail
+        self._matrix = gram + np.diag(prior.precision)
+        self.restrict(self.fixed)
+
+    def linearize_prior(self, x: Array) -> None:
+        """It is quadratic."""
+
+    def _sparse_solve(self, rhs: Array) -> Array:
+        return ~self.fixed * rhs / (self._tau * self._unknowns.volumes + self._barrier)
+
+    def _deficit(self) -> Array:
+        space, unknowns = self._subspace, self._unknowns
+        held = self._barrier / (self._tau * unknowns.volumes + self._barrier)
+        held[self.fixed] = 1.0
+        blocks = []
+        for row in unknowns.rows(held):
+            waves = space.waves[:, row > 0]
+            local = (waves * (space.volumes * row)[row > 0]) @ waves.T
+            blocks.append(parallel.total(unknowns.comm, local))
+        return scipy.linalg.block_diag(*blocks, np.diag(unknowns.numbers(held)))
+
+    def _product(self, step: Array) -> Array:
+        return self._prior.curvature(step) + self._data_product(self._gram, step)
+
+
+class PenaltyHessian(LowRankHessian):
+    """For `Roughness`: A = G, and S = γ R″ + τ D, where τ stands for the data in short waves."""
+
+    def __init__(
+        self, calculus: Calculus, prior: Roughness, subspace: Subspace, gram: Array, tau: float
+    ) -> None:
+        super().__init__(subspace.unknowns)
+        self._calculus, self._prior = calculus, prior
+        self._subspace, self._matrix, self._tau = subspace, gram, tau
+
+    def linearize_prior(self, x: Array) -> None:
+        self._prior.linearize(x)
+        self.restrict(self.fixed)
+
+    def _sparse_solve(self, rhs: Array) -> Array:
+        unknowns, free = self._unknowns, ~self.fixed * rhs
+        rows = [solve(row) for solve, row in zip(self._solvers, unknowns.rows(free), strict=True)]
+        return unknowns.join(np.array(rows), unknowns.numbers(free) / self._of_parameters)
+
+    def _deficit(self) -> Array:
+        """Also factorises S."""
+        space, unknowns, calculus = self._subspace, self._unknowns, self._calculus
+        diagonal, self._solvers, blocks = self._tau * unknowns.volumes + self._barrier, [], []
+        PETSc.garbage_cleanup(unknowns.comm)  # Frees the previous factors.
+        for hessian, added, fixed in zip(
+            self._prior.hessians, unknowns.rows(diagonal), unknowns.rows(self.fixed), strict=True
+        ):
+            matrix = hessian.matrix.duplicate(copy=True)
+            matrix.setDiagonal(algebra.vector(matrix, added), PETSc.InsertMode.ADD)
+            algebra.hold(matrix, fixed)
+            ksp = algebra.make_ksp(matrix, "model_", algebra.exact_solver(calculus.space))
+            self._solvers.append(algebra.Inverse(ksp))
+            duals = space.waves * (space.volumes * ~fixed)
+            solved = np.array([self._solvers[-1](dual) for dual in duals])
+            blocks.append(parallel.total(unknowns.comm, duals @ solved.T))
+        self._of_parameters = unknowns.numbers(diagonal) + self._prior.parameter_precision
+        numbers = unknowns.numbers(~self.fixed * unknowns.volumes) / self._of_parameters
+        return np.eye(space.size) - self._tau * scipy.linalg.block_diag(*blocks, np.diag(numbers))
+
+    def _product(self, step: Array) -> Array:
+        short = self._tau * self._unknowns.volumes * self._subspace.remainder(step)
+        return self._prior.curvature(step) + self._data_product(self._matrix, step) + short

@@ -1,0 +1,183 @@
+"""Choosing the prior and the noise that make the data most probable.
+
+With a quadratic misfit and a Gaussian prior of precision P, the negative logarithm of that
+probability, the evidence, is
+
+    min (misfit + ½ ξ·P ξ) + ½ log det (G + P) − ½ log det P + Σ N log σ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from femfg.errors import BreakdownError
+from femfg.inverse.priors.matern import ORDERS, Matern
+from femfg.inverse.subspace import Subspace
+from femfg.model.arrays import Array
+
+#: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
+_LENGTH, _LENGTH_FACTOR = 0.1, 4.0
+#: G is a sum of products, and so is positive only up to this fraction of its diagonal.
+_RIDGE = 1e-13
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """value + gradient·δ + ½ δ·gram δ, for a change δ of the coordinates."""
+
+    value: float
+    gradient: Array
+    gram: Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Data that share a level of noise."""
+
+    misfit: Quadratic
+    count: int
+    #: The range of the factor by which that level may change.
+    least: float
+    most: float
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A prior and a noise, and the Gaussian posterior that they lead to."""
+
+    matern: Matern
+    factors: Array
+    #: The negative logarithm of the evidence, up to a constant.
+    cost: float
+    precision: Array
+    gram: Array
+    #: From the current coordinates to the posterior's mean.
+    step: Array
+    covariance: Array
+    #: The prior variance of the waves beyond the subspace.
+    tail: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    subspace: Subspace
+    blocks: Sequence[Block]
+    #: The current coordinates, less the prior's centre.
+    offset: Array
+    #: The prior variance of the constant wave, and of a parameter's coordinate.
+    free: tuple[float, float]
+    #: A size of the field that σ may lie far from, and the largest σ.
+    sigmas: tuple[float, float]
+    dimension: int
+    extent: float
+
+    def best(self, starts: Sequence[Matern] = ()) -> list[Belief]:
+        """The best belief of each order, the best of them first."""
+        known = {start.order: start for start in starts}
+        beliefs = [
+            self.improve(known.get(order) or Matern(self.sigmas[0], self._usual(order), order))
+            for order in ORDERS
+        ]
+        return sorted(beliefs, key=lambda belief: belief.cost)
+
+    def improve(self, start: Matern) -> Belief:
+        shortest = 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * start.order)
+        limits = np.log(
+            [(1e-6 * self.sigmas[0], self.sigmas[1]), (shortest, 2 * self.extent)]
+            + [(block.least, block.most) for block in self.blocks]
+        )
+        first = np.clip(np.log([start.sigma, start.length, *[1] * len(self.blocks)]), *limits.T)
+        # A level of noise is known far better than σ or ℓ, and is scaled to match.
+        scale = np.r_[1, 1, [np.sqrt(max(1, block.count / 20)) for block in self.blocks]]
+        search = _Search(self, start.order, scale)
+        scipy.optimize.minimize(
+            search, first * scale, jac=True, bounds=limits * scale[:, None], method="L-BFGS-B",
+            options={"ftol": 0, "gtol": 0.03, "maxfun": 60},
+        )  # fmt: skip
+        assert search.best is not None
+        return search.best
+
+    def believe(self, matern: Matern, factors: Array, looseness: float = 1.0) -> Belief:
+        """With `looseness` times the prior's variance for the field."""
+        variances, tail = matern.variances(self.subspace, self.dimension)
+        precision = 1 / self.subspace.spread(
+            looseness * np.r_[self.free[0], variances], self.free[1]
+        )
+        weighted = list(zip(factors**-2.0, (block.misfit for block in self.blocks), strict=True))
+        gram = np.sum([weight * misfit.gram for weight, misfit in weighted], axis=0)
+        slope = precision * self.offset + sum(weight * q.gradient for weight, q in weighted)
+        covariance, log_determinant = invert(gram, precision)
+        step = -covariance @ slope
+        cost = sum(weight * misfit.value for weight, misfit in weighted)
+        cost += (precision @ self.offset**2 + slope @ step) / 2
+        cost += (log_determinant - np.log(precision).sum()) / 2
+        cost += np.log(factors) @ [block.count for block in self.blocks]
+        # σ is uniform beforehand, so where the data show nothing it is as large as they allow.
+        cost += self._surprise(matern) ** 2 / 2 - np.log(matern.sigma)
+        return Belief(matern, factors, float(cost), precision, gram, step, covariance, tail)
+
+    def slopes(self, belief: Belief) -> Array:
+        """Of the cost, by the logarithms of σ, ℓ and the factors."""
+        space, matern, step = self.subspace, belief.matern, belief.step
+        moments = (self.offset + step) ** 2 + np.diag(belief.covariance)
+        by_variance = (1 - belief.precision * moments)[: space.field_size] / 2
+        by_variance = by_variance.reshape(space.knots, -1).sum(axis=0)[1:]
+        longer, now = (
+            replace(matern, length=matern.length * factor).variances(space, self.dimension)[0]
+            for factor in (np.exp(1e-6), 1.0)
+        )
+        by_length = by_variance @ np.log(longer / now) / 1e-6
+        by_noise = [
+            block.count - (2 * q.value + step @ (2 * q.gradient + q.gram @ step)
+                           + np.vdot(q.gram, belief.covariance)) / factor**2
+            for block, factor in zip(self.blocks, belief.factors, strict=True)
+            for q in [block.misfit]
+        ]  # fmt: skip
+        prior_slope = self._surprise(matern) / np.log(_LENGTH_FACTOR)
+        return np.array([2 * by_variance.sum() - 1, by_length + prior_slope, *by_noise])
+
+    def _usual(self, order: int) -> float:
+        return float(_LENGTH * self.extent / np.sqrt(order))
+
+    def _surprise(self, matern: Matern) -> float:
+        return float(np.log(matern.length / self._usual(matern.order)) / np.log(_LENGTH_FACTOR))
+
+
+@dataclass
+class _Search:
+    """The cost as SciPy wants it. Keeps the best belief that it has met."""
+
+    evidence: Evidence
+    order: int
+    scale: Array
+    best: Belief | None = None
+
+    def __call__(self, scaled: Array) -> tuple[float, Array]:
+        sigma, length, *factors = np.exp(scaled / self.scale).tolist()
+        belief = self.evidence.believe(Matern(sigma, length, self.order), np.array(factors))
+        if self.best is None or belief.cost < self.best.cost:
+            self.best = belief
+        return belief.cost, self.evidence.slopes(belief) / self.scale
+
+
+def invert(gram: Array, precision: Array) -> tuple[Array, float]:
+    """(G + P)⁻¹ for a diagonal P, and log det (G + P)."""
+    diagonal, ridge = np.diag(gram) + precision, _RIDGE
+    scale = diagonal**-0.5
+    while True:
+        scaled = gram * np.outer(scale, scale)
+        np.fill_diagonal(scaled, 1 + ridge)
+        factor, failed = scipy.linalg.lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
+        if not failed:
+            break
+        if (ridge := 100 * ridge) > 1:
+            raise BreakdownError("the linearised game is not finite")
+    log_determinant = 2 * np.log(np.diag(factor)).sum() + np.log(diagonal).sum()
+    half, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
+    inverse = half + half.T
+    np.fill_diagonal(inverse, np.diag(half))
+    inverse *= np.outer(scale, scale)
+    return inverse, float(log_determinant)

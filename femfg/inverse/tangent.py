@@ -1,0 +1,173 @@
+"""How u and m change with every direction of a `Subspace` at once.
+
+The linearised game is projected onto the longest waves, and solved on a few implicit Euler steps.
+That is dense algebra on small matrices, whose cost hardly grows with the mesh. It is right to a
+few per cent, which serves for a preconditioner and an error bar. Gradients never come from here.
+
+With y the change of u and z that of m, step n of length h solves
+
+    (1 + h A) yₙ − h F zₙ₊₁ = yₙ₊₁ + h s,       (1 + h Aᵀ + h E) zₙ₊₁ + h B yₙ = zₙ + h r,
+
+where F, B and E are the `Coupling`, and s and r what the direction adds to the two equations.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from femfg.discretization.modes import Modes
+from femfg.equations.system import System
+from femfg.inverse.fields import Change
+from femfg.inverse.frozen import FrozenMap
+from femfg.inverse.subspace import Subspace
+from femfg.model.activity import announce
+from femfg.model.arrays import Array, Indices
+from femfg.runtime import parallel
+
+#: The steps are as many as take this number of operations, within these limits.
+_WORK, _STEPS = 1e9, (12, 64)
+#: Data at more times than this share the nodes.
+_MOST_MOMENTS = 24
+
+
+@dataclass(frozen=True)
+class _Expanded:
+    """Changes over time, as fields: (directions, nodes in space) at the nearest kept node."""
+
+    waves: Array
+    nodes: Indices
+    coordinates: list[Array]
+
+    def __getitem__(self, node: int) -> Array:
+        nearest = np.abs(self.nodes - node % (self.nodes[-1] + 1)).argmin()
+        return self.coordinates[nearest].T @ self.waves
+
+
+class Tangent:
+    def __init__(
+        self, system: System, frozen: FrozenMap, subspace: Subspace, modes: Modes,
+        moments: Iterable[int],
+    ) -> None:  # fmt: skip
+        """`modes` hold y and z, and `moments` are the time nodes of the data."""
+        self._system, self._frozen, self._subspace = system, frozen, subspace
+        # Without time and exits, a constant is no change of u, and m keeps its mass.
+        self._waves = modes.fields[system.ergodic :]
+        self._local = system.space.with_ghosts(self._waves)
+        self._carry = float(not system.grid.stationary)
+        self._identity = np.eye(len(self._waves))
+        self._obstacles = subspace.obstacles(frozen.fields.obstacle)
+        self._masses = system.space.accumulate(self._local @ system.calculus.local_mass)
+        self._loads = parallel.total(
+            system.comm, np.tensordot(self._obstacles.rows, self._masses, (2, 1))
+        )
+        #: The nodes of the time grid that are kept.
+        self.nodes = self._kept_nodes(set(moments))
+        self._operators = [self._operator(n) for n in range(len(self.nodes) - 1)]
+
+    def frozen(self) -> Change:
+        """At a fixed density."""
+        values = [self._terminal()]
+        for n in reversed(range(len(self._operators))):
+            rhs = self._carry * values[0] + self._source(n, "hjb")
+            values.insert(0, np.linalg.solve(self._operators[n], rhs))
+        return self._change(values, None)
+
+    def coupled(self) -> Change:
+        """With the crowd's response. Backward in time, y = R z + c; then z follows forward."""
+        carry, size, steps = self._carry, len(self._waves), list[tuple[Array, ...]]()
+        gain, offset = self._terminal_gain(), self._terminal()
+        last = gain, offset
+        for n in reversed(range(len(self._operators))):
+            announce(f"Linearising the game: step {len(steps) + 1} of {len(self._operators)}")
+            cost, drift, congestion = self._coupling(n)
+            rhs = np.hstack([cost + carry * gain, carry * offset + self._source(n, "hjb")])
+            to_value, value = np.split(np.linalg.solve(self._operators[n], rhs), [size], axis=1)
+            forward = np.linalg.inv(self._operators[n].T + congestion + drift @ to_value)
+            density = forward @ (self._source(n, "fokker_planck") - drift @ value)
+            gain, offset = to_value @ forward, value + to_value @ density
+            steps.append((gain, offset, forward, density))
+        values, densities = [], [np.zeros_like(offset)]
+        while steps:
+            gain, offset, forward, density = steps.pop()
+            values.append(gain @ densities[-1] + offset)
+            densities.append(forward @ densities[-1] + density)
+        return self._change([*values, last[0] @ densities[-1] + last[1]], densities)
+
+    def _change(self, values: list[Array], densities: list[Array] | None) -> Change:
+        if self._system.grid.stationary:
+            values, densities = [values[0]] * 2, densities and [densities[1]] * 2
+        value = _Expanded(self._waves, self.nodes, values)
+        crowd = _Expanded(self._waves, self.nodes, densities) if densities else None
+        return Change(self._obstacles, value, crowd)
+
+    def _kept_nodes(self, moments: set[int]) -> Indices:
+        system, knots = self._system, self._frozen.fields.obstacle.knots
+        size, steps = len(self._waves), len(system.grid)
+        count = np.clip(_WORK / (size**2 * (system.space.dofs + 5 * size)), *_STEPS)
+        if knots is not None:
+            count = max(count, 4 * len(knots))
+            moments |= set(map(system.grid.node_at, knots))
+        even = np.linspace(0, steps, int(min(count, steps)) + 1).round().astype(int)
+        wanted = np.array(sorted(moments))
+        if len(wanted) > _MOST_MOMENTS:
+            return even
+        apart = np.abs(even[:, None] - wanted).min(axis=1) > 0.4 * steps / count
+        return np.unique([0, *even[apart], *wanted, steps])
+
+    def _span(self, n: int) -> tuple[slice, float, int]:
+        """The fine steps within a step, its length, and the fine step in its middle."""
+        grid, (first, last) = self._system.grid, self.nodes[n : n + 2]
+        middle = np.searchsorted(grid.times, (grid.times[first] + grid.times[last]) / 2) - 1
+        return slice(first, last), grid.times[last] - grid.times[first], int(middle)
+
+    def _at(self, n: int) -> tuple[Array, Array, float]:
+        fields, step = self._frozen.fields, self._span(n)[2]
+        time = self._system.grid.stage_times[step]
+        return fields.value.stages[step], fields.density.stages[step], time
+
+    def _project(self, matrix: csr_array) -> Array:
+        return parallel.total(self._system.comm, self._local @ (matrix @ self._local.T))
+
+    def _operator(self, n: int) -> Array:
+        operator = self._project(self._system.sweeps.local_operator(*self._at(n)))
+        return self._carry * self._identity + self._span(n)[1] * operator
+
+    def _coupling(self, n: int) -> tuple[Array, Array, Array | float]:
+        """h F, h B and h E."""
+        system, length = self._system, self._span(n)[1]
+        coupling = system.linearization.coupling(*self._at(n), system.congested)
+        cost = self._project(coupling.cost)
+        if coupling.smooth_cost is not None:
+            stiffness = self._project(system.calculus.local_stiffness)
+            smooth = np.linalg.inv(self._identity + (system.game.smoothing or 0) ** 2 * stiffness)
+            cost += self._project(coupling.smooth_cost) @ smooth
+        congestion = 0.0 if coupling.congestion is None else self._project(coupling.congestion)
+        return length * cost, length * self._project(coupling.drift), length * congestion
+
+    def _source(self, n: int, equation: str) -> Array:
+        """h s or h r, with a column for each direction."""
+        grid, (steps, _, _) = self._system.grid, self._span(n)
+        dt, source = grid.dt[steps], np.zeros((len(self._waves), self._subspace.size))
+        if equation == "hjb":
+            shares = dt @ self._obstacles.shares(grid.stage_times[steps])
+            source += np.tensordot(self._loads, shares, (1, 0)).T
+        for name, (column, unit) in self._subspace.parameter_steps().items():
+            if (rows := getattr(self._frozen.sources[name], equation)) is not None:
+                source[:, column] = parallel.total(
+                    self._system.comm, self._waves @ (dt @ rows[steps])
+                )
+                source[:, column] *= unit
+        return source
+
+    def _terminal(self) -> Array:
+        change = np.zeros((len(self._waves), self._subspace.size))
+        for name, (column, unit) in self._subspace.parameter_steps().items():
+            change[:, column] = unit * self._masses @ self._frozen.sources[name].terminal
+        return parallel.total(self._system.comm, change)
+
+    def _terminal_gain(self) -> Array:
+        cost = self._system.terminal_cost
+        slope = cost.slope(self._frozen.fields.density) if cost else None
+        return 0 * self._identity if slope is None else self._project(slope)

@@ -1,0 +1,194 @@
+"""How far a converged inversion can be trusted: its error bars and warnings."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from femfg.equations.system import System
+from femfg.errors import BreakdownError
+from femfg.forward.state import State
+from femfg.inverse.bayesian import Errors
+from femfg.inverse.fields import Fields
+from femfg.inverse.inversion import Inversion
+from femfg.inverse.posterior import ErrorBar, Posterior
+from femfg.inverse.priors.weight_search import flattens
+from femfg.model.activity import announce
+from femfg.model.arrays import Array
+from femfg.model.game import unknowns
+from femfg.model.problem import Problem
+from femfg.runs import error_estimate
+from femfg.runs.report import Report
+from femfg.runs.session import Session
+from femfg.runtime import clock, parallel
+
+#: A statistical error above this is warned of, and above this, b is mostly the prior's.
+_LARGE, _DROWNED = 0.5, 1.0
+#: The data say nothing about a knot that keeps this share of its prior variance.
+_IGNORANT = 0.8
+#: Exact data that ask for a b this far beyond the bounds contradict them.
+_STRAINED = 0.02
+_BOUNDS = (
+    "The bounds hold b against the data, which ask for values beyond inverse.lower or "
+    "inverse.upper. Widen them, unless you are sure of them; then check the game."
+)
+
+
+class Trust:
+    def __init__(
+        self, problem: Problem, system: System, inversion: Inversion, state: State, report: Report
+    ) -> None:
+        self._problem, self._system, self._inversion = problem, system, inversion
+        self._state, self._report, self._figures = state, report, report.figures
+        self._posterior: Posterior | None = None
+        self._bar: ErrorBar | None = None
+        self._shifts: dict[str, Array] | None = None
+
+    def assess(self) -> None:
+        """Find the error bar, while the sweeps still hold the solution's policy."""
+        inversion, report = self._inversion, self._report
+        if flattens(inversion.gamma, self._state.memo.curve):
+            report.warnings.append(
+                "The data show almost no shape of b above their noise, so the regularisation has "
+                "flattened it. Unless b is nearly constant, it takes more readings or less noise."
+            )
+        if inversion.plan.manner != "pointwise":
+            self._without_noise()
+            return
+        announce("Computing the error bars")
+        try:
+            self._posterior = posterior = inversion.posterior(self._state)
+            self._bar = posterior.error_bar(optimal=inversion.prior == "matern")
+            if inversion.bayesian and inversion.bayesian.errors:
+                self._shift_by(posterior, inversion.bayesian.errors)
+        except BreakdownError as error:
+            report.warnings.append(f"There is no error bar, because {error}.")
+            return
+        if inversion.prior == "matern":
+            self._figures["regularization"] = parallel.on_root(
+                self._system.comm, posterior.equivalent_weight
+            )
+
+    def report(self, session: Session) -> None:
+        """For the obstacle as it is handed out."""
+        case, inversion = self._problem.case, self._inversion
+        if self._bar is not None:
+            self._report_bar(self._bar)
+        if case.inverse.estimate_error and not all(block.synthetic for block in case.data):
+            with clock.paused():
+                arguments = self._problem, session, self._system, inversion, self._state
+                errors = (
+                    self._shifts if inversion.bayesian else error_estimate.by_inversion(*arguments)
+                )
+            error_estimate.report_error(
+                self._problem, self._system, self._state.obstacle.rows, errors,
+                self._figures["statistical_error"] or 0.0, self._report,
+            )  # fmt: skip
+        parts = [self._figures[key] for key in ("statistical_error", "discretization_error")]
+        if parts[0] is not None:
+            self._figures["stated_error"] = float(np.hypot(parts[0], parts[1] or 0.0))
+
+    def _without_noise(self) -> None:
+        inversion, state, unknown = self._inversion, self._state, self._inversion.unknowns
+        exact = not any("noisy" in warning for warning in inversion.plan.warnings)
+        if exact and not inversion.gamma:
+            self._figures["statistical_error"] = 0.0
+        else:
+            self._report.notes.append(
+                "There is no error bar, because the data are compared as exact fields, under a "
+                'regularization that was given. State their noise, or set it to "auto".'
+            )
+        x = unknown.vector(state.obstacle, state.parameters)
+        active = (x <= unknown.bounds.lower) | (x >= unknown.bounds.upper)
+        if inversion.plan.manner == "whitened" and parallel.anywhere(unknown.comm, active):
+            misfit, _ = inversion.misfit.evaluate(Fields(state.obstacle, *state.fields()), False)
+            if np.sqrt(2 * misfit / self._system.calculus.volume) > _STRAINED * unknown.size(x):
+                self._report.warnings.append(_BOUNDS)
+
+    @clock.paused()
+    def _shift_by(self, posterior: Posterior, errors: Errors) -> None:
+        """What the discretisation error of the predictions does to b and the parameters."""
+        unknown, sweeps, obstacle = (
+            self._inversion.unknowns,
+            self._system.sweeps,
+            self._state.obstacle,
+        )
+        counts = sweeps.count, sweeps.solver.iterations
+        changes = {
+            part: unknown.change(obstacle, -posterior.shift(e)) for part, e in errors.items()
+        }
+        sweeps.count, sweeps.solver.iterations = counts
+        self._shifts = {part: change.rows for part, (change, _) in changes.items()}
+        assert self._bar is not None
+        for name, std in self._bar.parameters.items():
+            biases = [numbers[name] for _, numbers in changes.values()]
+            self._bar.parameters[name] = std and float(np.linalg.norm([std, *biases]))
+
+    def _report_bar(self, bar: ErrorBar) -> None:
+        inversion, report, state = self._inversion, self._report, self._state
+        report.warnings += [_BOUNDS] * bar.strained
+        for name, std in bar.parameters.items():
+            if std is None:
+                report.warnings.append(
+                    f"These data cannot tell {name} from b: a change of b would explain any other "
+                    "value as well. Make it a constant, or add data of another kind."
+                )
+            else:
+                self._figures["parameters"][name] = {"value": state.parameters[name], "std": std}
+        if inversion.prior == "tv":
+            report.notes.append(
+                "There is no error bar for b, because no Gaussian describes what total variation "
+                'believes of edges. penalty = "auto" gives one.'
+            )
+            return
+        rms = self._system.calculus.rms
+        sizes = [
+            np.linalg.norm([rms(row) for row in rows]) for rows in (bar.std, state.obstacle.rows)
+        ]
+        error = self._figures["statistical_error"] = float(
+            sizes[0] / max(sizes[1], 1e-6 * sizes[0])
+        )
+        report.fields["obstacle_std"] = bar.std
+        report.fields["deviations"] = bar.deviations.reshape(-1, bar.std.shape[1])
+        self._remark_on(bar, error)
+
+    def _remark_on(self, bar: ErrorBar, error: float) -> None:
+        inversion, report, state = self._inversion, self._report, self._state
+        if inversion.bayesian:
+            beliefs = inversion.bayesian.beliefs
+            if inversion.prior == "matern":
+                chosen = asdict(beliefs.best.matern) | {"modes": beliefs.survey.subspace.count}
+                self._figures["prior"] |= chosen
+        if error > _LARGE:
+            flat = "The noise drowns the shape of b, and has flattened it. " * (error > _DROWNED)
+            report.warnings.append(
+                f"{flat}The statistical error of b is about {error:.0%}, so trust only features "
+                "that stand out of obstacle_std. More readings help, above all where it is largest."
+            )
+        if state.obstacle.knots is not None:
+            report.warnings += [
+                f"The data say next to nothing about b at the knot t = {knot:g}, so b there is the "
+                "prior's. Remove that knot, or add data from shortly before it."
+                for knot in state.obstacle.knots[bar.ignorance > _IGNORANT]
+            ]
+        x, bounds = (
+            inversion.unknowns.vector(state.obstacle, state.parameters),
+            inversion.unknowns.bounds,
+        )
+        if parallel.anywhere(self._system.comm, (x <= bounds.lower) | (x >= bounds.upper)):
+            report.notes.append(
+                "Some bounds are active. The error bar ignores them, so it errs on the safe side."
+            )
+
+
+def first_figures(problem: Problem, inversion: Inversion) -> dict[str, Any]:
+    """The summary's entries on trust, as they stand for a run that has not converged."""
+    settings = problem.case.inverse
+    limits = {"positive": settings.positive, "lower": settings.lower, "upper": settings.upper}
+    return {
+        "prior": inversion.prior and {"kind": inversion.prior, **limits},
+        "parameters": {name: {"value": None, "std": None} for name in unknowns(problem.case.game)},
+        "statistical_error": None,
+        "discretization_error": None,
+        "stated_error": None,
+    }
