@@ -17,7 +17,7 @@ type Options = Mapping[str, Any]
 #: PETSc's threshold for a zero pivot is absolute, but the entries have the case's units.
 ANY_PIVOT = {"pc_factor_zeropivot": 1e-300}
 #: How often a solve is repeated on its own residual before its options are blamed.
-_REFINEMENTS = 30
+REFINEMENTS = 30
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -138,7 +138,7 @@ def refine(ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec, transpose: bool, rtol: 
     """Go on solving until the true residual is small, whatever the solver has claimed."""
     matrix, residual, step = ksp.getOperators()[0], rhs.duplicate(), x.duplicate()
     size = matrix.norm(PETSc.NormType.INFINITY)
-    for _ in range(_REFINEMENTS):
+    for _ in range(REFINEMENTS):
         (matrix.multTranspose if transpose else matrix.mult)(x, residual)
         residual.aypx(-1.0, rhs)
         if residual.norm() <= rtol * rhs.norm() + 1e-14 * size * x.norm():

@@ -1,12 +1,8 @@
-"""Assembly of UFL forms, for forms that are assembled thousands of times.
+"""Assembly of UFL forms, for forms that are assembled thousands of times."""
 
-The element kernels are the ones that DOLFINx compiles. Only its loop over cells is replaced, by
-one that looks nothing up: the tests hold the two against each other.
-"""
-
+import ctypes
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -15,83 +11,113 @@ import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
+from femfg.discretization.kernels import compile_kernel
 from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array, Indices
-from femfg.runtime import clock, jit
+from femfg.runtime import clock
 
-_DECLARATION = """void cell_loop(uintptr_t, int64_t, const double *, int, const double *,
-    const double *, const int32_t *, int, const int32_t *, int, double *);"""
+_LANES = 4
+#: The time is the first entry of the constant that has this name.
+TIMED = "timed"
 
 
 class Kernel:
     """A form over the cells, as a function of the fields that are given for `inputs`.
 
-    Its other coefficients and its constants are read afresh at each call.
+    Its other coefficients and its constants are read afresh at each call. With `times`, each field
+    has a row for each of them, and so has the result. The form is compiled at its first use.
     """
 
     def __init__(
         self, space: NodalSpace, form: ufl.Form, inputs: Sequence[dolfinx.fem.Function] = ()
     ) -> None:
-        self._space = space
-        with clock.paused():
-            self._library = jit.compile_library(
-                space.comm, Path(__file__).with_name("cell_loop.c"), _DECLARATION
-            )
-            self._address, coefficients = _compile(space, form)
+        self._space, self._form, self._inputs = space, form, list(inputs)
         self._constants = [constant.value.reshape(-1) for constant in form.constants()]
+        starts = np.cumsum([0, *map(len, self._constants)])
+        timed = [getattr(constant, "name", "") == TIMED for constant in form.constants()]
+        self._time_slots = starts[:-1][timed]
 
-        # The coefficients lie side by side in one buffer, so that one table gathers them all.
-        starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
-        self._buffer = np.zeros(starts[-1] + 1)
-        views = {f: self._buffer[starts[i] : starts[i + 1]] for i, f in enumerate(coefficients)}
-        self._inputs = [views.pop(function, None) for function in inputs]
-        self._others = list(views.items())
-        tables = [_cell_entries(f) + start for f, start in zip(coefficients, starts, strict=False)]
-        self._gather = np.hstack([space.cell_nodes[:, :0], *tables]).astype(np.int32, order="C")
-        corners = space.mesh.corners
-        self._cells = (len(corners), self._pointer(corners), 3 * corners.shape[1])
-        self._coefficients = (
-            self._pointer(self._buffer),
-            self._pointer(self._gather, "int32_t[]"),
-            self._gather.shape[1],
-        )
-        self._nodes = self._pointer(np.ascontiguousarray(space.cell_nodes), "int32_t[]")
-
-    def local_integral(self, *fields: Array) -> float:
+    def local_integral(self, *fields: Array, times: Array | None = None) -> Array:
         """A form with no argument, over this rank's cells."""
-        return float(self._run(fields, np.empty(self._cells[0]), 1).sum())
+        return self.run(fields, times, 1, self._nowhere)[..., 0]
 
-    def vector(self, *fields: Array) -> Array:
-        out = np.zeros(self._space.local_size)
-        return self._space.accumulate(self._run(fields, out, self._space.element.dim, self._nodes))
+    def vector(self, *fields: Array, times: Array | None = None) -> Array:
+        space = self._space
+        return space.accumulate(self.run(fields, times, space.local_size, self._nodes))
 
     def cell_matrices(self, *fields: Array) -> Array:
         """The entries that `Pattern.fill` sums."""
-        size = self._space.element.dim**2
-        return self._run(fields, np.empty(self._cells[0] * size), size)
+        return self.run(fields, None, self._nodes.size * self._space.element.dim, None)
 
     def local_matrix(self, *fields: Array) -> scipy.sparse.csr_array:
         return self._space.local_matrix(self.cell_matrices(*fields))
 
-    def _run(self, fields: Sequence[Array], out: Array, size: int, scatter: Any = None) -> Array:
-        if not self._address:
-            out[:] = 0.0
-            return out
-        space, null = self._space, self._library.ffi.NULL
-        for view, field in zip(self._inputs, fields, strict=True):
-            if view is not None:
-                view[:] = field if space.comm.size == 1 else space.with_ghosts(field)
-        for function, view in self._others:
-            view[:] = function.x.array
-        constants = self._pointer(np.concatenate(self._constants)) if self._constants else null
-        self._library.lib.cell_loop(
-            self._address, *self._cells, constants, *self._coefficients,
-            scatter or null, size, self._pointer(out),
+    def run(
+        self, fields: Sequence[Array], times: Array | None, out: int | Array,
+        scatter: Indices | None, start: tuple[Array, Array, Array] | None = None,
+    ) -> Array:  # fmt: skip
+        """Sum the cells' tensors at the places `scatter`, into `out` or a new array of that width.
+
+        The sums may `start` from a + shift × b, given as a, b and a shift for each time.
+        """
+        space, (loop, used, gather) = self._space, self._compiled
+        constants = np.concatenate([*self._constants, [0.0]])
+        if times is not None:
+            constants = np.tile(constants, (len(times), 1))
+            constants[:, self._time_slots] = times[:, None]
+        if isinstance(out, int):
+            out = np.empty((*constants.shape[:-1], out))
+        rows = [constants] + [
+            source if isinstance(source, np.ndarray) else _rows(space.with_ghosts(fields[source]))
+            for source in used
+        ]
+        table = np.array([_describe(array) for array in (*rows, out)], np.int64)
+        room = _LANES * int(table[: None if scatter is not None else -1, 2].sum())
+        if len(space.scratch) < room:
+            space.scratch = np.empty(room)
+        corners = space.mesh.corners
+        loop(
+            1 if times is None else len(times), len(corners), corners.ctypes.data,
+            3 * corners.shape[1], table.ctypes.data, len(rows), gather.ctypes.data,
+            None if scatter is None else scatter.ctypes.data, table[-1].ctypes.data,
+            *([part.ctypes.data for part in start] if start else [None] * 3),
+            space.scratch.ctypes.data,
         )  # fmt: skip
         return out
 
-    def _pointer(self, array: np.ndarray, ctype: str = "double[]") -> Any:
-        return self._library.ffi.from_buffer(ctype, array)
+    @cached_property
+    def _nodes(self) -> Indices:
+        return np.ascontiguousarray(self._space.cell_nodes, np.int32)
+
+    @cached_property
+    def _nowhere(self) -> Indices:
+        return np.zeros(len(self._nodes), np.int32)
+
+    @cached_property
+    @clock.paused()
+    def _compiled(self) -> tuple[Any, list[Any], Indices]:
+        """The loop; for each coefficient, its place in `inputs` or its values; the gather."""
+        library, positions = compile_kernel(self._space.comm, self._form)
+        size, address = ctypes.c_int64, ctypes.c_void_p
+        library.cell_loop.argtypes = [size, size, address, size, address, size, *[address] * 7]
+        coefficients = [self._form.coefficients()[i] for i in positions]
+        places = {id(function): place for place, function in enumerate(self._inputs)}
+        starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
+        tables = [_cell_entries(f) + start for f, start in zip(coefficients, starts, strict=False)]
+        gather = np.hstack([self._nodes[:, :0], *tables]).astype(np.int32, order="C")
+        return library.cell_loop, [places.get(id(f), f.x.array) for f in coefficients], gather
+
+
+def _rows(array: Array) -> Array:
+    """With the entries of each row next to each other."""
+    if array.dtype == float and array.strides[-1] == 8:
+        return array
+    return np.ascontiguousarray(array, float)
+
+
+def _describe(array: Array) -> tuple[int, int, int]:
+    """As the C loop's `Rows`."""
+    return array.ctypes.data, array.strides[0] // 8 if array.ndim > 1 else 0, array.shape[-1]
 
 
 class Pattern:
@@ -110,25 +136,6 @@ class Pattern:
     def matrix(self, cell_matrices: Array) -> PETSc.Mat:
         return self.fill(cell_matrices).duplicate(copy=True)
 
-    def slim_matrix(self) -> PETSc.Mat:
-        """A matrix to copy into, which shares its column indices and so takes a third less room."""
-        like, (own, (starts, columns)) = self._matrix, self._indices
-        blocks: Any = (*own, np.zeros(len(own[1])))
-        if like.comm.size > 1:  # PETSc may renumber the other ranks' columns in place.
-            blocks = blocks, (starts, columns.copy(), np.zeros(len(columns)))
-        return PETSc.Mat().createAIJWithArrays(like.getSizes(), blocks, comm=like.comm)
-
-    @cached_property
-    def _indices(self) -> list[tuple[Any, Any]]:
-        """The CSR indices of this rank's own columns, and of the others."""
-        starts, columns, _ = self._matrix.getValuesCSR()
-        first, last = self._matrix.getOwnershipRange()
-        own = (first <= columns) & (columns < last)
-        return [
-            (np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype), columns[kept] - offset)
-            for kept, offset in ((own, first), (~own, 0))
-        ]
-
 
 def distributed(space: NodalSpace, local: scipy.sparse.sparray) -> PETSc.Mat:
     """The sum of every rank's matrix over its nodes and their ghosts."""
@@ -146,21 +153,6 @@ def sparse_matrix(space: NodalSpace, rows: Indices, columns: Indices) -> PETSc.M
     matrix.setType(PETSc.Mat.Type.AIJ)
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
     return matrix
-
-
-def _compile(space: NodalSpace, form: ufl.Form) -> tuple[int, list[dolfinx.fem.Function]]:
-    """The address of the kernel, or 0 for a vanishing form, and the coefficients that it reads."""
-    if ufl.algorithms.expand_derivatives(form).empty():
-        return 0, []
-    compiled = jit.compile_form(space.comm, form)
-    ufcx = compiled.ufcx_form
-    if ufcx.form_integral_offsets[1] == 0:
-        return 0, []
-    assert ufcx.form_integral_offsets[1] == 1, "FFCx merges all cell integrals into one kernel"
-    kernel = ufcx.form_integrals[0].tabulate_tensor_float64
-    positions = ufcx.original_coefficient_positions
-    used = [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
-    return int(compiled.module.ffi.cast("uintptr_t", kernel)), used
 
 
 def _cell_entries(function: dolfinx.fem.Function) -> Indices:

@@ -17,10 +17,13 @@ from femfg.discretization.algebra import (
 )
 from femfg.discretization.assembly import Kernel, Pattern
 from femfg.discretization.circulant import CirculantInverse, FourierTransform, is_circulant
+from femfg.discretization.cosine import CosineInverse, CosineTransform, has_cosines
 from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
+#: Below this size, calling the FFT takes longer than a product with the matrix of cosines.
+_SMALL = 10_000
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0}
 
 
@@ -91,13 +94,26 @@ class Calculus:
         options = {"ksp_type": "preonly"} if exact else {"ksp_type": "cg", "ksp_rtol": 1e-13}
         return Inverse(self.preconditioned(matrix, prefix, options))
 
-    def preconditioned(self, matrix: PETSc.Mat, prefix: str, options: Options) -> PETSc.KSP:
-        """A solver with the fastest preconditioner for a positive combination of M and K."""
+    def preconditioned(
+        self, matrix: PETSc.Mat, prefix: str, options: Options, roughly: bool = False
+    ) -> PETSc.KSP:
+        """A solver with the fastest preconditioner for a positive combination of M and K.
+
+        Unless a rough one will do, it is exact where that is affordable.
+        """
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if self._fourier and f"{prefix}pc_type" not in PETSc.Options():
-            return make_ksp(matrix, prefix, options, CirculantInverse(self._fourier, matrix))
+        if f"{prefix}pc_type" not in PETSc.Options():
+            if self._fourier and not (roughly and self._cosines and self.space.dofs < _SMALL):
+                return make_ksp(matrix, prefix, options, CirculantInverse(self._fourier, matrix))
+            if roughly and self._cosines:
+                return make_ksp(matrix, prefix, options, CosineInverse(self._cosines, matrix))
         method = factorization(self.space, "cholesky") if factorizable(self.space) else _MULTIGRID
         return make_ksp(matrix, prefix, {**options, **method})
+
+    @cached_property
+    def _cosines(self) -> CosineTransform | None:
+        worthwhile = self.space.dofs > 1_500 and has_cosines(self.space)
+        return CosineTransform(self.space, self.mass.matrix) if worthwhile else None
 
     @cached_property
     def _fourier(self) -> FourierTransform | None:

@@ -29,7 +29,7 @@ class Mesh:
     #: A number for each local cell that does not depend on the ranks. Stored results rely on it.
     cell_numbers: Indices
 
-    @property
+    @cached_property
     def corners(self) -> Array:
         """Coordinates of shape (local cells, corners, 3)."""
         return self.dolfinx.geometry.x.reshape(-1, self.domain.dimension + 1, 3)

@@ -30,6 +30,8 @@ class NodalSpace:
         #: All `keys` are below this.
         self.key_count: int = self.domain.simplices * self.element.dim
         self._work = dolfinx.la.vector(self.layout)
+        #: Room that the kernels of this space share.
+        self.scratch = np.empty(0)
 
     def zeros(self) -> Array:
         return np.zeros(self.size)

@@ -34,7 +34,7 @@ def balance(system: System, density: Trajectory) -> Balance:
         local[:, n] = weights @ m, -m.min(initial=np.inf), m.max(initial=-np.inf)
         if n == len(grid) or not system.doors.doors:
             continue
-        through = inflow(n) if inflow else system.space.zeros()
+        through = inflow(slice(n, n + 1))[0] if inflow else system.space.zeros()
         if fixed is not None:
             stage = density.stages[n]
             residual = Operator(system.sweeps.step_operator(n))(stage, transpose=True)

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from femfg.discretization.assembly import TIMED
 from femfg.discretization.symbolic import to_ufl
 from femfg.model.game import Game, constants, formula
 
@@ -33,7 +34,7 @@ class Coefficients:
             self._terms[term] = definition, {n: len(numbers) + i for i, n in enumerate(lifted)}
             numbers += lifted.values()
         self._constant = dolfinx.fem.Constant(mesh, np.array(numbers))
-        self._numbers = self._constant.value
+        self._constant.name, self._numbers = TIMED, self._constant.value
         #: ε, for forms.
         self.epsilon = self._constant[_DIFFUSION]
         self.assign({})

@@ -33,7 +33,8 @@ class Linearization:
     """All derivatives are taken at a solution, where w = u and the crowd is m.
 
     A method that returns a dual vector pairs a term with multipliers: λ (`lam`) is that of the
-    HJB equation, and μ (`mu`) that of the Fokker–Planck one.
+    HJB equation, and μ (`mu`) that of the Fokker–Planck one. With `times`, each field has a row
+    for each of them.
     """
 
     def __init__(
@@ -48,22 +49,22 @@ class Linearization:
         self._kernels: dict[str, Kernel] = {}
 
     def both_wrt_policy(
-        self, u: Array, m: Array, lam: Array, mu: Array, time: float, part: str = "w"
+        self, u: Array, m: Array, lam: Array, mu: Array, times: Array, part: str
     ) -> Array:
         """∂/∂w, or ∂/∂crowd, of λ·(C(w) u − L(w)) + μ·C(w)ᵀ m.
 
         The first part vanishes by optimality of the policy, unless there is upwinding.
         """
-        self._set_time(time)
-        return self._kernel("both", part).vector(u, m, u, m, m, lam, mu)
+        return self._kernel("both", part).vector(u, m, u, m, m, lam, mu, times=times)
 
-    def cost_wrt_density(self, u: Array, m: Array, lam: Array, time: float) -> Array:
+    def cost_wrt_density(self, u: Array, m: Array, lam: Array, times: Array) -> Array:
         """∂/∂m of λ·(L(q, m) + F(m, ms(m)))."""
-        self._set_time(time)
         fields = u, m, u, m, self._smoothing(m), lam, lam
-        result = self._kernel("cost", "m").vector(*fields)
+        result = self._kernel("cost", "m").vector(*fields, times=times)
         if self._smoothing.active:
-            result += self._smoothing.transpose(self._kernel("cost", "ms").vector(*fields))
+            result += self._smoothing.transpose(
+                self._kernel("cost", "ms").vector(*fields, times=times)
+            )
         return result
 
     def hjb_wrt_fields(self, u: Array, m: Array, lam: Array, time: float) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ class Linearization:
         self._set_time(time)
         fields = u, m, u, m, self._smoothing(m), lam, lam
         by_u, by_w, by_crowd = (self._kernel("hjb", p).vector(*fields) for p in ("u", "w", "crowd"))
-        return by_u + by_w, by_crowd - self.cost_wrt_density(u, m, lam, time)
+        return by_u + by_w, by_crowd - self.cost_wrt_density(u, m, lam, np.array([time]))[0]
 
     def cost_change(self, u: Array, m: Array, changes: Array, time: float) -> Array:
         """The change of L + F with m, for changes along the last axis."""
@@ -80,7 +81,7 @@ class Linearization:
         fields = u, m, u, m, smoothing(m), u, u
         local = space.with_ghosts(changes) @ self._kernel("source", "m").local_matrix(*fields).T
         if smoothing.active:
-            smoothed = space.with_ghosts(np.apply_along_axis(smoothing, -1, changes))
+            smoothed = space.with_ghosts(smoothing(changes))
             local += smoothed @ self._kernel("source", "ms").local_matrix(*fields).T
         return space.accumulate(local)
 

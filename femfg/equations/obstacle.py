@@ -28,6 +28,12 @@ class Obstacle:
             return self.rows[..., 0, :]
         return np.sum([w * self.rows[..., k, :] for k, w in self.weights(time).items()], axis=0)
 
+    def over(self, times: Array) -> Array:
+        """A row for each time, or one for all of them."""
+        if self.knots is None:
+            return self.rows[0]
+        return np.array([self.at(time) for time in times])
+
     def shares(self, times: Array) -> Array:
         """The matrix that takes the rows to b at these times."""
         if self.knots is None:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femfg.discretization.algebra import Operator
 from femfg.discretization.time_grid import Trajectory
 from femfg.equations.system import System
 from femfg.model.arrays import Array
@@ -56,11 +55,9 @@ def sources(system: System, name: str, value: Trajectory, density: Trajectory) -
 
     def residuals() -> Array:
         rows = np.zeros((1 + in_operator, *value.stages.shape))
-        for n, (u, m) in enumerate(zip(value.stages, density.stages, strict=True)):
-            rows[0, n] = system.step_source(n, m)
-            if in_operator:
-                operator = Operator(system.sweeps.step_operator(n))
-                rows[:, n] -= operator(u), operator(m, transpose=True)
+        rows[0] = system.step_source(slice(None), density.stages)
+        if in_operator:
+            rows -= system.sweeps.products(value.stages, density.stages)
         return rows
 
     rows, terminal = derivative(system, name, residuals), system.space.zeros()

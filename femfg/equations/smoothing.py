@@ -1,5 +1,9 @@
 """The smoothed density of a nonlocal coupling."""
 
+from collections.abc import Callable
+
+import numpy as np
+
 from femfg.discretization.algebra import combine
 from femfg.discretization.calculus import Calculus
 from femfg.model.arrays import Array
@@ -20,7 +24,12 @@ class Smoothing:
             self._inverse = calculus.inverse(matrix, "smoothing_")
 
     def __call__(self, density: Array) -> Array:
-        return self._inverse(self._mass(density)) if self.active else density
+        """Along the last axis."""
+        return _each(lambda m: self._inverse(self._mass(m)), density) if self.active else density
 
     def transpose(self, dual: Array) -> Array:
-        return self._mass(self._inverse(dual))
+        return _each(lambda row: self._mass(self._inverse(row)), dual)
+
+
+def _each(function: Callable[[Array], Array], fields: Array) -> Array:
+    return function(fields) if fields.ndim == 1 else np.array([function(row) for row in fields])

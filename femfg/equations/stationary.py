@@ -37,9 +37,6 @@ class StationarySweeps(Sweeps):
             density = self._solve(pin, transpose=True)
             self.invariant = density / calculus.integral(density)
 
-    def matrix(self, step: int) -> PETSc.Mat:
-        return self._operator.matrix
-
     def _pin(self, w: Array) -> Array:
         """1 at the node where w is least. Anchored where the crowd is, A stays well conditioned."""
         comm, pin = self._calculus.comm, np.zeros(len(w))
@@ -53,7 +50,7 @@ class StationarySweeps(Sweeps):
     ) -> Array:  # fmt: skip
         self.count += 1
         calculus, zeros = self._calculus, self._calculus.space.zeros()
-        rhs = sum(impulses.values(), zeros if source is None else source(0))
+        rhs = sum(impulses.values(), zeros if source is None else source(slice(0, 1)).reshape(-1))
         if self._fixed is not None:
             lift = zeros.copy()
             lift[self._fixed] = 0.0 if held is None else held[0]

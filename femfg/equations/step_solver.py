@@ -1,4 +1,4 @@
-"""The linear solve of one time step, (M/τ + εK + C) x = rhs, or of its transpose."""
+"""Choosing the solver of each time step, (M/τ + εK + C) x = rhs, and of its transpose."""
 
 import enum
 
@@ -11,8 +11,12 @@ from femfg.errors import InputError
 from femfg.model.arrays import Array, Mask
 
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
-#: Iterations after which a preconditioner is judged unfit for the policy.
+#: Iterations after which a preconditioner is judged unfit for the policy,
 _PATIENCE = 40
+#: and those after which it is slower than factors that can be kept.
+_IMPATIENCE = 14
+#: In parallel, each kept factorisation takes communicators, of which MPI has few.
+_MOST_KEPT = 150
 
 
 class Method(enum.IntEnum):
@@ -29,89 +33,90 @@ class Method(enum.IntEnum):
 class StepSolver:
     """Moves on to the next `Method` when one fails, unless the user has chosen the solver."""
 
-    def __init__(self, calculus: Calculus, tau: Array, fixed: Mask | None) -> None:
-        """The solution keeps the values of its guess at the `fixed` nodes."""
+    def __init__(self, calculus: Calculus, tau: Array, fixed: Mask | None, roomy: bool) -> None:
+        """With `roomy`, there is memory to keep the factors of every step between sweeps."""
         self._calculus, self._space, self._fixed = calculus, calculus.space, fixed
-        self._rhs, self._x = calculus.mass.matrix.createVecs()
-        self._own = calculus.mass.matrix.duplicate(copy=True)
         # Steps within a factor of two of each other share a preconditioner.
         _, self._group = np.unique(np.round(np.log2(tau / tau.max())), return_inverse=True)
         self._group_tau = np.bincount(self._group, tau) / np.bincount(self._group)
-        self._solvers: dict[int, PETSc.KSP] = {}
-        self._diffusion = 0.0
+        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Mat | None]] = {}
+        self._diffusion = self._rtol = 0.0
         self.iterations = 0
 
-        chosen = PETSc.Options().getAll()
+        chosen, space = PETSc.Options().getAll(), self._space
         self._chosen = any(key in chosen for key in ("ksp_type", "pc_type", "ksp_max_it"))
-        self._doubted, self._own_rtol = algebra.customized(""), "ksp_rtol" in chosen
+        #: Whether the user's options could make a solver claim more than it has done.
+        self.doubted, self._own_rtol = algebra.customized(""), "ksp_rtol" in chosen
         direct = chosen.get("ksp_type") == "preonly"
         if direct and chosen.get("pc_type", "lu") not in ("lu", "redundant"):
             raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
-        one_dimensional = self._space.domain.dimension == 1 and not self._chosen
+        few = space.comm.size == 1 or len(tau) <= _MOST_KEPT
+        self._keeps = roomy and few and space.domain.dimension == 2 and algebra.factorizable(space)
+        one_dimensional = space.domain.dimension == 1 and not self._chosen
         self._first_method = Method.DIRECT if direct or one_dimensional else Method.SHARED
         self.method = self._first_method
 
     def set_diffusion(self, diffusion: float) -> None:
         if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
-            self._diffusion, self._solvers, self.method = diffusion, {}, self._first_method
+            # Transport that has defeated the first method will do so at a smaller ε too.
+            method = self.method if diffusion < self._diffusion else self._first_method
+            if method is not self.method or method is Method.SHARED:
+                self._solvers = {}
+            self._diffusion, self.method = diffusion, method
 
-    def solve(
-        self, step: int, matrix: PETSc.Mat, rhs: Array, guess: Array, transpose: bool, rtol: float
-    ) -> Array:
-        """Reduce the residual of `guess` by the factor `rtol`, or more."""
-        self._x.array_w[:] = guess
-        (matrix.multTranspose if transpose else matrix.mult)(self._x, self._rhs)
-        residual = self._rhs.array_w
-        np.subtract(rhs, residual, out=residual)
-        if self._fixed is not None:
-            residual[self._fixed] = 0.0
-        del residual  # Hands the array back to PETSc.
-        while True:
-            ksp = self._prepare(step, matrix, rtol)
-            (ksp.solveTranspose if transpose else ksp.solve)(self._rhs, self._x)
-            self.iterations += ksp.getIterationNumber()
-            if ksp.getConvergedReason() > 0:
-                if self._doubted:
-                    algebra.refine(ksp, self._rhs, self._x, transpose, rtol)
-                return guess + self._x.array_r
-            unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-            if self._chosen or self.method is Method.DIRECT or not unfit:
-                self._solvers = {}  # A failed preconditioner stays failed.
-                algebra.check(ksp)
-            self.method, self._solvers = Method(self.method + 1), {}
+    def set_tolerance(self, rtol: float) -> None:
+        """Each solve reduces the residual of its guess by this factor, or more."""
+        if rtol != self._rtol:
+            self._rtol = rtol
+            for ksp, _ in self._solvers.values():
+                self._tighten(ksp)
 
-    def _prepare(self, step: int, matrix: PETSc.Mat, rtol: float) -> PETSc.KSP:
-        shared = self.method is Method.SHARED
-        if not shared or self._fixed is not None:
+    def handles(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int]:
+        """The step's KSP, the matrix of a shared preconditioner, and one to copy `matrix` into."""
+        shared, own = self.method is Method.SHARED, self.method is Method.DIRECT and self._keeps
+        key = self._group[step] if shared else step if own else 0
+        if key not in self._solvers:
             # One matrix object for all steps lets PETSc keep the symbolic factorisation.
-            matrix.copy(self._own, algebra.SAME_PATTERN)
-            matrix = self._own
-        if self._fixed is not None:
-            algebra.hold(matrix, self._fixed)
-        group = self._group[step] if shared else 0
-        if group not in self._solvers:
-            self._solvers[group] = self._create(self._group_tau[group])
-        ksp = self._solvers[group]
-        if shared:
-            ksp.setOperators(matrix, ksp.getOperators()[1])
+            other = self._heat(key) if shared else None if own else matrix.duplicate(copy=True)
+            self._solvers[key] = self._tighten(self._create(other or matrix)), other
+        ksp, other = self._solvers[key]
+        handle = other.handle if other else 0
+        return ksp.handle, handle * shared, handle * (not shared)
+
+    def recover(self, handle: int) -> None:
+        """Move on after this solver has failed, or raise."""
+        (ksp,) = (ksp for ksp, _ in self._solvers.values() if ksp.handle == handle)
+        unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        self._solvers = {}  # A failed preconditioner stays failed.
+        if self._chosen or self.method is Method.DIRECT or not unfit:
+            algebra.check(ksp)
+        self.method = Method.DIRECT if self._keeps else Method(self.method + 1)
+
+    def _tighten(self, ksp: PETSc.KSP) -> PETSc.KSP:
         if self.method is not Method.DIRECT and not self._own_rtol:
-            ksp.setTolerances(rtol=rtol)
+            ksp.setTolerances(rtol=self._rtol)
+            if self.method is Method.SHARED and self._keeps and not self._chosen:
+                decades = -np.log10(self._rtol)
+                ksp.setTolerances(max_it=int(_IMPATIENCE * max(1, decades / 3)))
         return ksp
 
-    def _create(self, tau: float) -> PETSc.KSP:
-        space, calculus = self._space, self._calculus
-        if self.method is Method.DIRECT:
-            return algebra.make_ksp(self._own, "", algebra.exact_solver(space))
-        if self.method is Method.INCOMPLETE:
-            options = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
-            options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
-            return algebra.make_ksp(self._own, "", options)
+    def _heat(self, group: int) -> PETSc.Mat:
+        calculus, tau = self._calculus, self._group_tau[group]
         heat = algebra.combine(
             (1 / tau, calculus.mass.matrix), (self._diffusion, calculus.stiffness.matrix)
         )
         if self._fixed is not None:
             algebra.hold(heat, self._fixed)
-        patience = 10_000 if self._chosen else _PATIENCE
-        ksp = calculus.preconditioned(heat, "", {**_GMRES, "ksp_max_it": patience})
+        return heat
+
+    def _create(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        if self.method is Method.DIRECT:
+            return algebra.make_ksp(matrix, "", algebra.exact_solver(self._space))
+        if self.method is Method.INCOMPLETE:
+            options = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
+            options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
+            return algebra.make_ksp(matrix, "", options)
+        options = {**_GMRES, "ksp_max_it": 10_000 if self._chosen else _PATIENCE}
+        ksp = self._calculus.preconditioned(matrix, "", options, roughly=self._fixed is None)
         ksp.getPC().setReusePreconditioner(True)
         return ksp

@@ -12,23 +12,30 @@ import ufl
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from femfg.discretization.algebra import SAME_PATTERN
+from femfg.discretization.algebra import SAME_PATTERN, Operator
 from femfg.discretization.assembly import Kernel
 from femfg.discretization.calculus import Calculus
+from femfg.discretization.step_matrices import StepMatrices
 from femfg.discretization.time_grid import TimeGrid
 from femfg.equations.coefficients import Coefficients
 from femfg.equations.forms import Forms
+from femfg.equations.step_loop import STEP, StepLoop, addresses
 from femfg.equations.step_solver import StepSolver
 from femfg.model.arrays import Array, Mask
 from femfg.runtime import clock, parallel
 
-type Source = Callable[[int], Array] | None
+#: Gives the dual vectors of a block of steps, or one for all of them.
+type Source = Callable[[slice], Array] | None
 #: Dual vectors that enter at nodes of the time grid; the initial or terminal value x enters as M x.
 type Impulses = Mapping[int, Array]
 
 #: Each step reduces the residual of its guess by this factor. The guesses improve as the outer
 #: iteration converges, so the error of a sweep stays a small fraction of the outer error.
 REDUCTION = 2e-2
+#: A block of steps has about this many unknowns in all, so that its sources stay in the cache.
+_BLOCK = 200_000
+#: The factors of a step in 2D take about this many times the room of its matrix.
+_FILL = 12
 
 
 @dataclass(frozen=True)
@@ -50,11 +57,22 @@ class Sweeps:
         w, crowd = space.function(), space.function()
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
         self._transport = Kernel(space, forms.transport(w, crowd, u, v), [w, crowd])
-        self.solver = StepSolver(calculus, grid.tau, fixed)
-        local_entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-        matrix_bytes = parallel.largest(space.comm, np.array(8 * local_entries + 24 * space.size))
-        self._capacity = int(min(len(grid), budget // matrix_bytes))
-        self._stored: list[PETSc.Mat] = []
+        x = space.function()
+        actions = forms.transport(w, crowd, x, v), forms.transport(w, crowd, v, x)
+        self._actions = [Kernel(space, action, [w, crowd, x]) for action in actions]
+        self._matrices = StepMatrices(calculus, fixed)
+        matrix_bytes = parallel.largest(
+            space.comm, np.array(8.0 * self._matrices.width + 24 * space.size)
+        )
+        #: The steps of a block. The kernels take four at once.
+        self._block = 4 * max(1, _BLOCK * space.comm.size // (4 * space.dofs))
+        self._stored = len(grid)
+        if budget < len(grid) * matrix_bytes:  # The others take turns in one more block.
+            self._stored = int(budget // (matrix_bytes * self._block)) * self._block
+        self._matrices.allocate(min(len(grid), self._stored + self._block))
+        roomy = budget > (1 + _FILL * space.comm.size) * len(grid) * matrix_bytes
+        self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
+        self._loop = StepLoop(calculus, self.solver, fixed)
         #: The ε of a continuation, while it is above the game's own.
         self.raised: float | None = None
         self.count = 0
@@ -69,10 +87,13 @@ class Sweeps:
         self.policy, self.raised = policy, raised
         self.solver.set_diffusion(self.diffusion)
         with clock.stage("Assembly"):
-            for n in range(self._capacity):
-                if n == len(self._stored):
-                    self._stored.append(self._calculus.pattern.slim_matrix())
-                self._assemble(n).copy(self._stored[n], SAME_PATTERN)
+            for steps in self.blocks():
+                if steps.stop <= self._stored:
+                    self._assemble(steps, steps)
+
+    def blocks(self) -> list[slice]:
+        count = len(self._grid)
+        return [slice(n, min(n + self._block, count)) for n in range(0, count, self._block)]
 
     def operator(self, w: Array, crowd: Array, time: float, shift: float = 0.0) -> PETSc.Mat:
         """A(w) + shift M, in a matrix that the next assembly overwrites."""
@@ -82,6 +103,22 @@ class Sweeps:
         matrix.axpy(self.diffusion, calculus.stiffness.matrix, SAME_PATTERN)
         matrix.axpy(shift, calculus.mass.matrix, SAME_PATTERN)
         return matrix
+
+    def products(self, u: Array, m: Array) -> Array:
+        """A u and Aᵀ m at every step."""
+        policy, times, stiffness = (
+            self.policy,
+            self._grid.stage_times,
+            self._calculus.local_stiffness,
+        )
+        space = self._calculus.space
+        return np.array(
+            [
+                kernel.vector(policy.w, policy.crowd, x, times=times)
+                + self.diffusion * space.accumulate(space.with_ghosts(x) @ stiffness)
+                for kernel, x in zip(self._actions, (u, m), strict=True)
+            ]
+        )
 
     def local_operator(self, w: Array, crowd: Array, time: float) -> csr_array:
         """A(w), summed over this rank's cells alone."""
@@ -93,9 +130,6 @@ class Sweeps:
         """The same for the frozen policy of one step."""
         policy, time = self.policy, self._grid.stage_times[step]
         return self.operator(policy.w[step], policy.crowd[step], time, shift)
-
-    def matrix(self, step: int) -> PETSc.Mat:
-        return self._stored[step] if step < self._capacity else self._assemble(step)
 
     def backward(
         self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
@@ -121,26 +155,38 @@ class Sweeps:
         held: Array | None, forward: bool,
     ) -> Array:  # fmt: skip
         self.count += 1
-        theta, tau, mass = self._grid.theta, self._grid.tau, self._calculus.mass
-        steps = len(theta)
+        grid, order = self._grid, slice(None, None, 1 if forward else -1)
+        entering = {node: np.ascontiguousarray(dual) for node, dual in impulses.items()}
         # The midpoint rule does not damp the error of a solve, so it needs better ones.
-        rtol = reduction if self._grid.damped else reduction / 10
-        carried, surprise = np.zeros((2, stages.shape[1]))
-        for n in range(steps) if forward else reversed(range(steps)):
-            if (node := n if forward else n + 1) in impulses:
-                carried = carried + impulses[node]
-            rhs = carried / tau[n]
-            if source is not None:
-                rhs += source(n)
-            # The old stage is likely to be wrong in the way that its neighbour was.
-            guess = stages[n] + surprise
-            if self._fixed is not None:
-                guess[self._fixed] = 0.0 if held is None else held[n]
-            stage = self.solver.solve(n, self.matrix(n), rhs, guess, forward, rtol)
-            surprise = stage - stages[n]
-            stages[n] = stage
-            carried = mass(stage) if theta[n] == 1 else carried + (mass(stage) - carried) / theta[n]
-        return carried + impulses.get(steps if forward else 0, 0.0)
+        self._loop.begin(forward, reduction if grid.damped else reduction / 10)
+        for steps in self.blocks()[order]:
+            slots, numbers = steps, range(steps.start, steps.stop)
+            if steps.stop > self._stored:
+                self._assemble(steps, slots := slice(self._stored, self._stored + len(numbers)))
+            table = np.zeros(len(numbers), STEP)
+            table["theta"], table["tau"] = grid.theta[steps], grid.tau[steps]
+            table["stage"] = addresses(stages[steps], len(numbers))
+            for node, dual in entering.items():
+                if (step := node - (not forward)) in numbers:
+                    table["impulse"][step - steps.start] = dual.ctypes.data
+            loads = None if source is None else np.ascontiguousarray(source(steps))
+            if held is not None and parallel.anywhere(self._calculus.comm, held[steps]):
+                table["held"] = addresses(held[steps], len(numbers))
+                lifts = np.array([self._lift(n, held[n], forward) for n in numbers])
+                loads = -lifts if loads is None else loads - lifts
+            if loads is not None:
+                table["source"] = addresses(loads, len(numbers))
+            matrices = self._matrices.matrices[slots]
+            self._loop.take(table[order].copy(), numbers[order], matrices[order])
+        return self._loop.carried + entering.get(len(grid) if forward else 0, 0.0)
 
-    def _assemble(self, step: int) -> PETSc.Mat:
-        return self.step_operator(step, 1 / self._grid.tau[step])
+    def _lift(self, step: int, values: Array, transpose: bool) -> Array:
+        """What values on the exits add to the other equations, whose matrix has left them out."""
+        field = self._calculus.space.zeros()
+        field[self._fixed] = values
+        return Operator(self.step_operator(step, 1 / self._grid.tau[step]))(field, transpose)
+
+    def _assemble(self, steps: slice, slots: slice) -> None:
+        grid, fields = self._grid, (self.policy.w[steps], self.policy.crowd[steps])
+        times, tau = grid.stage_times[steps], grid.tau[steps]
+        self._matrices.fill(slots, self._transport, fields, times, self.diffusion, tau)

@@ -125,7 +125,9 @@ class System:
         terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
         self.sweeps.backward(
             {len(grid): self.calculus.mass(terminal)},
-            lambda n: load.at(grid.stage_times[n]) + self.step_source(n, density.stages[n]),
+            lambda steps: (
+                self.step_source(steps, density.stages) + load.over(grid.stage_times[steps])
+            ),
             stages,
             reduction,
             self.doors.stages("cost", grid, terminal, backward=True),
@@ -143,16 +145,21 @@ class System:
     def inflow(self) -> Source:
         """What the entrances add at each step, at the time of the density's stage."""
         times = self.grid.times[:-1] + self.grid.tau
-        return (lambda n: self.doors.inflow(times[n])) if self.doors.entrances else None
+        if not self.doors.entrances:
+            return None
+        return lambda steps: np.array([self.doors.inflow(time) for time in times[steps]])
 
     def source(self, w: Array, crowd: Array, m: Array, time: float) -> Array:
         """L(q) + F(m), as a dual vector."""
         self.coefficients.set_time(time)
         return self._source.vector(w, crowd, m, self.smooth(m))
 
-    def step_source(self, step: int, m: Array) -> Array:
-        policy = self.sweeps.policy
-        return self.source(policy.w[step], policy.crowd[step], m, self.grid.stage_times[step])
+    def step_source(self, steps: slice, stages: Array) -> Array:
+        """The same under the frozen policy, for some steps of the density's stages."""
+        policy, m, times = self.sweeps.policy, stages[steps], self.grid.stage_times[steps]
+        return self._source.vector(
+            policy.w[steps], policy.crowd[steps], m, self.smooth(m), times=times
+        )
 
     def terminal_rate(self, obstacle: Array, u: Array, m: Array) -> Array:
         """∂u/∂t(T) = −εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
@@ -174,11 +181,10 @@ class System:
     def policy_distance(self, one: Array, other: Array) -> float:
         """The maximum over t of ‖q − q′‖ in L², for two iterates, in the case's own units."""
         first, second, local = self.policy(one), self.policy(other), []
-        for n, time in enumerate(self.grid.stage_times):
-            self.coefficients.set_time(time)
-            fields = first.w[n], first.crowd[n], second.w[n], second.crowd[n]
-            local.append(self._distance.local_integral(*fields))
-        squared = np.max(parallel.total(self.comm, np.array(local)))
+        for steps in self.sweeps.blocks():
+            fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
+            local.append(self._distance.local_integral(*fields, times=self.grid.stage_times[steps]))
+        squared = np.max(parallel.total(self.comm, np.concatenate(local)))
         return float(np.sqrt(squared / self.scales.volume)) / self.scales.speed
 
     @cached_property
@@ -194,7 +200,7 @@ class System:
         time = length**2 / self.diffusion if grid.stationary else grid.horizon
         mass = 0.0 if grid.stationary and doors.exits else self.initial.mass
         if (inflow := self.inflow()) is not None:
-            entering = grid.dt @ [inflow(n).sum() for n in range(len(grid))]
+            entering = grid.dt @ [inflow(slice(n, n + 1)).sum() for n in range(len(grid))]
             mass += float(parallel.total(self.comm, entering)) * time / grid.horizon
         if not mass and doors.exits:
             densities = [doors.values("density", moment) for moment in grid.times]

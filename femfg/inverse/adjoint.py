@@ -51,9 +51,9 @@ class CoupledAdjoint:
         u, m, times = fields.value.stages, fields.density.stages, system.grid.stage_times
         last, impulses = len(times), dict(sensitivity.density)
 
-        def source(n: int) -> Array:
+        def source(n: slice) -> Array:
             cost = linear.cost_wrt_density(u[n], m[n], lam[n], times[n])
-            return cost + self._drive[last + n] / self._unit if system.congested else cost
+            return cost + self._drive[last:][n] / self._unit if system.congested else cost
 
         at_end = system.sweeps.forward(sensitivity.value, self._drive.__getitem__, lam)
         if system.terminal_cost:
@@ -62,11 +62,9 @@ class CoupledAdjoint:
         system.sweeps.backward(impulses, source, mu)
         parts = [("w", -1.0), ("crowd", -self._unit)][: 1 + system.congested]
         drive = [
-            factor * linear.both_wrt_policy(*step, part)
-            for part, factor in parts
-            for step in zip(u, m, lam, mu, times, strict=True)
+            scale * linear.both_wrt_policy(u, m, lam, mu, times, part) for part, scale in parts
         ]
-        return np.array(drive), at_end
+        return np.concatenate(drive), at_end
 
     def _norm(self, source: Array) -> float:
         squares = np.einsum("ij,ij->i", source, source)

@@ -153,7 +153,7 @@ class Beliefs:
             if not totals or np.abs(np.log(factors / last)).max() > 0.05:
                 belief, last = self.evidence.believe(self._starts[0], factors), factors
             shift = _BIAS * (belief.covariance @ (last**-2 @ pulls))[fields]
-            totals.append(shift @ shift + np.diag(belief.covariance)[fields].sum() + belief.tail)
+            totals.append(float(shift @ shift) + np.diag(belief.covariance)[fields].sum() + belief.tail)
         best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
         return list((best * levels).tolist())
 

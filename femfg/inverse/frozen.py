@@ -38,8 +38,10 @@ class FrozenMap:
             (d * self.sources[n].terminal for n, d in numbers.items()), system.space.zeros()
         )
 
-        def source(n: int) -> Array:
-            return sum((d * self.sources[p].hjb[n] for p, d in numbers.items()), load.at(times[n]))
+        def source(n: slice) -> Array:
+            return sum(
+                (d * self.sources[p].hjb[n] for p, d in numbers.items()), load.over(times[n])
+            )
 
         stages[:] = 0.0
         impulses = {len(system.grid): system.calculus.mass(terminal)} if numbers else {}

@@ -63,7 +63,7 @@ def _from_last_step(
     assert system.terminal_cost
     stage = system.terminal_cost(density) - system.grid.tau[-1] * quotient
     weak = Operator(system.sweeps.step_operator(-1))(stage)
-    weak -= system.step_source(-1, density.stages[-1])
+    weak -= system.step_source(slice(-1, None), density.stages)[0]
     obstacle = Obstacle((system.calculus.inverse_mass(weak) - quotient)[None])
     return Evaluation(obstacle, parameters, system.hjb(obstacle, density))
 

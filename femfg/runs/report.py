@@ -132,7 +132,7 @@ class _Velocities:
 def _ergodic_constant(system: System, state: State) -> float:
     """λ is the mean of the running cost L + F + b over the crowd."""
     (m,) = state.fields()[1].stages
-    cost = system.step_source(0, m) + system.load(state.obstacle).at(0.0)
+    cost = system.step_source(slice(1), m[None])[0] + system.load(state.obstacle).at(0.0)
     return parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
 
 

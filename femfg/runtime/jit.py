@@ -4,16 +4,17 @@ FFCx marks a compilation in progress with a file, which a killed job leaves behi
 job to wait on. Here each module is built in a private folder that is then renamed into place.
 """
 
+import ctypes
 import functools
 import hashlib
-import importlib.util
 import itertools
 import os
 import shlex
 import shutil
+import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -49,20 +50,7 @@ _BUILD_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
 #: The file in an entry that lists the others.
 _MANIFEST = "manifest.txt"
 _compilations = itertools.count(1)
-_forms: dict[str, dolfinx.fem.forms.CompiledForm] = {}
-_libraries: dict[str, Any] = {}
-
-
-@clock.paused()
-def compile_form(comm: Comm, form: ufl.Form) -> dolfinx.fem.forms.CompiledForm:
-    """Compile a form, for any mesh and coefficients of the same kind."""
-    signature = form.signature()
-    if comm.allreduce(signature not in _forms, MPI.LOR):
-        build = functools.partial(dolfinx.fem.compile_form, MPI.COMM_SELF, form)
-        compiled = _cached(comm, signature, lambda folder: build(jit_options=_options(folder)))
-        compiled.ufl_form = None  # It would keep its mesh alive.
-        _forms[signature] = compiled
-    return _forms[signature]
+_libraries: dict[str, ctypes.PyDLL] = {}
 
 
 @clock.paused()
@@ -76,23 +64,35 @@ def compile_expression(comm: Comm, expression: Any, points: Array) -> dolfinx.fe
 
 
 @clock.paused()
-def compile_library(comm: Comm, source: Path, declarations: str) -> Any:
-    """Compile a C file into a CFFI module."""
-    name = f"femfg_{source.stem}"
+def compile_library(
+    comm: Comm, signature: str, sources: Callable[[], Sequence[str]]
+) -> ctypes.PyDLL:
+    """A shared library from the first of these C sources that compiles."""
 
-    def build(folder: Path) -> Any:
-        if not any(folder.glob(f"{name}*.so")):
-            ffi = cffi.FFI()
-            ffi.cdef(declarations)
-            ffi.set_source(name, source.read_text(), extra_compile_args=_FLAGS)
-            ffi.compile(tmpdir=str(folder))
-        spec = importlib.util.spec_from_file_location(name, next(folder.glob(f"{name}*.so")))
-        assert spec and spec.loader
-        return importlib.util.module_from_spec(spec)
+    def build(folder: Path) -> ctypes.PyDLL:
+        if not (library := folder / "library.so").exists():
+            _link(sources(), library)
+        return ctypes.PyDLL(str(library))
 
-    if comm.allreduce(name not in _libraries, MPI.LOR):
-        _libraries[name] = _cached(comm, source.read_text(), build)
-    return _libraries[name]
+    if comm.allreduce(signature not in _libraries, MPI.LOR):
+        _libraries[signature] = _cached(comm, signature, build)
+    return _libraries[signature]
+
+
+def _link(sources: Sequence[str], library: Path) -> None:
+    given = " ".join(os.environ.get(name, "") for name in ("CPPFLAGS", "CFLAGS", "LDFLAGS"))
+    command = [*_compiler(), *_FLAGS, *shlex.split(given), "-std=gnu11", "-w", "-fPIC", "-shared"]
+    for source in sources:
+        library.with_suffix(".c").write_text(source, "utf-8")
+        files = [str(library.with_suffix(".c")), "-o", str(library), "-lm"]
+        done = subprocess.run([*command, *files], capture_output=True, text=True, errors="replace")
+        if not done.returncode:
+            return
+    raise cffi.VerificationError(" ".join(done.stderr.split())[:300])
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
 def _options(folder: Path) -> dict[str, Any]:
@@ -171,7 +171,7 @@ def cache_folder() -> Path:
 
 
 def _check_compiler() -> None:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    compiler = _compiler()[0]
     if shutil.which(compiler) is None:
         raise FemfgError(
             f"femfg compiles its forms but finds no C compiler ({compiler}); install one "

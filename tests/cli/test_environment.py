@@ -33,7 +33,7 @@ def start(cache):
 
 def test_two_jobs_share_a_cold_cache_that_a_killed_one_left(tmp_path):
     with start(tmp_path) as victim:
-        while not any(tmp_path.glob("building-*/*/libffcx*.c")):
+        while not any(tmp_path.glob("building-*/*/*.c")):
             assert victim.poll() is None
             time.sleep(0.005)
         os.killpg(victim.pid, signal.SIGKILL)

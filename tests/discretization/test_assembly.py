@@ -30,13 +30,13 @@ def test_kernels_assemble_what_dolfinx_assembles(space, terms, tmp_path):
     V, forms = system.space, system.forms
     w, m = np.random.default_rng(0).random((2, V.size))
     fw, fm, u, v = V.function(w), V.function(m), ufl.TrialFunction(V.V), ufl.TestFunction(V.V)
-    operator = forms.transport(fw, u, v) + 0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    operator = forms.transport(fw, fm, u, v) + 0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
     expected = dolfinx.fem.assemble_matrix(compiled(operator)).to_scipy()
-    indptr, indices, entries = system.sweeps.operator(w, 0.0).getValuesCSR()
+    indptr, indices, entries = system.sweeps.operator(w, m, 0.0).getValuesCSR()
     found = type(expected)((entries, indices, indptr))
     assert abs(found - expected).max() < 1e-12 * abs(expected).max()
-    source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, v))).array
-    np.testing.assert_allclose(system.source(w, m), source, atol=1e-12 * abs(source).max())
+    source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, fm, v))).array
+    np.testing.assert_allclose(system.source(w, m, m, 0.0), source, atol=1e-12 * abs(source).max())
 
 
 @pytest.mark.parametrize(

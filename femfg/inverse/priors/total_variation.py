@@ -12,6 +12,7 @@ from femfg.discretization.calculus import Calculus
 from femfg.discretization.transfer import Evaluator
 from femfg.inverse.priors.penalty import Penalty
 from femfg.model.arrays import Array
+from femfg.runtime import parallel
 
 
 class TotalVariation(Penalty):
@@ -49,7 +50,7 @@ class TotalVariation(Penalty):
         self._next_direction = Evaluator(space, p / length(p) + bend * dp, points)
 
     def change(self, obstacle: Array, step: Array) -> float:
-        return self._space.comm.allreduce(self._change.local_integral(obstacle, step))
+        return float(parallel.total(self._space.comm, self._change.local_integral(obstacle, step)))
 
     def gradient(self, obstacle: Array) -> Array:
         return self._gradient.vector(obstacle)

@@ -1,0 +1,95 @@
+"""A matrix for each of many time steps. Their entries are the rows of one array."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from femfg.discretization.assembly import Kernel
+from femfg.discretization.calculus import Calculus
+from femfg.model.arrays import Array, Indices, Mask
+
+
+class StepMatrices:
+    """Each is a bilinear form + εK + M/τ, with the rows and columns of `fixed` nodes decoupled.
+
+    A row of the array holds PETSc's two blocks, those of this rank's columns and of the others,
+    and then what this rank's cells add to other ranks' rows.
+    """
+
+    def __init__(self, calculus: Calculus, fixed: Mask | None) -> None:
+        self._space = space = calculus.space
+        starts, columns, mass = calculus.mass.matrix.getValuesCSR()
+        first, last = space.layout.local_range
+        own = (first <= columns) & (columns < last)
+        order = np.argsort(~own, kind="stable")
+        self._blocks = [
+            (np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype), columns[kept] - offset)
+            for kept, offset in ((own, first), (~own, 0))
+        ]
+        rows = first + np.repeat(np.arange(space.size), np.diff(starts))
+        self._keys, self._places = rows * space.dofs + columns, np.argsort(order)
+        self._scatter = self._plan_scatter(len(columns))
+        self._mass, self._stiffness = (
+            np.pad(entries[order], (0, self.width - len(order)))
+            for entries in (mass, calculus.stiffness.matrix.getValuesCSR()[2])
+        )
+        self._cleared = np.empty(0, int)
+        if fixed is not None:
+            marked = space.comm.allgather(first + np.flatnonzero(fixed))
+            touched = fixed[rows - first] | np.isin(columns, np.concatenate(marked))
+            self._cleared = self._places[touched & (rows != columns)]
+            self._kept = self._places[touched & (rows == columns)]
+        self._fixed = fixed
+        del self._keys, self._places
+
+    def allocate(self, count: int) -> None:
+        self._entries = np.zeros((count, self.width))
+        self.matrices = [self._wrap(row) for row in self._entries]
+
+    def fill(
+        self, slots: slice, form: Kernel, fields: Sequence[Array], times: Array, diffusion: float,
+        tau: Array,
+    ) -> None:  # fmt: skip
+        entries, base = self._entries[slots], diffusion * self._stiffness
+        form.run(fields, times, entries, self._scatter, (base, self._mass, 1 / tau))
+        parcels = self._space.comm.alltoall([entries[:, part] for part in self._outgoing])
+        for places, parcel in zip(self._incoming, parcels, strict=True):
+            entries[:, places] += parcel
+        if self._fixed is not None:
+            entries[:, self._cleared] = 0.0
+            entries[:, self._kept] = base[self._kept] + self._mass[self._kept] / tau[:, None]
+        for matrix in self.matrices[slots]:
+            matrix.stateIncrease()
+
+    def _plan_scatter(self, size: int) -> Indices:
+        """Where each entry of each cell goes."""
+        space, comm = self._space, self._space.comm
+        nodes = space.global_numbers(space.cell_nodes).astype(np.int64)
+        keys = space.dofs * nodes[:, :, None] + nodes[:, None]
+        ghostly = np.broadcast_to((space.cell_nodes >= space.size)[:, :, None], keys.shape)
+        foreign, slots = np.unique(keys[ghostly], return_inverse=True)
+        scatter = np.empty(keys.shape, np.int32)
+        scatter[~ghostly], scatter[ghostly] = self._find(keys[~ghostly]), size + slots
+        firsts = np.array([*comm.allgather(space.layout.local_range[0]), space.dofs], np.int64)
+        cuts = np.searchsorted(foreign, space.dofs * firsts)
+        self._outgoing = [slice(size + a, size + b) for a, b in itertools.pairwise(cuts)]
+        self._incoming = [
+            self._find(asked) for asked in comm.alltoall(np.split(foreign, cuts[1:-1]))
+        ]
+        #: The entries of one step.
+        self.width = size + len(foreign)
+        return scatter
+
+    def _find(self, keys: Indices) -> Indices:
+        return self._places[np.searchsorted(self._keys, keys)]
+
+    def _wrap(self, row: Array) -> PETSc.Mat:
+        space, (own, (starts, columns)) = self._space, self._blocks
+        split, sizes = len(own[1]), (space.size, space.dofs)
+        arrays: Any = (*own, row[:split])
+        if space.comm.size > 1:  # PETSc may renumber the other ranks' columns in place.
+            arrays = arrays, (starts, columns.copy(), row[split : split + len(columns)])
+        return PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.comm)

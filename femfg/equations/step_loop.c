@@ -1,0 +1,127 @@
+/* The steps of a sweep. PETSc does the algebra; in Python, calling it would take longer than that.
+
+   Its functions come as pointers, so this compiles without PETSc's headers. */
+
+#include <stddef.h>
+#include <stdint.h>
+
+typedef void *Object;
+
+typedef struct {
+  int (*mult)(Object, Object, Object), (*mult_transpose)(Object, Object, Object);
+  int (*solve)(Object, Object, Object), (*solve_transpose)(Object, Object, Object);
+  int (*set_operators)(Object, Object, Object), (*copy)(Object, Object, int);
+  int (*reason)(Object, int *), (*iterations)(Object, int64_t *);
+  int (*get)(Object, double **), (*restore)(Object, double **), (*norm)(Object, int, double *);
+} Petsc;
+
+/* The matrix of a step and its solver. The solver has a `preconditioner` matrix that other steps
+   share, or a `copy` of the matrix that they take turns in, or is the step's own. */
+typedef struct {
+  Object matrix, solver, preconditioner, copy;
+  double theta, tau;
+  const double *impulse, *source, *held;
+  double *stage;
+} Step;
+
+typedef struct {
+  int64_t size, fixed_count, transpose, same_pattern, refinements, iterations, done;
+  const int64_t *fixed;
+  double rtol, round_off;
+  Object mass, x, y, correction;
+  /* M x at the current node; how far the last stage was from its guess; room for the rhs. */
+  double *carried, *surprise, *rhs;
+} Sweep;
+
+enum { NOT_CONVERGED = -100, NOT_TRUE = -101, NORM_2 = 1 };
+
+#define CALL(call) do { int code = (call); if (code) return code; } while (0)
+#define WITH(vector, array, loop)                                                              \
+  do {                                                                                         \
+    double *array;                                                                             \
+    CALL(petsc->get(vector, &array));                                                          \
+    for (int64_t i = 0; i < s->size; ++i) { loop; }                                            \
+    CALL(petsc->restore(vector, &array));                                                      \
+  } while (0)
+
+/* y = rhs - A x, and zero on the exits. */
+static int residual(const Petsc *petsc, Sweep *s, const Step *step)
+{
+  double *y;
+  CALL((s->transpose ? petsc->mult_transpose : petsc->mult)(step->matrix, s->x, s->y));
+  CALL(petsc->get(s->y, &y));
+  for (int64_t i = 0; i < s->size; ++i)
+    y[i] = s->rhs[i] - y[i];
+  for (int64_t i = 0; i < s->fixed_count; ++i)
+    y[s->fixed[i]] = 0.0;
+  return petsc->restore(s->y, &y);
+}
+
+/* Add to x the solution for the residual in y. */
+static int correct(const Petsc *petsc, Sweep *s, const Step *step)
+{
+  int reason;
+  int64_t iterations = 0;
+  double *change;
+  CALL((s->transpose ? petsc->solve_transpose : petsc->solve)(step->solver, s->y, s->correction));
+  CALL(petsc->reason(step->solver, &reason));
+  CALL(petsc->iterations(step->solver, &iterations));
+  s->iterations += iterations;
+  if (reason <= 0)
+    return NOT_CONVERGED;
+  CALL(petsc->get(s->correction, &change));
+  WITH(s->x, x, x[i] += change[i]);
+  return petsc->restore(s->correction, &change);
+}
+
+/* With `refinements`, go on until the true residual has fallen, whatever the solver claims. */
+static int solve(const Petsc *petsc, Sweep *s, const Step *step)
+{
+  double first, now, size;
+  if (step->copy)
+    CALL(petsc->copy(step->matrix, step->copy, s->same_pattern));
+  if (step->preconditioner)
+    CALL(petsc->set_operators(step->solver, step->matrix, step->preconditioner));
+  CALL(residual(petsc, s, step));
+  if (!s->refinements)
+    return correct(petsc, s, step);
+  CALL(petsc->norm(s->y, NORM_2, &first));
+  for (int64_t k = 0; k < s->refinements; ++k) {
+    CALL(correct(petsc, s, step));
+    CALL(residual(petsc, s, step));
+    CALL(petsc->norm(s->y, NORM_2, &now));
+    CALL(petsc->norm(s->x, NORM_2, &size));
+    if (now <= s->rtol * first + s->round_off * size)
+      return 0;
+  }
+  return NOT_TRUE;
+}
+
+/* Take the steps from `done` on. One that fails leaves no trace, so it can be tried again. */
+int step_loop(const Petsc *petsc, Sweep *s, const Step *steps, int64_t count)
+{
+  for (; s->done < count; ++s->done) {
+    const Step *step = steps + s->done;
+    double *restrict carried = s->carried, *restrict rhs = s->rhs, *restrict stage = step->stage;
+    double *restrict surprise = s->surprise, *x;
+    const double *impulse = step->impulse, rate = 1 / step->tau, lead = 1 / step->theta;
+
+    /* The old stage is likely to be wrong in the way that its neighbour was. */
+    CALL(petsc->get(s->x, &x));
+    for (int64_t i = 0; i < s->size; ++i) {
+      rhs[i] = rate * (carried[i] + (impulse ? impulse[i] : 0)) + (step->source ? step->source[i] : 0);
+      x[i] = stage[i] + surprise[i];
+    }
+    for (int64_t i = 0; i < s->fixed_count; ++i)
+      x[s->fixed[i]] = step->held ? step->held[i] : 0.0;
+    CALL(petsc->restore(s->x, &x));
+
+    CALL(solve(petsc, s, step));
+
+    WITH(s->x, solved, surprise[i] = solved[i] - stage[i]; stage[i] = solved[i]);
+    CALL(petsc->mult(s->mass, s->x, s->y));
+    WITH(s->y, mass, carried[i] = lead * mass[i]
+                                  + (1 - lead) * (carried[i] + (impulse ? impulse[i] : 0)));
+  }
+  return 0;
+}
