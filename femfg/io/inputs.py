@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from femfg.errors import InputError
 from femfg.io.fields import load_field
 from femfg.io.observations import load_observation, stated_noise
@@ -19,6 +21,7 @@ from femfg.model.space import Space
 from femfg.model.tracks import Tracks
 
 
+@np.errstate(all="ignore")  # Absurd numbers overflow on their way to being refused.
 def load_problem(case: Case, inverting: bool) -> Problem:
     """Check the case and read its files. All faults are reported together."""
     faults: list[str] = []

@@ -101,7 +101,7 @@ def test_a_dolfinx_mesh_is_taken_from_python_and_from_its_files(tmp_path, shape)
 
 
 def test_a_reader_that_never_ends_is_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr("femfg.io.meshes.isolated._SECONDS", 2)
+    monkeypatch.setattr("femfg.io.isolated.SECONDS", 2)
     (tmp_path / "a.off").write_text("OFF\n")
     with pytest.raises(InputError, match=r"a\.off: the file is damaged"):
         load_mesh(tmp_path / "a.off", None)

@@ -1,6 +1,7 @@
 import fcntl
 import zipfile
 from itertools import permutations
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -180,3 +181,16 @@ def test_an_hdf5_file_is_read_without_locking_it(tmp_path):
     with (tmp_path / "u.mat").open("r+b") as file:
         fcntl.flock(file, fcntl.LOCK_EX)  # HDF5's own lock would now fail.
         assert_is_field(read_samples(tmp_path / "u.mat", 2))
+
+
+@pytest.mark.parametrize("name", ["testfunc_7.4_GLNX86", "sqr", "testobject_7.4_GLNX86"])
+def test_handles_and_objects_beside_an_array_are_passed_over(tmp_path, name):
+    """SciPy cannot write such variables, but ships some that MATLAB wrote."""
+    source = Path(scipy.io.matlab.__file__).parent / "tests" / "data" / f"{name}.mat"
+    if not source.exists():
+        pytest.skip("this SciPy comes without its test data")
+    with pytest.raises(InputError, match="no array"):
+        read_samples(source, 1)
+    scipy.io.savemat(path := tmp_path / "u.mat", {"U": X})
+    path.write_bytes(path.read_bytes() + source.read_bytes()[128:])
+    assert_array_equal(read_samples(path, 1).values, X)

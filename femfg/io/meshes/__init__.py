@@ -1,40 +1,61 @@
 """Meshes from any source. All become the `Contents` of a Gmsh file, and pass the same checks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from femfg.errors import InputError
 from femfg.io import gmsh
 from femfg.io.gmsh.contents import Contents
+from femfg.io.isolated import isolated
 from femfg.io.meshes.cell_blocks import block_contents
 from femfg.io.meshes.from_dolfinx import dolfinx_contents
-from femfg.io.meshes.isolated import SUFFIXES, read_with_meshio
 from femfg.io.meshes.xdmf import read_grids
+from femfg.io.optional import require
 from femfg.io.text import read_bytes
 from femfg.model.foreign import is_instance
 from femfg.model.triangulation import Triangulation
 
 __all__ = ["load_mesh"]
 
+#: Of the formats that meshio reads. Those of Gmsh have their own reader.
+_SUFFIXES = {
+    ".avs", ".bdf", ".cgns", ".dat", ".dato", ".e", ".ele", ".ex2", ".exo", ".f3grid", ".fem",
+    ".gz", ".h5m", ".hmf", ".inp", ".mdpa", ".med", ".mesh", ".meshb", ".nas", ".node", ".obj",
+    ".off", ".ply", ".post", ".stl", ".su2", ".tec", ".ugrid", ".vol", ".vtk", ".vtu", ".wkt",
+    ".xdmf", ".xmf", ".xml",
+}  # fmt: skip
+
 
 def load_mesh(source: Any, periodic: tuple[bool, ...] | None) -> Triangulation:
     """From a file, a mesh of meshio, or one of DOLFINx with or without its facet tags."""
-    if isinstance(source, Path):
-        is_other = source.suffix.lower() in SUFFIXES
-        if not is_other or b"$MeshFormat" in read_bytes(source, gmsh.MAX_BYTES, 4096):
-            return gmsh.read_mesh(source, periodic)
+    if not isinstance(source, Path):
+        convert = block_contents if is_instance(source, "meshio", "Mesh") else dolfinx_contents
+        with _blaming("space.mesh"):
+            return gmsh.triangulate(convert(source), periodic)
+    is_other = source.suffix.lower() in _SUFFIXES
+    if not is_other or b"$MeshFormat" in read_bytes(source, gmsh.MAX_BYTES, 4096):
+        return gmsh.read_mesh(source, periodic)
+    require("meshio", source, "a mesh in this format")
+    contents = isolated(_read, source)
+    with _blaming(source):
+        return gmsh.triangulate(contents, periodic)
+
+
+def _read(path: Path) -> Contents:
+    import meshio
+
+    known = meshio.extension_to_filetypes
+    name = (known.get("".join(path.suffixes[-2:]).lower()) or known[path.suffix.lower()])[0]
+    with _blaming(path):
+        several = name == "xdmf" and read_grids(path)
+        return several or block_contents(getattr(meshio, name.removesuffix("-xml")).read(str(path)))
+
+
+@contextmanager
+def _blaming(source: Path | str) -> Iterator[None]:
     try:
-        return gmsh.triangulate(_contents(source), periodic)
+        yield
     except InputError as error:
-        raise InputError(
-            f"{source if isinstance(source, Path) else 'space.mesh'}: {error}"
-        ) from None
-
-
-def _contents(source: Any) -> Contents:
-    if isinstance(source, Path):
-        several = source.suffix.lower() in (".xdmf", ".xmf") and read_grids(source)
-        return several or block_contents(read_with_meshio(source))
-    if is_instance(source, "meshio", "Mesh"):
-        return block_contents(source)
-    return dolfinx_contents(source)
+        raise InputError(f"{source}: {error}") from None

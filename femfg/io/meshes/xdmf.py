@@ -17,26 +17,16 @@ _TYPES = {
 
 def read_grids(path: Path) -> Contents | None:
     """The first grid, with the later ones as its groups. None if there is only one."""
-    try:
-        domain = ElementTree.parse(path).getroot()
-        if len(domain.findall(".//Grid")) < 2:
-            return None
-        first, *others = (
-            g for g in domain.iterfind("Domain/Grid") if g.find("Topology") is not None
-        )
-        cells = _cells(first, path)
-        blocks = [cells]
-        for grid in others:
-            tagged = _cells(grid, path)
-            if tagged.shape.dimension == cells.shape.dimension - 1:
-                blocks += labelled(tagged, _array(grid, "Attribute", path).ravel())
-        return numbered_contents(_array(first, "Geometry", path), blocks)
-    except InputError:
-        raise
-    except Exception as error:  # On damaged input, the libraries raise almost any type.
-        raise InputError(
-            f"the file is damaged, or its arrays are missing ({error!s:.160}). Export it again."
-        ) from None
+    root = ElementTree.parse(path).getroot()
+    if len(root.findall(".//Grid")) < 2:
+        return None
+    first, *others = (g for g in root.iterfind("Domain/Grid") if g.find("Topology") is not None)
+    blocks = [_cells(first, path)]
+    for grid in others:
+        tagged = _cells(grid, path)
+        if tagged.shape.dimension == blocks[0].shape.dimension - 1:
+            blocks += labelled(tagged, _array(grid, "Attribute", path).ravel())
+    return numbered_contents(_array(first, "Geometry", path), blocks)
 
 
 def _cells(grid: ElementTree.Element, path: Path) -> Block:

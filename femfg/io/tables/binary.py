@@ -1,7 +1,10 @@
 """Arrays from NumPy and MATLAB files. Sizes are checked before loading; nothing is unpickled."""
 
 import math
+import struct
+import zlib
 from collections.abc import Callable
+from io import BytesIO
 from pathlib import Path
 from typing import IO
 from zipfile import ZipFile
@@ -19,6 +22,8 @@ type Selector = Callable[[dict[str, Shape]], list[str]]
 _NUMERIC = {"double", "single", "logical"} | {
     f"{u}int{8 << k}" for u in ("", "u") for k in range(4)
 }
+#: The codes of the types of numbers in a MAT-file, and of UTF-8 for a name.
+_MAT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
 
 
 def load_npy(path: Path, request: Request) -> np.ndarray:
@@ -29,6 +34,8 @@ def load_npy(path: Path, request: Request) -> np.ndarray:
         _selected({"": shape}, list, request)
         size = math.prod(shape) * dtype.itemsize
         limits.check_size(request.source, size, limits.MAX_BYTES, "unpacked bytes")
+        if size > path.stat().st_size:
+            raise ValueError("it is shorter than its header says")
         file.seek(0)
         return np.load(file, allow_pickle=False)
 
@@ -49,24 +56,46 @@ def load_npz(path: Path, select: Selector, request: Request) -> Variables:
 def load_mat(path: Path, select: Selector, request: Request) -> Variables:
     """A MAT-file up to version 7."""
     from scipy.io import loadmat
-    from scipy.io.matlab import matfile_version, varmats_from_mat
+    from scipy.io.matlab import matfile_version
 
-    with limits.parsing(request.source, "a MATLAB file"), path.open("rb") as file:
+    # In memory, a damaged count of bytes cannot make a read allocate more than the file holds.
+    with limits.parsing(request.source, "a MATLAB file"), BytesIO(path.read_bytes()) as file:
         # Taken apart, a variable that SciPy cannot list does not hide the others.
-        parts = [part for _, part in varmats_from_mat(file)] if matfile_version(file)[0] else [file]
+        parts = _mat5_variables(file.getvalue()) if matfile_version(file)[0] else [file]
         found = {name: (shape, part) for part in parts for name, shape in _numeric_arrays(part)}
         names = _selected({name: shape for name, (shape, _) in found.items()}, select, request)
         return {n: np.asarray(loadmat(found[n][1], variable_names=[n])[n]) for n in names}
 
 
+def _mat5_variables(data: bytes) -> list[BytesIO]:
+    """A file of its own for each array of numbers. SciPy trusts the sizes and types in them."""
+    order, start, parts = "<" if data[126:128] == b"IM" else ">", 128, []
+    while start + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}2I", data, start)
+        element = data[start : start + 8 + size]
+        if len(element) < 8 + size:
+            raise ValueError("it is cut short")
+        start += len(element)
+        head = zlib.decompressobj().decompress(element[8:], 4096) if kind == 15 else element[:4096]
+        _, room, _, _, flags = struct.unpack_from(f"{order}5I", head)
+        if not 6 <= flags & 0xFF <= 15:  # Text, a cell, a struct, a handle or an object.
+            continue
+        position = 8
+        for _ in ("flags", "shape", "name", "values"):
+            word, length = struct.unpack_from(f"{order}2I", head, position)
+            length *= not word >> 16  # Up to four bytes are packed into the tag.
+            position += 8 + length + -length % 8
+            if word & 0xFFFF not in _MAT_TYPES or length > min(room, 1100 * size):
+                raise ValueError("an array has an impossible size or type")
+        parts.append(BytesIO(data[:128] + element))
+    return parts
+
+
 def _numeric_arrays(file: IO[bytes]) -> list[tuple[str, Shape]]:
     from scipy.io import whosmat
 
-    try:
-        listed = whosmat(file)
-    except TypeError:  # An object, such as a string or a table, has no shape.
-        return []
-    # MATLAB stores the contents of such objects, and of function handles, as an array of bytes.
+    listed = whosmat(file)
+    # MATLAB stores the contents of objects and function handles as a hidden array of bytes.
     return [(n, shape) for n, shape, kind in listed if kind in _NUMERIC and not n.startswith("__")]
 
 
@@ -98,7 +127,7 @@ def load_mat73(path: Path, select: Selector, request: Request) -> Variables:
 def _npy_header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
     npy = np.lib.format
     read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-    shape, _, dtype = read(file)
+    shape, _, dtype = read(BytesIO(file.read(2**17)))  # Whatever length it claims to have.
     return shape, dtype
 
 

@@ -65,7 +65,7 @@ def flattened(contents: Contents, request: Request) -> tuple[Table | Samples, Re
         for dim in (dim for dim in unlabelled if role(dim) in ("id", "frame")):
             ticks = np.indices(tuple(sizes.values()), sparse=True)[list(sizes).index(dim)]
             named.setdefault(str(role(dim)), np.broadcast_to(ticks, tuple(sizes.values())))
-    elif spare := [dim for dim in unlabelled if sizes[dim] > 1]:
+    elif request.kind != "points" and (spare := [dim for dim in unlabelled if sizes[dim] > 1]):
         named = _by_component(named, spare, dict(sizes), request)
     table = column_table(list(named), [array.ravel() for array in named.values()], request)
     stated = [f"x/{contents[n].attributes.get('units')}" for n in chosen if roles[n] == "x"]

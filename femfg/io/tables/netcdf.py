@@ -19,7 +19,7 @@ from femfg.model.samples import Samples
 
 def load_netcdf(path: Path, request: Request) -> tuple[Table | Samples, Request]:
     library = require("netCDF4", path, "a NetCDF file")
-    # From memory, the file needs no lock, which many cluster file systems cannot give.
+    # From memory, so that the library never takes the file's name for an address.
     data = read_bytes(path, limits.MAX_BYTES)
     with (
         limits.parsing(request.source, "a NetCDF file"),

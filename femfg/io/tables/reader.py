@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from femfg.io.isolated import isolated
 from femfg.io.tables import binary, limits
 from femfg.io.tables.delimited import text_table
 from femfg.io.tables.grids import array_in_order
@@ -24,7 +25,7 @@ from femfg.io.text import read_blocks, read_bytes
 from femfg.model.arrays import Array
 from femfg.model.samples import Samples
 
-_LOADERS = {"npz": binary.load_npz, "mat": binary.load_mat, "mat73": binary.load_mat73}
+_LOADERS = {"npz": binary.load_npz, "mat": binary.load_mat}
 
 
 # Layouts are recognised by arithmetic on numbers that may be infinite, and refused later.
@@ -73,10 +74,13 @@ def _contents(source: Any, request: Request) -> tuple[Table | np.ndarray | Sampl
     match kind := _format(source, request):
         case "npy":
             return binary.load_npy(source, request), request
-        case "npz" | "mat" | "mat73":
+        case "npz" | "mat":
             return load_variables(source, _LOADERS[kind], request), replace(request, variable=None)
+        case "mat73":
+            variables = isolated(load_variables, source, binary.load_mat73, request)
+            return variables, replace(request, variable=None)
         case "netcdf":
-            return load_netcdf(source, request)
+            return isolated(load_netcdf, source, request)
         case "parquet":
             return load_parquet(source, request), request
         case "xlsx":
