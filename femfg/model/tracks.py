@@ -50,12 +50,14 @@ def tidy_tracks(tracks: Tracks) -> Tracks:
     present = ~np.isnan(tracks.points).any(axis=1)
     if not present.any():
         raise InputError(f"{tracks.source}: there are no positions. Give at least one track.")
-    unusable = present & (~np.isfinite(tracks.times) | np.isinf(tracks.points).any(axis=1))
-    if unusable.any():
-        raise InputError(
-            f"{tracks.source}, {tracks.place(int(unusable.argmax()))}: the time is missing, or a "
-            "number is infinite. Correct it, or remove the row."
-        )
+    faults = {
+        "the time is missing or infinite": present & ~np.isfinite(tracks.times),
+        "a coordinate is infinite": np.isinf(tracks.points).any(axis=1),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            place = tracks.place(int(rows.argmax()))
+            raise InputError(f"{tracks.source}, {place}: {fault}. Correct it, or remove the row.")
     if (marker := lone_marker(tracks.points)) is not None:
         first = int((tracks.points == marker).any(axis=1).argmax())
         raise InputError(f"{tracks.source}, {tracks.place(first)}: {advice(marker)}")

@@ -28,3 +28,9 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Spares the start of a child for each intact HDF5 file."""
+    monkeypatch.setattr("femfg.io.tables.reader.isolated", lambda read, *given: read(*given))

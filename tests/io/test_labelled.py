@@ -13,6 +13,8 @@ from femfg import InputError, Space
 from femfg.io.tables import read_points, read_samples, write_samples
 from tests.io.test_inputs import POINTS, assert_is_the_wave, wave
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 X, Y = np.arange(24) / 24, np.arange(20) / 20
 ARRAY = xr.DataArray(wave(POINTS).reshape(24, 20), {"x": X, "y": Y}, name="u")
 NORTH_UP = ARRAY.T.isel(y=slice(None, None, -1))

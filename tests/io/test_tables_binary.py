@@ -42,7 +42,7 @@ SAVERS = {
 
 
 @pytest.fixture(params=SAVERS)
-def save(request, tmp_path):
+def save(request, tmp_path, in_process):
     def save(**arrays):
         SAVERS[request.param](tmp_path / request.param, arrays)
         return tmp_path / request.param

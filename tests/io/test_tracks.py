@@ -115,6 +115,14 @@ def test_gaps_are_counted_repeats_merged_and_labels_numbered(tracks, write):
     assert (list(found.ids), list(found.times), found.missing) == ([0, 0, 1], [0.1, 0.2, 0.1], 2)
 
 
+@pytest.mark.parametrize("text", ["1\t999\t0.5\n1\t1,000\t2.125", "1;999;0,5\n1;1.000;2,125"])
+def test_frames_may_have_thousands_separators(write, text):
+    found = read_tracks(
+        write("id\tframe\tx\n".replace("\t", text[1]) + text), 1, frame_rate=1
+    ).tracks
+    assert (list(found.times), list(found.points[:, 0])) == ([999, 1000], [0.5, 2.125])
+
+
 @pytest.mark.parametrize("dimension", [1, 3])
 def test_other_dimensions(tracks, tmp_path, dimension):
     points = np.random.default_rng(0).random((len(IDS), dimension))

@@ -10,7 +10,7 @@ RESPELL = str.maketrans(",dD−－．_", ".ee--.?")
 # Fortran drops the E to make room for a three-digit exponent.
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments.
-COMMENT = re.compile(r"\s*(?:#(?!(?i:N/?A)\b|[A-Z/0]+[!?]|##+$)|[%!]|//)[#%!]*")
+COMMENT = re.compile(r"\s*(?:#(?!(?i:N/?A)\b|[A-Z/0]+[!?]|##+$)|[%!]|//|```)[#%!]*")
 _COORDINATE = re.compile(
     r"(?:(?:pos|position|coord|coordinate)[ _.-]?)?([xyz])"
     r"(?:[ _.-]?(?:pos|position|coord|coordinate)s?)?"

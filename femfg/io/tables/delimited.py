@@ -11,7 +11,7 @@ from femfg.io.tables.cells import COMMENT, census
 from femfg.io.tables.header import Row
 from femfg.io.tables.request import Request
 from femfg.io.tables.table import Chunk, Table, build_table
-from femfg.io.tables.thousands import grouping_mark, ungrouped
+from femfg.io.tables.thousands import grouping_mark, spare_mark, ungrouped
 from femfg.io.text import read_blocks
 
 #: The header, the separator and the spelling of numbers are judged on so many lines of content.
@@ -30,13 +30,16 @@ def text_table(path: Path, request: Request) -> Table:
     separator = _separator(head, request.dimension)
     rows = list(_rows(head, 1, separator, None, request))
     content = (cells for _, cells in rows if cells and not COMMENT.match(cells[0]))
-    mark = grouping_mark(chain.from_iterable(cells for cells in content if len(cells) < 10_000))
+    cells = list(islice(chain.from_iterable(content), 100_000))
+    mark = grouping_mark(cells)
+    if mark is None and request.kind == "tracks":  # Ids and frames have no decimals to show it.
+        mark = spare_mark(cells)
 
     def chunks() -> Iterator[Chunk]:
         first = len(head) + 1
         for lines in filter(None, chain([rest], blocks)):
             careful = _rows(lines, first, separator, mark, request)
-            yield Chunk(first, None if mark else lines, separator, careful)
+            yield Chunk(first, None if mark == "." else lines, separator, careful)
             first += len(lines)
 
     return build_table(((row, ungrouped(cells, mark)) for row, cells in rows), request, chunks())

@@ -9,6 +9,7 @@ _EVIDENT = re.compile(
     rf"[-+−]?[1-9]\d{{0,2}}(?:([{_BLANKS}])\d{{3}}(?:\1\d{{3}})*(?:[.,]\d*)?"
     r"|([.,])\d{3}(?:(?:\2\d{3})+|(?:\2\d{3})*(?!\2)[.,]\d+))"
 )
+_DECIMAL = re.compile(r"[-+−]?(?![1-9]\d{0,2}[.,]\d{3}$)\d+([.,])\d+")
 DOUBTFUL = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
 
 
@@ -18,8 +19,15 @@ def grouping_mark(cells: Iterable[str]) -> str | None:
     return next((match[1] or match[2] for match in matches if match), None)
 
 
+def spare_mark(cells: Iterable[str]) -> str | None:
+    """The comma if only points are evidently decimal marks, and the other way round."""
+    matches = (_DECIMAL.fullmatch(cell.strip()) for cell in cells)
+    decimal = {match[1] for match in matches if match}
+    return ({".", ","} - decimal).pop() if len(decimal) == 1 else None
+
+
 def ungrouped(cells: list[str], mark: str | None) -> list[str]:
-    if mark is None:
+    if mark is None or mark not in "".join(cells):
         return cells
     grouped = re.compile(rf"\s*[-+−]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:(?![{mark}])[.,]\d*)?\s*")
     return [cell.replace(mark, "") if grouped.fullmatch(cell) else cell for cell in cells]

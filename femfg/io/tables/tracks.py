@@ -59,6 +59,7 @@ def table_tracks(table: Table, request: Request) -> Recording:
         _check_order(table, points, request)
     if agent in table.texts:
         ids = np.unique(ids, return_inverse=True)[1].astype(float)
+    ids = sealed(ids.astype(np.int64))
     tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)
     return Recording(tracks, _stated_unit([table.names[coordinates[0]], *table.preamble]))
 
