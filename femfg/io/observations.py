@@ -14,7 +14,7 @@ from femfg.model.domain import Domain
 from femfg.model.frames import at_one_time, within_horizon
 from femfg.model.game import has_exit
 from femfg.model.markers import without_marker
-from femfg.model.outliers import check_markers, check_wild
+from femfg.model.outliers import check_leaps, check_markers, check_wild
 from femfg.model.readings import Readings, tidy
 from femfg.model.samples import Samples
 from femfg.model.scale import scaled
@@ -72,7 +72,9 @@ def _tracks(name: str, block: Data, domain: Domain) -> Tracks:
         tracks, unit = read_tracks(block.file or block.values, domain.dimension, name=name, **keys)
     if block.nodata is not None:
         tracks = replace(tracks, points=without_marker(tracks.points, block.nodata))
-    return scaled(tidy_tracks(tracks), block.scale, unit, domain)
+    tracks = scaled(tidy_tracks(tracks), block.scale, unit, domain)
+    check_leaps(tracks, domain)
+    return tracks
 
 
 def _shaped(samples: Samples, block: Data) -> Samples:

@@ -23,7 +23,7 @@ def check_covered(name: str, readings: Readings, given: Array, domain: Domain) -
     spacing = (volume / len(given)) ** (1 / domain.dimension)
     beyond = np.zeros(len(targets), bool)
     for direction in filter(any, product((-1, 0, 1), repeat=domain.dimension)):
-        unit = direction / np.linalg.norm(direction)
+        unit = np.array(direction) / np.linalg.norm(direction)
         heights = np.sort((given - domain.lower) @ unit)
         reach = heights[-1] + 1.5 * max(np.diff(heights).max(initial=0), spacing)
         beyond |= (targets - domain.lower) @ unit > reach

@@ -8,8 +8,9 @@ from femfg.errors import InputError
 from femfg.model.arrays import Array
 from femfg.model.domain import Domain
 from femfg.model.markers import advice, lone_marker
-from femfg.model.readings import Readings
+from femfg.model.readings import Readings, spell
 from femfg.model.remarks import doubt
+from femfg.model.tracks import Tracks
 
 _NEIGHBOURS = 8
 #: A spike is judged on differences of this order, which a resolved field makes tiny.
@@ -48,6 +49,27 @@ def check_wild(readings: Readings, domain: Domain) -> None:
             f"{samples.source}, {readings.place(index)}: the value {value} stands far out from the "
             "readings around it, and would spoil b. Correct it, or mark it as missing with NaN "
             "or with the key nodata."
+        )
+
+
+def check_leaps(tracks: Tracks, domain: Domain) -> None:
+    """Name a position to which an agent leaps, and from which it leaps back."""
+    steps, pauses = np.diff(tracks.points, axis=0), np.diff(tracks.times)
+    for axis in np.flatnonzero(domain.periodic):
+        steps[:, axis] -= domain.size[axis] * np.round(steps[:, axis] / domain.size[axis])
+    joined = np.diff(tracks.ids) == 0
+    if joined.sum() < 100:
+        return
+    joined &= pauses <= 2 * np.median(pauses[joined])
+    lengths = np.where(joined, np.sqrt(np.einsum("pi,pi->p", steps, steps)), 0)
+    leaps = np.minimum(lengths[:-1], lengths[1:])
+    usual = np.quantile(lengths[joined], 0.97)
+    if usual and (wild := leaps > 20 * usual).any():
+        index = int(leaps.argmax()) + 1
+        doubt(
+            f"{tracks.source}: agent {tracks.ids[index]} leaps to {spell(tracks.points[index])} at "
+            f"time {tracks.times[index]:g} and back, {leaps.max() / usual:.0f} times as far as a "
+            f"long step. Correct or remove such positions, of which there are {wild.sum():,}."
         )
 
 
@@ -114,7 +136,7 @@ def _spike(readings: Readings, domain: Domain) -> int | None:
     sizes = np.abs(differences[:, margin - _ORDER // 2 :][:, : len(ticks)])
     if np.isnan(sizes).all():
         return None
-    line, peak = np.unravel_index(np.nanargmax(sizes), sizes.shape)
+    line, peak = divmod(int(np.nanargmax(sizes)), len(ticks))
     pattern = np.pad([(-1.0) ** k * math.comb(_ORDER, k) for k in range(_ORDER + 1)], 2)
     # Beside a wall the largest difference is not centred on the spike.
     for node in range(max(peak - _ORDER // 2, 0), min(peak + _ORDER // 2 + 1, len(ticks))):

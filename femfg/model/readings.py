@@ -219,7 +219,7 @@ def _on_its_grid(
     shape = tuple(map(len, axes))
     if len(points) == math.prod(shape):
         return replace(readings, axes=axes)
-    nodes = np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape)
+    nodes = np.ravel(np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape))
     lacking = np.unravel_index(np.delete(np.arange(math.prod(shape)), nodes), shape)
     if contains(domain, np.column_stack(list(map(np.take, axes, lacking)))).any():
         return readings

@@ -270,6 +270,13 @@ def test_an_array_may_have_an_axis_of_time(load, tmp_path):
     assert_allclose(samples.values, wave(samples.points) + samples.times)
 
 
+def test_a_grid_in_time_is_not_taken_for_the_times_of_the_readings(load, tmp_path):
+    x = np.arange(32) / 32
+    np.savez(tmp_path / "u.npz", x=x, t=x / 2, u=wave(x[:, None]))
+    problem = load(LINE, file=tmp_path / "u.npz", variable="u")
+    assert problem.data[0].samples.times is None and "not used" in problem.warnings[0]
+
+
 def test_velocities_and_their_sigma_are_read_by_name(load, write):
     path = write(
         csv("vy,err,y,x,vx", 2 * wave(POINTS), 1 + POINTS[:, 0], POINTS[:, ::-1], wave(POINTS))

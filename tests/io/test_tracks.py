@@ -52,6 +52,7 @@ JUELICH, ETH = "{i}\t{f}\t{x}\t{y}\t1.76", "{f}.0\t{i}.0\t{x}\t{y}"
             + lines(JUELICH + "\t0.2\t0.2", 100),
             {},
         ),
+        ("# framerate: 25\n# id frame x/cm y/cm\n" + lines(JUELICH + "\t0\t1", 100), {}),
         (lines(JUELICH, 100), {"frame_rate": 25, "scale": 0.01}),
         (lines(JUELICH), {"frame_rate": 25, "columns": ("id", "frame", "x", "y")}),
         (lines(ETH), {"frame_rate": 25, "columns": ("frame", "id", "x", "y")}),
@@ -136,6 +137,15 @@ def test_unwrapped_tracks_on_a_torus_are_left_as_they_are(tracks):
     points = 0.5 + 3.0 * (FRAMES[:, None] - 2) * [1, -1]
     found = tracks(Space(cells=(4, 4)), values=Tracks(IDS, FRAMES / 25, points))
     assert_array_equal(found.points, points)
+
+
+def test_a_leap_is_named_but_a_step_across_the_seam_is_not(load):
+    ids, frames = np.divmod(np.arange(400), 100)
+    points = np.random.default_rng(0).normal(0, 0.002, (400, 2)).cumsum(axis=0) % 1
+    assert load(kind="tracks", values=Tracks(ids, frames / 100, points)).warnings == ()
+    points[250] = 0.5
+    (doubt,) = load(kind="tracks", values=Tracks(ids, frames / 100, points)).warnings
+    assert "agent 2 leaps to (0.5, 0.5) at time 0.5" in doubt
 
 
 def test_a_case_may_be_in_centimetres_too(tracks, write):

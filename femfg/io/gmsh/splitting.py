@@ -9,7 +9,7 @@ import numpy as np
 from femfg.model.arrays import Array, Indices
 
 #: The faces of each solid, by its number of nodes, which are in Gmsh's and VTK's order.
-_FACES = {
+_FACES: dict[int, list[tuple[int, ...]]] = {
     5: [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     6: [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
     8: [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
@@ -49,5 +49,6 @@ def split_in_plane(cells: Indices, points: Array) -> tuple[Indices, Indices]:
 
 def _halves(quadrangles: Indices, first: Indices) -> tuple[Indices, Indices]:
     """Cut along the diagonal from the corner `first`."""
-    turned = np.take_along_axis(quadrangles, (first[:, None] + [0, 1, 2, 0, 2, 3]) % 4, axis=1)
+    corners = np.add.outer(first, [0, 1, 2, 0, 2, 3]) % 4
+    turned = np.take_along_axis(quadrangles, corners, axis=1)
     return turned.reshape(-1, 3), np.arange(len(quadrangles)).repeat(2)

@@ -22,6 +22,7 @@ _PROSE_UNIT = re.compile(
     r"(?i)\b(?:(?:coordinates?|positions?)\b[^:]{0,30}\bin|units?\s*[:=])\s*"
     r"([cm]?m\b(?!/)|(?:centi|milli)?met(?:er|re))"
 )
+_ARCHIVE = re.compile(r"(?i)id\s+fr(?:ame)?\s+x\b")
 #: What some programs call the agent, where the table has no better name.
 _OTHER_IDS = ("label", "name", "nr", "no", "number")
 
@@ -59,8 +60,8 @@ def table_tracks(table: Table, request: Request) -> Recording:
         _check_order(table, points, request)
     if agent in table.texts:
         ids = np.unique(ids, return_inverse=True)[1].astype(float)
-    ids = sealed(ids.astype(np.int64))
-    tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)
+    parts = sealed(ids.astype(np.int64)), sealed(times), sealed(points)
+    tracks = Tracks(*parts, source=request.source, rows=table.rows)
     return Recording(tracks, _stated_unit([table.names[coordinates[0]], *table.preamble]))
 
 
@@ -92,7 +93,9 @@ def _columns(names: list[str], request: Request) -> tuple[int, list[int]]:
 
 def _by_position(table: Table, request: Request) -> Table:
     width, least = table.numbers.shape[1], request.dimension + 2
-    if table.names or not least <= width <= least + (request.dimension == 2):
+    # The Jülich archive's header may name fewer columns than there are.
+    most = width if any(map(_ARCHIVE.search, table.preamble)) else least + (request.dimension == 2)
+    if table.names or not least <= width <= most:
         what = f"the columns {listing(table.names)}" if table.names else f"the {width} columns"
         raise request.error(f"nothing tells what {what} hold. {_naming(request)}")
     if width > least and has_index(table) and len(table.rows) > 2 * table.numbers[:, 1].max():

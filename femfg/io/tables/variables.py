@@ -15,6 +15,7 @@ from femfg.io.tables.grids import array_in_order, bare_samples
 from femfg.io.tables.layout import table_samples
 from femfg.io.tables.request import Request
 from femfg.io.tables.table import Table
+from femfg.model.remarks import doubt
 from femfg.model.samples import Samples
 
 
@@ -32,8 +33,26 @@ def load_variables(
     if len(variables) == 1 and "x" not in headings.values():
         return next(iter(variables.values()))
     arrays = {headings[name]: array.squeeze() for name, array in variables.items()}
-    spread = _spread(arrays, request)
+    spread = _spread(_without_stray_times(arrays, request), request)
     return column_table(list(spread), [array.ravel() for array in spread.values()], request)
+
+
+def _without_stray_times(arrays: dict[str, np.ndarray], request: Request) -> dict[str, np.ndarray]:
+    """A workspace may hold a grid in time that happens to be as long as the grid in space."""
+    times = arrays.get("t")
+    if (
+        times is None
+        or request.kind == "tracks"
+        or times.shape != next(iter(arrays.values())).shape
+    ):
+        return arrays
+    if any(len(np.unique(array)) < array.size for array in (times, arrays["x"])):
+        return arrays
+    doubt(
+        f"{request.source}: the array of times is not used, because it may be a grid of its own. "
+        "If it holds the time of each reading, save a table with a column t."
+    )
+    return {name: array for name, array in arrays.items() if name != "t"}
 
 
 def _select(shapes: dict[str, Shape], request: Request) -> dict[str, str]:
