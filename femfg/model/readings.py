@@ -207,7 +207,8 @@ def _report_repeat(
     if images and gap > np.nanstd(samples.values):
         raise InputError(f"{fact} If the domain has walls, set space.periodic.")
     cause = "They differ by more than the stated noise" if noise else "No noise is stated"
-    doubt(f"{fact} {cause}. Check that they are of one field at one time.")
+    check = "space.periodic" if images else "that they are of one field at one time"
+    doubt(f"{fact} {cause}. Check {check}.")
 
 
 def _on_its_grid(

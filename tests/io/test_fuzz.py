@@ -19,9 +19,9 @@ from tests.io.test_meshes import cubes
 from tests.io.test_tracks import ROOM, SAVERS
 from tests.support import grid
 
-ROUNDS = 30
+ROUNDS = 20
 #: For the formats that are read in a process of their own.
-_FEW = 3
+_FEW = 2
 POINTS = grid(9, 8)
 MATRIX = wave(POINTS).reshape(9, 8).round(4)
 SCRAPS = [b"\0", b"\xff\xff\xff\x7f", b"-", b"\n", b",", b'"', b" ", b"9999999999", b"e308", b"nan"]

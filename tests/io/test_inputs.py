@@ -1,10 +1,12 @@
 """Ordinary inputs, read and checked against their case."""
 
+import meshio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from femfg import File, InputError, Samples, Space
+from tests.io.test_meshes import cubes
 from tests.support import grid
 
 LINE, WALLED = Space(cells=8), Space(cells=8, periodic=False)
@@ -206,6 +208,15 @@ def test_a_grid_counts_only_inside_the_room_and_stays_complete(load, filler):
     problem = load(ROOM, values=Samples(points, np.where(inside, wave(points), filler)))
     assert_is_the_wave(problem, inside.sum())
     assert problem.data[0].axes is not None
+
+
+def test_a_hole_in_3d_is_told_from_the_room(load):
+    nodes, cells, _ = cubes()
+    space = Space(mesh=meshio.Mesh(nodes, [("hexahedron", np.delete(cells, 13, axis=0))]))
+    points = grid(10, 10, 10) + 0.04
+    inside = np.abs(points - 0.5).max(axis=1) > 1 / 6
+    problem = load(space, values=Samples(points, wave(points) * inside))
+    assert_is_the_wave(problem, inside.sum())
 
 
 def test_sensors_on_a_slanted_wall_are_moved_onto_it_and_others_are_named(load):

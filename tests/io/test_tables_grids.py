@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from femfg.errors import InputError
-from femfg.io.tables import grid_samples, read_samples
+from femfg.io.tables import read_samples
 
 X, Y = np.arange(5) / 5, np.arange(4) / 4
 
@@ -23,6 +23,10 @@ def read(tmp_path):
         return read_samples(path, dimension, **keys)
 
     return read
+
+
+def grid_samples(values, **keys):
+    return read_samples(values, values.ndim, **keys)
 
 
 def bordered(corner, left, top, values):

@@ -6,15 +6,7 @@ Text (`delimited`), spreadsheets (`workbook`), `parquet` files and DataFrames (`
 points outside it and repeats, is left to the caller.
 """
 
-from femfg.io.tables.grids import grid_samples
 from femfg.io.tables.reader import read_points, read_samples, read_tracks
 from femfg.io.tables.writer import write_samples, write_tracks
 
-__all__ = [
-    "grid_samples",
-    "read_points",
-    "read_samples",
-    "read_tracks",
-    "write_samples",
-    "write_tracks",
-]
+__all__ = ["read_points", "read_samples", "read_tracks", "write_samples", "write_tracks"]

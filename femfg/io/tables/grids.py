@@ -14,11 +14,6 @@ from femfg.model.markers import without_marker
 from femfg.model.samples import Samples
 
 
-def grid_samples(values: Array, *, centered: bool = False, source: str = "the array") -> Samples:
-    """An array with axes in x, y, z order, at fractions of a periodic box."""
-    return array_in_order(values, Request(source, min(np.ndim(values), 3), centered=centered))
-
-
 def array_in_order(array: np.ndarray, request: Request) -> Samples:
     """An array with an axis for each coordinate, and a last one for the components of a vector."""
     values, dimension = real(array, request.source), request.dimension
