@@ -34,6 +34,7 @@ class Solution:
 
     #: Of shape (points, dimension).
     points: Array
+    shape: tuple[int, ...]
     obstacle: Array
     #: ∂u/∂t at T, from the equation itself.
     terminal_rate: Array
@@ -42,6 +43,15 @@ class Solution:
     #: u and m at any time in [0, T]; NaN outside.
     value: Callable[[float], Array]
     density: Callable[[float], Array]
+
+    def at(self, field: Array, points: Array, axis: int | None = None) -> Array:
+        """The trigonometric interpolant of a field at any points, or its slope along an axis."""
+        k = [2j * pi * np.fft.fftfreq(size, 1 / size) for size in self.shape]
+        result = np.fft.fftn(field.reshape(self.shape))[None] / field.size
+        for a, waves in enumerate(k):
+            factor = exp(np.outer(points[:, a], waves)) * (waves if a == axis else 1)
+            result = np.einsum("pk,pk...->p...", factor, result)
+        return result.real
 
 
 class _Torus:
@@ -169,6 +179,7 @@ def solve(
     coupling: Formula,
     hamiltonian: Formula = lambda x, p: (p**2).sum(axis=0) / 2,
     policy: Formula = lambda x, p: p,
+    mobility: Formula = lambda m: 1.0,
     smoothing: float | None = None,
     tolerance: float = 1e-9,
     max_iterations: int = 200,
@@ -177,6 +188,7 @@ def solve(
 
     The formulas are initial_density(x), which is scaled to mass 1, terminal_cost(x, m0, m),
     obstacle(x), coupling(x, m, ms), hamiltonian(x, p) and its gradient policy(x, p).
+    Both are multiplied by mobility(m), which is congestion.
     `smoothing` is ℓ; without it ms = m. Raises `RuntimeError` if the iteration fails.
     """
     torus = _Torus(tuple(shape))
@@ -191,13 +203,21 @@ def solve(
 
     def fokker_planck(time: _Stepper, u: Array) -> Array:
         q = [policy(x, p) for p in time.at_stages(values(nabla * modes(u)[:, None]))]
-        return values(time.march(modes(m0), lambda i, m: (nabla * modes(q[i] * values(m))).sum(0)))
+
+        def drift(i: int, spectrum: Array) -> Array:
+            m = values(spectrum)
+            return (nabla * modes(q[i] * mobility(m) * m)).sum(0)
+
+        return values(time.march(modes(m0), drift))
 
     def best_response(time: _Stepper, u: Array) -> Array:
         m = fokker_planck(time, u)
         cost = time.at_stages(np.array([running_cost(now) for now in m]))[::-1]
         final = modes(terminal_cost(x, m0, m[-1]) * ones)
-        u = time.march(final, lambda i, u: modes(cost[i] - hamiltonian(x, values(nabla * u))))
+        ease = [mobility(now) for now in time.at_stages(m)[::-1]]
+        u = time.march(
+            final, lambda i, u: modes(cost[i] - ease[i] * hamiltonian(x, values(nabla * u)))
+        )
         return values(u[::-1])
 
     def on_grid(count: int, guess: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -212,9 +232,11 @@ def solve(
     u, m = (f + _spline(nodes, c)(times) for f, c in zip(fine, correction, strict=True))
     size = np.maximum(np.abs(fine).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
     final = modes(u[-1])
-    rate = hamiltonian(x, values(nabla * final)) - diffusion * values(torus.laplacian * final)
+    rate = mobility(m[-1]) * hamiltonian(x, values(nabla * final))
+    rate -= diffusion * values(torus.laplacian * final)
     return Solution(
         points=x.T,
+        shape=torus.shape,
         obstacle=b,
         terminal_rate=rate - running_cost(m[-1]),
         time_error=float(np.abs(correction / size).max()),

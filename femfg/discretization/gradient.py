@@ -25,7 +25,8 @@ class NodalGradient:
         return space.accumulate(sums) / space.cells_around
 
     def transpose(self, duals: Array) -> Array:
-        """From (dimension, nodes) to (nodes,)."""
+        """From (..., dimension, nodes) to (..., nodes)."""
         space = self._space
-        pairs = zip(self._matrices, space.with_ghosts(duals / space.cells_around), strict=True)
+        local = np.moveaxis(space.with_ghosts(duals / space.cells_around), -2, 0)
+        pairs = zip(self._matrices, local, strict=True)
         return space.accumulate(np.sum([dual @ matrix for matrix, dual in pairs], axis=0))

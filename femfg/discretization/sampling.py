@@ -46,7 +46,7 @@ class Located:
         won = owner[found] == comm.rank
         return cls(space, found[won], cells[won], reference[won], owner < comm.size)
 
-    def take(self, rows: slice) -> Self:
+    def take(self, rows: slice | Mask) -> Self:
         parts = self.mine[rows], self.cells[rows], self.reference[rows]
         return type(self)(self.space, *parts, self.inside)
 

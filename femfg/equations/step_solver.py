@@ -17,6 +17,7 @@ _PATIENCE = 40
 _IMPATIENCE = 14
 #: In parallel, each kept factorisation takes communicators, of which MPI has few.
 _MOST_KEPT = 150
+_SMALL = 5_000
 
 
 class Method(enum.IntEnum):
@@ -52,8 +53,10 @@ class StepSolver:
             raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
         few = space.comm.size == 1 or len(tau) <= _MOST_KEPT
         self._keeps = roomy and few and space.domain.dimension == 2 and algebra.factorizable(space)
-        one_dimensional = space.domain.dimension == 1 and not self._chosen
-        self._first_method = Method.DIRECT if direct or one_dimensional else Method.SHARED
+        # Upwinding is there because transport dominates, which a shared preconditioner ignores.
+        small = self._keeps and calculus.lumped and space.dofs <= _SMALL
+        cheap = (space.domain.dimension == 1 or small) and not self._chosen
+        self._first_method = Method.DIRECT if direct or cheap else Method.SHARED
         self.method = self._first_method
 
     def set_diffusion(self, diffusion: float) -> None:

@@ -21,8 +21,11 @@ class Anderson:
         #: A power of two that brings the first residual near 1, as single precision has no room
         #: for a case's units.
         self._unit = 0.0
-        self._residuals: deque[np.ndarray] = deque(maxlen=depth)
-        self._images: deque[np.ndarray] = deque(maxlen=depth)
+        self.forget()
+
+    def forget(self) -> None:
+        self._residuals: deque[np.ndarray] = deque(maxlen=self._depth)
+        self._images: deque[np.ndarray] = deque(maxlen=self._depth)
         self._gram = np.empty((0, 0))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 

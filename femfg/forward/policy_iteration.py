@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from femfg.discretization.time_grid import Trajectory
 from femfg.equations.obstacle import Obstacle
 from femfg.equations.sweeps import REDUCTION
 from femfg.equations.system import System
 from femfg.forward.anderson import Anderson
 from femfg.forward.state import State
+from femfg.model.arrays import Array
 from femfg.runtime.parallel import anywhere
 
 
@@ -21,6 +24,19 @@ class Evaluation:
     value: Trajectory
     #: False if an inner solver gave up, so that a small change of policy proves nothing.
     settled: bool = True
+    #: True if the unknowns were let go only part of the way, so that no fixed point is near.
+    cut_short: bool = False
+    #: If u is not linear in the unknowns, they are part of the fixed point, and are mixed with it.
+    passengers: "Passengers | None" = None
+
+
+@dataclass(frozen=True)
+class Passengers:
+    """The unknowns before and after step (ii), as rows in the unit of u, and the way back."""
+
+    before: Array
+    after: Array
+    unpack: Callable[[Array], tuple[Obstacle, dict[str, float]]]
 
 
 #: Takes the last obstacle and parameters, and the density.
@@ -34,8 +50,8 @@ def known_obstacle(system: System) -> StepTwo:
 
 def policy_iteration(
     system: System, step_two: StepTwo, state: State, raised: float | None, mixing: Anderson
-) -> Iterator[tuple[float, bool]]:
-    """Advance `state` without end, yielding max over t of ‖q(k+1) − q(k)‖ and `settled`.
+) -> Iterator[tuple[float, Evaluation]]:
+    """Advance `state` without end, yielding max over t of ‖q(k+1) − q(k)‖ and step (ii).
 
     With `raised`, that is the diffusion in place of the game's own.
     """
@@ -57,5 +73,12 @@ def policy_iteration(
 
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
         response = system.iterate(found.value.stages, density.stages)
-        yield system.policy_distance(response, state.policy), found.settled
-        state.policy = mixing.next(state.policy, response)
+        yield system.policy_distance(response, state.policy), found
+        if found.cut_short:
+            mixing.forget()
+        if (extra := found.passengers) is None:
+            state.policy = mixing.next(state.policy, response)
+        else:
+            mixed = mixing.next(np.r_[state.policy, extra.before], np.r_[response, extra.after])
+            state.policy, rows = np.split(mixed, [len(response)])
+            state.obstacle, state.parameters = extra.unpack(rows)

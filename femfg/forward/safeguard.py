@@ -105,7 +105,7 @@ class Safeguard:
         context = {"diffusion": raised} if raised else {}
         while not journal.exhausted:
             try:
-                change, settled = next(steps)
+                change, found = next(steps)
                 if not np.isfinite(change):
                     raise BreakdownError("the policy is not finite")
             except BreakdownError as error:
@@ -116,11 +116,14 @@ class Safeguard:
             journal.trouble = None
             journal.record(state, change=change, **context)
             changes.append(change)
+            if found.cut_short:
+                del changes[1:]
+                continue
             goal = _LOOSE * self._policy_size() if raised else reduction * changes[0]
             # With no horizon, the unit of speed is that of diffusion, which may be far too small.
             unit = max(1.0, self._policy_size()) if system.grid.stationary else 1.0
             goal = max(unit * tolerance, goal)
-            if change < goal and settled and self._value_settled(goal):
+            if change < goal and found.settled and self._value_settled(goal):
                 return True
             if _hopeless(changes, tactic):
                 break

@@ -5,6 +5,7 @@ lets the method take a few steps. When a stage no longer changes the choice, the
 """
 
 from collections.abc import Callable
+from dataclasses import asdict
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from femfg.errors import BreakdownError
 from femfg.forward.state import Journal, State
 from femfg.inverse.beliefs import Beliefs
 from femfg.inverse.direct_method import ReducedMisfit
+from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.low_rank import PenaltyHessian, SpectralHessian
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.misfit import Term
@@ -30,7 +32,7 @@ _REDUCTION, _LOOSE = 0.05, 1e-5
 #: The choice has settled when it moves b by less than this many standard deviations.
 _SETTLED = 0.25
 #: Beyond the subspace, the prior is this much stiffer than the data are in its shortest waves.
-_STIFFER = 4.0
+_STIFFER = 100.0
 
 
 class Bayesian:
@@ -38,8 +40,10 @@ class Bayesian:
 
     def __init__(self, setting: Setting, model_error: ModelError | None) -> None:
         self._setting, self._model_error = setting, model_error
-        self._prior, self._model = SpectralPrior(), SpectralHessian(setting.unknowns)
+        self._prior, self._model = SpectralPrior(), SpectralHessian(setting.unknowns, self._gram_at)
         self.objective = Objective(setting.unknowns, setting.misfit, self._prior, self._model)
+        #: The prior in force, as the summary gives it.
+        self.chosen: dict[str, float] = {}
         #: What `model_error` gave last.
         self.errors: Errors | None = None
 
@@ -79,7 +83,7 @@ class Bayesian:
             gamma,
         )
         gram = self._gram + np.diag(space.spread(np.arange(space.count) == 0, 0.0) * best.precision)
-        short = np.median(np.diag(gram)[space.shortest(1 / 4)]) / _STIFFER
+        short = np.median(np.diag(gram)[space.shortest(1 / 4)]) / 4
         model = PenaltyHessian(setting.system.calculus, prior, space, gram, float(short))
         model.linearize_prior(x)
         objective = Objective(setting.unknowns, setting.misfit, prior, model)
@@ -115,10 +119,16 @@ class Bayesian:
         stiffest = np.linalg.eigvalsh(self._gram[np.ix_(shortest, shortest)])[-1]
         tail = max(precision[space.count - 1], _STIFFER * stiffest)
         self._prior.set(space, beliefs.centre, precision, tail)
-        self._model.set(self._prior, self._gram)
+        x = self._setting.unknowns.vector(state.obstacle, state.parameters)
+        self._model.set(self._prior, self._gram, x)
         self._method = self._setting.start(self.objective, state, journal)
         state.memo.choice = beliefs.to_store()
+        self.chosen = asdict(best.matern) | {"modes": space.count}
         return moved
+
+    def _gram_at(self, fields: Fields) -> Array:
+        self.beliefs.survey.move_to(fields)
+        return self.beliefs.survey.gram(self._setting.misfit.terms)
 
     def _measure(self, state: State) -> None:
         self.errors = self._model_error(state) if self._model_error else None

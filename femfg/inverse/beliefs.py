@@ -31,7 +31,7 @@ _WORTHWHILE = 0.02
 #: and by more than the square of this fraction of the field.
 _FINEST = 2e-4
 #: The prior standard deviation of the mean of log b, and the largest of log b about that mean.
-_LOG_SPREAD = 3.0
+_LOG_SPREAD, _FIRST_LOG_SPREAD = 3.0, 0.7
 #: That of the mean of b, in units of the amplitude that the data suggest.
 _MEAN_SPREAD = 1e3
 
@@ -75,6 +75,8 @@ class Beliefs:
         survey.move_to(Fields(state.obstacle, *state.fields()))
         x = self._setting.unknowns.vector(state.obstacle, state.parameters)
         misfits = [survey.misfit(noise.terms) for noise in self.noises]
+        # A linearisation in log b says nothing of a far larger σ, which has to be earned.
+        self._most_spread = min(1.5 * self._starts[0].sigma, _LOG_SPREAD) if self._starts else 0.0
         before, biases = self._starts[:1], []
         for noise in self.noises if errors and before else ():
             own = {term: errors[term] for term in noise.terms}  # type: ignore[index]
@@ -98,9 +100,11 @@ class Beliefs:
     def _evidence(self, x: Array, misfits: list[tuple[float, Array]]) -> Evidence:
         setting, space, unknowns = self._setting, self.survey.subspace, self._setting.unknowns
         grams = [self.survey.gram(noise.terms) for noise in self.noises]
-        scatter = [n.terms[0].likelihood.dispersion(space.eigenvalues) for n in self.noises]
+        scatter = [
+            self.survey.dispersion(n.terms, g) for n, g in zip(self.noises, grams, strict=True)
+        ]
         weights = np.array([np.diag(gram) for gram in grams]) + np.finfo(float).tiny
-        self.dispersion = np.average([space.spread(c, 1.0) for c in scatter], 0, weights)
+        self.dispersion = np.average(scatter, 0, weights)
         calm = np.outer(self.dispersion, self.dispersion) ** -0.5
         blocks = [
             Block(
@@ -114,7 +118,10 @@ class Beliefs:
             unknowns.join(np.full(unknowns.shape, level), unknowns.guesses)
         )
         if unknowns.positive:
-            mean, sigmas = _LOG_SPREAD, (0.5, _LOG_SPREAD)
+            mean, sigmas = (
+                _LOG_SPREAD,
+                (_FIRST_LOG_SPREAD, max(self._most_spread, _FIRST_LOG_SPREAD)),
+            )
         else:
             amplitude = max(self._amplitude, 1e-3 * unknowns.rms(x))
             mean, sigmas = _MEAN_SPREAD * amplitude, (amplitude, _MEAN_SPREAD * amplitude)
@@ -153,7 +160,9 @@ class Beliefs:
             if not totals or np.abs(np.log(factors / last)).max() > 0.05:
                 belief, last = self.evidence.believe(self._starts[0], factors), factors
             shift = _BIAS * (belief.covariance @ (last**-2 @ pulls))[fields]
-            totals.append(float(shift @ shift) + np.diag(belief.covariance)[fields].sum() + belief.tail)
+            totals.append(
+                float(shift @ shift) + np.diag(belief.covariance)[fields].sum() + belief.tail
+            )
         best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
         return list((best * levels).tolist())
 

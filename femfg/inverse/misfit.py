@@ -35,10 +35,6 @@ class Term:
     def predict(self, fields: Fields) -> Array:
         return self.observation.predict(fields, self.comparison.nodes)
 
-    def pull_back(self, fields: Fields, duals: Array, into: Sensitivity) -> None:
-        for node, dual in zip(self.comparison.nodes, duals, strict=True):
-            self.observation.pull_back(fields, node, dual, into)
-
 
 def make_terms(
     system: System, blocks: Sequence[Data], sources: Sequence[Any], manner: Manner
@@ -112,7 +108,7 @@ class Misfit:
         return Sensitivity(np.zeros_like(fields.obstacle.rows), coupled or bool(self._parameters))
 
     def pull_back(self, term: Term, fields: Fields, dual: Array, into: Sensitivity) -> None:
-        term.pull_back(fields, dual, into)
+        term.observation.pull_back_all(fields, term.comparison.nodes, dual, into)
         for name, slope in self.slopes[term].items():
             into.parameters[name] += parallel.dot(self._system.comm, dual, slope)
 

@@ -2,12 +2,14 @@
 
 from functools import partial
 
+import numpy as np
+
 from femfg.discretization.algebra import Operator
 from femfg.discretization.time_grid import Trajectory
 from femfg.equations.obstacle import Obstacle
 from femfg.equations.sweeps import REDUCTION
 from femfg.equations.system import System
-from femfg.forward.policy_iteration import Evaluation, StepTwo
+from femfg.forward.policy_iteration import Evaluation, Passengers, StepTwo
 from femfg.forward.safeguard import Safeguard
 from femfg.forward.state import Journal, State
 from femfg.inverse.fields import Change, Fields
@@ -24,6 +26,8 @@ from femfg.runtime import parallel
 _EFFORT = Effort(lambda k: 0.1 / max(1, k - 1) ** 1.5, iterations=60, restarts=3)
 #: A step below this fraction of the unknowns need not be found any better.
 _NEGLIGIBLE = 1e-7
+#: The weight of the unknowns beside the policy, when the two are mixed.
+_PASSENGER = 0.1
 
 
 def policy_method(
@@ -106,8 +110,28 @@ class LeastSquares:
         )
         self._valid_for = setting
         negligible = descent.remaining <= _NEGLIGIBLE * unknowns.size(x)
-        settled = (descent.reached or negligible) and share == 1
-        return Evaluation(found, parameters | numbers, value, settled)
+        settled = descent.reached or negligible
+        passengers = None
+        if not unknowns.linear:
+            passengers = Passengers(self._pack(origin), self._pack(x), partial(self._unpack, x))
+        return Evaluation(found, numbers, value, settled, share < 1, passengers)
+
+    def _pack(self, x: Array) -> Array:
+        """A parameter becomes a constant row."""
+        unknowns, system = self._objective.unknowns, self._system
+        constants = np.outer(unknowns.numbers(x), np.ones(system.space.size))
+        return np.r_[unknowns.rows(x), constants] * (
+            _PASSENGER * system.scales.value / unknowns.scale
+        )
+
+    def _unpack(self, near: Array, rows: Array) -> tuple[Obstacle, dict[str, float]]:
+        unknowns, system = self._objective.unknowns, self._system
+        fields, constants = np.split(
+            rows * unknowns.scale / (_PASSENGER * system.scales.value), unknowns.shape[:1]
+        )
+        numbers = np.array([system.calculus.mean(row) for row in constants])
+        step = unknowns.bounds.clip(unknowns.join(fields, numbers)) - near
+        return unknowns.split(near + unknowns.trusted_share(near, step) * step)
 
 
 class FrozenMisfit:

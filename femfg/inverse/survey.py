@@ -22,6 +22,8 @@ _FIRST, _MOST = (48, 160, 250), (400, 800, 1000)
 _MOST_IN_ALL = 2000
 #: The adjoint reduces its residual by this factor.
 _ACCURACY = 1e-4
+#: The dispersion of the longest waves is averaged over about so many.
+_POOLED = 20
 
 
 class Survey:
@@ -71,14 +73,8 @@ class Survey:
         """Jᵀ W J. With `against_truth`, the second J is that of the coupled game."""
         left, right = self._change(self._coupled), self._change(self._coupled or against_truth)
         total = np.zeros((self.subspace.size,) * 2)
-        assert self._tangent is not None
         for term in terms:
-            nodes, groups = np.array(term.comparison.nodes), defaultdict(list)
-            distances = np.abs(nodes[:, None] - self._tangent.nodes)
-            for layer, kept in enumerate(distances.argmin(axis=1)):
-                groups[kept].append(layer)
-            for kept, layers in groups.items():
-                layer = layers[distances[layers, kept].argmin()]
+            for layer, layers in self._groups(term):
                 first = self._jacobian(term, layer, left)
                 second = first if right is left else self._jacobian(term, layer, right)
                 total += term.likelihood.gram(layers, first, second)
@@ -87,6 +83,41 @@ class Survey:
             parts = (t.likelihood.diffusion_terms(t.predict(self._fields))[1] for t in terms)
             total[step[0], step[0]] += step[1] ** 2 * sum(parts)
         return total
+
+    def dispersion(self, terms: Sequence[Term], gram: Array) -> Array:
+        """By how much the gradient of these terms scatters more than their `gram` says.
+
+        It is measured for each coordinate, and averaged over waves of about the same length.
+        """
+        space, change, variance = self.subspace, self._change(self._coupled), 0.0
+        for term in terms:
+            if (duals := term.likelihood.batches(term.predict(self._fields))) is None:
+                return np.ones(space.size)
+            local = sum(
+                np.tensordot(
+                    duals[:, layers].sum(1), self._jacobian(term, layer, change), ([1, 2], [1, 2])
+                )
+                for layer, layers in self._groups(term)
+            )
+            variance += len(duals) * parallel.total(self._system.comm, local).var(axis=0, ddof=1)
+        ratios = variance / np.maximum(np.diag(gram), np.finfo(float).tiny)
+        waves = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
+        rank = np.log(_POOLED + np.arange(space.count))
+        kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]
+        # A short wave that one agent alone informs fits that agent, and so shows too little scatter.
+        pooled = np.maximum.accumulate(kernel @ waves[1:] / kernel.sum(axis=1))
+        return np.maximum(1.0, space.spread(pooled, ratios[space.field_size :]))
+
+    def _groups(self, term: Term) -> list[tuple[int, list[int]]]:
+        """The term's time nodes, by the node of the tangent that is nearest, and the nearest."""
+        assert self._tangent is not None
+        distances = np.abs(np.array(term.comparison.nodes)[:, None] - self._tangent.nodes)
+        groups = defaultdict(list)
+        for layer, kept in enumerate(distances.argmin(axis=1)):
+            groups[kept].append(layer)
+        return [
+            (layers[distances[layers, kept].argmin()], layers) for kept, layers in groups.items()
+        ]
 
     @property
     def _coupled(self) -> bool:

@@ -1,6 +1,5 @@
 """How far a converged inversion can be trusted: its error bars and warnings."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -154,11 +153,6 @@ class Trust:
 
     def _remark_on(self, bar: ErrorBar, error: float) -> None:
         inversion, report, state = self._inversion, self._report, self._state
-        if inversion.bayesian:
-            beliefs = inversion.bayesian.beliefs
-            if inversion.prior == "matern":
-                chosen = asdict(beliefs.best.matern) | {"modes": beliefs.survey.subspace.count}
-                self._figures["prior"] |= chosen
         if error > _LARGE:
             flat = "The noise drowns the shape of b, and has flattened it. " * (error > _DROWNED)
             report.warnings.append(
@@ -185,8 +179,13 @@ def first_figures(problem: Problem, inversion: Inversion) -> dict[str, Any]:
     """The summary's entries on trust, as they stand for a run that has not converged."""
     settings = problem.case.inverse
     limits = {"positive": settings.positive, "lower": settings.lower, "upper": settings.upper}
+    prior: dict[str, Any] | None = None
+    if inversion.prior != "matern":
+        prior = {"kind": inversion.prior, **limits} if inversion.prior else None
+    elif inversion.bayesian and inversion.bayesian.chosen:
+        prior = {"kind": "matern", **limits, **inversion.bayesian.chosen}
     return {
-        "prior": inversion.prior and {"kind": inversion.prior, **limits},
+        "prior": prior,
         "parameters": {name: {"value": None, "std": None} for name in unknowns(problem.case.game)},
         "statistical_error": None,
         "discretization_error": None,

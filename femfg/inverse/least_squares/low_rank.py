@@ -7,6 +7,7 @@ form in which nothing cancels however far apart the sizes of A and τ are:
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 
 from femfg.discretization import algebra
 from femfg.discretization.calculus import Calculus
+from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.priors.evidence import invert
 from femfg.inverse.priors.matern import SpectralPrior
@@ -77,10 +79,19 @@ class LowRankHessian(RestrictedHessian):
 class SpectralHessian(LowRankHessian):
     """For a `SpectralPrior`: A = G + P, and S = τ D with the prior's own τ."""
 
-    def set(self, prior: SpectralPrior, gram: Array) -> None:
+    def __init__(self, unknowns: Unknowns, gram_at: Callable[[Fields], Array]) -> None:
+        super().__init__(unknowns)
+        self._gram_at = gram_at
+
+    def set(self, prior: SpectralPrior, gram: Array, x: Array) -> None:
         self._prior, self._gram, self._subspace, self._tau = prior, gram, prior.subspace, prior.tail
-        self._matrix = gram + np.diag(prior.precision)
+        self._matrix, self._linearized_at = gram + np.diag(prior.precision), x
         self.restrict(self.fixed)
+
+    def update(self, fields: Fields, x: Array) -> None:
+        """G changes with log b and with the parameters, so it follows them."""
+        if self._unknowns.trusted_share(x, self._linearized_at - x) < 1:
+            self.set(self._prior, self._gram_at(fields), x)
 
     def linearize_prior(self, x: Array) -> None:
         """It is quadratic."""

@@ -110,6 +110,13 @@ class Observation(ABC):
             change = replace(change, value=tabulated(change.value, nodes))
         return np.array([self.tangent(fields, node, change) for node in nodes])
 
+    def pull_back_all(
+        self, fields: Fields, nodes: Sequence[int], duals: Array, into: Sensitivity
+    ) -> None:
+        """Add the transpose of `increment`."""
+        for node, dual in zip(nodes, duals, strict=True):
+            self.pull_back(fields, node, dual, into)
+
     def _operator(self, fields: Fields, duration: float) -> PETSc.Mat:
         """A + M/duration, which inverts b ↦ ∫ exp(−At) b dt over that duration to within 30 %."""
         step = min(self.node, len(self.system.grid) - 1)

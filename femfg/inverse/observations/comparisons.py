@@ -112,9 +112,12 @@ class Likelihood(Comparison):
     def relative_residual(self, prediction: Array) -> float:
         return float(np.sqrt(self.squares(prediction) / self.count)) / self.rms
 
-    def dispersion(self, eigenvalues: Array) -> Array | float:
-        """By how much the gradient scatters more than the curvature says, for waves of these k²."""
-        return 1.0
+    def batches(self, prediction: Array) -> Array | None:
+        """This rank's share of the misfit's derivative for independent parts of the data.
+
+        None says that the readings are independent, so that the curvature gives its scatter.
+        """
+        return None
 
     def diffusion_terms(self, prediction: Array) -> tuple[float, float]:
         """The derivative and the curvature of the misfit in ε, if the noise depends on it."""

@@ -12,6 +12,8 @@ from femfg.model.tracks import Tracks
 _GAP = 2.5
 #: Motion counts as Brownian over an interval if twice that changes its ε by less than this factor.
 _PLATEAU = 1.25
+#: The kurtosis of Brownian steps is 3.
+_KURTOSIS = 4.0
 #: So many positions are enough to choose the interval.
 _SAMPLE = 200_000
 
@@ -37,13 +39,20 @@ class Steps:
         return self.points[self.first + 1] - self.points[self.first]
 
 
-def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> Steps:
+def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[Steps, bool]:
+    """The steps, and whether the tracks are Brownian paths, unlike the smooth ones of people."""
     same = np.diff(tracks.ids) == 0
     spacing = float(np.median(np.diff(tracks.times)[same])) if same.any() else 1.0
-    points = _unwrapped(tracks.points, domain)
+    positions = tracks.ids, tracks.times, _unwrapped(tracks.points, domain)
+    levels, kurtosis = _scatter(*(column[:_SAMPLE] for column in positions), spacing)
+    growth = np.diff(np.log(levels))
     if interval is None:
-        interval = _brownian_interval(tracks.ids, tracks.times, points, spacing)
-    return _thin(tracks.ids, tracks.times, points, max(interval, spacing), spacing)
+        # Over shorter intervals, people walk smoothly, or the error of the measurement dominates.
+        flat = np.flatnonzero(np.abs(growth) < np.log(_PLATEAU))
+        doublings = flat[0] if len(flat) else np.abs(growth).argmin() if len(growth) else 0
+        interval = float(spacing * 2**doublings)
+    brownian = bool(kurtosis < _KURTOSIS and (growth[:1] < np.log(_PLATEAU)).all())
+    return _thin(*positions, max(interval, spacing), spacing), brownian
 
 
 def _unwrapped(points: Array, domain: Domain) -> Array:
@@ -63,29 +72,26 @@ def _thin(ids: Indices, times: Array, points: Array, interval: float, spacing: f
         ids, times, points = ids[kept], times[kept], points[kept]
     joined, short = np.diff(ids) == 0, np.diff(times) < _GAP * interval
     return Steps(
-        ids, times, points, np.flatnonzero(joined & short), interval, (joined & ~short).sum()
+        ids, times, points, np.flatnonzero(joined & short), interval, int((joined & ~short).sum())
     )
 
 
-def _brownian_interval(ids: Indices, times: Array, points: Array, spacing: float) -> float:
-    """The shortest interval over which the agents' scatter grows as that of a diffusion.
+def _scatter(ids: Indices, times: Array, points: Array, spacing: float) -> tuple[Array, float]:
+    """The ε that steps of 1, 2, 4, … spacings imply, and the kurtosis behind the first.
 
-    Over shorter ones, people walk smoothly, or the error of the measurement dominates. The
-    scatter is taken from the change between consecutive steps, in which the drift cancels.
+    It is taken from the change between consecutive steps, in which the drift cancels.
     """
-    sample = ids[:_SAMPLE], times[:_SAMPLE], points[:_SAMPLE]
-    multiples, levels = 2 ** np.arange(20), []
-    for multiple in multiples:
-        steps = _thin(*sample, multiple * spacing, spacing)
+    levels, kurtosis = list[float](), 3.0
+    for doublings in range(20):
+        steps = _thin(ids, times, points, spacing * 2**doublings, spacing)
         pairs = np.flatnonzero(np.diff(steps.first) == 1)
         # Longer steps would leave too few of each track.
         if len(pairs) < max(30, 3 * len(np.unique(steps.ids))):
             break
-        durations, speeds = steps.durations, steps.displacements / steps.durations[:, None]
-        jumps = ((speeds[pairs + 1] - speeds[pairs]) ** 2).mean(axis=1)
-        levels.append(np.mean(jumps / (1 / durations[pairs] + 1 / durations[pairs + 1])) / 2)
-    if len(levels) < 2 or not min(levels):
-        return spacing
-    changes = np.abs(np.diff(np.log(levels)))
-    flat = np.flatnonzero(changes < np.log(_PLATEAU))
-    return float(spacing * multiples[flat[0] if len(flat) else changes.argmin()])
+        rates, speeds = 1 / steps.durations[:, None], steps.displacements / steps.durations[:, None]
+        squares = (speeds[pairs + 1] - speeds[pairs]) ** 2 / (rates[pairs] + rates[pairs + 1])
+        if not squares.any():
+            break
+        kurtosis = kurtosis if levels else float(np.mean(squares**2) / squares.mean() ** 2)
+        levels.append(squares.mean() / 2)
+    return np.array(levels), kurtosis

@@ -5,11 +5,16 @@ two ends of the Onsager–Machlup function
 
     |ΔX − v Δt|²/(4εΔt) + (Δt/2) div v + (d/2) log ε.
 
-Taking v at the start alone would damp a wave k by εk²Δt/2. The function is quadratic in v, so the
-steps are summed once, into a matrix and a vector for each time node. After that, the cost of an
-inversion does not depend on their number.
+The divergence makes up for the noise in the step's end, and so relies on that noise being white.
+People walk smoothly instead. Their steps are compared with v at the start alone, which assumes
+nothing of the noise, but damps a wave k by εk²Δt/2.
+
+Either way the function is quadratic in v, so the steps are summed once, into a matrix and a vector
+for each time node. After that, the cost of an inversion does not depend on their number.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +22,7 @@ from scipy.sparse import block_diag, csr_array
 
 from femfg.discretization.crowd import STRAY
 from femfg.discretization.sampling import Located
+from femfg.discretization.time_grid import TimeGrid
 from femfg.equations.system import System
 from femfg.errors import InputError
 from femfg.inverse.observations.base import Manner
@@ -29,7 +35,10 @@ from femfg.model.tracks import Tracks
 from femfg.runtime import parallel
 
 _CHUNK = 200_000
-END = 0.5
+#: The scatter between agents is measured on about so many positions, in so many batches,
+_SAMPLE, _BATCHES = 100_000, 32
+#: which may have so many nodal values in all.
+_BATCH_ROOM = 2e7
 
 
 class Displacements(Velocity):
@@ -43,7 +52,9 @@ class StepLikelihood(Likelihood):
     def __init__(self, system: System, tracks: Tracks, interval: float | None) -> None:
         self._system, self.space, grid = system, system.space, system.grid
         domain, self.stated = self.space.domain, None
-        self.steps = steps = take_steps(tracks, domain, interval)
+        steps, brownian = take_steps(tracks, domain, interval)
+        #: The weight of a step's end, beside its start.
+        self.steps, self._end = steps, 0.5 * brownian
         located = Located.of(self.space, domain.wrap(steps.points), STRAY)
         #: Which positions lie in the room.
         self.inside = located.inside
@@ -103,10 +114,21 @@ class StepLikelihood(Likelihood):
         eps, half = self._system.diffusion, self.count / 2
         return half * (1 - self.residual_diffusion(prediction) / eps) / eps, half / eps**2
 
-    def dispersion(self, eigenvalues: Array) -> Array:
-        """A wave that diffusion mixes within a step is seen only at the step's ends."""
-        half = np.maximum(self._system.diffusion * eigenvalues * self._duration / 2, 1e-9)
-        return half / np.tanh(half)
+    def batches(self, prediction: Array) -> Array | None:
+        """People keep their own pace, and a wave that diffusion mixes within a step is seen only at
+        the step's ends. Both make the gradient scatter more than independent readings would.
+        """
+        if (sample := self._sample) is None:
+            return None
+        local = self.space.with_ghosts(prediction)
+        duals = np.zeros((sample.batch.shape[0], *local.shape))
+        for axis, slope in enumerate(sample.slopes):
+            fitted = sample.values @ local[:, axis].ravel()
+            residual = (sample.shares * fitted - sample.pulls[:, axis]) / self.sigma**2
+            dual = sample.batch.multiply(residual) @ sample.values
+            dual += sample.batch.multiply(self._duration * self._end * sample.shares) @ slope
+            duals[:, :, axis] = dual.toarray().reshape(duals[:, :, axis].shape)
+        return sample.scale * duals
 
     def _apply(self, prediction: Array) -> Array:
         local = self.space.with_ghosts(prediction).swapaxes(1, 2)
@@ -118,7 +140,7 @@ class StepLikelihood(Likelihood):
         space, grid, count = self.space, self._system.grid, len(self.inside)
         dimension, width = space.domain.dimension, space.local_size
         shares, pulls = np.zeros(count), np.zeros((count, dimension))
-        for end, fraction in ((first, 1 - END), (first + 1, END)):
+        for end, fraction in ((first, 1 - self._end), (first + 1, self._end)):
             shares[end] += weights * fraction
             pulls[end] += moves * fraction
         times = np.zeros(count) if grid.stationary else self.steps.times.clip(0, grid.horizon)
@@ -128,28 +150,77 @@ class StepLikelihood(Likelihood):
         for start in range(0, len(located.mine), _CHUNK):
             announce(f"Summing the tracks: {start:,} of {len(located.mine):,} positions")
             part = located.take(slice(start, start + _CHUNK))
-            basis, *slopes = part.basis(derivatives=1)
-            starts = basis.shape[1] * np.arange(len(basis) + 1)
-            for nodes, nearness in zip(
-                *(a.T for a in grid.interpolation(times[part.mine], 2)), strict=True
-            ):
-                columns = (space.cell_nodes[part.cells] + width * nodes[:, None]).ravel()
-                share, shape = nearness * shares[part.mine], (len(basis), layers * width)
-                values = csr_array((basis.ravel(), columns, starts), shape)
+            for nearness, values, slopes in _readers(part, grid, times[part.mine]):
+                share = nearness * shares[part.mine]
                 normal += values.T @ values.multiply(share[:, None]).tocsr()
                 vectors[0] += (nearness[:, None] * pulls[part.mine]).T @ values
-                for axis, slope in enumerate(slopes):
-                    vectors[1, axis] += share @ csr_array((slope.ravel(), columns, starts), shape)
+                vectors[1] += [share @ slope for slope in slopes]
 
-        blocks = [
-            normal[n * width : (n + 1) * width, n * width : (n + 1) * width] for n in range(layers)
-        ]
-        self.nodes = np.flatnonzero(parallel.total(space.comm, [b.sum() for b in blocks])).tolist()
-        self.normals = [csr_array(blocks[node]) for node in self.nodes]
+        spans = [slice(n * width, (n + 1) * width) for n in range(layers)]
+        seen = parallel.total(space.comm, [normal[span, span].sum() for span in spans])
+        self.nodes = np.flatnonzero(seen).tolist()
+        self.normals = [csr_array(normal[spans[node], spans[node]]) for node in self.nodes]
         self._normal = csr_array(block_diag(self.normals))
         by_node = vectors.reshape(2, dimension, layers, width).swapaxes(1, 2)[:, self.nodes]
         self._moves, divergence = space.accumulate(by_node)
-        self._divergence = self._duration * END * divergence
+        self._divergence = self._duration * self._end * divergence
+        self._sample = self._take_sample(located, times, shares, pulls)
+
+    def _take_sample(
+        self, located: Located, times: Array, shares: Array, pulls: Array
+    ) -> "_Sample | None":
+        """Whole tracks, dealt into batches. A few long ones are cut into as many pieces."""
+        space, ids = self.space, self.steps.ids
+        tracks = np.cumsum(np.diff(ids, prepend=ids[0]) != 0)
+        count = min(_BATCHES, len(ids) // 20, int(_BATCH_ROOM / (len(self.nodes) * space.dofs)))
+        if count < 4:
+            return None
+        if tracks[-1] < count:
+            tracks = count * np.arange(len(ids)) // len(ids)
+        stride = 1 + min(len(ids) // _SAMPLE, tracks[-1] // (2 * count))
+        chosen = tracks % stride == 0
+        part = located.take(chosen[located.mine])
+        columns = (
+            space.local_size * np.array(self.nodes)[:, None] + np.arange(space.local_size)
+        ).ravel()
+        (a, first, early), (b, second, late) = _readers(part, self._system.grid, times[part.mine])
+        values, *slopes = (
+            csr_array(x.multiply(a[:, None]) + y.multiply(b[:, None]))[:, columns]
+            for x, y in zip([first, *early], [second, *late], strict=True)
+        )
+        members = tracks[part.mine] // stride % count, np.arange(len(part.mine))
+        batch = csr_array((np.ones(len(part.mine)), members), (count, len(part.mine)))
+        scale = float(np.sqrt(shares.sum() / shares[chosen].sum()))
+        return _Sample(values, slopes, shares[part.mine], pulls[part.mine], batch, scale)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Some positions, with the matrices that read a velocity and its slopes there."""
+
+    values: csr_array
+    slopes: list[csr_array]
+    shares: Array
+    pulls: Array
+    #: Which positions each batch holds.
+    batch: csr_array
+    #: Makes the scatter of the batches that of all tracks.
+    scale: float
+
+
+def _readers(
+    located: Located, grid: TimeGrid, times: Array
+) -> Iterator[tuple[Array, csr_array, list[csr_array]]]:
+    """For the time node before each position, and then the one after: its weight, and the
+    matrices that read a field and its slopes there from the fields of all nodes side by side.
+    """
+    space, tables = located.space, located.basis(derivatives=1)
+    starts = tables.shape[2] * np.arange(len(times) + 1)
+    shape = len(times), (len(grid) + 1) * space.local_size
+    for nodes, nearness in zip(*(a.T for a in grid.interpolation(times, 2)), strict=True):
+        columns = (space.cell_nodes[located.cells] + space.local_size * nodes[:, None]).ravel()
+        values, *slopes = (csr_array((t.ravel(), columns.copy(), starts), shape) for t in tables)
+        yield nearness, values, slopes
 
 
 def _no_steps(tracks: Tracks, steps: Steps, left_out: dict[str, int]) -> InputError:

@@ -1,5 +1,8 @@
 """The velocity of the agents, −H_p(∇u, m)."""
 
+from collections.abc import Sequence
+
+from femfg.discretization.time_grid import Trajectory
 from femfg.equations.system import System
 from femfg.equations.velocity import VelocityTangent
 from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
@@ -33,6 +36,28 @@ class Velocity(Observation):
         into.value[node] += by_value
         if self.system.congested:
             into.density[node] += by_density
+
+    # For a quadratic H, all time nodes share one matrix, and go through it together.
+
+    def predict(self, fields: Fields, nodes: Sequence[int]) -> Array:
+        if (linear := self.system.velocity.linear) is None:
+            return super().predict(fields, nodes)
+        return linear(fields.value.at_nodes(nodes), None)
+
+    def increment(self, fields: Fields, nodes: Sequence[int], change: Change) -> Array:
+        if (linear := self.system.velocity.linear) is None:
+            return super().increment(fields, nodes, change)
+        assert isinstance(change.value, Trajectory)
+        return linear(change.value.at_nodes(nodes), None)
+
+    def pull_back_all(
+        self, fields: Fields, nodes: Sequence[int], duals: Array, into: Sensitivity
+    ) -> None:
+        if (linear := self.system.velocity.linear) is None:
+            super().pull_back_all(fields, nodes, duals, into)
+            return
+        for node, dual in zip(nodes, linear.transpose(duals)[0], strict=True):
+            into.value[node] += dual
 
     def gain(self, wavenumber: float) -> float:
         return wavenumber / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)

@@ -20,6 +20,8 @@ from femfg.model.arrays import Array
 
 #: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
 _LENGTH, _LENGTH_FACTOR = 0.1, 4.0
+#: For log b, σ is a pure number, whose logarithm is thought to be known this well.
+_LOG_SIGMA_SPREAD = 0.3
 #: G is a sum of products, and so is positive only up to this fraction of its diagonal.
 _RIDGE = 1e-13
 
@@ -115,8 +117,7 @@ class Evidence:
         cost += (precision @ self.offset**2 + slope @ step) / 2
         cost += (log_determinant - np.log(precision).sum()) / 2
         cost += np.log(factors) @ [block.count for block in self.blocks]
-        # σ is uniform beforehand, so where the data show nothing it is as large as they allow.
-        cost += self._surprise(matern) ** 2 / 2 - np.log(matern.sigma)
+        cost += self._surprise(matern) ** 2 / 2 + self._cost_of(matern.sigma)[0]
         return Belief(matern, factors, float(cost), precision, gram, step, covariance, tail)
 
     def slopes(self, belief: Belief) -> Array:
@@ -137,7 +138,21 @@ class Evidence:
             for q in [block.misfit]
         ]  # fmt: skip
         prior_slope = self._surprise(matern) / np.log(_LENGTH_FACTOR)
-        return np.array([2 * by_variance.sum() - 1, by_length + prior_slope, *by_noise])
+        return np.array(
+            [
+                2 * by_variance.sum() + self._cost_of(matern.sigma)[1],
+                by_length + prior_slope,
+                *by_noise,
+            ]
+        )
+
+    def _cost_of(self, sigma: float) -> tuple[float, float]:
+        """Of σ before the data, and its slope in log σ."""
+        if not self.subspace.unknowns.positive:
+            # Uniform, so that where the data show nothing, σ is as large as they allow.
+            return -float(np.log(sigma)), -1.0
+        surprise = float(np.log(sigma / self.sigmas[0]) / _LOG_SIGMA_SPREAD)
+        return surprise**2 / 2, surprise / _LOG_SIGMA_SPREAD
 
     def _usual(self, order: int) -> float:
         return float(_LENGTH * self.extent / np.sqrt(order))
