@@ -69,9 +69,12 @@ def _maps(views: Views, obstacle: Obstacle) -> list[Panel]:
     panels = [panel(found, "Recovered obstacle b", obstacle_colors(views))]
     if bar := obstacle.error_bar:
         spreads = colors("std", *(o.error_bar.std for o in views.obstacles if o.error_bar))
+        spreads = _scaled(views, spreads)
+        if type(spreads["norm"]) is Normalize:  # From 0, so that an even one looks even.
+            spreads["norm"].vmin = 0
         mean = np.nanmean(found)
         signs = 0 * found + (bar.lower > mean) - (bar.upper < mean)
-        panels.append(panel(bar.std, "Standard deviation of b", _scaled(views, spreads)))
+        panels.append(panel(bar.std, "Standard deviation of b", spreads))
         panels.append(partial(_credible, views=views, signs=middle(signs), where=where))
     if obstacle.truth is not None:
         errors = colors(

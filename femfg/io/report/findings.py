@@ -102,7 +102,7 @@ def _noise(block: Summary) -> str:
 
 def _prior(summary: Summary) -> Iterator[tuple[str, str]]:
     prior = summary.get("prior") or {}
-    if prior.get("kind") == "matern":
+    if prior.get("kind") == "matern" and prior.get("sigma"):  # A failed run may have chosen none.
         yield (
             f"prior on {'log b' if prior.get('positive') else 'b'}",
             f"Matérn of order {prior['order']:g}, with σ = {prior['sigma']:.2g} and "
