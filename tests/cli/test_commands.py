@@ -198,3 +198,13 @@ def test_a_diverged_run_leaves_no_checkpoint_to_resume_from(case_file, tmp_path)
     words = "solve", case_file, "-o", tmp_path / "out", "--set", "game.diffusion=0.05"
     assert femfg(*words, "--set", "solver.acceleration=none") == 3
     assert femfg(*words, "--resume") == 0
+
+
+def test_the_bottleneck_folder_is_not_taken_for_the_library_of_that_name(tmp_path):
+    assert femfg("example", "bottleneck", tmp_path / "bottleneck") == 0
+    code = "import xarray; print(xarray.DataArray([1.0, 3.0]).mean().item())"
+    assert run(sys.executable, "-c", code, cwd=tmp_path).stdout == "2.0\n"
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "bottleneck.py").write_text("real = True")
+    code = "import sys; sys.path.insert(1, 'site'); import bottleneck; assert bottleneck.real"
+    run(sys.executable, "-c", code, cwd=tmp_path)

@@ -71,7 +71,7 @@ def integrate(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
 
     def integrate():
-        monkeypatch.setattr(jit, "_forms", {})
+        monkeypatch.setattr(jit, "_libraries", {})
         return Kernel(space, form).local_integral()
 
     return integrate
@@ -79,7 +79,7 @@ def integrate(tmp_path, monkeypatch):
 
 def test_a_cache_entry_that_was_partly_purged_is_rebuilt(integrate, tmp_path):
     integrate()
-    for pattern in ("*/*.so", "*/*.c", "*/*.cached", "*/*"):
+    for pattern in ("*/*.so", "*/*.c", "*/manifest.txt", "*/*"):
         for path in list(tmp_path.glob(pattern)):
             path.unlink()
         assert integrate() == pytest.approx(0.5) and any(tmp_path.glob(pattern))

@@ -3,7 +3,7 @@
 import nbformat
 from nbclient import NotebookClient
 
-from tests.support import ENV
+from tests.support import ENV, ROOT
 
 
 def execute(notebook, folder):
@@ -36,3 +36,12 @@ def test_progress_is_rewritten_in_place_and_a_solution_shows_itself(tmp_path):
     assert line.data == {"text/plain": ""}
     assert "The game was solved in" in card.data["text/html"]
     assert "data:image/png" in card.data["text/html"] and "image/png" in figure.data
+
+
+def test_the_notebook_goes_from_tracks_to_error_bars(tmp_path):
+    notebook = nbformat.read(ROOT / "demos" / "bottleneck.ipynb", as_version=4)
+    notebook.cells[1].source = "QUICK = True"
+    execute(notebook, tmp_path)
+    printed = "".join(out.get("text", "") for c in notebook.cells for out in c.get("outputs", []))
+    assert "The gate is dearer in 100% of the draws." in printed
+    assert (tmp_path / "bottleneck" / "results" / "report.html").exists()

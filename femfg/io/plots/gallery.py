@@ -4,6 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from femfg.io.case_file import write_case
 from femfg.io.plots.studio import Studio
 from femfg.io.plots.survey import survey
@@ -39,6 +41,7 @@ class Gallery:
         scene = []
         if needs_scene(contents):
             found = views.obstacles[0].found
+            found = np.log(found.clip(min=1e-6 * np.nanmax(found))) if views.positive else found
             scene = [studio.render("femfg.io.plots.scene:render", found, views.domain.size)]
         if animation and not contents.stationary:
             for field in views.films:

@@ -42,7 +42,7 @@ def obstacle_figure(views: Views, scene: Array | None = None) -> Sheet:
     if views.domain.dimension == 3:
         panels[1:1] = [partial(_slice, views=views, axis=axis) for axis in (1, 0)]
     if scene is not None:
-        panels.append(partial(_scene, pixels=scene, flat=views.domain.dimension == 2))
+        panels.append(partial(_scene, pixels=scene, views=views))
     return Sheet(panels)
 
 
@@ -57,7 +57,7 @@ def middle(values: Array) -> Array:
 
 
 def _scaled(views: Views, palette: dict[str, Any]) -> dict[str, Any]:
-    return widened(palette) if (views.summary.get("prior") or {}).get("positive") else palette
+    return widened(palette) if views.positive else palette
 
 
 def _maps(views: Views, obstacle: Obstacle) -> list[Panel]:
@@ -97,13 +97,15 @@ def _slice(axes: Axes, views: Views, axis: int) -> None:
     image(axes, views, values, title, obstacle_colors(views), (1 - axis, 2))
 
 
-def _scene(axes: Axes, pixels: Array, flat: bool) -> None:
+def _scene(axes: Axes, pixels: Array, views: Views) -> None:
+    name = "log b" if views.positive else "b"
+    title = f"{name} as a relief" if views.domain.dimension == 2 else f"Level surfaces of {name}"
     box = axes.get_position()  # It needs no room for labels.
     axes.set_position(
         (box.x0 - box.width / 6, box.y0 - box.height / 6, box.width * 1.2, box.height * 7 / 6)
     )
     axes.imshow(pixels)
-    axes.set_title("b as a relief" if flat else "Level surfaces of b", y=1.0, fontsize=11)
+    axes.set_title(title, y=1.0, fontsize=11)
     axes.set_axis_off()
 
 

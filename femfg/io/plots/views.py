@@ -66,6 +66,11 @@ class Views:
         return f", z = {self.domain.lower[2] + self.domain.size[2] / 2:g}"
 
     @property
+    def positive(self) -> bool:
+        """Whether the prior is on log b."""
+        return bool((self.summary.get("prior") or {}).get("positive"))
+
+    @property
     def pictures(self) -> list[str]:
         """The names of those that this result has, with the one to look at first in front."""
         present = {
