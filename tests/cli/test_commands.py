@@ -148,6 +148,7 @@ def test_an_unwritable_folder_is_reported_before_the_solve(case_file, capsys):
 def test_examples_are_listed_and_never_overwrite_edits(tmp_path, capsys):
     assert femfg("example") == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == [
+        "bottleneck",
         "hills2d",
         "paper1d",
         "paper2d",
