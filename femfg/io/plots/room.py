@@ -72,9 +72,11 @@ def _flow(axes: Axes, views: Views) -> None:
         x, y, *arrows.swapaxes(1, 2), color="0.1", angles="xy", scale_units="xy", pivot="middle",
         scale=usual * _ARROWS / domain.size[:2].max(), width=0.004, zorder=2.5,
     )  # fmt: skip
+    box = axes.get_position(original=True)
     axes.quiverkey(
-        quiver, 0.97, -0.135, usual, f"speed {usual:g}", labelpos="W", fontproperties={"size": 8.5}
-    )
+        quiver, box.x1 - 0.05 * box.width, box.y0 - 0.15 * box.height, usual, f"speed {usual:g}",
+        coordinates="figure", labelpos="W", fontproperties={"size": 8.5},
+    )  # fmt: skip
 
 
 def _corridor(axes: Axes, views: Views) -> None:
