@@ -27,7 +27,7 @@ _BIAS = 2.0
 #: and less noise must lower the squared error of b by this factor.
 _GAIN = 0.9
 #: More waves are taken while the shortest third lowers the posterior variance by this share,
-_WORTHWHILE = 0.02
+_WORTHWHILE = 0.04
 #: and by more than the square of this fraction of the field.
 _FINEST = 2e-4
 #: The prior standard deviation of the mean of log b, and the largest of log b about that mean.
@@ -74,30 +74,27 @@ class Beliefs:
         survey, comm = self.survey, self._setting.system.comm
         survey.move_to(Fields(state.obstacle, *state.fields()))
         x = self._setting.unknowns.vector(state.obstacle, state.parameters)
-        misfits = [survey.misfit(noise.terms) for noise in self.noises]
         # A linearisation in log b says nothing of a far larger σ, which has to be earned.
         self._most_spread = min(1.5 * self._starts[0].sigma, _LOG_SPREAD) if self._starts else 0.0
-        before, biases = self._starts[:1], []
-        for noise in self.noises if errors and before else ():
-            own = {term: errors[term] for term in noise.terms}  # type: ignore[index]
-            biases.append((noise.level_of(own), survey.pull_back(own)))
+        # The first linearisation is far from the solution, and would ask for waves in vain.
+        before, grown = self._starts[:1], False
         while True:
             announce(f"Choosing the prior: {survey.subspace.count} waves")
-            self.evidence = self._evidence(x, misfits)
-            if biases:
-                self._set_floors(biases)
+            self.evidence = self._evidence(x)
+            if errors and self._starts:
+                self._set_floors(errors)
             self.candidates = on_root(comm, self._choose)
             self._starts = [belief.matern for belief in self.candidates]
-            if not (survey.can_grow() and self._wants_more_waves()):
+            if not (before and survey.can_grow() and self._wants_more_waves()):
                 break
             survey.grow()
-            before = []
-        moved = on_root(comm, partial(self._distance, *before)) if before else np.inf
+            grown = True
+        moved = on_root(comm, partial(self._distance, *before)) if before and not grown else np.inf
         for noise, factor in zip(self.noises, self.best.factors, strict=True):
             noise.level *= factor
         return moved
 
-    def _evidence(self, x: Array, misfits: list[tuple[float, Array]]) -> Evidence:
+    def _evidence(self, x: Array) -> Evidence:
         setting, space, unknowns = self._setting, self.survey.subspace, self._setting.unknowns
         grams = [self.survey.gram(noise.terms) for noise in self.noises]
         scatter = [
@@ -105,14 +102,10 @@ class Beliefs:
         ]
         weights = np.array([np.diag(gram) for gram in grams]) + np.finfo(float).tiny
         self.dispersion = np.average(scatter, 0, weights)
-        calm = np.outer(self.dispersion, self.dispersion) ** -0.5
-        blocks = [
-            Block(
-                Quadratic(value, space.project(gradient) / self.dispersion, calm * gram),
-                noise.count, *noise.limits(value),
-            )
-            for noise, gram, (value, gradient) in zip(self.noises, grams, misfits, strict=True)
-        ]  # fmt: skip
+        blocks = []
+        for noise, gram in zip(self.noises, grams, strict=True):
+            misfit = Quadratic(*self.survey.misfit(noise.terms), gram).dispersed(self.dispersion)
+            blocks.append(Block(misfit, noise.count, *noise.limits(misfit.value)))
         level = np.log(self._amplitude) if unknowns.positive else 0.0
         self.centre = space.coordinates(
             unknowns.join(np.full(unknowns.shape, level), unknowns.guesses)
@@ -132,15 +125,16 @@ class Beliefs:
         offset = space.coordinates(x) - self.centre
         return Evidence(space, blocks, offset, free, sigmas, domain.dimension, domain.size.max())
 
-    def _set_floors(self, biases: list[tuple[float, Array]]) -> None:
+    def _set_floors(self, errors: Mapping[Term, Array]) -> None:
         """Add the noise with which the discretisation error and the prior do b the least harm.
 
-        Each noise comes with the level of that error, and its gradient. The error's size alone
-        would not do: most of it is often an offset, which does b no harm.
+        The size of that error alone would not do: most of it is often an offset, which is harmless.
         """
         space, evidence = self.survey.subspace, self.evidence
-        pulls = np.array([space.project(gradient) / self.dispersion for _, gradient in biases])
-        search = partial(self._harmless, np.array([level for level, _ in biases]), pulls)
+        own = [{term: errors[term] for term in noise.terms} for noise in self.noises]
+        pulls = np.array([self.survey.pull_back(part) / self.dispersion for part in own])
+        levels = np.array([noise.level_of(errors) for noise in self.noises])
+        search = partial(self._harmless, levels, pulls)
         for noise, floor in zip(self.noises, on_root(space.unknowns.comm, search), strict=True):
             noise.floor = floor
         blocks = [

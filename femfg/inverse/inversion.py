@@ -62,7 +62,7 @@ class Inversion:
     def posterior(self, state: State) -> Posterior:
         """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
         beliefs = self.bayesian.beliefs if self.bayesian else Beliefs(self.setting)
-        if self.prior != "matern":
+        for _ in range(0 if self.prior == "matern" else 1 if self.bayesian else 2):
             beliefs.revise(state)
         return Posterior(self.setting, beliefs, state)
 

@@ -60,9 +60,6 @@ class Misfit:
         #: The curvature in ε of a likelihood whose noise depends on it.
         self.diffusion_curvature = 0.0
 
-    def part(self, terms: Sequence[Term]) -> "Misfit":
-        return Misfit(self._system, terms, self._parameters)
-
     def normalization(self) -> float:
         """The factor that makes the heaviest block count as its L² norm. γ is relative to that."""
         blocks = [t.comparison for t in self.terms if isinstance(t.comparison, Likelihood)]
@@ -71,16 +68,12 @@ class Misfit:
 
     def evaluate(self, fields: Fields, coupled: bool) -> tuple[float, Sensitivity]:
         """The misfit and its derivatives; unless `coupled`, at a fixed density."""
-        system, total, sensitivity = self._system, 0.0, self.blank(fields, coupled)
+        system, total, sensitivity = self._system, 0.0, self._blank(fields, coupled)
         self.diffusion_curvature = 0.0
+        self.find_slopes(fields)
         for term in self.terms:
-            self.slopes[term] = {
-                name: derivative(system, name, partial(term.predict, fields))
-                for name in self._parameters
-                if name in term.observation.parameters
-            }
             misfit, dual = term.comparison.evaluate(prediction := term.predict(fields))
-            self.pull_back(term, fields, dual, sensitivity)
+            self._pull_back(term, fields, dual, sensitivity)
             total += misfit
             if system.game.diffusion in self._parameters:
                 slope, curvature = term.likelihood.diffusion_terms(prediction)
@@ -88,15 +81,23 @@ class Misfit:
                 self.diffusion_curvature += curvature
         return total, sensitivity
 
+    def find_slopes(self, fields: Fields) -> None:
+        for term in self.terms:
+            self.slopes[term] = {
+                name: derivative(self._system, name, partial(term.predict, fields))
+                for name in self._parameters
+                if name in term.observation.parameters
+            }
+
     def curvature(self, fields: Fields, change: Change) -> tuple[float, Sensitivity]:
         """The Gauss–Newton part of the misfit, and its derivatives, at a fixed density."""
-        total, sensitivity = 0.0, self.blank(fields, coupled=False)
+        total, sensitivity = 0.0, self._blank(fields, coupled=False)
         for term in self.terms:
             increment = term.observation.increment(fields, term.comparison.nodes, change)
             for name, slope in self.slopes[term].items():
                 increment += change.parameters[name] * slope
             dual = term.comparison.curvature(increment)
-            self.pull_back(term, fields, dual, sensitivity)
+            self._pull_back(term, fields, dual, sensitivity)
             total += 0.5 * parallel.dot(self._system.comm, dual, increment)
         if self.diffusion_curvature:
             name = str(self._system.game.diffusion)
@@ -104,10 +105,10 @@ class Misfit:
             total += 0.5 * self.diffusion_curvature * change.parameters[name] ** 2
         return total, sensitivity
 
-    def blank(self, fields: Fields, coupled: bool) -> Sensitivity:
+    def _blank(self, fields: Fields, coupled: bool) -> Sensitivity:
         return Sensitivity(np.zeros_like(fields.obstacle.rows), coupled or bool(self._parameters))
 
-    def pull_back(self, term: Term, fields: Fields, dual: Array, into: Sensitivity) -> None:
+    def _pull_back(self, term: Term, fields: Fields, dual: Array, into: Sensitivity) -> None:
         term.observation.pull_back_all(fields, term.comparison.nodes, dual, into)
         for name, slope in self.slopes[term].items():
             into.parameters[name] += parallel.dot(self._system.comm, dual, slope)

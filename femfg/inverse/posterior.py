@@ -96,7 +96,7 @@ class Posterior:
 
     def shift(self, changes: dict[Term, Array]) -> Array:
         """How x would change with these changes of each term's data."""
-        gradient = self._space.project(self._beliefs.survey.pull_back(changes))
+        gradient = self._beliefs.survey.pull_back(changes)
         return self._space.expand(self._response @ (gradient / self._beliefs.dispersion))
 
     def equivalent_weight(self) -> float:

@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from femfg.discretization.modes import Modes, Spectrum
-from femfg.inverse.adjoint import CoupledAdjoint
-from femfg.inverse.fields import Change, Fields, Sensitivity
+from femfg.inverse.fields import Change, Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.misfit import Term
 from femfg.inverse.setting import Setting
@@ -20,10 +19,11 @@ from femfg.runtime import parallel
 _FIRST, _MOST = (48, 160, 250), (400, 800, 1000)
 #: All knots together have this many waves at most.
 _MOST_IN_ALL = 2000
-#: The adjoint reduces its residual by this factor.
-_ACCURACY = 1e-4
-#: The dispersion of the longest waves is averaged over about so many.
-_POOLED = 20
+#: The dispersion of the longest waves is averaged over about so many, in 1D, 2D and 3D.
+_POOLED = (2, 12, 25)
+#: Waves with far more dispersion are mixed many times within a step. What the tracks seem to say
+#: of them is the error of the likelihood, so they count for next to nothing.
+_HOPELESS = 8.0
 
 
 class Survey:
@@ -34,11 +34,15 @@ class Survey:
         self._spectrum = Spectrum(system.calculus)
         self._of_states = system.doors.exits and Spectrum(system.calculus, system.doors.fixed)
         index, knots = system.space.domain.dimension - 1, setting.unknowns.shape[0]
-        self._most = min(_MOST[index], max(_MOST_IN_ALL // knots, 16), self._spectrum.size)
+        readings = sum(term.likelihood.count for term in setting.misfit.terms)
+        useful = min(max(_FIRST[index], 2 * readings), max(_MOST_IN_ALL // knots, 16))
+        # The shortest waves of a larger space are its own artefacts.
+        size = self._spectrum.size
+        self._most = min(_MOST[index], useful, max(min(size, _FIRST[index]), int(0.6 * size)))
         self._resize(_FIRST[index])
 
     def can_grow(self) -> bool:
-        return self.subspace.count < self._most
+        return self._asked < self._most
 
     def grow(self, count: int = 0) -> None:
         self._resize(count or 2 * self.subspace.count)
@@ -47,27 +51,30 @@ class Survey:
         """The sweeps must hold the policy of these fields."""
         setting = self._setting
         self._fields, self._frozen = fields, FrozenMap(self._system, setting.unknowns, fields)
+        setting.misfit.find_slopes(fields)
         self._changes: dict[bool, Change] = {}
         self._tangent: Tangent | None = None
 
     def misfit(self, terms: Sequence[Term]) -> tuple[float, Array]:
-        """Half the weighted squares of these terms, and their exact gradient."""
-        misfit, fields = self._setting.misfit, self._fields
-        part = misfit.part(terms)
-        _, sensitivity = part.evaluate(fields, self._coupled)
-        misfit.slopes |= part.slopes
-        squares = sum(
-            t.likelihood.squares(t.predict(fields)) / t.likelihood.sigma**2 for t in terms
-        )
-        return squares / 2, self._gradient(sensitivity)
+        """Half the weighted squares of these terms, and the gradient of their misfit.
+
+        It is the tangent's own gradient. The exact one would have parts that the tangent's `gram`
+        does not answer for, and a wide prior would seem to gain without end from those.
+        """
+        squares, duals, by_diffusion = 0.0, {}, 0.0
+        for term in terms:
+            prediction, likelihood = term.predict(self._fields), term.likelihood
+            squares += likelihood.squares(prediction) / likelihood.sigma**2
+            duals[term] = likelihood.evaluate(prediction)[1]
+            by_diffusion += likelihood.diffusion_terms(prediction)[0]
+        gradient = self._transpose(duals)
+        if step := self.subspace.parameter_steps().get(str(self._system.game.diffusion)):
+            gradient[step[0]] += step[1] * by_diffusion
+        return squares / 2, gradient
 
     def pull_back(self, changes: Mapping[Term, Array]) -> Array:
         """The gradient that these changes of some terms' data would take away."""
-        misfit = self._setting.misfit
-        sensitivity = misfit.blank(self._fields, self._coupled)
-        for term, change in changes.items():
-            misfit.pull_back(term, self._fields, term.comparison.curvature(change), sensitivity)
-        return self._gradient(sensitivity)
+        return self._transpose({t: t.comparison.curvature(change) for t, change in changes.items()})
 
     def gram(self, terms: Sequence[Term], against_truth: bool = False) -> Array:
         """Jᵀ W J. With `against_truth`, the second J is that of the coupled game."""
@@ -89,7 +96,7 @@ class Survey:
 
         It is measured for each coordinate, and averaged over waves of about the same length.
         """
-        space, change, variance = self.subspace, self._change(self._coupled), 0.0
+        space, change, variance = self.subspace, self._change(self._coupled), np.zeros(len(gram))
         for term in terms:
             if (duals := term.likelihood.batches(term.predict(self._fields))) is None:
                 return np.ones(space.size)
@@ -102,10 +109,11 @@ class Survey:
             variance += len(duals) * parallel.total(self._system.comm, local).var(axis=0, ddof=1)
         ratios = variance / np.maximum(np.diag(gram), np.finfo(float).tiny)
         waves = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
-        rank = np.log(_POOLED + np.arange(space.count))
+        rank = np.log(_POOLED[self._system.space.domain.dimension - 1] + np.arange(space.count))
         kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]
-        # A short wave that one agent alone informs fits that agent, and so shows too little scatter.
+        # A short wave that one agent alone informs fits that agent, and shows too little scatter.
         pooled = np.maximum.accumulate(kernel @ waves[1:] / kernel.sum(axis=1))
+        pooled *= 1 + (pooled / _HOPELESS) ** 4
         return np.maximum(1.0, space.spread(pooled, ratios[space.field_size :]))
 
     def _groups(self, term: Term) -> list[tuple[int, list[int]]]:
@@ -123,10 +131,14 @@ class Survey:
     def _coupled(self) -> bool:
         return self._setting.method == "direct"
 
-    def _gradient(self, sensitivity: Sensitivity) -> Array:
-        if self._coupled:
-            return CoupledAdjoint(self._system).gradient(self._frozen, sensitivity, _ACCURACY)
-        return self._frozen.transpose(sensitivity, self._system.blank(), _ACCURACY)
+    def _transpose(self, duals: Mapping[Term, Array]) -> Array:
+        change, size = self._change(self._coupled), self._system.space.size
+        local = [
+            np.tensordot(self._jacobian(term, layer, change)[..., :size], dual[layers].sum(axis=0))
+            for term, dual in duals.items()
+            for layer, layers in self._groups(term)
+        ]
+        return parallel.total(self._system.comm, np.sum(local, axis=0))
 
     def _change(self, coupled: bool) -> Change:
         if self._tangent is None:
@@ -148,6 +160,7 @@ class Survey:
 
     def _resize(self, count: int) -> None:
         count = self._most if count > 0.8 * self._most else count
+        self._asked = count
         modes = self._spectrum.lowest(count)
         self._states: Modes = self._of_states.lowest(count) if self._of_states else modes
         self.subspace = Subspace(self._setting.unknowns, modes)

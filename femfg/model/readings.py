@@ -18,6 +18,9 @@ from femfg.model.samples import Samples
 FEWEST_GRID_POINTS = 8
 #: More readings than this share beyond the domain are no strays: the two do not belong together.
 _STRAYS = 0.1
+#: A grid is still complete if it misses this share of its readings, and no more than so many in a
+#: row: polynomials through their neighbours bridge such gaps.
+_BRIDGED, _WIDEST_GAP = 0.05, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,8 @@ def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readin
     if (
         gridded
         and plain
-        and not (missing or repeated)
+        and not repeated
+        and missing <= _BRIDGED * len(present)
         and (clean.times is None or not np.ptp(clean.times))
     ):
         return _on_its_grid(readings, on_grid[present], axes, domain)
@@ -214,7 +218,7 @@ def _report_repeat(
 def _on_its_grid(
     readings: Readings, points: Array, axes: tuple[Array, ...], domain: Domain
 ) -> Readings:
-    """With their axes, if no point of the grid in the domain lacks a reading."""
+    """With their axes, if the grid lacks no more than a few scattered readings in the domain."""
     if not all(_covers(coordinates, domain, axis) for axis, coordinates in enumerate(axes)):
         return readings
     shape = tuple(map(len, axes))
@@ -222,9 +226,21 @@ def _on_its_grid(
         return replace(readings, axes=axes)
     nodes = np.ravel(np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape))
     lacking = np.unravel_index(np.delete(np.arange(math.prod(shape)), nodes), shape)
-    if contains(domain, np.column_stack(list(map(np.take, axes, lacking)))).any():
+    gaps = np.zeros(shape, bool)
+    gaps[lacking] = contains(domain, np.column_stack(list(map(np.take, axes, lacking))))
+    if gaps.sum() > readings.missing or _has_wide_gap(gaps):
         return readings
     return replace(readings, axes=axes, nodes=nodes)
+
+
+def _has_wide_gap(gaps: Mask) -> bool:
+    """Whether some point lies in a long gap along every axis. The ends count as joined."""
+    wide = gaps.copy()
+    for axis in range(gaps.ndim):
+        shifts = range(_WIDEST_GAP + 1)
+        starts = np.all([np.roll(gaps, -shift, axis) for shift in shifts], axis=0)
+        wide &= np.any([np.roll(starts, shift, axis) for shift in shifts], axis=0)
+    return bool(wide.any())
 
 
 def _covers(coordinates: Array, domain: Domain, axis: int) -> bool:

@@ -107,16 +107,10 @@ class Trust:
     @clock.paused()
     def _shift_by(self, posterior: Posterior, errors: Errors) -> None:
         """What the discretisation error of the predictions does to b and the parameters."""
-        unknown, sweeps, obstacle = (
-            self._inversion.unknowns,
-            self._system.sweeps,
-            self._state.obstacle,
-        )
-        counts = sweeps.count, sweeps.solver.iterations
+        unknown, obstacle = self._inversion.unknowns, self._state.obstacle
         changes = {
             part: unknown.change(obstacle, -posterior.shift(e)) for part, e in errors.items()
         }
-        sweeps.count, sweeps.solver.iterations = counts
         self._shifts = {part: change.rows for part, (change, _) in changes.items()}
         assert self._bar is not None
         for name, std in self._bar.parameters.items():

@@ -43,8 +43,8 @@ def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[
     """The steps, and whether the tracks are Brownian paths, unlike the smooth ones of people."""
     same = np.diff(tracks.ids) == 0
     spacing = float(np.median(np.diff(tracks.times)[same])) if same.any() else 1.0
-    positions = tracks.ids, tracks.times, _unwrapped(tracks.points, domain)
-    levels, kurtosis = _scatter(*(column[:_SAMPLE] for column in positions), spacing)
+    ids, times, points = tracks.ids, tracks.times, _unwrapped(tracks.points, domain)
+    levels, kurtosis = _scatter(ids[:_SAMPLE], times[:_SAMPLE], points[:_SAMPLE], spacing)
     growth = np.diff(np.log(levels))
     if interval is None:
         # Over shorter intervals, people walk smoothly, or the error of the measurement dominates.
@@ -52,7 +52,7 @@ def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[
         doublings = flat[0] if len(flat) else np.abs(growth).argmin() if len(growth) else 0
         interval = float(spacing * 2**doublings)
     brownian = bool(kurtosis < _KURTOSIS and (growth[:1] < np.log(_PLATEAU)).all())
-    return _thin(*positions, max(interval, spacing), spacing), brownian
+    return _thin(ids, times, points, max(interval, spacing), spacing), brownian
 
 
 def _unwrapped(points: Array, domain: Domain) -> Array:

@@ -18,6 +18,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
+from femfg.discretization.assembly import Kernel
 from scipy.sparse import block_diag, csr_array
 
 from femfg.discretization.crowd import STRAY
@@ -163,7 +165,7 @@ class StepLikelihood(Likelihood):
         self._normal = csr_array(block_diag(self.normals))
         by_node = vectors.reshape(2, dimension, layers, width).swapaxes(1, 2)[:, self.nodes]
         self._moves, divergence = space.accumulate(by_node)
-        self._divergence = self._duration * self._end * divergence
+        self._divergence = self._duration * self._end * _along_walls(self._system, divergence)
         self._sample = self._take_sample(located, times, shares, pulls)
 
     def _take_sample(
@@ -206,6 +208,23 @@ class _Sample:
     batch: csr_array
     #: Makes the scatter of the batches that of all tracks.
     scale: float
+
+
+def _along_walls(system: System, duals: Array) -> Array:
+    """Leave out what acts on a velocity through a wall.
+
+    The true velocity has no such part. The discrete one has a little, whose divergence no
+    reflection would make up for.
+    """
+    space, calculus = system.space, system.calculus
+    v = ufl.TestFunction(space.V)
+    normals = np.array([Kernel(space, v.dx(a) * ufl.dx).vector() for a in range(duals.shape[1])])
+    lengths = np.linalg.norm(normals, axis=0)
+    on_wall = lengths > 1e-6 * calculus.nodal_volumes ** (1 - 1 / len(normals))
+    if system.doors.fixed is not None:
+        on_wall &= ~system.doors.fixed
+    normals = np.where(on_wall, normals / lengths, 0.0)
+    return duals - normals * (normals * duals).sum(axis=1, keepdims=True)
 
 
 def _readers(

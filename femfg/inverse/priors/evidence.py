@@ -24,6 +24,8 @@ _LENGTH, _LENGTH_FACTOR = 0.1, 4.0
 _LOG_SIGMA_SPREAD = 0.3
 #: G is a sum of products, and so is positive only up to this fraction of its diagonal.
 _RIDGE = 1e-13
+#: A direction counts as unseen if its curvature is below this fraction of the diagonal.
+_UNSEEN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,16 @@ class Quadratic:
     value: float
     gradient: Array
     gram: Array
+
+    def dispersed(self, dispersion: Array) -> "Quadratic":
+        """What it is worth if its gradient scatters so many times more than `gram` says."""
+        if (dispersion == 1).all():
+            return self
+        gram = self.gram / np.sqrt(np.outer(dispersion, dispersion))
+        # Dividing moves a little of the gradient into directions that the data do not see.
+        ridge = _UNSEEN * np.diag(gram) + np.finfo(float).tiny
+        gradient = gram @ (invert(gram, ridge)[0] @ (self.gradient / dispersion))
+        return Quadratic(self.value, gradient, gram)
 
 
 @dataclass(frozen=True)
