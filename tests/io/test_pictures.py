@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.stats import lognorm
 
 from femfg import InputError, Solution
 from femfg.io.plots.easel import figure
@@ -48,7 +49,7 @@ def test_the_credible_regions_are_where_the_interval_excludes_the_mean():
 def test_the_band_of_a_positive_obstacle_is_log_normal_and_keeps_the_bounds():
     result = hall(1)
     result.summary["prior"] |= {"positive": True, "upper": 3.0}
-    result.fields["deviations"] = np.outer([0.3, 0.4], np.ones(result.space.size))
+    result.fields["obstacle_std"] = result.fields["obstacle"] * lognorm(0.5).std()
     (obstacle,) = survey(result).obstacles
     spread = np.exp(1.96 * 0.5)
     np.testing.assert_allclose(obstacle.error_bar.lower, obstacle.found / spread)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import lognorm
 
 import femfg
 from femfg import InputError, Solution
@@ -37,8 +38,9 @@ def test_a_draw_is_one_obstacle_at_all_times():
 
 
 def test_draws_of_a_positive_obstacle_are_log_normal_and_keep_the_bounds():
-    logs = np.log(Solution(posterior(positive=True)).draw(20_000, [1.0], seed=1) / 2)
-    assert abs(logs.mean()) < 0.015 and logs.std() == pytest.approx(0.5, rel=0.02)
+    positive = posterior(std=2 * lognorm(0.6).std(), positive=True)  # The rows hold 0.5 of the 0.6.
+    logs = np.log(Solution(positive).draw(20_000, [1.0], seed=1) / 2)
+    assert abs(logs.mean()) < 0.015 and logs.std() == pytest.approx(0.6, rel=0.02)
     draws = Solution(posterior(lower=1.9, upper=2.2)).draw(100, [0.5, 7.0])
     assert (draws[:, 0].min(), draws[:, 0].max()) == (1.9, 2.2) and np.isnan(draws[:, 1]).all()
 

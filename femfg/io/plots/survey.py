@@ -5,6 +5,7 @@ import numpy as np
 from femfg.io.plots.raster import Raster
 from femfg.io.plots.views import ErrorBar, Film, Obstacle, Views
 from femfg.io.results.contents import Contents
+from femfg.io.results.draws import log_std
 from femfg.model.arrays import Array
 from femfg.model.domain import Domain
 
@@ -75,10 +76,9 @@ def _obstacle(contents: Contents, raster: Raster, knot: int) -> Obstacle:
 def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> ErrorBar:
     stored, prior = contents.fields, contents.summary.get("prior") or {}
     std, reach = raster(stored["obstacle_std"][knot]), _CREDIBLE * np.array([-1.0, 1.0])
-    if prior.get("positive") and "deviations" in stored:
-        rows = range(knot, len(stored["deviations"]), len(stored["obstacle"]))
-        variance = sum((stored["deviations"][row] ** 2 for row in rows), contents.space.zeros())
-        ends = found * np.exp(np.multiply.outer(reach, raster(np.sqrt(variance))))
+    if prior.get("positive"):
+        spread = log_std(stored["obstacle"][knot], stored["obstacle_std"][knot])
+        ends = found * np.exp(np.multiply.outer(reach, raster(spread)))
     else:
         ends = found + np.multiply.outer(reach, std)
     if (prior.get("lower"), prior.get("upper")) != (None, None):
