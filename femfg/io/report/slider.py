@@ -28,6 +28,7 @@ def sliders(views: Views) -> dict[str, str]:
 def _slider(views: Views, name: str) -> str:
     domain, film, (palette, clipped) = views.domain, views.films[name], film_colors(views, name)
     low, high = palette["norm"].vmin, palette["norm"].vmax
+    low = 0.0 if abs(low) < 1e-6 * high else low  # An empty room has round-off for a density.
     ranges = [
         f"{axis} from {start:.7g} to {start + side:.7g}"
         for axis, start, side in zip("xy", domain.lower, domain.size, strict=False)
