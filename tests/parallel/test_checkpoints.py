@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -12,9 +13,20 @@ from benchmarks.games import invert
 from tests.support import ENV, command, grid, relative, run
 
 pytestmark = pytest.mark.mpi
-#: A search for γ, which has more to remember than one iterate, and lasts some seconds.
+#: A choice of the prior, which has more to remember than one iterate.
 SETTINGS = ["data.noise=1e-3", "time.steps=500", "space.cells=[30]"]
 OVERRIDES = [word for setting in SETTINGS for word in ("--set", setting)]
+#: The command, with a checkpoint after every iteration and a pause in which to interrupt it.
+LEISURELY = """
+import sys, time
+from femfg.cli.main import main
+from femfg.cli.progress import Progress
+from femfg.io.results import checkpoints
+
+checkpoints._INTERVAL, checkpoints._SHARE, show = 0, 1e9, Progress.iteration
+Progress.iteration = lambda *record: show(*record) or time.sleep(0.3)
+sys.exit(main())
+"""
 
 
 def family(pid):
@@ -24,7 +36,9 @@ def family(pid):
 
 def interrupt(case_file, ranks, stop):
     folder = case_file.parent / "out"
-    words = command("femfg", "invert", case_file, "-o", folder, *OVERRIDES, ranks=ranks)
+    words = command(
+        sys.executable, "-c", LEISURELY, "invert", case_file, "-o", folder, *OVERRIDES, ranks=ranks
+    )
     with subprocess.Popen(
         words, env=ENV, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as job:
