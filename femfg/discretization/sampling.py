@@ -50,6 +50,20 @@ class Located:
         parts = self.mine[rows], self.cells[rows], self.reference[rows]
         return type(self)(self.space, *parts, self.inside)
 
+    def picked(self, numbers: Indices) -> Self:
+        """For these of the points, in their order."""
+        rows = np.full(len(self.inside), -1)
+        rows[self.mine] = np.arange(len(self.mine))
+        mine = np.flatnonzero(rows[numbers] >= 0)
+        rows = rows[numbers[mine]]
+        parts = self.cells[rows], self.reference[rows], self.inside[numbers]
+        return type(self)(self.space, mine, *parts)
+
+    def followed_by(self, others: Self) -> Self:
+        mine = np.r_[self.mine, len(self.inside) + others.mine]
+        cells, reference = np.r_[self.cells, others.cells], np.r_[self.reference, others.reference]
+        return type(self)(self.space, mine, cells, reference, np.r_[self.inside, others.inside])
+
     def basis(self, derivatives: int = 0) -> Array:
         """The functions of each point's cell, then their slopes: (1 or 1 + d, points, nodes)."""
         element, dimension = self.space.element, self.space.domain.dimension

@@ -66,6 +66,13 @@ class Doors:
             stages[n], current = current + grid.theta[n] * (following - current), following
         return stages
 
+    def exit_points(self) -> Array:
+        """Points all over the exits, the same on every rank."""
+        corners = self.facets.corners[np.any([door.facets for door in self.exits], axis=0)]
+        lattice = np.indices((4,) * corners.shape[1]).reshape(corners.shape[1], -1).T + 0.5
+        points = (lattice / lattice.sum(axis=1, keepdims=True)) @ corners
+        return np.concatenate(self._space.comm.allgather(points.reshape(-1, corners.shape[2])))
+
     def flux(self, door: Door, time: float) -> Array:
         """At the quadrature points of an entrance's facets."""
         return self._evaluate(door, "flux", self.facets.points[door.facets], time)

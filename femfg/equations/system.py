@@ -179,13 +179,13 @@ class System:
         return self._held_mass(np.where(self.doors.fixed, 0.0, dual))
 
     def policy_distance(self, one: Array, other: Array) -> float:
-        """The maximum over t of ‖q − q′‖ in L², for two iterates, in the case's own units."""
+        """The maximum over t of ‖q − q′‖ in L², for two iterates."""
         first, second, local = self.policy(one), self.policy(other), []
         for steps in self.sweeps.blocks():
             fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
             local.append(self._distance.local_integral(*fields, times=self.grid.stage_times[steps]))
         squared = np.max(parallel.total(self.comm, np.concatenate(local)))
-        return float(np.sqrt(squared / self.scales.volume)) / self.scales.speed
+        return float(np.sqrt(squared))
 
     @cached_property
     def _held_mass(self) -> Inverse:

@@ -34,9 +34,11 @@ _LOOSE = 1e-2
 #: An iterate whose change is below this fraction of the policy's size is worth keeping.
 _NEAR = 1e-3
 #: The run is given up after so many attempts in a row that gain nothing,
-_FAILURES = 3
-#: or so many that find no ε from which to start.
+_FAILURES = 4
+#: or so many that find no ε from which to start,
 _SCOUTS = 5
+#: or when ε cannot be lowered by this factor.
+_NARROWEST = 1.1
 #: What a deep Anderson history may take on each rank.
 _HISTORY_BYTES = 2e9
 
@@ -52,7 +54,10 @@ class Safeguard:
     accelerate: bool = True
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
-        """Iterate until the change is below `tolerance`, or `reduction` times the first one."""
+        """Iterate until the change is below `tolerance`, in the case's own unit of q.
+
+        Or until it is `reduction` times the first one.
+        """
         memo = self.state.memo
         if not self.accelerate:
             return self._attempt(PLAIN, None, tolerance, reduction)
@@ -80,15 +85,16 @@ class Safeguard:
                 memo.diffusion = ratio * diffusion if ratio * diffusion >= 1.1 * target else None
                 continue
             failures = 0 if self._near and self._gained else failures + 1
-            if failures >= (_FAILURES if reached or self._near else _SCOUTS):
+            cornered = not self._near and reached is not None and reached < _NARROWEST * diffusion
+            if cornered or failures >= (_FAILURES if reached or self._near else _SCOUTS):
                 self.journal.stalled = not self.journal.exhausted
             elif self._near or self.journal.exhausted:
                 continue
-            elif reached is not None and reached > 1.02 * diffusion:
+            elif reached is not None:
                 ratio = math.sqrt(diffusion / reached)
                 memo.diffusion = ratio * reached
             else:
-                reached, memo.diffusion = None, 4 * diffusion
+                memo.diffusion = 4 * diffusion
         return False
 
     def _attempt(
@@ -121,9 +127,9 @@ class Safeguard:
                 continue
             goal = _LOOSE * self._policy_size() if raised else reduction * changes[0]
             # With no horizon, the unit of speed is that of diffusion, which may be far too small.
-            unit = max(1.0, self._policy_size()) if system.grid.stationary else 1.0
+            unit = max(system.scales.policy, self._policy_size() if system.grid.stationary else 0)
             goal = max(unit * tolerance, goal)
-            if change < goal and found.settled and self._value_settled(goal):
+            if change < goal and found.settled and self._value_settled(goal / unit):
                 return True
             if _hopeless(changes, tactic):
                 break

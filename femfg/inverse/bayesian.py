@@ -1,7 +1,8 @@
 """Inversion under the prior that the data choose.
 
 It goes in stages. Each linearises the game, chooses the prior and the noise by the evidence, and
-lets the method take a few steps. When a stage no longer changes the choice, the method converges.
+lets the method take a few steps. When a stage no longer changes the choice, the bounds on b come
+into force, and the method converges.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from femfg.errors import BreakdownError
 from femfg.forward.state import Journal, State
 from femfg.inverse.beliefs import Beliefs
-from femfg.inverse.direct_method import ReducedMisfit
+from femfg.inverse.direct_method import AMPLIFICATION, ReducedMisfit
 from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.low_rank import PenaltyHessian, SpectralHessian
 from femfg.inverse.least_squares.objective import Objective
@@ -20,6 +21,7 @@ from femfg.inverse.misfit import Term
 from femfg.inverse.posterior import Posterior
 from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.setting import Setting
+from femfg.inverse.unknowns import HELD
 from femfg.model.arrays import Array
 
 #: For space and for time, the discretisation error of each term's prediction.
@@ -27,12 +29,16 @@ type Errors = dict[str, dict[Term, Array]]
 type ModelError = Callable[[State], Errors | None]
 
 _STAGES = 12
+#: The direct method ends a stage, and the run, when a step is this share of the error bar.
+_ROUGHLY, _CLOSELY = 0.3, 1e-3
 #: A stage reduces the method's change by this factor, or to this tolerance.
 _REDUCTION, _LOOSE = 0.05, 1e-5
 #: The choice has settled when it moves b by less than this many standard deviations.
 _SETTLED = 0.25
 #: Beyond the subspace, the prior is this much stiffer than the data are in its shortest waves.
 _STIFFER = 100.0
+#: Where the data are weak, it is at most this much stiffer than in the longest wave.
+_STIFFEST = 1e6
 
 
 class Bayesian:
@@ -41,7 +47,6 @@ class Bayesian:
     def __init__(self, setting: Setting, model_error: ModelError | None) -> None:
         self._setting, self._model_error = setting, model_error
         self._prior, self._model = SpectralPrior(), SpectralHessian(setting.unknowns, self._gram_at)
-        self.objective = Objective(setting.unknowns, setting.misfit, self._prior, self._model)
         #: The prior in force, as the summary gives it.
         self.chosen: dict[str, float] = {}
         #: What `model_error` gave last.
@@ -49,6 +54,8 @@ class Bayesian:
 
     def run(self, state: State, journal: Journal, tolerance: float) -> bool:
         setting = self._setting
+        # Far from the solution, the linearised game would send b from one bound to the other.
+        setting.unknowns.bound(field=False)
         try:
             x = setting.unknowns.vector(state.obstacle, state.parameters)
             game = ReducedMisfit(setting.system, setting.unknowns, setting.misfit, setting.solver)
@@ -59,6 +66,8 @@ class Bayesian:
         except BreakdownError as error:
             journal.trouble = str(error)
             return False
+        finally:
+            self._impose_bounds(state, journal)
         return self._method.converge(self._enough(tolerance))
 
     def penalize(
@@ -93,38 +102,69 @@ class Bayesian:
         # Data that state no noise may be exact, so that the discretisation error is all they have.
         unstated = any(noise.free and not noise.stated for noise in self.beliefs.noises)
         for stage in range(_STAGES):
+            self._setting.unknowns.boldness = 1.0
             if stage == 1 or (stage and unstated):
                 self._measure(state)
-            if self._revise(state, journal) < _SETTLED and stage > 0:
+            if self._revise(state, journal, final=stage == _STAGES - 1):
                 break
-            if not self._method.converge(tolerance, _REDUCTION):
+            # The first weights are those of a flat b, and would send the parameters astray.
+            held = stage == 0 and self._setting.method == "direct"
+            self._setting.unknowns.boldness = HELD if held else 1.0
+            if not self._method.converge(self._enough(tolerance, _ROUGHLY), _REDUCTION):
                 return False
         if stage > 1 and not unstated:
             self._measure(state)
         return True
 
-    def _revise(self, state: State, journal: Journal) -> float:
+    def _revise(self, state: State, journal: Journal, final: bool) -> bool:
+        """Say whether the choice has settled."""
         beliefs = self.beliefs
         parts = list((self.errors or {}).values())
         whole = (
             {term: np.sum([p[term] for p in parts], axis=0) for term in parts[0]} if parts else None
         )
-        moved = beliefs.revise(state, whole)
-        space, best, dispersion = beliefs.survey.subspace, beliefs.best, beliefs.dispersion
-        self._gram, precision = (
-            best.gram * np.outer(dispersion, dispersion) ** 0.5,
-            dispersion * best.precision,
-        )
-        shortest = space.shortest(1 / 4)
-        stiffest = np.linalg.eigvalsh(self._gram[np.ix_(shortest, shortest)])[-1]
-        tail = max(precision[space.count - 1], _STIFFER * stiffest)
-        self._prior.set(space, beliefs.centre, precision, tail)
-        x = self._setting.unknowns.vector(state.obstacle, state.parameters)
-        self._model.set(self._prior, self._gram, x)
-        self._method = self._setting.start(self.objective, state, journal)
+        moved = beliefs.revise(state, whole, final)
+        if settled := final or (moved < _SETTLED and bool(self.chosen)):
+            beliefs.round_off()
+        self._install(self._setting.unknowns.vector(state.obstacle, state.parameters))
+        self._start(state, journal)
         state.memo.choice = beliefs.to_store()
+        return settled
+
+    def _install(self, x: Array) -> None:
+        """Make the best belief the prior of the fit, and its Hessian the preconditioner."""
+        beliefs = self.beliefs
+        space, best, dispersion = beliefs.survey.subspace, beliefs.best, beliefs.dispersion
+        self._gram = best.gram * np.sqrt(np.outer(dispersion, dispersion))
+        precision, shortest = dispersion * beliefs.precision(), space.shortest(1 / 4)
+
+        def rounded(stiffness: Array) -> Array:
+            return precision[1] * 4 ** np.ceil(np.log(stiffness / precision[1]) / np.log(4))
+
+        # Stiffer waves would be no closer to zero, but would leave no digits to place bounds with.
+        stiff = rounded(np.maximum(_STIFFEST * precision[1], _STIFFER**2 * np.diag(self._gram)))
+        waves = space.spread(np.arange(space.count), 0) > 0
+        precision[waves] = np.minimum(precision, stiff)[waves]
+        stiffest = np.linalg.eigvalsh(self._gram[np.ix_(shortest, shortest)])[-1]
+        tail = rounded(max(precision[space.count - 1], _STIFFER * stiffest))
+        self._prior.set(space, beliefs.centre, precision, float(tail))
+        self._model.set(self._prior, self._gram, x)
         self.chosen = asdict(best.matern) | {"modes": space.count}
-        return moved
+
+    def _start(self, state: State, journal: Journal) -> None:
+        objective = Objective(
+            self._setting.unknowns, self._setting.misfit, self._prior, self._model
+        )
+        self._method = self._setting.start(objective, state, journal)
+
+    def _impose_bounds(self, state: State, journal: Journal) -> None:
+        unknowns = self._setting.unknowns
+        unknowns.bound(field=True)
+        if len(unknowns.field_limits):
+            if self._setting.floats and not unknowns.positive:
+                state.obstacle, _ = unknowns.levelled(state.obstacle)
+            state.obstacle, _ = unknowns.split(unknowns.vector(state.obstacle, state.parameters))
+            self._start(state, journal)
 
     def _gram_at(self, fields: Fields) -> Array:
         self.beliefs.survey.move_to(fields)
@@ -135,7 +175,7 @@ class Bayesian:
         if self.errors is None:
             self._model_error = None
 
-    def _enough(self, tolerance: float) -> float:
+    def _enough(self, tolerance: float, share: float = _CLOSELY) -> float:
         """The direct method's tolerance is on x, which means nothing far below its error bar."""
         if self._setting.method == "policy":
             return tolerance
@@ -143,4 +183,4 @@ class Bayesian:
         uncertain = np.sqrt(
             np.diag(best.covariance)[:size].sum() / self.beliefs.survey.subspace.volume
         )
-        return max(tolerance, 1e-5 * min(1.0, uncertain / best.matern.sigma))
+        return max(tolerance, share / AMPLIFICATION * min(1.0, uncertain / best.matern.sigma))

@@ -26,6 +26,13 @@ _MULTIPLES = 10 * 0.4 ** np.arange(9)
 _BIAS = 2.0
 #: and less noise must lower the squared error of b by this factor.
 _GAIN = 0.9
+#: Priors whose cost is this close to the best one count for the error bar,
+_CONTENTION = 5.0
+#: and so do those with these factors on their σ and ℓ.
+_AROUND = ((1.0, 0.5), (1.0, 1.6))
+#: While parameters are far off, no block is fitted to less than this share of the worst misfit.
+_BALANCE = 0.5
+_NOISE_LATTICE = 1.1
 #: More waves are taken while the shortest third lowers the posterior variance by this share,
 _WORTHWHILE = 0.04
 #: and by more than the square of this fraction of the field.
@@ -48,6 +55,8 @@ class Beliefs:
         """`stored` is what `to_store` gave in a run that this one resumes."""
         self._setting, self.survey = setting, Survey(setting)
         self.noises, self._amplitude = noise_levels(setting.misfit.terms), setting.amplitude
+        spread = PARAMETER_SPREAD * setting.unknowns.scale
+        self._parameter_variance = self.survey.subspace.volume * spread**2
         self._starts = [Matern(**keys) for keys in stored["priors"]] if stored else []
         if stored:
             self.survey.grow(stored["waves"])
@@ -65,11 +74,14 @@ class Beliefs:
             "waves": self.survey.subspace.count,
         }
 
-    def revise(self, state: State, errors: Mapping[Term, Array] | None = None) -> float:
+    def revise(
+        self, state: State, errors: Mapping[Term, Array] | None = None, final: bool = False
+    ) -> float:
         """Choose the prior and the noise anew. Return how far that moves b, in standard deviations.
 
         The sweeps must hold the policy of `state`. `errors` are the discretisation errors of the
-        predictions, if they are known.
+        predictions, if they are known. Unless this is `final`, parameters that are still far from
+        their best values are held: a linearisation would misjudge what they can explain.
         """
         survey, comm = self.survey, self._setting.system.comm
         survey.move_to(Fields(state.obstacle, *state.fields()))
@@ -83,16 +95,87 @@ class Beliefs:
             self.evidence = self._evidence(x)
             if errors and self._starts:
                 self._set_floors(errors)
-            self.candidates = on_root(comm, self._choose)
+            free, held = self.evidence, False
+            if self._setting.unknowns.names and not final:
+                self.evidence = replace(free, blocks=self._balanced(free)).holding_parameters()
+                self.candidates = on_root(comm, self._choose)
+                step = on_root(
+                    comm, partial(free.believe, self.best.matern, self.best.factors)
+                ).step
+                held = not before or self._is_far(x, step)
+            if not held:
+                self.evidence = free
+                self.candidates = on_root(comm, self._choose)
             self._starts = [belief.matern for belief in self.candidates]
             if not (before and survey.can_grow() and self._wants_more_waves()):
                 break
             survey.grow()
             grown = True
-        moved = on_root(comm, partial(self._distance, *before)) if before and not grown else np.inf
+        moved = (
+            on_root(comm, partial(self._distance, *before))
+            if before and not (grown or held)
+            else np.inf
+        )
         for noise, factor in zip(self.noises, self.best.factors, strict=True):
             noise.level *= factor
         return moved
+
+    def round_off(self) -> None:
+        """Put the choice on a lattice, so that it does not depend on the way that led to it.
+
+        A resumed run, or one on other ranks, then as a rule ends at the same b.
+        """
+        best, unknowns, factors = self.best, self._setting.unknowns, self.best.factors.copy()
+        for i, noise in enumerate(self.noises):
+            level = _NOISE_LATTICE ** round(np.log(noise.level) / np.log(_NOISE_LATTICE))
+            factors[i] *= level / noise.level if noise.free else 1.0
+            noise.level = level
+        search = partial(self.evidence.on_lattice, best.matern, factors, unknowns.scale)
+        self.candidates[0] = replace(on_root(unknowns.comm, search), cost=best.cost)
+
+    def precision(self) -> Array:
+        """Of the best prior, with the parameters free."""
+        space = self.survey.subspace
+        return np.r_[
+            self.best.precision[: space.field_size],
+            [1 / self._parameter_variance] * len(space.unknowns.names),
+        ]
+
+    def _balanced(self, evidence: Evidence) -> list[Block]:
+        """Blocks whose noise is at least a common share of their variation.
+
+        Wrong parameters keep the blocks from agreeing. Were one fitted exactly at the others'
+        cost, the way to better parameters would be a valley too narrow to follow.
+        """
+        pairs = list(zip(self.noises, evidence.blocks, strict=True))
+        residuals = [
+            np.sqrt(2 * b.misfit.value / b.count) / n.variation for n, b in pairs if n.free
+        ]
+        share = _BALANCE * min(max(residuals, default=0.0), _BALANCE)
+        floors = [max(b.least, share * n.variation * n.free) for n, b in pairs]
+        return [
+            replace(block, least=floor, most=max(floor, block.most))
+            for floor, block in zip(floors, evidence.blocks, strict=True)
+        ]
+
+    def _is_far(self, x: Array, step: Array) -> bool:
+        space, unknowns = self.survey.subspace, self._setting.unknowns
+        step = space.expand(step * space.spread(0.0, 1.0))
+        return unknowns.strain(x, unknowns.bounds.clip(x + step) - x) > 0.5
+
+    def alternatives(self) -> list[Belief]:
+        """The candidates, and priors around those that are in contention."""
+        near = [belief for belief in self.candidates if belief.cost < self.best.cost + _CONTENTION]
+        others = []
+        for belief in near:
+            own = self.evidence.believe(belief.matern, belief.factors).cost
+            for sigma, length in _AROUND:
+                matern = Matern(
+                    sigma * belief.matern.sigma, length * belief.matern.length, belief.matern.order
+                )
+                other = self.evidence.believe(matern, belief.factors)
+                others.append(replace(other, cost=belief.cost + max(other.cost - own, 0.0)))
+        return self.candidates + others
 
     def _evidence(self, x: Array) -> Evidence:
         setting, space, unknowns = self._setting, self.survey.subspace, self._setting.unknowns
@@ -119,8 +202,9 @@ class Beliefs:
             amplitude = max(self._amplitude, 1e-3 * unknowns.rms(x))
             mean, sigmas = _MEAN_SPREAD * amplitude, (amplitude, _MEAN_SPREAD * amplitude)
             if setting.floats:  # The level means nothing, but bounds must be able to move it.
-                mean = amplitude if unknowns.field_bounded else 1e-6 * amplitude
-        free = space.volume * mean**2, space.volume * (PARAMETER_SPREAD * unknowns.scale) ** 2
+                limits = np.abs(unknowns.field_limits)
+                mean = amplitude + limits.max() if len(limits) else 1e-6 * amplitude
+        free = space.volume * mean**2, self._parameter_variance
         domain = setting.system.space.domain
         offset = space.coordinates(x) - self.centre
         return Evidence(space, blocks, offset, free, sigmas, domain.dimension, domain.size.max())

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from femfg.equations.system import System
 from femfg.errors import BreakdownError
 from femfg.forward.policy_iteration import known_obstacle
@@ -13,7 +15,7 @@ from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.least_squares.objective import Effort, Objective
 from femfg.inverse.misfit import Misfit
-from femfg.inverse.unknowns import Unknowns
+from femfg.inverse.unknowns import HELD, Unknowns
 from femfg.model.arrays import Array
 from femfg.model.settings import Solver
 from femfg.runtime import parallel
@@ -23,12 +25,16 @@ _REDUCTION = 1e-3
 #: The solve with which a round starts goes this far.
 _FIRST_SOLVE = 1e-7
 #: The unknowns are about two derivatives of the policy, and so this much less accurate.
-_AMPLIFICATION = 100
+AMPLIFICATION = 100
 #: TAO is restarted with a fresh preconditioner after this many iterations.
 _ROUND = 40
 #: A change of the misfit below this fraction of it drowns in the solvers' error.
 _DROWNED = 1e-2
 _STALLS = 3
+#: A step in the parameters is a leap from this share of their usual reach.
+_LEAP = 0.3
+#: After a leap they are held, until the change of b has fallen by this factor.
+_CAUGHT_UP = 0.03
 
 
 @dataclass(frozen=True)
@@ -74,25 +80,50 @@ class DirectMethod:
     ) -> None:
         self.objective, self.state, self.journal = objective, state, journal
         self.reduced = ReducedMisfit(system, objective.unknowns, objective.misfit, solver)
+        self._caught_up: Point | None = None
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the next step would change x by less than 100 × `tolerance`, relatively.
 
         Or until that change is `reduction` times the first one.
         """
-        journal, goal, stalls = self.journal, Goal(_AMPLIFICATION * tolerance, reduction), 0
+        journal, goal, stalls = self.journal, Goal(AMPLIFICATION * tolerance, reduction), 0
+        unknowns = self.objective.unknowns
+        floor, catch_up = (
+            min(tolerance, 1e-6) / AMPLIFICATION,
+            bool(unknowns.names) and unknowns.boldness > HELD,
+        )
         try:
             while not journal.exhausted and stalls < _STALLS:
-                before = len(journal.history)
-                if Round(self, goal, min(tolerance, 1e-6) / _AMPLIFICATION).run():
+                if catch_up:
+                    self._catch_up(goal.change, floor)
+                before, turn = len(journal.history), Round(self, goal, floor)
+                if turn.run():
                     self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
-                stalls = stalls + 1 if len(journal.history) - before <= 1 else 0
+                catch_up = turn.leapt
+                stalls = stalls + 1 if len(journal.history) - before <= 1 and not catch_up else 0
             if stalls >= _STALLS:
                 journal.trouble = "the line search found no better obstacle"
         except BreakdownError as error:
             journal.trouble = str(error)
         return False
+
+    def _catch_up(self, change: float, floor: float) -> None:
+        """Fit b to the parameters as they are. If their last leap has done harm, shorten the next."""
+        unknowns, goal = self.objective.unknowns, Goal(change, _CAUGHT_UP)
+        boldness, unknowns.boldness = unknowns.boldness, HELD
+        try:
+            for _ in range(_STALLS):
+                if (turn := Round(self, goal, floor)).run() or self.journal.exhausted:
+                    break
+        finally:
+            unknowns.boldness = boldness
+        if (last := self._caught_up) is not None:
+            prior_change = self.objective.prior.change(last.x, turn.point.x - last.x)
+            harmful = turn.point.misfit + prior_change > last.misfit
+            unknowns.boldness = boldness / 3 if harmful else min(1.0, 1.5 * boldness)
+        self._caught_up = turn.point
 
     @property
     def x(self) -> Array:
@@ -129,25 +160,31 @@ class Round:
             self._reduced.solve(self._origin, state, max(floor, _FIRST_SOLVE), _FIRST_SOLVE)
         )
         self._objective.model.update(Fields(state.obstacle, *state.fields()), self._origin)
-        self._accepted = self._trial = self._reduced.differentiate(self._origin, state, _REDUCTION)
-        self.gradient = self._accepted.gradient
+        self.point = self._trial = self._reduced.differentiate(self._origin, state, _REDUCTION)
+        self.gradient = self.point.gradient
         #: The change of the misfit since the start of the round, at those two points.
         self._gain = self._trial_gain = 0.0
         self._change, self._iterations = math.inf, 0
+        #: Whether it has ended with a long step in the parameters.
+        self.leapt = False
 
     def run(self) -> bool:
         """Whether it has met the goal."""
         # Bounds and edges move in a round's first step only, so rounds are short if there are any.
-        smooth = self._objective.bounds_step is None
+        unknowns = self._unknowns
+        smooth = self._objective.prior.quadratic and not (
+            unknowns.field_bounded or unknowns.positive
+        )
         effort = Effort(lambda _: 1e-6 if smooth else 0.05, _ROUND, halvings=4)
         self._state.obstacle, _ = self._unknowns.split(
             self._objective.descend(self._origin, self, effort).x
         )
-        return self._goal.met(self._change, 1.0) and (smooth or self._iterations == 1)
+        met = self._goal.met(self._change, 1.0) and not self.leapt
+        return met and (smooth or self._iterations == 1)
 
     def __call__(self, step: Array) -> tuple[float, Array] | None:
-        accepted, x = self._accepted, self._origin + step
-        if self._unknowns.trusted_share(accepted.x, x - accepted.x) < 1:
+        accepted, x = self.point, self._origin + step
+        if self._unknowns.positive and self._unknowns.strain(accepted.x, x - accepted.x) > 1.01:
             return None
         try:
             state = self._reduced.solve(x, self._trial.state, self._floor, _REDUCTION)
@@ -159,14 +196,27 @@ class Round:
         smooth = parallel.dot(self._unknowns.comm, slope, x - accepted.x)
         small = abs(smooth) < _DROWNED * abs(accepted.misfit)
         self._trial_gain = self._gain + (smooth if small else trial.misfit - accepted.misfit)
+        if self._iterations == 0 and self._is_leap(step):
+            # A parameter and b trade off along a curved valley, which a line search would creep
+            # along. A Gauss–Newton step leaves it, and b then catches up further on.
+            self.leapt = True
         return self._trial_gain, trial.gradient
+
+    def _is_leap(self, step: Array) -> bool:
+        unknowns = self._unknowns
+        alone = unknowns.join(np.zeros(unknowns.shape), unknowns.numbers(step))
+        return unknowns.boldness * unknowns.strain(self._origin, alone) > _LEAP
+
+    def insists(self) -> bool:
+        return self.leapt
 
     def accept(self, step: Array, remaining: float) -> bool:
         unknowns, first = self._unknowns, self._iterations == 0
         if parallel.anywhere(unknowns.comm, step):
-            self._accepted, self._gain = self._trial, self._trial_gain
-        self._state.adopt(self._accepted.state)
-        self._change = (remaining + first * unknowns.rms(step)) / unknowns.size(self._accepted.x)
+            self.point, self._gain = self._trial, self._trial_gain
+        self._state.adopt(self.point.state)
+        self._change = (remaining + first * unknowns.rms(step)) / unknowns.size(self.point.x)
         self._iterations += 1
         self._journal.record(self._state, change=self._change)
-        return self._goal.met(self._change, 1.0 if first else 0.5) or self._journal.exhausted
+        met = self._goal.met(self._change, 1.0 if first else 0.5)
+        return met or self.leapt or self._journal.exhausted

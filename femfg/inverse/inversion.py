@@ -13,7 +13,6 @@ from femfg.inverse.posterior import Posterior
 from femfg.inverse.setting import Setting
 from femfg.inverse.unknowns import Unknowns
 from femfg.model.problem import Problem
-from femfg.runtime import parallel
 
 
 class Inversion:
@@ -63,7 +62,7 @@ class Inversion:
         """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
         beliefs = self.bayesian.beliefs if self.bayesian else Beliefs(self.setting)
         for _ in range(0 if self.prior == "matern" else 1 if self.bayesian else 2):
-            beliefs.revise(state)
+            beliefs.revise(state, final=True)
         return Posterior(self.setting, beliefs, state)
 
     @property
@@ -75,18 +74,8 @@ class Inversion:
         """If b is `centred`, shift it to mean zero, or as near as the bounds allow. u follows."""
         if not self.centred or state.value is None:
             return
-        system, unknowns, b = self._system, self.unknowns, state.obstacle
-        lower, upper = (unknowns.rows(x) for x in (unknowns.bounds.lower, unknowns.bounds.upper))
-        shifts = [
-            np.clip(
-                -system.calculus.mean(row),
-                parallel.largest(system.comm, low - row),
-                -parallel.largest(system.comm, row - high),
-            )
-            for row, low, high in zip(b.rows, lower, upper, strict=True)
-        ]
-        state.obstacle = b.like(np.clip(b.rows + np.array(shifts)[:, None], lower, upper))
-        if not (grid := system.grid).stationary:
-            rates = b.shares(grid.stage_times) @ shifts
+        state.obstacle, shifts = self.unknowns.levelled(state.obstacle)
+        if not (grid := self._system.grid).stationary:
+            rates = state.obstacle.shares(grid.stage_times) @ shifts
             later = np.cumsum((grid.dt * rates)[::-1])[::-1] - grid.dt * rates
             state.fields()[0].stages[:] += (later + grid.tau * rates)[:, None]

@@ -49,6 +49,12 @@ class Noise:
             term.likelihood.sigma = level * _base(term)
 
     @property
+    def variation(self) -> float:
+        """That of the data, in units of their σ."""
+        squares = [(t.comparison.variation / t.likelihood.sigma) ** 2 for t in self.terms]
+        return float(np.sqrt(np.mean(squares))) or 1.0
+
+    @property
     def expected(self) -> float:
         """The level that the statement and the discretisation account for."""
         return max(float(np.hypot(self.stated, self.floor)), _FINEST)

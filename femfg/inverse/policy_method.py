@@ -94,8 +94,8 @@ class LeastSquares:
         data_term = FrozenMisfit(system, objective, fields, self._adjoint)
         descent = objective.descend(origin, data_term, _EFFORT)
 
-        share = unknowns.trusted_share(origin, descent.step)
-        x = descent.x if share == 1 else origin + share * descent.step
+        strain = unknowns.strain(origin, descent.step)
+        x = descent.x if strain <= 1 else origin + descent.step / strain
         found, numbers = unknowns.split(x)
         if unknowns.linear and data_term.holds(descent.step):
             self._adjoint += data_term.adjoint_change
@@ -114,7 +114,7 @@ class LeastSquares:
         passengers = None
         if not unknowns.linear:
             passengers = Passengers(self._pack(origin), self._pack(x), partial(self._unpack, x))
-        return Evaluation(found, numbers, value, settled, share < 1, passengers)
+        return Evaluation(found, numbers, value, settled, strain > 0.99, passengers)
 
     def _pack(self, x: Array) -> Array:
         """A parameter becomes a constant row."""
@@ -131,7 +131,7 @@ class LeastSquares:
         )
         numbers = np.array([system.calculus.mean(row) for row in constants])
         step = unknowns.bounds.clip(unknowns.join(fields, numbers)) - near
-        return unknowns.split(near + unknowns.trusted_share(near, step) * step)
+        return unknowns.split(near + step / max(1.0, unknowns.strain(near, step)))
 
 
 class FrozenMisfit:
@@ -166,6 +166,9 @@ class FrozenMisfit:
         linear = parallel.dot(self._comm, self.gradient, step)
         bend = self._map.transpose(second, self.adjoint_change, self._accuracy)
         return linear + quadratic, self.gradient + bend
+
+    def insists(self) -> bool:
+        return False
 
     def accept(self, step: Array, remaining: float) -> bool:
         return False

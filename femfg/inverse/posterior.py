@@ -1,7 +1,7 @@
 """Error bars: the Gaussian approximation of the posterior, about the solution.
 
 They count what the noise leaves open in the waves of the subspace, the prior's variance in all
-shorter waves, and the doubt about the prior's order. They ignore the bounds, which can only help
+shorter waves, and the doubt about the prior itself. They ignore the bounds, which can only help
 if they are true.
 """
 
@@ -130,7 +130,7 @@ class Posterior:
         return self._best.step - moved
 
     def _covariance(self) -> tuple[Array, float]:
-        best, candidates = self._best, self._beliefs.candidates
+        best, candidates = self._best, self._beliefs.alternatives()
         weights = np.exp([(best.cost - belief.cost) / _HUMILITY for belief in candidates])
         weights /= weights.sum()
         covariance = np.zeros_like(best.covariance)

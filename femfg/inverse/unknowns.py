@@ -22,6 +22,8 @@ _LOG_STEP = 0.7
 _PARAMETER_STEP = 0.5
 #: The prior standard deviation of a parameter, in units of its guess: it is all but free.
 PARAMETER_SPREAD = 100.0
+#: The `Unknowns.boldness` that holds the parameters where they are.
+HELD = 1e-9
 
 
 @dataclass(frozen=True)
@@ -54,20 +56,29 @@ class Unknowns:
         self.volumes = self.join(volumes, np.full(len(names), self._calculus.volume))
         limits = [(settings.lower, settings.upper), *((p.lower, p.upper) for p in given)]
         stated = np.array(limits, dtype=float)
-        self._limits = np.where(np.isnan(stated), [-np.inf, np.inf], stated)
+        self._stated = np.where(np.isnan(stated), [-np.inf, np.inf], stated)
+        self.bound(field=True)
+        #: The share of their usual reach that steps in the parameters may take.
+        self.boldness = 1.0
+
+    def bound(self, field: bool) -> None:
+        """Put the bounds on the parameters in force, with or without those on b."""
+        self._limits = self._stated.copy()
+        if not field:
+            self._limits[0] = -np.inf, np.inf
         with np.errstate(divide="ignore"):
             of_field = np.log(self._limits[0].clip(0)) if self.positive else self._limits[0]
         lower, upper = (
             self.join(np.full(self.shape, bound), limits / self.units)
             for bound, limits in zip(of_field, self._limits[1:].T, strict=True)
         )
-        self.bounds = Bounds(
-            lower, upper, parallel.anywhere(self.comm, np.isfinite([lower, upper]))
-        )
+        finite = parallel.anywhere(self.comm, np.isfinite([lower, upper]))
+        self.bounds, self.field_bounded = Bounds(lower, upper, finite), np.isfinite(of_field).any()
 
     @property
-    def field_bounded(self) -> bool:
-        return bool(np.isfinite(self._limits[0]).any())
+    def field_limits(self) -> Array:
+        """The bounds that the case puts on b, as far as they are finite."""
+        return self._stated[0][np.isfinite(self._stated[0])]
 
     @property
     def linear(self) -> bool:
@@ -104,6 +115,17 @@ class Unknowns:
         values = np.clip(self.numbers(x) * self.units, *self._limits[1:].T)
         return Obstacle(rows, self.knots), dict(zip(self.names, values.tolist(), strict=True))
 
+    def levelled(self, obstacle: Obstacle) -> tuple[Obstacle, Array]:
+        """b shifted to mean zero, or as near as the bounds allow; and the shift of each row."""
+        (lower, upper), shifts = self._limits[0], []
+        for row in obstacle.rows:
+            least = lower + parallel.largest(self.comm, -row)
+            most = upper - parallel.largest(self.comm, row)
+            wanted = np.clip(-self._calculus.mean(row), least, most)
+            shifts.append(wanted if least <= most else (least + most) / 2)
+        rows = np.clip(obstacle.rows + np.array(shifts)[:, None], lower, upper)
+        return obstacle.like(rows), np.array(shifts)
+
     def slope(self, obstacle: Obstacle) -> Array | float:
         """The change of b with x."""
         return obstacle.rows if self.positive else 1.0
@@ -118,15 +140,22 @@ class Unknowns:
         numbers = np.array([parameters[name] for name in self.names])
         return self.join(self.slope(obstacle) * rows, numbers * self.units)
 
-    def trusted_share(self, x: Array, step: Array) -> float:
-        """How much of a step from x a linearisation can be trusted for: 1 at most."""
-        excess = 1.0
+    def room(self, x: Array) -> tuple[Array, Array]:
+        """The least and the largest step from x: within the bounds, and a parameter's `_reach`."""
+        reach = self.join(np.full(self.shape, np.inf), self._reach(x))
+        return np.maximum(self.bounds.lower - x, -reach), np.minimum(self.bounds.upper - x, reach)
+
+    def strain(self, x: Array, step: Array) -> float:
+        """A step from x, in units of how far a linearisation can be trusted."""
+        strain = np.max(np.abs(self.numbers(step)) / self._reach(x), initial=0.0)
         if self.positive:
-            excess = max(excess, parallel.largest(self.comm, np.abs(self.rows(step))) / _LOG_STEP)
-        for name, now, change in zip(self.names, self.numbers(x), self.numbers(step), strict=True):
-            size = max(abs(now), 0.0 if name == self._system.game.diffusion else self.scale)
-            excess = max(excess, abs(change) / (_PARAMETER_STEP * size))
-        return 1 / excess
+            strain = max(strain, parallel.largest(self.comm, np.abs(self.rows(step))) / _LOG_STEP)
+        return float(strain)
+
+    def _reach(self, x: Array) -> Array:
+        """ε must stay positive, but other parameters may pass through zero."""
+        least = [0.0 if name == self._system.game.diffusion else self.scale for name in self.names]
+        return self.boldness * _PARAMETER_STEP * np.maximum(np.abs(self.numbers(x)), least)
 
     def rms(self, x: Array) -> float:
         squares = [self._calculus.rms(row) ** 2 for row in self.rows(x)]

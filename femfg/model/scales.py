@@ -1,5 +1,6 @@
 """The units in which a case is of size one. Every tolerance and floor is relative to them."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -26,6 +27,11 @@ class Scales:
     def cost(self) -> float:
         """Of b, F and H."""
         return self.speed**2
+
+    @property
+    def policy(self) -> float:
+        """Of the L² norm of q."""
+        return self.speed * math.sqrt(self.volume)
 
     @property
     def density(self) -> float:

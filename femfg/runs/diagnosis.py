@@ -17,9 +17,11 @@ _PECLET = 2.0
 _UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
 
 
-def failure(case: Case, system: System, state: State, journal: Journal) -> str:
+def failure(case: Case, system: System, state: State, journal: Journal, direct: bool) -> str:
     history = journal.history
     changes = [record["change"] for record in history if record["change"] is not None]
+    if not direct:
+        changes = [change / system.scales.policy for change in changes]
     text = f"Not converged after {len(history)} iterations: "
     if journal.trouble or not changes:
         text += f"{journal.trouble}."
@@ -46,10 +48,9 @@ def _remedies(
         )
     if case.solver.acceleration == "none":
         yield "The plain iteration may diverge: turn solver.acceleration on."
-    recent = changes[-10:]
-    if not (journal.stalled or journal.trouble) and (
-        len(recent) < 10 or recent[-1] < recent[0] / 2
-    ):
+    recent, continued = changes[-10:], any("diffusion" in r for r in journal.history[-50:])
+    falling = len(recent) < 10 or recent[-1] < recent[0] / 2
+    if falling and not (journal.stalled or journal.trouble or continued):
         yield "It was still converging: raise solver.max_iterations."
     if changes and min(changes[-20:]) < 1e-11 * max(changes):
         yield "The change is as small as round-off allows: raise solver.tolerance."

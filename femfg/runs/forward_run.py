@@ -56,7 +56,7 @@ def with_synthetic_data(
         max(tolerance / 100, 1e-11)
     ):
         change = journal.history[-1]["change"]
-        if change is None or change > 100 * tolerance:
+        if change is None or change > 100 * tolerance * system.scales.policy:
             raise NotConvergedError(
                 "The forward solve that makes the synthetic data did not converge"
                 f"{f' ({journal.trouble})' if journal.trouble else ''}. "

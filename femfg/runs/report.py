@@ -43,7 +43,8 @@ class Report:
         kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
         kept = kept[:1] if grid.stationary else kept
         times, mass = grid.times[kept], balance(system, density)
-        failure = None if converged else diagnosis.failure(case, system, state, journal)
+        direct = self.figures.get("method") == "direct"
+        failure = None if converged else diagnosis.failure(case, system, state, journal, direct)
         self._remark(system)
         if converged:
             self.warnings += diagnosis.density_warnings(system, mass)

@@ -147,11 +147,18 @@ class Trust:
 
     def _remark_on(self, bar: ErrorBar, error: float) -> None:
         inversion, report, state = self._inversion, self._report, self._state
-        if error > _LARGE:
-            flat = "The noise drowns the shape of b, and has flattened it. " * (error > _DROWNED)
+        if error > _LARGE and (visited := self._where_the_crowd_is(bar)) < _LARGE:
+            report.notes.append(
+                f"The error of b lies mostly where few agents go. Weighted by the crowd, it is "
+                f"{visited:.0%}."
+            )
+        elif error > _LARGE:
+            drowned = error > _DROWNED and not inversion.unknowns.positive
             report.warnings.append(
-                f"{flat}The statistical error of b is about {error:.0%}, so trust only features "
-                "that stand out of obstacle_std. More readings help, above all where it is largest."
+                "The noise drowns the shape of b, and has flattened it. "
+                * drowned
+                + f"The statistical error of b is about {error:.0%}, so trust only features that "
+                "stand out of obstacle_std. More readings help, above all where it is largest."
             )
         if state.obstacle.knots is not None:
             report.warnings += [
@@ -167,6 +174,13 @@ class Trust:
             report.notes.append(
                 "Some bounds are active. The error bar ignores them, so it errs on the safe side."
             )
+
+    def _where_the_crowd_is(self, bar: ErrorBar) -> float:
+        system, state = self._system, self._state
+        crowd = system.calculus.nodal_volumes * (system.grid.dt @ state.fields()[1].stages).clip(0)
+        sums = [(rows**2 @ crowd).sum() for rows in (bar.std, state.obstacle.rows)]
+        variance, size = parallel.total(system.comm, sums)
+        return float(np.sqrt(variance / size))
 
 
 def first_figures(problem: Problem, inversion: Inversion) -> dict[str, Any]:

@@ -26,14 +26,13 @@ _SETTLED = 0.03
 class BoundsStep:
     def __init__(self, unknowns: Unknowns, model: RestrictedHessian, prior: Prior) -> None:
         self._model, self._prior = model, prior
-        self._bounds, self._comm = unknowns.bounds, unknowns.comm
-        #: −1 where the lower bound is active, +1 where the upper one is, 0 elsewhere.
-        self._side = np.zeros(len(model.fixed))
+        self._room, self._comm = unknowns.room, unknowns.comm
+        self._hold(np.zeros(len(model.fixed)))
 
     def __call__(self, origin: Array, taken: Array, gradient: Array) -> Array:
         """The whole step from `origin`, given the misfit's gradient after the part `taken`."""
         self._x, self._gradient = origin + taken, gradient
-        low, high = self._bounds.lower - origin, self._bounds.upper - origin
+        low, high = self._room(origin)
         self._low, self._high = low - taken, high - taken
         step, found = self._active_set(np.zeros_like(origin))
         if not found:
@@ -128,5 +127,6 @@ class BoundsStep:
         return size(new - step) <= _SETTLED * size(new)
 
     def _hold(self, side: Array) -> None:
+        """`side` is −1 where the lower bound is active, +1 where the upper one is, else 0."""
         self._side = side
         self._model.restrict(side != 0)

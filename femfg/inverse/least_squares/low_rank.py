@@ -25,6 +25,9 @@ from femfg.inverse.unknowns import Unknowns
 from femfg.model.arrays import Array, Mask
 from femfg.runtime import parallel
 
+#: G is renewed when the unknowns have moved by this share of what a linearisation is trusted for.
+_STALE = 0.8
+
 
 class LowRankHessian(RestrictedHessian):
     _subspace: Subspace
@@ -90,7 +93,7 @@ class SpectralHessian(LowRankHessian):
 
     def update(self, fields: Fields, x: Array) -> None:
         """G changes with log b and with the parameters, so it follows them."""
-        if self._unknowns.trusted_share(x, self._linearized_at - x) < 1:
+        if self._unknowns.strain(self._linearized_at, x - self._linearized_at) > _STALE:
             self.set(self._prior, self._gram_at(fields), x)
 
     def linearize_prior(self, x: Array) -> None:

@@ -25,6 +25,9 @@ class DataTerm(Protocol):
     def __call__(self, step: Array) -> tuple[float, Array] | None:
         """The misfit's change and gradient after a step, or None if there is none."""
 
+    def insists(self) -> bool:
+        """Whether the last step is to be taken even if the objective rises."""
+
     def accept(self, step: Array, remaining: float) -> bool:
         """Take note of an iterate, and of the RMS of the model's next step. True ends the round."""
 
@@ -75,8 +78,7 @@ class Descent:
     ) -> None:
         self._objective, self._origin, self._data_term = objective, origin, data_term
         self._effort, self._comm = effort, objective.unknowns.comm
-        bounds = objective.unknowns.bounds
-        self._low, self._high = bounds.lower - origin, bounds.upper - origin
+        self._low, self._high = objective.unknowns.room(origin)
         self.step = self._start = np.zeros_like(origin)
         self._data_gradient = data_term.gradient
         #: Twice the decrease that the model promised, and twice the best one found.
@@ -92,9 +94,8 @@ class Descent:
         """Where the round has led, exactly on the bounds that it has reached."""
         bounds, step = self._objective.unknowns.bounds, self.step
         inside = bounds.clip(self._origin + step)
-        return np.select(
-            [step == self._low, step == self._high], [bounds.lower, bounds.upper], inside
-        )
+        reached = [step == bounds.lower - self._origin, step == bounds.upper - self._origin]
+        return np.select(reached, [bounds.lower, bounds.upper], inside)
 
     def run(self) -> None:
         objective, effort, self._start = self._objective, self._effort, self.step
@@ -114,6 +115,7 @@ class Descent:
             return None
         change, self._data_gradient = data[0] + prior.change(self._origin, step), data[1]
         self._gained = max(self._gained, -2 * change)
+        change = min(change, 0.0) if self._data_term.insists() else change
         return change, self._data_gradient + prior.gradient(self._origin + step)
 
     def stop(self, step: Array, decrement: float, direction: Array) -> bool:

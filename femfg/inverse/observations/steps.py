@@ -1,10 +1,10 @@
 """From tracks to the steps that their likelihood is a sum over."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from femfg.model.arrays import Array, Indices
+from femfg.model.arrays import Array, Indices, Mask
 from femfg.model.domain import Domain
 from femfg.model.tracks import Tracks
 
@@ -14,6 +14,8 @@ _GAP = 2.5
 _PLATEAU = 1.25
 #: The kurtosis of Brownian steps is 3.
 _KURTOSIS = 4.0
+#: An agent can reach an exit from this many typical steps away.
+_LAST_STEP = 4.0
 #: So many positions are enough to choose the interval.
 _SAMPLE = 200_000
 
@@ -29,6 +31,8 @@ class Steps:
     first: Indices
     interval: float
     gaps: int
+    #: The positions that were added on an exit.
+    exited: Indices = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def durations(self) -> Array:
@@ -53,6 +57,34 @@ def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[
         interval = float(spacing * 2**doublings)
     brownian = bool(kurtosis < _KURTOSIS and (growth[:1] < np.log(_PLATEAU)).all())
     return _thin(ids, times, points, max(interval, spacing), spacing), brownian
+
+
+def to_the_exits(steps: Steps, inside: Mask, exits: Array, domain: Domain) -> Steps:
+    """End each track that vanishes near an exit with a step onto it.
+
+    Without that step, only those who turn back would be seen there. `exits` are points on them.
+    """
+    from scipy.spatial import KDTree
+
+    ids, times, interval = steps.ids, steps.times, steps.interval
+    goes_on = np.r_[np.diff(ids) == 0, False]
+    recorded = times < times.max() - interval / 2
+    last = np.flatnonzero(inside & ~(goes_on & np.roll(inside, -1)) & recorded)
+    here = domain.wrap(steps.points[last])
+    distances, nearest = KDTree(exits).query(here)
+    near = distances < _LAST_STEP * np.sqrt((steps.displacements**2).sum(axis=1).mean())
+    last, ends = last[near], (steps.points[last] + exits[nearest] - here)[near]
+
+    starts = np.zeros(len(ids), bool)
+    starts[steps.first] = starts[last] = True
+    return replace(
+        steps,
+        ids=np.insert(ids, last + 1, ids[last]),
+        times=np.insert(times, last + 1, times[last] + interval),
+        exited=last + 1 + np.arange(len(last)),
+        points=np.insert(steps.points, last + 1, ends, axis=0),
+        first=np.flatnonzero(np.insert(starts, last + 1, False)),
+    )
 
 
 def _unwrapped(points: Array, domain: Domain) -> Array:

@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 import ufl
-from femfg.discretization.assembly import Kernel
 from scipy.sparse import block_diag, csr_array
 
+from femfg.discretization.assembly import Kernel
 from femfg.discretization.crowd import STRAY
 from femfg.discretization.sampling import Located
 from femfg.discretization.time_grid import TimeGrid
@@ -29,7 +29,7 @@ from femfg.equations.system import System
 from femfg.errors import InputError
 from femfg.inverse.observations.base import Manner
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
-from femfg.inverse.observations.steps import Steps, take_steps
+from femfg.inverse.observations.steps import Steps, take_steps, to_the_exits
 from femfg.inverse.observations.velocity import Velocity
 from femfg.model.activity import announce
 from femfg.model.arrays import Array, Indices
@@ -38,7 +38,7 @@ from femfg.runtime import parallel
 
 _CHUNK = 200_000
 #: The scatter between agents is measured on about so many positions, in so many batches,
-_SAMPLE, _BATCHES = 100_000, 32
+_SAMPLE, _BATCHES = 200_000, 32
 #: which may have so many nodal values in all.
 _BATCH_ROOM = 2e7
 
@@ -55,9 +55,12 @@ class StepLikelihood(Likelihood):
         self._system, self.space, grid = system, system.space, system.grid
         domain, self.stated = self.space.domain, None
         steps, brownian = take_steps(tracks, domain, interval)
+        located = Located.of(self.space, domain.wrap(steps.points), STRAY)
+        if brownian and system.doors.exits and len(steps.first):
+            steps = to_the_exits(steps, located.inside, system.doors.exit_points(), domain)
+            located = Located.of(self.space, domain.wrap(steps.points), STRAY)
         #: The weight of a step's end, beside its start.
         self.steps, self._end = steps, 0.5 * brownian
-        located = Located.of(self.space, domain.wrap(steps.points), STRAY)
         #: Which positions lie in the room.
         self.inside = located.inside
         slack = 1e-9 * grid.horizon
@@ -137,49 +140,79 @@ class StepLikelihood(Likelihood):
         product = self._normal @ local.reshape(-1, local.shape[2])
         return self.space.accumulate(product.reshape(local.shape).swapaxes(1, 2))
 
+    def _quadrature(
+        self, located: Located, first: Indices, weights: Array, moves: Array
+    ) -> tuple[Located, Array, Indices, Array, Array]:
+        """Positions with their times and agents, and their weights in ∫ · dt and in ∫ · dX.
+
+        A Brownian step is long, so ∫ v·dX takes Simpson's rule along it, at its middle time.
+        """
+        steps, domain, count = self.steps, self.space.domain, len(self.inside)
+        shares, pulls = np.zeros(count), np.zeros((count, domain.dimension))
+        if not self._end:
+            shares[first], pulls[first] = weights, moves
+            return located, steps.times, steps.ids, shares, pulls
+        shares[first] += weights / 2
+        shares[first + 1] += weights / 2
+        shares[steps.exited] = 0.0  # Nobody lingers there.
+        halfway = (steps.points[first] + steps.points[first + 1]) / 2
+        between = Located.of(self.space, domain.wrap(halfway), STRAY)
+        middle = 2 / 3 * between.inside[:, None] * moves
+        for part in (located.picked(first), located.picked(first + 1), between):
+            located = located.followed_by(part)
+        times = (steps.times[first] + steps.times[first + 1]) / 2
+        return (
+            located,
+            np.r_[steps.times, np.tile(times, 3)],
+            np.r_[steps.ids, np.tile(steps.ids[first], 3)],
+            np.pad(shares, (0, 3 * len(first))),
+            np.r_[pulls, (moves - middle) / 2, (moves - middle) / 2, middle],
+        )
+
     def _sum(self, located: Located, first: Indices, weights: Array, moves: Array) -> None:
-        """Each position is an end of up to two steps, and is shared between two time nodes."""
-        space, grid, count = self.space, self._system.grid, len(self.inside)
+        """Each position is shared between two time nodes."""
+        space, grid = self.space, self._system.grid
         dimension, width = space.domain.dimension, space.local_size
-        shares, pulls = np.zeros(count), np.zeros((count, dimension))
-        for end, fraction in ((first, 1 - self._end), (first + 1, self._end)):
-            shares[end] += weights * fraction
-            pulls[end] += moves * fraction
-        times = np.zeros(count) if grid.stationary else self.steps.times.clip(0, grid.horizon)
+        located, times, ids, shares, pulls = self._quadrature(located, first, weights, moves)
+        times = np.zeros(len(times)) if grid.stationary else times.clip(0, grid.horizon)
         layers = len(grid) + 1
         normal = csr_array((layers * width,) * 2)
         vectors = np.zeros((2, dimension, layers * width))
         for start in range(0, len(located.mine), _CHUNK):
             announce(f"Summing the tracks: {start:,} of {len(located.mine):,} positions")
             part = located.take(slice(start, start + _CHUNK))
-            for nearness, values, slopes in _readers(part, grid, times[part.mine]):
-                share = nearness * shares[part.mine]
-                normal += values.T @ values.multiply(share[:, None]).tocsr()
+            visits = shares[part.mine].any()
+            for nearness, values, slopes in _readers(part, grid, times[part.mine], visits):
                 vectors[0] += (nearness[:, None] * pulls[part.mine]).T @ values
-                vectors[1] += [share @ slope for slope in slopes]
+                if visits:
+                    share = nearness * shares[part.mine]
+                    normal += values.T @ values.multiply(share[:, None]).tocsr()
+                    vectors[1] += [share @ slope for slope in slopes]
 
         spans = [slice(n * width, (n + 1) * width) for n in range(layers)]
-        seen = parallel.total(space.comm, [normal[span, span].sum() for span in spans])
+        seen = parallel.total(
+            space.comm, [normal[s, s].sum() + np.abs(vectors[..., s]).sum() for s in spans]
+        )
         self.nodes = np.flatnonzero(seen).tolist()
         self.normals = [csr_array(normal[spans[node], spans[node]]) for node in self.nodes]
         self._normal = csr_array(block_diag(self.normals))
         by_node = vectors.reshape(2, dimension, layers, width).swapaxes(1, 2)[:, self.nodes]
         self._moves, divergence = space.accumulate(by_node)
         self._divergence = self._duration * self._end * _along_walls(self._system, divergence)
-        self._sample = self._take_sample(located, times, shares, pulls)
+        self._sample = self._take_sample(located, ids, times, shares, pulls)
 
     def _take_sample(
-        self, located: Located, times: Array, shares: Array, pulls: Array
+        self, located: Located, ids: Indices, times: Array, shares: Array, pulls: Array
     ) -> "_Sample | None":
         """Whole tracks, dealt into batches. A few long ones are cut into as many pieces."""
-        space, ids = self.space, self.steps.ids
-        tracks = np.cumsum(np.diff(ids, prepend=ids[0]) != 0)
+        space, agents = self.space, np.unique(self.steps.ids)
+        tracks = np.searchsorted(agents, ids)
         count = min(_BATCHES, len(ids) // 20, int(_BATCH_ROOM / (len(self.nodes) * space.dofs)))
         if count < 4:
             return None
-        if tracks[-1] < count:
-            tracks = count * np.arange(len(ids)) // len(ids)
-        stride = 1 + min(len(ids) // _SAMPLE, tracks[-1] // (2 * count))
+        if len(agents) < count:
+            tracks = count * np.lexsort([times, ids]).argsort() // len(ids)
+        stride = 1 + min(len(ids) // _SAMPLE, tracks.max() // (2 * count))
         chosen = tracks % stride == 0
         part = located.take(chosen[located.mine])
         columns = (
@@ -228,12 +261,12 @@ def _along_walls(system: System, duals: Array) -> Array:
 
 
 def _readers(
-    located: Located, grid: TimeGrid, times: Array
+    located: Located, grid: TimeGrid, times: Array, sloped: bool = True
 ) -> Iterator[tuple[Array, csr_array, list[csr_array]]]:
     """For the time node before each position, and then the one after: its weight, and the
     matrices that read a field and its slopes there from the fields of all nodes side by side.
     """
-    space, tables = located.space, located.basis(derivatives=1)
+    space, tables = located.space, located.basis(derivatives=int(sloped))
     starts = tables.shape[2] * np.arange(len(times) + 1)
     shape = len(times), (len(grid) + 1) * space.local_size
     for nodes, nearness in zip(*(a.T for a in grid.interpolation(times, 2)), strict=True):

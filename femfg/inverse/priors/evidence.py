@@ -6,6 +6,7 @@ probability, the evidence, is
     min (misfit + ½ ξ·P ξ) + ½ log det (G + P) − ½ log det P + Σ N log σ.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -26,6 +27,8 @@ _LOG_SIGMA_SPREAD = 0.3
 _RIDGE = 1e-13
 #: A direction counts as unseen if its curvature is below this fraction of the diagonal.
 _UNSEEN = 1e-3
+_HELD = 1e-24
+_LATTICE, _LATTICE_STEPS = 1.2, 3
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,10 @@ class Evidence:
         ]
         return sorted(beliefs, key=lambda belief: belief.cost)
 
+    def holding_parameters(self) -> "Evidence":
+        offset = self.offset * self.subspace.spread(1.0, 0.0)
+        return replace(self, offset=offset, free=(self.free[0], _HELD * self.free[1]))
+
     def improve(self, start: Matern) -> Belief:
         shortest = 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * start.order)
         limits = np.log(
@@ -113,6 +120,22 @@ class Evidence:
         )  # fmt: skip
         assert search.best is not None
         return search.best
+
+    def on_lattice(self, start: Matern, factors: Array, unit: float) -> Belief:
+        """The best belief nearby whose σ/`unit` and ℓ/extent are whole powers of a fixed ratio."""
+        units, tried = np.array([unit, self.extent]), dict[tuple[int, ...], Belief]()
+        nearest = np.log([start.sigma, start.length] / units) / np.log(_LATTICE)
+        best, centre = tuple(nearest.round().astype(int).tolist()), None
+        for _ in range(_LATTICE_STEPS):
+            if best == centre:
+                break
+            centre = best
+            for point in itertools.product(*(range(c - 1, c + 2) for c in centre)):
+                sigma, length = (units * _LATTICE ** np.array(point)).tolist()
+                if point not in tried and sigma <= self.sigmas[1] * _LATTICE:
+                    tried[point] = self.believe(Matern(sigma, length, start.order), factors)
+            best = min(tried, key=lambda point: tried[point].cost)
+        return tried[best]
 
     def believe(self, matern: Matern, factors: Array, looseness: float = 1.0) -> Belief:
         """With `looseness` times the prior's variance for the field."""
