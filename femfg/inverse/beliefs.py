@@ -32,6 +32,7 @@ _CONTENTION = 5.0
 _AROUND = ((1.0, 0.5), (1.0, 1.6))
 #: While parameters are far off, no block is fitted to less than this share of the worst misfit.
 _BALANCE = 0.5
+#: An estimated noise ends as a power of this, so that round-off cannot change it.
 _NOISE_LATTICE = 1.1
 #: More waves are taken while the shortest third lowers the posterior variance by this share,
 _WORTHWHILE = 0.04

@@ -110,7 +110,7 @@ class DirectMethod:
         return False
 
     def _catch_up(self, change: float, floor: float) -> None:
-        """Fit b to the parameters as they are. If their last leap has done harm, shorten the next."""
+        """Fit b to the parameters as they are. If their last leap did harm, shorten the next."""
         unknowns, goal = self.objective.unknowns, Goal(change, _CAUGHT_UP)
         boldness, unknowns.boldness = unknowns.boldness, HELD
         try:

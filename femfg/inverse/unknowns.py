@@ -147,10 +147,10 @@ class Unknowns:
 
     def strain(self, x: Array, step: Array) -> float:
         """A step from x, in units of how far a linearisation can be trusted."""
-        strain = np.max(np.abs(self.numbers(step)) / self._reach(x), initial=0.0)
+        strain = float(np.max(np.abs(self.numbers(step)) / self._reach(x), initial=0.0))
         if self.positive:
             strain = max(strain, parallel.largest(self.comm, np.abs(self.rows(step))) / _LOG_STEP)
-        return float(strain)
+        return strain
 
     def _reach(self, x: Array) -> Array:
         """ε must stay positive, but other parameters may pass through zero."""

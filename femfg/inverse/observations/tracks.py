@@ -181,7 +181,7 @@ class StepLikelihood(Likelihood):
         for start in range(0, len(located.mine), _CHUNK):
             announce(f"Summing the tracks: {start:,} of {len(located.mine):,} positions")
             part = located.take(slice(start, start + _CHUNK))
-            visits = shares[part.mine].any()
+            visits = bool(shares[part.mine].any())
             for nearness, values, slopes in _readers(part, grid, times[part.mine], visits):
                 vectors[0] += (nearness[:, None] * pulls[part.mine]).T @ values
                 if visits:
@@ -212,7 +212,7 @@ class StepLikelihood(Likelihood):
             return None
         if len(agents) < count:
             tracks = count * np.lexsort([times, ids]).argsort() // len(ids)
-        stride = 1 + min(len(ids) // _SAMPLE, tracks.max() // (2 * count))
+        stride = 1 + min(len(ids) // _SAMPLE, int(tracks.max()) // (2 * count))
         chosen = tracks % stride == 0
         part = located.take(chosen[located.mine])
         columns = (

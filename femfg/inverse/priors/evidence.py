@@ -27,7 +27,9 @@ _LOG_SIGMA_SPREAD = 0.3
 _RIDGE = 1e-13
 #: A direction counts as unseen if its curvature is below this fraction of the diagonal.
 _UNSEEN = 1e-3
+#: A parameter is held at its value by a prior variance this much smaller than the free one.
 _HELD = 1e-24
+#: σ and ℓ end on a lattice with this ratio, so that round-off cannot change the choice.
 _LATTICE, _LATTICE_STEPS = 1.2, 3
 
 
