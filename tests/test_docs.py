@@ -33,7 +33,8 @@ def test_the_commands_and_snippets_of_a_page_run(page, tmp_path):
 
 def test_every_toml_block_is_valid():
     tables = {t for page in PAGES for text in blocks(page, "toml") for t in tomllib.loads(text)}
-    assert {"game", "data"} <= tables <= {*femfg.Case.__dataclass_fields__, "petsc"}
+    nested = {"parameters", "boundary", "petsc"}  # In Python, these belong to Game and Solver.
+    assert {"game", "data", *nested} <= tables <= {*femfg.Case.__dataclass_fields__, *nested}
 
 
 def test_every_link_leads_somewhere():
@@ -50,7 +51,9 @@ def test_every_link_leads_somewhere():
 def test_every_key_and_public_name_is_documented():
     keys = (ROOT / "docs" / "case-file.md").read_text()
     tables = femfg.Space, femfg.Time, femfg.Game, femfg.Data, femfg.Inverse, femfg.Output
-    names = {name for table in (*tables, femfg.Solver) for name in table.model_fields}
-    assert {name for name in names if f"`{name}`" not in keys} == {"values", "petsc"}
+    tables += femfg.Solver, femfg.Boundary, femfg.Parameter, femfg.File
+    names = {name for table in tables for name in table.model_fields}
+    spelled = {name.strip("[]") for name in re.findall(r"`([\w\[\]]+)`", keys)}
+    assert names - spelled == {"values"}
     api = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in femfg.__all__ if not re.search(rf"[`.]{name}\b", api)] == []
