@@ -10,7 +10,11 @@ def test_every_demo_runs_and_recovers_its_obstacle(tmp_path):
         "paper_1d": 1e-6, "paper_2d": 1e-6, "noisy_sensors": 0.15, "crowd_density": 0.15,
         "plaza": 0.3, "custom_hamiltonian": 0.01, "three_dimensions": 1e-6,
     }  # fmt: skip
-    assert {path.name for path in tmp_path.iterdir()} == {"forward_game", *bounds}
+    rooms = "evacuation_free", "evacuation_congested"
+    assert {path.name for path in tmp_path.iterdir()} == {"forward_game", *rooms, *bounds}
+    free, congested = (json.loads((tmp_path / n / "summary.json").read_text()) for n in rooms)
+    assert free["warnings"] == congested["warnings"] == []
+    assert sum(congested["population"]) > 1.3 * sum(free["population"])
     for name, bound in bounds.items():
         assert json.loads((tmp_path / name / "summary.json").read_text())["obstacle_error"] < bound
         assert (tmp_path / name / "obstacle.png").exists()
