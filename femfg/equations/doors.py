@@ -36,6 +36,7 @@ class Doors:
         self, calculus: Calculus, blocks: Sequence[Boundary], parameters: Mapping[str, float]
     ) -> None:
         self._space, self._parameters = calculus.space, dict(parameters)
+        self._formulas: dict[tuple[str, str], Formula] = {}
         self.doors: list[Door] = []
         if blocks:
             self.facets = Facets(self._space, calculus.lumped)
@@ -97,7 +98,10 @@ class Doors:
         return values
 
     def _formula(self, block: Boundary, key: str, points: Array, time: float) -> Array:
-        formula = Formula(getattr(block, key), [*FORMULAS[key], *self._parameters])
+        text = getattr(block, key)
+        if (key, text) not in self._formulas:
+            self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self._parameters])
+        formula = self._formulas[key, text]
         place = dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
         return np.broadcast_to(formula(self._parameters | place | {"t": time}), points.shape[:-1])
 
