@@ -7,11 +7,11 @@ from pathlib import Path
 # One core each, for the baseline as well. This must come before NumPy.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
-from benchmarks import accuracy, crowds, error_bars, precision, scale, speed
+from benchmarks import accuracy, commands, crowds, error_bars, mcmc, precision, scale, speed
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (speed, precision, scale, accuracy, error_bars, crowds)
+    for module in (speed, commands, precision, scale, accuracy, error_bars, mcmc, crowds)
     for function in module.BENCHMARKS
 }
 

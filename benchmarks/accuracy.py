@@ -65,7 +65,7 @@ def independent_data(folder: Path) -> Rows:
 
 
 def automatic_weight(folder: Path) -> Rows:
-    """hills2d at 12², degree 2, 24 steps; medians of 5 seeds, against 9 γ over 4 decades."""
+    """H¹; hills2d at 12², degree 2, 24 steps; medians of 5 seeds, against 9 γ over 4 decades."""
     case = reference("hills2d", *QUICK, "space.cells=[12,12]", "space.degree=2", "time.steps=24")
     points, values = table("hills2d", "value_t0")
     for level in (1e-3, 1e-2):
@@ -74,12 +74,11 @@ def automatic_weight(folder: Path) -> Rows:
             for seed in range(5):
                 chosen = np.random.default_rng(seed).permutation(len(values))[:count]
                 data = noisy(points[chosen], values[chosen], level, seed)
-                summary = invert(case, data).summary
+                summary = invert(case, data, penalty="h1").summary
                 sweep = summary["regularization"] * np.logspace(-2, 2, 9)
                 best = min(_error(case, data, regularization=float(gamma)) for gamma in sweep)
-                errors.append(
-                    [summary["obstacle_error"], _error(case, data.replace(noise=None)), best]
-                )
+                unstated = _error(case, data.replace(noise=None), penalty="h1")
+                errors.append([summary["obstacle_error"], unstated, best])
             stated, unstated, best = 100 * np.median(errors, axis=0)
             yield {
                 "noise %": 100 * level,
@@ -174,6 +173,31 @@ def other_data(folder: Path) -> Rows:
         }
 
 
+def stubborn(folder: Path) -> Rows:
+    """Inversions in 1D that need damping. The data are femfg's own, from a finer grid."""
+    m0, b = "exp(0.5*cos(2*pi*x))", "sin(2*pi*x) + 0.5*cos(4*pi*x + 1)"
+    game = femfg.Game(diffusion=0.2, coupling="m^2", initial_density=m0, obstacle=b)
+    x, time = np.arange(100) / 100, femfg.Time(horizon=1, steps=60)
+    for name, terms, kind, times, level, settings in [
+        ("densities, TV and bounds", {"obstacle": "0.3 < x < 0.6"}, "density", (0.3, 0.8), 1e-3,
+         {"penalty": "tv", "lower": 0, "upper": 1}),
+        ("ε = 0.02, F = m³", {"diffusion": 0.02, "coupling": "m^3"}, "value", (0,), None, {}),
+        ("exact m(·,T), kinked cost", {"terminal_cost": "abs(x - 0.5)"}, "density", (1,), None, {}),
+    ]:  # fmt: skip
+        posed = game.replace(**terms)
+        fine = femfg.solve(posed, femfg.Space(cells=140), time.replace(steps=200))
+        keys = {"kind": kind, "noise": level}
+        data = [noisy(x, fine.sample(kind, x, t), level or 0, time=t, **keys) for t in times]
+        try:
+            found = femfg.invert(
+                posed, femfg.Space(cells=50), time, data, inverse=femfg.Inverse(**settings)
+            )
+        except femfg.NotConvergedError as error:
+            found = error.solution
+        shown = "converged", "iterations", "obstacle_error"
+        yield {"case": name, **{key: found.summary.get(key) for key in shown}}
+
+
 def hard_regimes(folder: Path) -> Rows:
     """Default settings, same-grid u(·, 0): the paper's 1D game on 400 cells, and random games."""
     groups = {
@@ -207,4 +231,5 @@ BENCHMARKS = (
     sharp_edge,
     other_data,
     hard_regimes,
+    stubborn,
 )

@@ -11,13 +11,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pyarrow.csv
 
 import femfg
-from benchmarks.games import ROOT, Rows, example, solve
+from benchmarks import agents, fourier
+from benchmarks.games import ROOT, Rows, example, noisy, solve
 from femfg.io.inputs import load_problem
 from femfg.runs.budget import memory_per_rank
 
 CASE = ROOT / "femfg" / "examples" / "paper2d" / "case.toml"
+HILLS = CASE.parents[1] / "hills2d" / "case.toml"
 
 
 def invert(*overrides: str, ranks: int = 1, case: Path = CASE) -> dict:
@@ -85,7 +88,56 @@ def three_dimensions(folder: Path) -> Rows:
         "game.obstacle=sin(2*pi*x)*sin(2*pi*y)*cos(2*pi*z)",
     )
     density = "game.initial_density=exp(-5*((x-0.5)^2 + (y-0.5)^2 + (z-0.5)^2))"
-    yield {"cells": "32³", **_figures(invert(*settings, density))}
+    yield {"data": "exact", **_figures(invert(*settings, density))}
+    with tempfile.TemporaryDirectory() as scratch:
+        sensors = _sensors(Path(scratch), 2000, *settings, density, "space.cells=[20,20,20]")
+        yield {"data": "2,000 noisy sensors", **_figures(invert(*settings, density, *sensors))}
+
+
+def _sensors(folder: Path, count: int, *overrides: str) -> tuple[str, str]:
+    """The settings that read u(·, 0) of the paper's 2D case at random points, with 0.1 % noise."""
+    case, random = example("paper2d", *overrides), np.random.default_rng(0)
+    points = random.random((count, len(case.space.cells)))
+    samples = noisy(points, solve(case).sample("value", points), 1e-3).values
+    np.savetxt(file := folder / "sensors.csv", np.c_[points, samples.values], "%.9f", ",")
+    return f"data.file={file}", "data.noise=1e-3"
+
+
+def _tracks(folder: Path, count: int) -> tuple[str, str]:
+    """The settings that read this many agents of the Fourier solver's hills2d, 50 rows each."""
+    game = fourier.solve(**fourier.CASES["hills2d"])
+    ids, times, points = agents.simulate(game, 0.3, 1.0, count, 49, 0, substeps=4)
+    columns = {"id": ids, "t": times, "x": points[:, 0], "y": points[:, 1]}
+    pyarrow.csv.write_csv(pyarrow.table(columns), file := folder / "tracks.csv")
+    return f"data.file={file}", "data.kind=tracks"
+
+
+def track_rows(folder: Path) -> Rows:
+    """Inverting hills2d from a CSV file of tracks: the whole command."""
+    for rows in (1_000_000, 3_000_000, 10_000_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            settings, start = _tracks(Path(scratch), rows // 50), time.perf_counter()
+            summary = invert(*settings, case=HILLS)
+        yield {
+            "rows": rows,
+            "seconds": time.perf_counter() - start,
+            "peak GB": summary["peaks"][0],
+            "modelled GB": summary["model"],
+        }
+
+
+def two_ranks_in_use(folder: Path) -> Rows:
+    """Two ranks over one, at 128² × 100 and degree 1, with walls, with noise and with tracks."""
+    size = "space.cells=[128,128]", "inverse.estimate_error=false"
+    linear = "space.degree=1", "time.scheme=euler", "time.steps=100"
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, case, settings in [
+            ("walls", CASE, ["space.periodic=[false,false]"]),
+            ("2,000 noisy sensors", CASE, _sensors(Path(scratch), 2000)),
+            ("5,000 tracks", HILLS, [*linear, *_tracks(Path(scratch), 5000)]),
+        ]:
+            one, two = (invert(*size, *settings, ranks=n, case=case)["seconds"] for n in (1, 2))
+            yield {"run": name, "one rank s": one, "two ranks s": two, "speed-up": one / two}
 
 
 def data_rows(folder: Path) -> Rows:
@@ -98,8 +150,8 @@ def data_rows(folder: Path) -> Rows:
         ).standard_normal(count)
         with tempfile.TemporaryDirectory() as scratch:
             np.savetxt(file := Path(scratch, "u.csv"), np.c_[points, values], "%.9f", ",")
-            start, case = time.perf_counter(), CASE.parents[1] / "hills2d" / "case.toml"
-            summary = invert(f"data.file={file}", "data.noise=0.01", case=case)
+            start = time.perf_counter()
+            summary = invert(f"data.file={file}", "data.noise=0.01", case=HILLS)
         seconds = time.perf_counter() - start
         yield {
             "rows": count,
@@ -129,11 +181,10 @@ def time_step(folder: Path) -> Rows:
     }
     steps, fft = summary["pde_solves"] * summary["steps"], timings["circulant", "apply"]
     parts = {
-        "element kernels": timings["assembly", "_run"],
-        "summing them into matrices": timings["sweeps", "operator"]
-        - timings["assembly", "cell_matrices"],
+        "matrices": timings["sweeps", "_assemble"],
         "FFT preconditioner": fft,
-        "rest of the Krylov solves": timings["step_solver", "solve"] - fft,
+        "rest of the Krylov solves": timings["step_loop", "take"] - fft,
+        "loads": timings["sweeps", "_sweep"] - timings["step_loop", "take"],
         "Anderson mixing": timings["anderson", "next"],
     }
     parts["all else"] = summary["seconds"] - sum(parts.values())
@@ -160,4 +211,13 @@ def time_step(folder: Path) -> Rows:
     }
 
 
-BENCHMARKS = (two_ranks, growth, three_dimensions, data_rows, horizons, time_step)
+BENCHMARKS = (
+    two_ranks,
+    two_ranks_in_use,
+    growth,
+    three_dimensions,
+    data_rows,
+    track_rows,
+    horizons,
+    time_step,
+)

@@ -34,6 +34,7 @@ def test_the_public_names_are_these():
             "Case",
         ),
         *("solve", "invert", "taylor_test", "read_case", "load", "Solution"),
+        *("Parameter", "Boundary", "Tracks"),
         *("FemfgError", "InputError", "NotConvergedError"),
     }
 

@@ -16,7 +16,7 @@ from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 #: The waves to start with, and the most to take, in 1D, 2D and 3D.
-_FIRST, _MOST = (48, 160, 250), (400, 800, 1000)
+FIRST_WAVES, _MOST = (48, 160, 250), (400, 800, 1000)
 #: All knots together have this many waves at most.
 _MOST_IN_ALL = 2000
 #: The dispersion of the longest waves is averaged over about so many, in 1D, 2D and 3D.
@@ -35,11 +35,11 @@ class Survey:
         self._of_states = system.doors.exits and Spectrum(system.calculus, system.doors.fixed)
         index, knots = system.space.domain.dimension - 1, setting.unknowns.shape[0]
         readings = sum(term.likelihood.count for term in setting.misfit.terms)
-        useful = min(max(_FIRST[index], 2 * readings), max(_MOST_IN_ALL // knots, 16))
+        useful = min(max(FIRST_WAVES[index], 2 * readings), max(_MOST_IN_ALL // knots, 16))
         # The shortest waves of a larger space are its own artefacts.
         size = self._spectrum.size
-        self._most = min(_MOST[index], useful, max(min(size, _FIRST[index]), int(0.6 * size)))
-        self._resize(_FIRST[index])
+        self._most = min(_MOST[index], useful, max(min(size, FIRST_WAVES[index]), int(0.6 * size)))
+        self._resize(FIRST_WAVES[index])
 
     def can_grow(self) -> bool:
         return self._asked < self._most

@@ -7,11 +7,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 from femfg.errors import InputError
+from femfg.inverse.survey import FIRST_WAVES
 from femfg.model.problem import Problem
+from femfg.model.tracks import Tracks
 from femfg.runtime.parallel import Comm, together
 
 #: PETSc's indices are 32 bits wide in most builds.
 MAX_DOFS = 2_000_000_000
+#: In bytes, as measured. The second allows for the waves to double in number.
+_PER_TRACK_ROW, _PER_WAVE_AND_NODE = 300, 160
 
 
 def memory_per_rank(problem: Problem, ranks: int) -> float:
@@ -26,7 +30,19 @@ def memory_per_rank(problem: Problem, ranks: int) -> float:
     matrices = min(steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
     fields = (17 if case.data else 12) * 8 * dofs * steps
     set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
-    return 2.5e8 + set_up + matrices + fields
+    return 2.5e8 + set_up + matrices + fields + _for_data(problem, dofs)
+
+
+def _for_data(problem: Problem, dofs: float) -> float:
+    """The rows of tracks, which every rank reads, and the first waves of the error bar."""
+    case, domain = problem.case, problem.domain
+    rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks))
+    clean = all(
+        not (block.noise or block.sigma) and (data is None or getattr(data, "axes", None))
+        for block, data in zip(case.data, problem.data, strict=False)
+    )
+    waves = min(FIRST_WAVES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
+    return _PER_TRACK_ROW * rows + (0 if clean else _PER_WAVE_AND_NODE * waves * dofs)
 
 
 def check_size(problem: Problem, comm: Comm) -> None:

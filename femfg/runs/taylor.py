@@ -18,7 +18,9 @@ from femfg.runs.inverse_run import prepare
 from femfg.runs.session import Session
 from femfg.runtime import parallel
 
-_STEPS = 0.01 * 0.5 ** np.arange(4)
+_STEPS = 0.003 * 0.5 ** np.arange(4)
+#: Upwinding has a kink wherever the flow crosses an edge. Shorter steps seldom pass one.
+_SHORT_STEPS = _STEPS / 30
 _TIGHT = 1e-11
 
 
@@ -57,9 +59,10 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
             _, sensitivity = misfit.evaluate(frozen.fields, coupled=False)
             gradient = frozen.transpose(sensitivity, system.blank(), _TIGHT)
 
-        base, *values = (misfit.evaluate(solved(x + h * direction), False)[0] for h in (0, *_STEPS))
+        steps = _SHORT_STEPS if problem.case.space.stabilization == "upwind" else _STEPS
+        base, *values = (misfit.evaluate(solved(x + h * direction), False)[0] for h in (0, *steps))
         slope = parallel.dot(system.comm, gradient, direction)
-        remainders = np.abs(np.array(values) - base - _STEPS * slope)
+        remainders = np.abs(np.array(values) - base - steps * slope)
         return [float(np.log2(a / b)) for a, b in itertools.pairwise(remainders)]
 
 

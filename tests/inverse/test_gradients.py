@@ -94,7 +94,8 @@ def test_a_stationary_game_has_an_exact_gradient(kind, doors):
 def test_tracks_through_a_door_have_an_exact_gradient_with_upwinding(dimension):
     cells = (6, 5, 4)[:dimension]
     space = Space(cells=cells, periodic=[False] * dimension, degree=1, stabilization="upwind")
-    game = GAME.replace(terminal_cost="sin(2*pi*(x+y)+1)", boundary=DOORS, **EXPONENT)
+    cost = f"sin(2*pi*(x+y)+1) + 0.3*{'xyz'[dimension - 1]}"
+    game = GAME.replace(terminal_cost=cost, boundary=DOORS, **EXPONENT)
     time, direct = Time(horizon=0.5, steps=8, scheme="euler"), Inverse(method="direct")
     orders = femfg.taylor_test(game, space, time, walks(dimension), inverse=direct)
     assert orders == pytest.approx([2, 2, 2], abs=0.25)

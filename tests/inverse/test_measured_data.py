@@ -22,7 +22,7 @@ def error(case, data, **inverse):
 def test_the_automatic_weight_is_near_the_best(count, level, stated):
     chosen = np.random.default_rng(0).permutation(len(VALUES))[:count]
     data = noisy(POINTS[chosen], VALUES[chosen], level, noise=level if stated else None)
-    summary = invert(HILLS, data).summary
+    summary = invert(HILLS, data, penalty="h1").summary
     gamma = summary["regularization"]
     best = min(error(HILLS, data, regularization=gamma * factor) for factor in (0.03, 0.2, 5, 30))
     assert summary["obstacle_error"] < 1.5 * best

@@ -1,0 +1,111 @@
+"""What a user waits for: the whole command, in a process of its own."""
+
+import json
+import os
+import pstats
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import error_bars
+from benchmarks.games import REFERENCE, ROOT, Rows, example, invert
+
+#: The first release.
+RELEASE = "8e94820"
+HILLS, EXAMPLES = REFERENCE / "hills2d", ROOT / "femfg" / "examples"
+
+
+def command(
+    case: Path, *overrides: str, source: Path = ROOT, python: tuple[str, ...] = (), **env: str
+) -> dict:
+    """The summary of `femfg invert` from this source tree, with the wall time as `wall`."""
+    settings = [word for setting in overrides for word in ("--set", setting)]
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        subprocess.run(
+            [sys.executable, *python, "-m", "femfg", "invert", str(case), "-o", folder, *settings],
+            cwd=source, env=os.environ | {"PYTHONPATH": str(source)} | env,
+            stdin=subprocess.DEVNULL, capture_output=True, check=True,
+        )  # fmt: skip
+        wall = time.perf_counter() - start
+        return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
+
+
+def against_release(folder: Path) -> Rows:
+    """The whole command beside the first release, each after a tiny run that fills its cache."""
+    (old := (folder / RELEASE).resolve()).mkdir(exist_ok=True)
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "x"], cwd=old, input=archive.stdout, check=True)
+    samples = error_bars.readings(300, 1e-3, 0).values
+    np.savetxt(sensors := old / "sensors.csv", np.c_[samples.points, samples.values], "%.9f", ",")
+    (densities := old / "densities.toml").write_text(
+        (HILLS / "case.toml").read_text().split("[[data]]")[0]
+        + "".join(
+            f'[[data]]\nkind = "density"\ntime = {t}\nfile = "{HILLS}/density_t{t}.csv"\n'
+            for t in (0.2, 1)
+        )
+    )
+    walls = "space.cells=[128,128]", "space.periodic=[false,false]"
+    for name, run in {
+        "hills2d, exact u(·,0)": (HILLS / "case.toml",),
+        "300 noisy sensors": (HILLS / "case.toml", f"data.file={sensors}", "data.noise=1e-3"),
+        "two exact densities": (densities,),
+        "the paper's 2D case, with walls, 128² × 100": (EXAMPLES / "paper2d" / "case.toml", *walls),
+    }.items():
+        for source in (old, ROOT):
+            command(*run, "space.cells=[6,6]", "time.steps=10", source=source)
+        then, now = (command(*run, source=source)["wall"] for source in (old, ROOT))
+        yield {"run": name, f"{RELEASE} s": then, "now s": now, "ratio": then / now}
+
+
+def first_run(folder: Path) -> Rows:
+    """The whole command on an empty cache, and again."""
+    for name in ("hills2d", "bottleneck"):
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [command(EXAMPLES / name / "case.toml", FEMFG_CACHE=cache) for _ in range(2)]
+        yield {"example": name, "first s": runs[0]["wall"], "second s": runs[1]["wall"]}
+
+
+def bottleneck_time(folder: Path) -> Rows:
+    """Where the bottleneck example spends its time, under Python's profiler."""
+    file = str((folder / "bottleneck.prof").resolve())
+    run = command(EXAMPLES / "bottleneck" / "case.toml", python=("-m", "cProfile", "-o", file))
+    spent = {(Path(f).stem, name): row[3] for (f, _, name), row in pstats.Stats(file).stats.items()}
+    parts = {
+        "choosing the prior": spent["bayesian", "_revise"],
+        "sweeps through time": spent["sweeps", "_sweep"],
+        "assembling matrices": spent["sweeps", "_assemble"],
+    }
+    parts["all else: imports, reading, TAO, output"] = run["wall"] - sum(parts.values())
+    for name, seconds in parts.items():
+        yield {"part": name, "seconds": seconds, "share %": 100 * seconds / run["wall"]}
+
+
+def mesh_against_box(folder: Path) -> Rows:
+    """`seconds` of hills2d from same-grid u(·, 0), on a Gmsh mesh with walls and on a torus."""
+    plaza = f"space.mesh={ROOT / 'meshes' / 'plaza.msh'}"
+    for degree in (1, 3):
+        settings = f"space.degree={degree}", "inverse.estimate_error=false"
+        mesh = _best(plaza, *settings)
+        cells = round(mesh["dofs"] ** 0.5 / degree)
+        box = _best(f"space.cells=[{cells},{cells}]", *settings)
+        yield {
+            "degree": degree,
+            "unknowns": f"{mesh['dofs']} and {box['dofs']}",
+            "mesh s": mesh["seconds"],
+            "box s": box["seconds"],
+            "ratio": mesh["seconds"] / box["seconds"],
+        }
+
+
+def _best(*overrides: str) -> dict:
+    case = example("hills2d", *overrides)
+    runs = [invert(case, case.data[0].replace(file=None)).summary for _ in range(2)]
+    return min(runs, key=lambda summary: summary["seconds"])
+
+
+BENCHMARKS = (against_release, first_run, bottleneck_time, mesh_against_box)
