@@ -52,7 +52,7 @@ def _remedies(
     falling = len(recent) < 10 or recent[-1] < recent[0] / 2
     if falling and not (journal.stalled or journal.trouble or continued):
         yield "It was still converging: raise solver.max_iterations."
-    if changes and min(changes[-20:]) < 1e-11 * max(changes):
+    if changes and min(changes[-20:]) < 1e-11 * changes[0]:
         yield "The change is as small as round-off allows: raise solver.tolerance."
     if not system.calculus.lumped and (peclet := _peclet(system, state)) > _PECLET:
         yield (
