@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from femfg.forward.anderson import Anderson
 from femfg.forward.state import State
 from femfg.model.arrays import Array
 from femfg.runtime.parallel import anywhere
+
+#: A step that was already cut short is damped no further than this, or the run would crawl.
+_STRIDE = 0.5
 
 
 @dataclass(frozen=True)
@@ -74,11 +78,10 @@ def policy_iteration(
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
         response = system.iterate(found.value.stages, density.stages)
         yield system.policy_distance(response, state.policy), found
-        if found.cut_short:
-            mixing.forget()
+        mix = partial(mixing.afresh, least=_STRIDE) if found.cut_short else mixing.next
         if (extra := found.passengers) is None:
-            state.policy = mixing.next(state.policy, response)
+            state.policy = mix(state.policy, response)
         else:
-            mixed = mixing.next(np.r_[state.policy, extra.before], np.r_[response, extra.after])
+            mixed = mix(np.r_[state.policy, extra.before], np.r_[response, extra.after])
             state.policy, rows = np.split(mixed, [len(response)])
             state.obstacle, state.parameters = extra.unpack(rows)

@@ -46,7 +46,7 @@ class Solver(Description):
 
     _table = "solver"
 
-    #: On the maximum over t of ‖q(k+1) − q(k)‖ in L², not squared.
+    #: On the maximum over t of ‖q(k+1) − q(k)‖ in L², not squared, in the case's own unit of q.
     tolerance: Positive = 1e-8
     #: For the whole run, with every stage of a continuation or of the search for γ.
     max_iterations: Count = 500
@@ -83,7 +83,7 @@ class Inverse(Description):
     positive: Flag = False
     #: The times between which b is linear. Without them, b does not depend on time.
     knots: Annotated[tuple[Number, ...], Listed] | None = None
-    #: Whether to estimate the discretisation error of b, which takes two cheaper inversions.
+    #: Whether to estimate the discretisation error of b, which takes runs on two other grids.
     estimate_error: Flag = True
 
     @model_validator(mode="after")

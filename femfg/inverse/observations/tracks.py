@@ -179,7 +179,7 @@ class StepLikelihood(Likelihood):
         normal = csr_array((layers * width,) * 2)
         vectors = np.zeros((2, dimension, layers * width))
         for start in range(0, len(located.mine), _CHUNK):
-            announce(f"Summing the tracks: {start:,} of {len(located.mine):,} positions")
+            announce(f"Summing the tracks: {100 * start // len(located.mine)} %")
             part = located.take(slice(start, start + _CHUNK))
             visits = bool(shares[part.mine].any())
             for nearness, values, slopes in _readers(part, grid, times[part.mine], visits):
