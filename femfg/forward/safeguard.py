@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -108,7 +109,6 @@ class Safeguard:
         depth = min(tactic.depth, max(BOLD.depth, int(_HISTORY_BYTES / share)))
         mixing = Anderson(system.comm, depth, tactic.damping)
         steps = policy_iteration(system, self.step_two, state, raised, mixing)
-        context = {"diffusion": raised} if raised else {}
         while not journal.exhausted:
             try:
                 change, found = next(steps)
@@ -116,11 +116,11 @@ class Safeguard:
                     raise BreakdownError("the policy is not finite")
             except BreakdownError as error:
                 journal.trouble = str(error)
-                journal.record(state, change=None, **context)
+                journal.record(state, change=None, **self._context(raised))
                 change = math.inf
                 break
             journal.trouble = None
-            journal.record(state, change=change, **context)
+            journal.record(state, change=change, **self._context(raised))
             changes.append(change)
             if found.cut_short:
                 del changes[1:]
@@ -141,6 +141,12 @@ class Safeguard:
             state.policy, state.obstacle, state.parameters = start
             state.density = state.value = None
         return False
+
+    def _context(self, raised: float | None) -> dict[str, Any]:
+        """What the record of an iteration says about ε."""
+        if raised:
+            return {"diffusion": raised, "continuation": True}
+        return {"diffusion": self.system.diffusion}
 
     def _value_settled(self, goal: float) -> bool:
         """Where H_p hardly depends on p, the policy stands still while u does not."""

@@ -31,7 +31,7 @@ def failure(case: Case, system: System, state: State, journal: Journal, direct: 
         )
     if journal.stalled:
         text += " The iteration was stopped, because it had stalled."
-    if history and "diffusion" in history[-1]:
+    if history and "continuation" in history[-1]:
         text += f" The continuation was at ε = {history[-1]['diffusion']:.3g}."
     return f"{text} {next(_remedies(case, system, state, journal, changes))}"
 
@@ -48,7 +48,7 @@ def _remedies(
         )
     if case.solver.acceleration == "none":
         yield "The plain iteration may diverge: turn solver.acceleration on."
-    recent, continued = changes[-10:], any("diffusion" in r for r in journal.history[-50:])
+    recent, continued = changes[-10:], any("continuation" in r for r in journal.history[-50:])
     falling = len(recent) < 10 or recent[-1] < recent[0] / 2
     if falling and not (journal.stalled or journal.trouble or continued):
         yield "It was still converging: raise solver.max_iterations."
@@ -59,7 +59,9 @@ def _remedies(
             f"The mesh is too coarse for this ε: the cell Péclet number |q|h/2ε reaches about "
             f"{peclet:.2g}. Refine it by that factor, raise game.diffusion, or {_UPWIND}."
         )
-    if _falling_coupling(system, 0.0, 10 * system.scales.density):
+    if "not finite" not in (journal.trouble or "") and _falling_coupling(
+        system, 0.0, 10 * system.scales.density
+    ):
         yield "The coupling falls with the density, so the game may have no stable equilibrium."
     if "line search" in (journal.trouble or "") or (case.data and not journal.trouble):
         yield (

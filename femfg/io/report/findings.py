@@ -12,7 +12,7 @@ def iteration_line(record: dict[str, Any]) -> str:
     parts = [f"{name} {record[key]:.2e}" for key, name in _COLUMNS if record.get(key) is not None]
     if record["change"] is None:
         parts.insert(0, "broke down")
-    if "diffusion" in record:
+    if "continuation" in record:
         parts.append(f"ε {record['diffusion']:.3g}")
     return f"iteration {record['iteration']:3d}  {'  '.join(parts)}  {record['seconds']:.1f} s"
 
