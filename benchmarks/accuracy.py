@@ -176,7 +176,9 @@ def other_data(folder: Path) -> Rows:
 def stubborn(folder: Path) -> Rows:
     """Inversions in 1D that need damping. The data are femfg's own, from a finer grid."""
     m0, b = "exp(0.5*cos(2*pi*x))", "sin(2*pi*x) + 0.5*cos(4*pi*x + 1)"
-    game = femfg.Game(diffusion=0.2, coupling="m^2", initial_density=m0, obstacle=b)
+    game = femfg.Game(
+        diffusion=0.2, coupling="m^2", initial_density=m0, terminal_cost=0, obstacle=b
+    )
     x, time = np.arange(100) / 100, femfg.Time(horizon=1, steps=60)
     for name, terms, kind, times, level, settings in [
         ("densities, TV and bounds", {"obstacle": "0.3 < x < 0.6"}, "density", (0.3, 0.8), 1e-3,

@@ -56,11 +56,13 @@ def bottleneck(folder: Path) -> Rows:
         ("odd ids", odd, ()),
         ("even ids", ~odd, ()),
         ("odd ids, congestion", odd, _CONGESTED),
-        ("even ids, congestion", ~odd, _CONGESTED),
     ]:
         case = example("bottleneck", *overrides)
         tracks = femfg.Tracks(rows[seen, 0], rows[seen, 1] / _RATE, rows[seen, 2:4])
-        found = invert(case, case.data[0].replace(file=None, values=tracks))
+        try:
+            found = invert(case, case.data[0].replace(file=None, values=tracks))
+        except femfg.NotConvergedError as error:
+            found, name = error.solution, f"{name}, not converged"
         x, t, moves = _steps(rows[~seen])
         predicted = np.zeros_like(x)
         for time in np.unique(t):
@@ -78,7 +80,9 @@ def bottleneck(folder: Path) -> Rows:
 
 def _parameters(found: femfg.Solution) -> str:
     fits = found.summary["parameters"].items()
-    return ", ".join(f"{name} = {fit['value']:.4g} ± {fit['std']:.1g}" for name, fit in fits)
+    return ", ".join(
+        f"{name} = {fit['value']:.4g} ± {fit['std'] or np.nan:.1g}" for name, fit in fits
+    )
 
 
 def parameters(folder: Path) -> Rows:

@@ -16,7 +16,8 @@ from femfg.model.arrays import Array
 from femfg.runtime.parallel import anywhere
 
 #: A step that was already cut short is damped no further than this, or the run would crawl.
-_STRIDE = 0.5
+#: The stride is halved whenever the change leaps by the second number, and then slowly restored.
+_STRIDE, _LEAP, _RECOVERY = 0.4, 1.4, 1.1
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ def policy_iteration(
     # Sweeps improve a guess a little. Without one, a policy that is already good needs more.
     resumed = state.density is None and anywhere(system.comm, system.policy(state.policy).w)
     reduction = 1e-9 if resumed else REDUCTION
+    stride, last = _STRIDE, np.inf
     while True:
         system.assign(state.parameters)
         system.sweeps.freeze(system.policy(state.policy), raised)
@@ -77,8 +79,11 @@ def policy_iteration(
 
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
         response = system.iterate(found.value.stages, density.stages)
-        yield system.policy_distance(response, state.policy), found
-        mix = partial(mixing.afresh, least=_STRIDE) if found.cut_short else mixing.next
+        change = system.policy_distance(response, state.policy)
+        yield change, found
+        stride = stride / 2 if change > _LEAP * last else min(_STRIDE, _RECOVERY * stride)
+        last = change
+        mix = partial(mixing.afresh, least=stride) if found.cut_short else mixing.next
         if (extra := found.passengers) is None:
             state.policy = mix(state.policy, response)
         else:

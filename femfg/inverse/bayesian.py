@@ -61,14 +61,11 @@ class Bayesian:
             game = ReducedMisfit(setting.system, setting.unknowns, setting.misfit, setting.solver)
             state.adopt(game.solve(x, state, _LOOSE, _REDUCTION))
             self.beliefs = Beliefs(setting, state.memo.choice)
-            if not self._settle(state, journal, max(tolerance, _LOOSE)):
-                return False
+            settled = self._settle(state, journal, max(tolerance, _LOOSE))
         except BreakdownError as error:
-            journal.trouble = str(error)
-            return False
-        finally:
-            self._impose_bounds(state, journal)
-        return self._method.converge(self._enough(tolerance))
+            journal.trouble, settled = str(error), False
+        self._impose_bounds(state, journal)
+        return settled and self._method.converge(self._enough(tolerance))
 
     def penalize(
         self,

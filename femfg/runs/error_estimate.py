@@ -127,7 +127,7 @@ class PredictionError:
         obstacle = state.obstacle.like(twin.there(state.obstacle.rows))
         if twin.state is None:
             steps = np.searchsorted(grid.times, system.grid.times[:-1] + system.grid.dt / 2) - 1
-            halves = state.policy.reshape(-1, len(grid), state.policy.shape[1])[:, steps]
+            halves = np.array(np.split(state.policy, len(state.policy) // len(grid)))[:, steps]
             twin.state = State(np.concatenate(twin.there(halves)), obstacle)
         twin.state.obstacle, twin.state.parameters = obstacle, state.parameters
         noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)

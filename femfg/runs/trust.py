@@ -142,7 +142,7 @@ class Trust:
             sizes[0] / max(sizes[1], 1e-6 * sizes[0])
         )
         report.fields["obstacle_std"] = bar.std
-        report.fields["deviations"] = bar.deviations.reshape(-1, bar.std.shape[1])
+        report.fields["deviations"] = np.concatenate(bar.deviations)
         self._remark_on(bar, error)
 
     def _remark_on(self, bar: ErrorBar, error: float) -> None:
