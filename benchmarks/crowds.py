@@ -12,6 +12,7 @@ from benchmarks.games import REFERENCE, Rows, example, invert, reference
 _RATE, _GATE = 25, -1.1
 _CONGESTED = (
     "parameters.k={guess=0.1, lower=0.0}",
+    "solver.max_iterations=100",
     "game.hamiltonian=p^2/(2*(1 + k*sqrt(m^2 + 0.01)))",
 )
 

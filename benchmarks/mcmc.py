@@ -15,7 +15,7 @@ import femfg
 from benchmarks import fourier
 from benchmarks.games import Rows
 
-_WAVES, _SAMPLES, _MEMORY = np.arange(1, 8), 3000, 0.4
+_WAVES, _SAMPLES, _MEMORY = np.arange(1, 8), 1500, 0.4
 _SENSORS, _X = (np.arange(12)[:, None] + 0.3) / 12, np.arange(40) / 40
 _EPS, _HORIZON, _FRAME = 0.2, 0.4, 0.3
 
@@ -84,7 +84,7 @@ def _compare(kind: str, level: float, height: float) -> dict:
 
 
 def against_mcmc(folder: Path) -> Rows:
-    """The standard deviation of b at 40 points of a 1D game, beside that of 3,000 samples."""
+    """The standard deviation of b at 40 points of a 1D game, beside that of 1,500 samples."""
     yield _compare("value", 0.02, 1.0)
     yield _compare("density", 0.02, 1.0)
     yield _compare("density", 0.1, 8.0)

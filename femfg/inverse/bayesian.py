@@ -13,7 +13,7 @@ import numpy as np
 from femfg.errors import BreakdownError
 from femfg.forward.state import Journal, State
 from femfg.inverse.beliefs import Beliefs
-from femfg.inverse.direct_method import AMPLIFICATION, ReducedMisfit
+from femfg.inverse.direct_method import AMPLIFICATION, DirectMethod, ReducedMisfit
 from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.low_rank import PenaltyHessian, SpectralHessian
 from femfg.inverse.least_squares.objective import Objective
@@ -98,22 +98,27 @@ class Bayesian:
     def _settle(self, state: State, journal: Journal, tolerance: float) -> bool:
         # Data that state no noise may be exact, so that the discretisation error is all they have.
         unstated = any(noise.free and not noise.stated for noise in self.beliefs.noises)
-        for stage in range(_STAGES):
-            self._setting.unknowns.boldness = 1.0
-            if stage == 1 or (stage and unstated):
+        unknowns, leapt = self._setting.unknowns, False
+        stages = _STAGES * (2 if unknowns.names else 1)
+        for stage in range(stages):
+            if stage == 1 or (stage and unstated and not leapt):
                 self._measure(state)
-            if self._revise(state, journal, final=stage == _STAGES - 1):
+            if self._revise(state, journal, stage == stages - 1, leapt):
                 break
             # The first weights are those of a flat b, and would send the parameters astray.
-            held = stage == 0 and self._setting.method == "direct"
-            self._setting.unknowns.boldness = HELD if held else 1.0
-            if not self._method.converge(self._enough(tolerance, _ROUGHLY), _REDUCTION):
+            if held := stage == 0 and self._setting.method == "direct":
+                unknowns.boldness = HELD
+            converged = self._method.converge(self._enough(tolerance, _ROUGHLY), _REDUCTION)
+            leapt = isinstance(self._method, DirectMethod) and self._method.leapt
+            if held:
+                unknowns.boldness = 1.0
+            if not converged:
                 return False
         if stage > 1 and not unstated:
             self._measure(state)
         return True
 
-    def _revise(self, state: State, journal: Journal, final: bool) -> bool:
+    def _revise(self, state: State, journal: Journal, final: bool, leapt: bool) -> bool:
         """Say whether the choice has settled."""
         beliefs = self.beliefs
         parts = list((self.errors or {}).values())
@@ -121,7 +126,7 @@ class Bayesian:
             {term: np.sum([p[term] for p in parts], axis=0) for term in parts[0]} if parts else None
         )
         moved = beliefs.revise(state, whole, final)
-        if settled := final or (moved < _SETTLED and bool(self.chosen)):
+        if settled := final or (moved < _SETTLED and bool(self.chosen) and not leapt):
             beliefs.round_off()
         self._install(self._setting.unknowns.vector(state.obstacle, state.parameters))
         self._start(state, journal)

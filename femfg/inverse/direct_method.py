@@ -33,8 +33,9 @@ _DROWNED = 1e-2
 _STALLS = 3
 #: A step in the parameters is a leap from this share of their usual reach.
 _LEAP = 0.3
-#: After a leap they are held, until the change of b has fallen by this factor.
-_CAUGHT_UP = 0.03
+#: After a leap they are held, until b changes by less than this fraction. What is left of b's
+#: gradient leaks into their next step, as the model of the Hessian is only approximate.
+_CAUGHT_UP = 3e-3
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,14 @@ class DirectMethod:
         self.objective, self.state, self.journal = objective, state, journal
         self.reduced = ReducedMisfit(system, objective.unknowns, objective.misfit, solver)
         self._caught_up: Point | None = None
+        #: Whether the last step in the parameters was a long one.
+        self.leapt = False
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the next step would change x by less than 100 × `tolerance`, relatively.
 
-        Or until that change is `reduction` times the first one.
+        Or until that change is `reduction` times the first one, or b has caught up with a leap of
+        the parameters, which outdates the model of the Hessian.
         """
         journal, goal, stalls = self.journal, Goal(AMPLIFICATION * tolerance, reduction), 0
         unknowns = self.objective.unknowns
@@ -97,11 +101,14 @@ class DirectMethod:
             while not journal.exhausted and stalls < _STALLS:
                 if catch_up:
                     self._catch_up(goal.change, floor)
+                if reduction and self.leapt:
+                    self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
+                    return True
                 before, turn = len(journal.history), Round(self, goal, floor)
                 if turn.run():
                     self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
-                catch_up = turn.leapt
+                catch_up = self.leapt = turn.leapt
                 stalls = stalls + 1 if len(journal.history) - before <= 1 and not catch_up else 0
             if stalls >= _STALLS:
                 journal.trouble = "the line search found no better obstacle"
@@ -111,7 +118,7 @@ class DirectMethod:
 
     def _catch_up(self, change: float, floor: float) -> None:
         """Fit b to the parameters as they are. If their last leap did harm, shorten the next."""
-        unknowns, goal = self.objective.unknowns, Goal(change, _CAUGHT_UP)
+        unknowns, goal = self.objective.unknowns, Goal(min(change, _CAUGHT_UP), 0.0)
         boldness, unknowns.boldness = unknowns.boldness, HELD
         try:
             for _ in range(_STALLS):
