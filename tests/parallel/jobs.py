@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import femfg
-from benchmarks.games import noisy
+from benchmarks import agents, fourier
+from benchmarks.games import invert, noisy
 from femfg import Data, Inverse, Space, Time
 from femfg.runtime.parallel import WORLD
 from tests.support import DATA, GAME, MESHES, SMALL, grid
@@ -39,6 +40,27 @@ def inversions(folder):
         solution = femfg.invert(*arguments, inverse=Inverse(**inverse))
         found[name] = solution.sample("obstacle", grid(*[7] * len(arguments[1].cells))).tolist()
     return found
+
+
+def crowd(folder):
+    """Doors with independent data, and tracks with an unknown ε."""
+    doors = invert(femfg.read_case(DATA / "reference" / "doors1d" / "case.toml"))
+    terms = {
+        "initial_density": lambda x: 1.0, "terminal_cost": lambda x, m0, m: 0.0,
+        "obstacle": lambda x: 3 + 2 * np.sin(2 * np.pi * x[0]), "coupling": lambda x, m, ms: m,
+    }  # fmt: skip
+    truth = fourier.solve((32,), diffusion=0.1, horizon=0.5, steps=10, **terms)
+    tracks = femfg.Tracks(*agents.simulate(truth, 0.1, 0.5, 500, 25, 0, substeps=8))
+    game = femfg.Game(
+        diffusion="eps", parameters={"eps": femfg.Parameter(guess=0.2)}, coupling="m",
+        initial_density=1, terminal_cost=0,
+    )  # fmt: skip
+    found = femfg.invert(game, *SMALL, Data(kind="tracks", values=tracks))
+    return {
+        "doors": doors.sample("obstacle", grid(7)).tolist(),
+        "eps": found.summary["parameters"]["eps"]["value"],
+        **{name: found.sample(name, grid(7)).tolist() for name in ("obstacle", "obstacle_std")},
+    }
 
 
 def plaza(folder):
