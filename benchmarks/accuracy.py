@@ -90,8 +90,8 @@ def automatic_weight(folder: Path) -> Rows:
 
 
 def second_snapshot(folder: Path) -> Rows:
-    """paper1d with 1 % noise and automatic γ; median of 20 seeds."""
-    case, errors = reference("paper1d", *QUICK), []
+    """paper1d with 1 % noise, H¹ and automatic γ; median of 20 seeds."""
+    case, errors = reference("paper1d", *QUICK, "inverse.penalty=h1"), []
     for seed in range(20):
         first = noisy(*table("paper1d", "value_t0"), 0.01, seed)
         second = noisy(*table("paper1d", "value_t0.2"), 0.01, seed + 100, time=0.2)
@@ -111,7 +111,7 @@ def sweeps(folder: Path) -> Rows:
             "exact": invert(exact).summary["pde_solves"],
             "exact, 0 ≤ b ≤ 0.25": invert(exact, lower=0, upper=0.25).summary["pde_solves"],
             "0.1 % noise, automatic γ, 0.02 ≤ b ≤ 0.22": invert(
-                measured, data, lower=0.02, upper=0.22
+                measured, data, penalty="h1", lower=0.02, upper=0.22
             ).summary["pde_solves"],
         }
 

@@ -6,7 +6,9 @@ fit is worth.
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -14,8 +16,9 @@ from scipy.optimize import least_squares
 import femfg
 from benchmarks import fourier
 from benchmarks.games import Rows
+from femfg.inverse.beliefs import Beliefs
 
-_WAVES, _SAMPLES, _MEMORY = np.arange(1, 8), 1500, 0.4
+_WAVES, _SAMPLES, _MEMORY = np.arange(1, 8), 1000, 0.2
 _SENSORS, _X = (np.arange(12)[:, None] + 0.3) / 12, np.arange(40) / 40
 _EPS, _HORIZON, _FRAME = 0.2, 0.4, 0.3
 
@@ -55,14 +58,21 @@ def _compare(kind: str, level: float, height: float) -> dict:
     clean = _predict(kind, truth)
     sigma = level * np.sqrt(np.mean(clean**2))
     readings = clean + sigma * np.random.default_rng(1).standard_normal(len(clean))
-    found = femfg.invert(
-        femfg.Game(diffusion=_EPS, coupling="m", initial_density="exp(0.5*cos(2*pi*x))"),
-        femfg.Space(cells=32), femfg.Time(horizon=_HORIZON, steps=40),
+    game = femfg.Game(
+        diffusion=_EPS, coupling="m", terminal_cost=0, initial_density="exp(0.5*cos(2*pi*x))"
+    )
+    invert = partial(
+        femfg.invert,
+        game, femfg.Space(cells=32), femfg.Time(horizon=_HORIZON, steps=40),
         femfg.Data(
             kind=kind, time=0.0 if kind == "value" else _FRAME,
             values=femfg.Samples(_SENSORS, readings, sigma=np.full(len(clean), sigma)),
         ),
     )  # fmt: skip
+    found = invert()
+    # The error bar also counts priors that fit nearly as well as the best. The chain does not.
+    with mock.patch.object(Beliefs, "alternatives", lambda self: [self.best]):
+        alone = invert()
     prior = found.summary["prior"]
     spectrum = (1 + (2 * np.pi * prior["length"] * np.arange(1, 10_000)) ** 2) ** -prior["order"]
     spreads = prior["sigma"] * np.sqrt(spectrum[: len(_WAVES)] / (2 * spectrum.sum()))
@@ -73,20 +83,20 @@ def _compare(kind: str, level: float, height: float) -> dict:
         return np.r_[(_predict(kind, spreads * z) - readings) / sigma, z]
 
     samples, accepted = _chain(residual, len(spreads))
-    ratio = found.sample("obstacle_std", _X) / (spreads * samples @ _basis(_X).T).std(axis=0)
+    chain = (spreads * samples @ _basis(_X).T).std(axis=0)
+    same, stated = (run.sample("obstacle_std", _X) / chain for run in (alone, found))
     return {
         "data": f"12 readings of {kind}, {100 * level:g} % noise",
         "height of b": height,
-        "femfg's std over the chain's, least": float(ratio.min()),
-        "most": float(ratio.max()),
+        "std over the chain's, same prior": f"{same.min():.2f} to {same.max():.2f}",
+        "as stated": f"{stated.min():.2f} to {stated.max():.2f}",
         "accepted %": 100 * accepted,
     }
 
 
 def against_mcmc(folder: Path) -> Rows:
-    """The standard deviation of b at 40 points of a 1D game, beside that of 1,500 samples."""
+    """The standard deviation of b at 40 points of a 1D game, beside that of 1,000 samples."""
     yield _compare("value", 0.02, 1.0)
-    yield _compare("density", 0.02, 1.0)
     yield _compare("density", 0.1, 8.0)
 
 
