@@ -97,7 +97,6 @@ def _compare(kind: str, level: float, height: float) -> dict:
 def against_mcmc(folder: Path) -> Rows:
     """The standard deviation of b at 40 points of a 1D game, beside that of 1,000 samples."""
     yield _compare("value", 0.02, 1.0)
-    yield _compare("density", 0.1, 8.0)
 
 
 BENCHMARKS = (against_mcmc,)

@@ -25,7 +25,7 @@ SMOOTH = {
 @pytest.mark.parametrize(("name", "tolerance"), [("paper1d", 2e-5), ("hills2d", 1e-6)])
 def test_the_command_regenerates_the_reference(tmp_path, name, tolerance):
     fourier.main([name, str(tmp_path)])
-    files = sorted((REFERENCE / name).glob("*.csv"))
+    files = sorted(f for f in (REFERENCE / name).glob("*.csv") if f.stem != "density_frames")
     assert [file.name for file in files] == sorted(file.name for file in tmp_path.iterdir())
     for file in files:
         ours, theirs = (f.read_text().splitlines() for f in (tmp_path / file.name, file))

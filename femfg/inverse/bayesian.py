@@ -108,9 +108,11 @@ class Bayesian:
             # The first weights are those of a flat b, and would send the parameters astray.
             if held := stage == 0 and self._setting.method == "direct":
                 unknowns.boldness = HELD
-            converged = self._method.converge(self._enough(tolerance, _ROUGHLY), _REDUCTION)
-            leapt = isinstance(self._method, DirectMethod) and self._method.leapt
-            if held:
+            if isinstance(method := self._method, DirectMethod):
+                method.stiff = unstated
+            converged = method.converge(self._enough(tolerance, _ROUGHLY), _REDUCTION)
+            leapt = isinstance(method, DirectMethod) and method.stiff and method.leapt
+            if held or not unstated:
                 unknowns.boldness = 1.0
             if not converged:
                 return False

@@ -33,9 +33,9 @@ _DROWNED = 1e-2
 _STALLS = 3
 #: A step in the parameters is a leap from this share of their usual reach.
 _LEAP = 0.3
-#: After a leap they are held, until b changes by less than this fraction. What is left of b's
-#: gradient leaks into their next step, as the model of the Hessian is only approximate.
-_CAUGHT_UP = 3e-3
+#: After a leap they are held, until the change of b has fallen by the first factor; in a stiff
+#: problem, to the second. What is left of b's gradient leaks into their next step.
+_CATCHING_UP, _CAUGHT_UP = 0.03, 3e-3
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,14 @@ class DirectMethod:
         self._caught_up: Point | None = None
         #: Whether the last step in the parameters was a long one.
         self.leapt = False
+        #: Whether the data may be exact, so that b and the parameters lie in a very narrow valley.
+        self.stiff = False
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the next step would change x by less than 100 × `tolerance`, relatively.
 
-        Or until that change is `reduction` times the first one, or b has caught up with a leap of
-        the parameters, which outdates the model of the Hessian.
+        Or until that change is `reduction` times the first one. For a `stiff` problem, that also
+        ends once b has caught up with a leap of the parameters, which outdates the Hessian's model.
         """
         journal, goal, stalls = self.journal, Goal(AMPLIFICATION * tolerance, reduction), 0
         unknowns = self.objective.unknowns
@@ -101,7 +103,7 @@ class DirectMethod:
             while not journal.exhausted and stalls < _STALLS:
                 if catch_up:
                     self._catch_up(goal.change, floor)
-                if reduction and self.leapt:
+                if reduction and self.stiff and self.leapt:
                     self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
                 before, turn = len(journal.history), Round(self, goal, floor)
@@ -118,7 +120,8 @@ class DirectMethod:
 
     def _catch_up(self, change: float, floor: float) -> None:
         """Fit b to the parameters as they are. If their last leap did harm, shorten the next."""
-        unknowns, goal = self.objective.unknowns, Goal(min(change, _CAUGHT_UP), 0.0)
+        unknowns = self.objective.unknowns
+        goal = Goal(min(change, _CAUGHT_UP), 0.0) if self.stiff else Goal(change, _CATCHING_UP)
         boldness, unknowns.boldness = unknowns.boldness, HELD
         try:
             for _ in range(_STALLS):

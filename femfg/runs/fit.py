@@ -86,6 +86,7 @@ def _misfit_warning(term: Term, block: dict[str, Any]) -> str | None:
         f"The misfit to {term.observation.label(block['time'])} is {block['misfit']:.2g} of the "
         f"data's RMS, well above {expected}. The noise may be larger, the bounds or the "
         "regularisation too tight, the mesh too coarse, or the game not the one that made the data."
+        " If it has unknown parameters, try other guesses too."
     )
 
 

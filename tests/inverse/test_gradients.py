@@ -17,9 +17,10 @@ DOORS = (
 
 
 def walks(dimension, agents=30, smooth=False):
-    steps = 0.05 * RANDOM.standard_normal((agents, 26, dimension))
+    random = np.random.default_rng(dimension)
+    steps = 0.05 * random.standard_normal((agents, 26, dimension))
     steps = 0.1 * steps.cumsum(axis=1) if smooth else steps
-    points = (RANDOM.random((agents, 1, dimension)) + steps.cumsum(axis=1)) % 1
+    points = (random.random((agents, 1, dimension)) + steps.cumsum(axis=1)) % 1
     ids, times = np.repeat(np.arange(agents), 26), np.tile(np.linspace(0, 0.5, 26), agents)
     return Data(kind="tracks", values=Tracks(ids, times, points.reshape(-1, dimension)))
 

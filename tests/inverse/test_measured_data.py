@@ -133,8 +133,8 @@ def test_too_few_readings_need_regularisation():
         )
 
 
-def test_a_sensor_in_a_pillar_is_named():
-    data = Data(kind="value", values=Samples([[0.1, 0.1], [0.27, 0.3]], [1, 1]))
+def test_sensors_that_mostly_lie_in_a_pillar_are_refused():
+    data = Data(kind="value", values=Samples([[0.1, 0.1], [0.27, 0.3], [0.28, 0.3]], [1, 1, 1]))
     with pytest.raises(InputError, match=r"reading 1: the point \(0.27, 0.3\) lies in a hole"):
         femfg.invert(GAME, Space(mesh=MESHES / "plaza.msh", degree=1), SMALL[1], data)
 
@@ -163,7 +163,7 @@ def test_a_tiny_weight_does_not_break_the_factorisation():
     case = reference("hills2d", "space.cells=[10,10]", "time.steps=12")
     points = np.random.default_rng(0).random((900, 2))
     data = Data(kind="value", values=Samples(points, solve(case).sample("value", points)))
-    summary = invert(case, data, estimate_error=False).summary
+    summary = invert(case, data, estimate_error=False, penalty="h1").summary
     assert summary["regularization"] < 1e-11 and summary["obstacle_error"] < 0.002
 
 

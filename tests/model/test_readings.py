@@ -48,9 +48,13 @@ def test_sensors_are_not_moved():
     np.testing.assert_allclose(found.samples.points[:, 0], found.samples.values, atol=1e-12)
 
 
-def test_gaps_are_counted_and_make_a_grid_incomplete():
-    found = tidy(Samples(POINTS, np.where(np.arange(len(VALUES)) % 100, VALUES, np.nan)), BOX)
-    assert (found.missing, found.axes, len(found.samples.values)) == (20, None, 1900)
+def test_gaps_are_counted_and_many_make_a_grid_incomplete():
+    few, many = (
+        tidy(Samples(POINTS, np.where(np.arange(len(VALUES)) % every, VALUES, np.nan)), BOX)
+        for every in (100, 12)
+    )
+    assert (few.missing, len(few.samples.values)) == (20, 1900) and few.axes is not None
+    assert (many.missing, many.axes, len(many.samples.values)) == (160, None, 1760)
 
 
 def test_a_grid_over_part_of_the_domain_is_not_complete():
