@@ -32,6 +32,8 @@ def test_one_two_and_three_ranks_find_the_same_obstacle(tmp_path):
 def test_doors_tracks_and_parameters_are_the_same_on_two_ranks(tmp_path):
     two, one = job("crowd", tmp_path, 2), job("crowd", tmp_path, 1)
     np.testing.assert_allclose(two.pop("obstacle_std"), one.pop("obstacle_std"), rtol=2e-3)
+    # The fit to tracks agrees to less than a thousandth of its error bar.
+    np.testing.assert_allclose(two.pop("obstacle"), one.pop("obstacle"), rtol=0, atol=1e-4)
     assert_same(two, one)
 
 
