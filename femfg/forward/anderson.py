@@ -29,11 +29,6 @@ class Anderson:
         self._gram = np.empty((0, 0))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
-    def afresh(self, x: Array, image: Array, least: float) -> Array:
-        """Forget the history, and go at least this share of the way to `image`."""
-        self.forget()
-        return image - (1 - max(self._damping, least)) * (image - x)
-
     def next(self, x: Array, image: Array) -> Array:
         """The next iterate, given `image` = g(x) for the `x` that the last call returned."""
         mixed = image - x

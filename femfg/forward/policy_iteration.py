@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -14,10 +13,6 @@ from femfg.forward.anderson import Anderson
 from femfg.forward.state import State
 from femfg.model.arrays import Array
 from femfg.runtime.parallel import anywhere
-
-#: A step that was already cut short is damped no further than this, or the run would crawl.
-#: The stride is halved whenever the change leaps by the second number, and then slowly restored.
-_STRIDE, _LEAP, _RECOVERY = 0.4, 1.4, 1.1
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,6 @@ def policy_iteration(
     # Sweeps improve a guess a little. Without one, a policy that is already good needs more.
     resumed = state.density is None and anywhere(system.comm, system.policy(state.policy).w)
     reduction = 1e-9 if resumed else REDUCTION
-    stride, last = _STRIDE, np.inf
     while True:
         system.assign(state.parameters)
         system.sweeps.freeze(system.policy(state.policy), raised)
@@ -79,14 +73,12 @@ def policy_iteration(
 
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
         response = system.iterate(found.value.stages, density.stages)
-        change = system.policy_distance(response, state.policy)
-        yield change, found
-        stride = stride / 2 if change > _LEAP * last else min(_STRIDE, _RECOVERY * stride)
-        last = change
-        mix = partial(mixing.afresh, least=stride) if found.cut_short else mixing.next
+        yield system.policy_distance(response, state.policy), found
+        if found.cut_short:
+            mixing.forget()
         if (extra := found.passengers) is None:
-            state.policy = mix(state.policy, response)
+            state.policy = mixing.next(state.policy, response)
         else:
-            mixed = mix(np.r_[state.policy, extra.before], np.r_[response, extra.after])
+            mixed = mixing.next(np.r_[state.policy, extra.before], np.r_[response, extra.after])
             state.policy, rows = np.split(mixed, [len(response)])
             state.obstacle, state.parameters = extra.unpack(rows)

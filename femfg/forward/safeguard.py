@@ -34,8 +34,6 @@ SCOUTING = Tactic(depth=20, damping=0.3, patience=10, blow_up=10.0)
 _LOOSE = 1e-2
 #: An iterate whose change is below this fraction of the policy's size is worth keeping.
 _NEAR = 1e-3
-#: While steps are cut short the change may grow, but not by this factor.
-_RUNAWAY = 100.0
 #: The run is given up after so many attempts in a row that gain nothing,
 _FAILURES = 4
 #: or so many that find no ε from which to start,
@@ -124,11 +122,9 @@ class Safeguard:
             journal.trouble = None
             journal.record(state, change=change, **self._context(raised))
             changes.append(change)
-            if found.cut_short and change <= _RUNAWAY * changes[0]:
+            if found.cut_short:
                 del changes[1:]
                 continue
-            if found.cut_short:
-                break
             goal = _LOOSE * self._policy_size() if raised else reduction * changes[0]
             # With no horizon, the unit of speed is that of diffusion, which may be far too small.
             unit = max(system.scales.policy, self._policy_size() if system.grid.stationary else 0)
