@@ -103,21 +103,24 @@ def _sensors(folder: Path, count: int, *overrides: str) -> tuple[str, str]:
     return f"data.file={file}", "data.noise=1e-3"
 
 
-def _tracks(folder: Path, count: int) -> tuple[str, str]:
-    """The settings that read this many agents of the Fourier solver's hills2d, 50 rows each."""
+def _tracks(folder: Path, count: int) -> Path:
+    """A case file that reads this many agents of the Fourier solver's hills2d, 50 rows each."""
     game = fourier.solve(**fourier.CASES["hills2d"])
     ids, times, points = agents.simulate(game, 0.3, 1.0, count, 49, 0, substeps=4)
     columns = {"id": ids, "t": times, "x": points[:, 0], "y": points[:, 1]}
     pyarrow.csv.write_csv(pyarrow.table(columns), file := folder / "tracks.csv")
-    return f"data.file={file}", "data.kind=tracks"
+    game_and_grids = HILLS.read_text().split("[[data]]")[0]
+    case = folder / "tracks.toml"
+    case.write_text(f'{game_and_grids}[[data]]\nkind = "tracks"\nfile = "{file}"\n')
+    return case
 
 
 def track_rows(folder: Path) -> Rows:
     """Inverting hills2d from a CSV file of tracks: the whole command."""
     for rows in (1_000_000, 3_000_000, 10_000_000):
         with tempfile.TemporaryDirectory() as scratch:
-            settings, start = _tracks(Path(scratch), rows // 50), time.perf_counter()
-            summary = invert(*settings, case=HILLS)
+            case, start = _tracks(Path(scratch), rows // 50), time.perf_counter()
+            summary = invert(case=case)
         yield {
             "rows": rows,
             "seconds": time.perf_counter() - start,
@@ -134,7 +137,7 @@ def two_ranks_in_use(folder: Path) -> Rows:
         for name, case, settings in [
             ("walls", CASE, ["space.periodic=[false,false]"]),
             ("2,000 noisy sensors", CASE, _sensors(Path(scratch), 2000)),
-            ("5,000 tracks", HILLS, [*linear, *_tracks(Path(scratch), 5000)]),
+            ("5,000 tracks", _tracks(Path(scratch), 5000), linear),
         ]:
             one, two = (invert(*size, *settings, ranks=n, case=case)["seconds"] for n in (1, 2))
             yield {"run": name, "one rank s": one, "two ranks s": two, "speed-up": one / two}
