@@ -15,7 +15,9 @@ from femfg.runtime.parallel import Comm, together
 #: PETSc's indices are 32 bits wide in most builds.
 MAX_DOFS = 2_000_000_000
 #: In bytes, as measured. The second allows for the waves to double in number.
-_PER_TRACK_ROW, _PER_WAVE_AND_NODE = 300, 160
+_PER_TRACK_ROW, _PER_WAVE_AND_NODE = 500, 160
+#: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
+_CHUNK_ROWS = 1_000_000
 
 
 def memory_per_rank(problem: Problem, ranks: int) -> float:
@@ -42,6 +44,7 @@ def _for_data(problem: Problem, dofs: float) -> float:
         for block, data in zip(case.data, problem.data, strict=False)
     )
     waves = min(FIRST_WAVES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
+    rows += min(rows, _CHUNK_ROWS)
     return _PER_TRACK_ROW * rows + (0 if clean else _PER_WAVE_AND_NODE * waves * dofs)
 
 
