@@ -12,11 +12,13 @@ import ufl
 from petsc4py import PETSc
 
 from femfg.discretization.kernels import compile_kernel
+from femfg.discretization.scatter import Scatter
 from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array, Indices
 from femfg.runtime import clock
 
-_LANES = 4
+#: The kernels take up to this many steps at once.
+LANES = 8
 #: The time is the first entry of the constant that has this name.
 TIMED = "timed"
 
@@ -39,24 +41,24 @@ class Kernel:
 
     def local_integral(self, *fields: Array, times: Array | None = None) -> Array:
         """A form with no argument, over this rank's cells."""
-        return self.run(fields, times, 1, self._nowhere)[..., 0]
+        return self.run(fields, times, self._space.into_number)[..., 0]
 
     def vector(self, *fields: Array, times: Array | None = None) -> Array:
         space = self._space
-        return space.accumulate(self.run(fields, times, space.local_size, self._nodes))
+        return space.accumulate(self.run(fields, times, space.into_nodes))
 
     def cell_matrices(self, *fields: Array) -> Array:
         """The entries that `Pattern.fill` sums."""
-        return self.run(fields, None, self._nodes.size * self._space.element.dim, None)
+        return self.run(fields, None, self._space.side_by_side)
 
     def local_matrix(self, *fields: Array) -> scipy.sparse.csr_array:
         return self._space.local_matrix(self.cell_matrices(*fields))
 
     def run(
-        self, fields: Sequence[Array], times: Array | None, out: int | Array,
-        scatter: Indices | None, start: tuple[Array, Array, Array] | None = None,
+        self, fields: Sequence[Array], times: Array | None, scatter: Scatter,
+        out: Array | None = None, start: tuple[Array, Array, Array] | None = None,
     ) -> Array:  # fmt: skip
-        """Sum the cells' tensors at the places `scatter`, into `out` or a new array of that width.
+        """Sum the cells' tensors, into `out` or a new array.
 
         The sums may `start` from a + shift × b, given as a, b and a shift for each time.
         """
@@ -65,33 +67,25 @@ class Kernel:
         if times is not None:
             constants = np.tile(constants, (len(times), 1))
             constants[:, self._time_slots] = times[:, None]
-        if isinstance(out, int):
-            out = np.empty((*constants.shape[:-1], out))
+        if out is None:
+            out = np.empty((*constants.shape[:-1], scatter.width))
         rows = [constants] + [
             source if isinstance(source, np.ndarray) else _rows(space.with_ghosts(fields[source]))
             for source in used
         ]
         table = np.array([_describe(array) for array in (*rows, out)], np.int64)
-        room = _LANES * int(table[: None if scatter is not None else -1, 2].sum())
+        room = LANES * (int(table[:-1, 2].sum()) + scatter.room + 1)
         if len(space.scratch) < room:
             space.scratch = np.empty(room)
         corners = space.mesh.corners
         loop(
-            1 if times is None else len(times), len(corners), corners.ctypes.data,
-            3 * corners.shape[1], table.ctypes.data, len(rows), gather.ctypes.data,
-            None if scatter is None else scatter.ctypes.data, table[-1].ctypes.data,
+            1 if times is None else len(times), corners.ctypes.data, 3 * corners.shape[1],
+            table.ctypes.data, len(rows), gather.ctypes.data, scatter.record.ctypes.data,
+            table[-1].ctypes.data,
             *([part.ctypes.data for part in start] if start else [None] * 3),
             space.scratch.ctypes.data,
         )  # fmt: skip
         return out
-
-    @cached_property
-    def _nodes(self) -> Indices:
-        return np.ascontiguousarray(self._space.cell_nodes, np.int32)
-
-    @cached_property
-    def _nowhere(self) -> Indices:
-        return np.zeros(len(self._nodes), np.int32)
 
     @cached_property
     @clock.paused()
@@ -99,12 +93,12 @@ class Kernel:
         """The loop; for each coefficient, its place in `inputs` or its values; the gather."""
         library, positions = compile_kernel(self._space.comm, self._form)
         size, address = ctypes.c_int64, ctypes.c_void_p
-        library.cell_loop.argtypes = [size, size, address, size, address, size, *[address] * 7]
+        library.cell_loop.argtypes = [size, address, size, address, size, *[address] * 7]
         coefficients = [self._form.coefficients()[i] for i in positions]
         places = {id(function): place for place, function in enumerate(self._inputs)}
         starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
         tables = [_cell_entries(f) + start for f, start in zip(coefficients, starts, strict=False)]
-        gather = np.hstack([self._nodes[:, :0], *tables]).astype(np.int32, order="C")
+        gather = np.hstack([self._space.cell_nodes[:, :0], *tables]).astype(np.int32, order="C")
         return library.cell_loop, [places.get(id(f), f.x.array) for f in coefficients], gather
 
 

@@ -22,8 +22,6 @@ from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
-#: Below this size, calling the FFT takes longer than a product with the matrix of cosines.
-_SMALL = 10_000
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0}
 
 
@@ -103,10 +101,10 @@ class Calculus:
         """
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         if f"{prefix}pc_type" not in PETSc.Options():
-            if self._fourier and not (roughly and self._cosines and self.space.dofs < _SMALL):
-                return make_ksp(matrix, prefix, options, CirculantInverse(self._fourier, matrix))
             if roughly and self._cosines:
                 return make_ksp(matrix, prefix, options, CosineInverse(self._cosines, matrix))
+            if self._fourier:
+                return make_ksp(matrix, prefix, options, CirculantInverse(self._fourier, matrix))
         method = factorization(self.space, "cholesky") if factorizable(self.space) else _MULTIGRID
         return make_ksp(matrix, prefix, {**options, **method})
 

@@ -1,6 +1,6 @@
 /* Run one kernel that FFCx generated from a UFL form over all local cells, for many time steps.
 
-   Four steps share a pass through the mesh, one in each lane of the processor's vectors.
+   Several steps share a pass through the mesh, one in each lane of the processor's vectors.
    kernels.py fills in WIDTH, the coefficients of a cell, and SIZE, the entries of its tensor. */
 
 #include <math.h>
@@ -8,7 +8,11 @@
 #include <stdint.h>
 #include <string.h>
 
+#ifdef __AVX512F__
+#define LANES 8
+#else
 #define LANES 4
+#endif
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t truths __attribute__((vector_size(8 * LANES), aligned(8)));
 
@@ -34,60 +38,82 @@ typedef struct {
   int64_t stride, size;
 } Rows;
 
-static void interleave(Rows rows, int64_t first, int count, lanes *target)
+/* Once `cells` cells are done, entries `start` to `end` of the result are complete. Their sums
+   begin at `slot`, which later entries then take over. scatter.py plans this. */
+typedef struct {
+  int64_t cells, start, end, slot;
+} Piece;
+
+/* Row c of `places` says where the tensor of cell c is added. */
+typedef struct {
+  const int32_t *places;
+  const Piece *pieces;
+  int64_t count, room;
+} Scatter;
+
+/* Lanes beyond the last step repeat it. */
+static inline int64_t step_of(int64_t first, int lane, int64_t steps)
+{
+  return first + lane < steps ? first + lane : steps - 1;
+}
+
+static void interleave(Rows rows, int64_t first, int64_t steps, double *restrict target)
 {
   const double *row[LANES];
   for (int l = 0; l < LANES; ++l)
-    row[l] = rows.data + rows.stride * (first + (l < count ? l : 0));
+    row[l] = rows.data + rows.stride * step_of(first, l, steps);
+#pragma GCC ivdep
   for (int64_t i = 0; i < rows.size; ++i)
-    target[i] = (lanes){row[0][i], row[1][i], row[2][i], row[3][i]};
+    for (int l = 0; l < LANES; ++l)
+      target[LANES * i + l] = row[l][i];
+}
+
+static void separate(const double *restrict source, int64_t count, double *const *rows)
+{
+  double *row[LANES];
+  memcpy(row, rows, sizeof row);
+#pragma GCC ivdep
+  for (int64_t i = 0; i < count; ++i)
+    for (int l = 0; l < LANES; ++l)
+      row[l][i] = source[LANES * i + l];
 }
 
 /* `inputs` are the constants and then the coefficients. Row c of `gather` lists the entries of the
-   coefficients, side by side, that cell c needs. Its tensor is added to the entries of `out` that
-   row c of `scatter` lists or, with no `scatter`, stored as part c of `out`. Before that, `out` is
-   set to base + shifts[step] * shifted, if there is a `base`. */
-void cell_loop(int64_t steps, int64_t cells, const double *corners, int64_t corner_size,
-               const Rows *inputs, int64_t count, const int32_t *gather, const int32_t *scatter,
-               const Rows *out, const double *base, const double *shifted, const double *shifts,
-               lanes *work)
+   coefficients, side by side, that cell c needs. If there is a `base`, the sums of the cells'
+   tensors are added to base + shifts[step] * shifted. `work` has room for a vector for each entry
+   of the inputs and for each sum, and for one more to align them. */
+void cell_loop(int64_t steps, const double *corners, int64_t corner_size, const Rows *inputs,
+               int64_t count, const int32_t *gather, const Scatter *scatter, const Rows *out,
+               const double *base, const double *shifted, const double *shifts, char *work)
 {
+  lanes *constants = (lanes *)(work + -(uintptr_t)work % sizeof(lanes));
   for (int64_t first = 0; first < steps; first += LANES) {
-    const int used = steps - first < LANES ? steps - first : LANES;
-    double *rows = out->data + first * out->stride;
-    lanes *sums = work, *coefficients = work + inputs[0].size;
+    lanes *sums = constants, *coefficients = constants + inputs[0].size, shift = ZERO;
     for (int64_t i = 0; i < count; sums += inputs[i++].size)
-      interleave(inputs[i], first, used, sums);
-    if (scatter)
-      memset(sums, 0, out->size * sizeof(lanes));
+      interleave(inputs[i], first, steps, (double *)sums);
+    memset(sums, 0, scatter->room * sizeof(lanes));
+    for (int l = 0; base && l < LANES; ++l)
+      shift[l] = shifts[step_of(first, l, steps)];
 
-    for (int64_t c = 0; c < cells; ++c) {
-      lanes local[WIDTH + 1], tensor[SIZE] = {0};
-      for (int i = 0; i < WIDTH; ++i)
-        local[i] = coefficients[gather[c * WIDTH + i]];
-      kernel(tensor, local, work, corners + c * corner_size);
-      if (scatter)
+    int64_t c = 0;
+    for (const Piece *piece = scatter->pieces; piece < scatter->pieces + scatter->count; ++piece) {
+      for (; c < piece->cells; ++c) {
+        lanes local[WIDTH + 1], tensor[SIZE] = {0};
+        for (int i = 0; i < WIDTH; ++i)
+          local[i] = coefficients[gather[c * WIDTH + i]];
+        kernel(tensor, local, constants, corners + c * corner_size);
         for (int i = 0; i < SIZE; ++i)
-          sums[scatter[c * SIZE + i]] += tensor[i];
-      else
-        for (int l = 0; l < used; ++l)
-          for (int i = 0; i < SIZE; ++i)
-            rows[l * out->stride + c * SIZE + i] = tensor[i][l];
-    }
-
-    /* In pieces that stay in the cache until every lane has been read. */
-    for (int64_t start = 0; scatter && start < out->size; start += 512) {
-      const int64_t end = start + 512 < out->size ? start + 512 : out->size;
-      for (int l = 0; l < used; ++l) {
-        double *restrict row = rows + l * out->stride;
-        const double *lane = (const double *)sums + l, shift = base ? shifts[first + l] : 0;
-        if (base)
-          for (int64_t i = start; i < end; ++i)
-            row[i] = lane[LANES * i] + base[i] + shift * shifted[i];
-        else
-          for (int64_t i = start; i < end; ++i)
-            row[i] = lane[LANES * i];
+          sums[scatter->places[c * SIZE + i]] += tensor[i];
       }
+      lanes *done = sums + piece->slot;
+      const int64_t length = piece->end - piece->start;
+      for (int64_t i = 0; base && i < length; ++i)
+        done[i] += base[piece->start + i] + shift * shifted[piece->start + i];
+      double *rows[LANES];
+      for (int l = 0; l < LANES; ++l)
+        rows[l] = out->data + out->stride * step_of(first, l, steps) + piece->start;
+      separate((double *)done, length, rows);
+      memset(done, 0, length * sizeof(lanes));
     }
   }
 }

@@ -1,12 +1,14 @@
-"""A near inverse by cosine transforms, for matrices of degree 1 on a box with walls.
+"""A near inverse for matrices of degree 1 on a box, with or without walls.
 
 A wall mirrors the grid, so waves along its axis are cosines. The cells' diagonals all lean one way,
 which the mirror does not respect. So this inverts the mean over all mirror images of the matrix:
 a preconditioner that is right for the stiffness matrix, and close for the mass matrix.
+
+It transforms along y and z. That leaves a tridiagonal system along x for each wave.
 """
 
+import ctypes
 import math
-from functools import reduce
 
 import numpy as np
 import scipy.fft
@@ -14,11 +16,13 @@ from petsc4py import PETSc
 
 from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array
-from femfg.runtime import parallel
+from femfg.runtime import jit, parallel
 
 _MOST_RANKS = 64
 #: Along an axis of up to this many nodes, a product with a matrix beats a fast transform.
 _DENSE = 160
+#: Single precision is twice as fast, and enough up to this condition number.
+_SINGLE = 1e4
 
 
 def has_cosines(space: NodalSpace) -> bool:
@@ -29,98 +33,145 @@ def has_cosines(space: NodalSpace) -> bool:
 
 
 class _Axis:
-    """Real waves that are orthonormal in the nodes' shares of the cells."""
+    """Takes the last axis of a dual vector to real waves, and waves to a field."""
 
     def __init__(self, cells: int, periodic: bool) -> None:
         self.size, self._periodic = cells + (not periodic), periodic
-        self.angles = np.pi * (1 + periodic) * np.arange(self.size) / cells
-        self.shares = np.ones(self.size)
-        self.shares[[0, -1]] = 1.0 if periodic else 0.5
-        self._matrix = self._fast(np.eye(self.size), 0) if self.size <= _DENSE else None
+        #: Of each wave. A periodic axis has a cosine and a sine for each.
+        self.angles = np.pi / cells * np.arange(cells + 1)
+        if periodic:
+            self.angles = np.repeat(self.angles[::2], 2)
+        self._matrices: dict[np.dtype, list[np.ndarray]] = {}
+        if self.size <= _DENSE:
+            both = self.forward(np.eye(self.size)), self.backward(np.eye(len(self.angles)))
+            self._matrices = {np.dtype(kind): [m.astype(kind) for m in both] for kind in "fd"}
 
-    def __call__(self, values: Array, axis: int) -> Array:
-        """A symmetric orthogonal transform, and so its own inverse."""
-        if self._matrix is None:
-            return self._fast(values, axis)
-        if axis == values.ndim - 1:
-            return values @ self._matrix
-        rows = values.reshape(
-            math.prod(values.shape[:axis]), self.size, math.prod(values.shape[axis + 1 :])
-        )
-        return (self._matrix @ rows).reshape(values.shape)
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """It may overwrite `values`."""
+        if self._matrices:
+            return np.asarray(values @ self._matrices[values.dtype][0])
+        if self._periodic:
+            return np.ascontiguousarray(scipy.fft.rfft(values)).view(values.dtype)
+        values[..., :: self.size - 1] *= 2  # A node on a wall has half the cells.
+        return np.asarray(scipy.fft.dct(values, 1, overwrite_x=True))
 
-    def _fast(self, values: Array, axis: int) -> Array:
-        if not self._periodic:
-            return np.asarray(scipy.fft.dct(values, 1, axis=axis, norm="ortho"))
-        spectrum = scipy.fft.fft(values, axis=axis, norm="ortho")  # Hartley's transform.
-        return np.asarray(spectrum.real - spectrum.imag)
+    def backward(self, waves: np.ndarray) -> np.ndarray:
+        if self._matrices:
+            return np.asarray(waves @ self._matrices[waves.dtype][1])
+        if self._periodic:
+            spectrum = np.ascontiguousarray(waves).view(np.result_type(waves, np.complex64))
+            return np.asarray(scipy.fft.irfft(spectrum, self.size))
+        return np.asarray(scipy.fft.idct(waves, 1, overwrite_x=True))
 
 
 class CosineTransform:
-    """A rank transforms its slab across x along y and z, then its slab across y along x."""
+    """A rank transforms its slab across x, and then gets all of x for its share of the waves."""
 
     def __init__(self, space: NodalSpace, like: PETSc.Mat) -> None:
         domain, comm = space.domain, space.comm
         assert isinstance(domain.cells, tuple)
-        self.comm, self.axes = comm, list(map(_Axis, domain.cells, domain.periodic))
-        shape = tuple(axis.size for axis in self.axes)
-        self.lattice = np.round((space.points - domain.lower) / domain.size * domain.cells).astype(
-            int
-        )
-        cuts = [n * np.arange(comm.size + 1) // comm.size for n in shape[:2]]
-        self.owned = rows, columns = [slice(*cut[comm.rank : comm.rank + 2]) for cut in cuts]
-        places = np.arange(math.prod(shape), dtype=PETSc.IntType).reshape(shape)
-        self._across_x, self._across_y = (
-            np.zeros(places[rows].shape),
-            np.zeros(places[:, columns].shape),
-        )
-        self._x, self._y = (
-            PETSc.Vec().createWithArray(slab.reshape(-1), (slab.size, space.dofs), comm=comm)
-            for slab in (self._across_x, self._across_y)
-        )
-        self._into_slab = _scatter(like.createVecRight(), self._x, places[tuple(self.lattice.T)])
-        self._turn = _scatter(self._y, self._x, places[:, columns].ravel())
-        self._roots = reduce(np.multiply.outer, [axis.shares**-0.5 for axis in self.axes])[rows]
+        self.comm, self.cells, self.periodic = comm, domain.cells[0], domain.periodic[0]
+        self.axes = list(map(_Axis, domain.cells[1:], domain.periodic[1:]))
+        shape = self.cells + (not self.periodic), *(axis.size for axis in self.axes)
+        position = (space.points - domain.lower) / domain.size * domain.cells
+        self.lattice = np.round(position).astype(int)
 
-    def multiply(self, symbol: Array, field: PETSc.Vec, result: PETSc.Vec) -> None:
-        """From a dual vector to a field, with each wave multiplied by its entry of `symbol`."""
-        reverse = {"mode": PETSc.ScatterMode.REVERSE}
-        self._into_slab.scatter(field, self._x)
-        self._across_x[:] = self._others(self._roots * self._across_x)
-        self._turn.scatter(self._x, self._y, **reverse)
-        self._across_y[:] = self.axes[0](symbol * self.axes[0](self._across_y, 0), 0)
-        self._turn.scatter(self._y, self._x)
-        np.multiply(self._roots, self._others(self._across_x), out=self._across_x)
-        self._into_slab.scatter(self._x, result, **reverse)
+        self._waves = [len(axis.angles) for axis in self.axes]
+        x_cuts, self._cuts = (
+            n * np.arange(comm.size + 1) // comm.size for n in (shape[0], math.prod(self._waves))
+        )
+        self._rows, self._columns = np.diff(x_cuts), np.diff(self._cuts)
+        #: This rank's share of the waves.
+        self.owned = slice(*self._cuts[comm.rank : comm.rank + 2])
+        self._slab = np.zeros((self._rows[comm.rank], *shape[1:]))
+        sizes = self._slab.size, space.dofs
+        self._vector = PETSc.Vec().createWithArray(self._slab.reshape(-1), sizes, comm=comm)
+        places = np.ravel_multi_index(tuple(self.lattice.T), shape).astype(PETSc.IntType)
+        own = PETSc.IS().createStride(space.size, space.layout.local_range[0], 1, comm=comm)
+        self._into_slab = PETSc.Scatter().create(
+            like.createVecRight(), own, self._vector, PETSc.IS().createGeneral(places, comm=comm)
+        )
 
-    def _others(self, values: Array) -> Array:
-        for number, axis in enumerate(self.axes[1:], 1):
-            values = axis(values, number)
-        return values
+    def forward(self, dual: PETSc.Vec, kind: type) -> np.ndarray:
+        """A row for each x and a column for each of this rank's waves, as numbers of this kind."""
+        self._into_slab.scatter(dual, self._vector)
+        values: np.ndarray = self._slab.astype(kind)
+        for number, axis in enumerate(self.axes, 1):
+            values = axis.forward(values.swapaxes(number, -1)).swapaxes(number, -1)
+        values = np.ascontiguousarray(values).reshape(len(values), self._cuts[-1])
+        if self.comm.size == 1:
+            return values
+        parcels = np.concatenate(np.split(values, self._cuts[1:-1], axis=1), axis=None)
+        turned = np.empty((self._rows.sum(), self._columns[self.comm.rank]), kind)
+        self.comm.Alltoallv(
+            [parcels, len(values) * self._columns], [turned, self._rows * turned.shape[1]]
+        )
+        return turned
+
+    def backward(self, values: np.ndarray, scale: float, field: PETSc.Vec) -> None:
+        rows = len(self._slab)
+        if self.comm.size > 1:
+            parcels = np.empty(rows * self._cuts[-1], values.dtype)
+            self.comm.Alltoallv(
+                [values, self._rows * values.shape[1]], [parcels, rows * self._columns]
+            )
+            parts = np.split(parcels, rows * self._cuts[1:-1])
+            values = np.hstack([part.reshape(rows, -1) for part in parts])
+        values = values.reshape(rows, *self._waves)
+        for number, axis in enumerate(self.axes, 1):
+            values = axis.backward(values.swapaxes(number, -1)).swapaxes(number, -1)
+        self._slab[:] = values
+        self._slab *= scale
+        self._into_slab.scatter(self._vector, field, mode=PETSc.ScatterMode.REVERSE)
 
 
 class CosineInverse:
-    """A PETSc preconditioner for one symmetric matrix, from its stencil at an inner node."""
+    """A PETSc preconditioner for one symmetric matrix, from its stencil at an inner node.
+
+    It takes vectors of norm one, as GMRES gives them.
+    """
 
     def __init__(self, transform: CosineTransform, matrix: PETSc.Mat) -> None:
-        self._transform, offsets = transform, transform.lattice - 2
-        impulse, response = matrix.createVecs()
-        impulse.array_w[:] = ~offsets.any(axis=1)
-        matrix.mult(impulse, response)
-        near = np.abs(offsets).max(axis=1, initial=0) <= 1
-        stencil = np.zeros((3,) * len(transform.axes))
-        stencil[tuple(offsets[near].T + 1)] = response.array_r[near]
-        symbol = parallel.total(transform.comm, stencil)
-        for axis in transform.axes:
-            symbol = np.tensordot(symbol, np.cos(np.outer([-1, 0, 1], axis.angles)), (0, 0))
-        self._inverse = 1 / symbol[:, transform.owned[1]]
+        self._transform = transform
+        before, middle, after = _stencil(transform, matrix)
+        # For each wave, the stencil along x is size (1 − r S)(1 − r/S), where S is a shift.
+        side = (before + after) / 2
+        ends = np.array([middle - 2 * side, middle + 2 * side])
+        size = (middle + np.sqrt(ends[0]) * np.sqrt(ends[1])) / 2
+        ratio, self._scale = -side / size, float(1 / size.max())
+        wrap = 1 / (1 - ratio ** (transform.cells * (1 if transform.periodic else 2)))
+
+        single = ends.max() < _SINGLE * ends.min()
+        self._kind: type = np.float32 if single else np.float64
+        #: r, the sum of its powers over all periods, the gain, and room for the solver.
+        self._table = np.array([ratio, wrap, size.max() / size, wrap])[:, transform.owned].astype(
+            self._kind, order="C"
+        )
+        self._addresses = [row.ctypes.data for row in self._table]
+        head = f"typedef {'float' if single else 'double'} real;"
+        self._solve = jit.compile_file(transform.comm, __file__, head).solve_rows
+        self._solve.argtypes = [*[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4]
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._transform.multiply(self._inverse, x, y)
+        transform, (ratio, wrap, _, room) = self._transform, self._addresses
+        values = transform.forward(x, self._kind)
+        values *= self._table[2]
+        if not transform.periodic:
+            values[:: transform.cells] *= 2
+        self._solve(*values.shape, transform.periodic, ratio, wrap, values.ctypes.data, room)
+        transform.backward(values, self._scale, y)
 
 
-def _scatter(source: PETSc.Vec, target: PETSc.Vec, places: np.ndarray) -> PETSc.Scatter:
-    """Each of this rank's entries of `source` to its place in `target`."""
-    first, comm = source.getOwnershipRange()[0], source.comm
-    own = PETSc.IS().createStride(len(places), first, 1, comm=comm)
-    return PETSc.Scatter().create(source, own, target, PETSc.IS().createGeneral(places, comm=comm))
+def _stencil(transform: CosineTransform, matrix: PETSc.Mat) -> Array:
+    """The three entries along x, for each wave."""
+    offsets = transform.lattice - 2
+    impulse, response = matrix.createVecs()
+    impulse.array_w[:] = ~offsets.any(axis=1)
+    matrix.mult(impulse, response)
+    near = np.abs(offsets).max(axis=1, initial=0) <= 1
+    stencil = np.zeros((3,) * offsets.shape[1])
+    stencil[tuple(offsets[near].T + 1)] = response.array_r[near]
+    symbol = parallel.total(transform.comm, stencil)
+    for axis in transform.axes:
+        symbol = np.tensordot(symbol, np.cos(np.outer([-1, 0, 1], axis.angles)), (1, 0))
+    return symbol.reshape(3, -1)

@@ -1,8 +1,8 @@
 """From a UFL form to a compiled loop over the cells.
 
-FFCx generates the kernel of one cell. Its text is changed so that every number in it is a vector
-of four, one for each of four time steps. If that fails to compile, FFCx's own kernel is called for
-each step in turn. The tests hold both against DOLFINx's assembly.
+FFCx generates the kernel of one cell. Its text is changed so that every number in it is a vector,
+with a lane for each of several time steps. If that fails to compile, FFCx's own kernel is called
+for each step in turn. The tests hold both against DOLFINx's assembly.
 """
 
 import ctypes

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from femfg.discretization.mesh import Mesh
+from femfg.discretization.scatter import Scatter
 from femfg.model.arrays import Array, Indices
 
 
@@ -78,6 +79,22 @@ class NodalSpace:
     def average(self, cell_values: Array) -> Array:
         """Nodal values from values at each cell's nodes, which may differ between cells."""
         return self._sum_over_cells(cell_values) / self.cells_around
+
+    @cached_property
+    def into_number(self) -> Scatter:
+        """How the cells' tensors are summed, for a form with no argument."""
+        return Scatter(np.zeros((len(self.cell_nodes), 1), int), 1)
+
+    @cached_property
+    def into_nodes(self) -> Scatter:
+        """The same with one argument."""
+        return Scatter(self.cell_nodes, self.local_size)
+
+    @cached_property
+    def side_by_side(self) -> Scatter:
+        """With two, if each cell's matrix is kept apart."""
+        cells, size = len(self.cell_nodes), self.element.dim**2
+        return Scatter(np.arange(cells * size).reshape(cells, size), cells * size)
 
     @cached_property
     def points(self) -> Array:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from femfg.discretization.assembly import Kernel
 from femfg.discretization.calculus import Calculus
+from femfg.discretization.scatter import Scatter
 from femfg.model.arrays import Array, Indices, Mask
 
 
@@ -54,7 +55,7 @@ class StepMatrices:
         tau: Array,
     ) -> None:  # fmt: skip
         entries, base = self._entries[slots], diffusion * self._stiffness
-        form.run(fields, times, entries, self._scatter, (base, self._mass, 1 / tau))
+        form.run(fields, times, self._scatter, entries, (base, self._mass, 1 / tau))
         parcels = self._space.comm.alltoall([entries[:, part] for part in self._outgoing])
         for places, parcel in zip(self._incoming, parcels, strict=True):
             entries[:, places] += parcel
@@ -64,7 +65,7 @@ class StepMatrices:
         for matrix in self.matrices[slots]:
             matrix.stateIncrease()
 
-    def _plan_scatter(self, size: int) -> Indices:
+    def _plan_scatter(self, size: int) -> Scatter:
         """Where each entry of each cell goes."""
         space, comm = self._space, self._space.comm
         nodes = space.global_numbers(space.cell_nodes).astype(np.int64)
@@ -81,7 +82,7 @@ class StepMatrices:
         ]
         #: The entries of one step.
         self.width = size + len(foreign)
-        return scatter
+        return Scatter(scatter.reshape(len(nodes), nodes.shape[1] ** 2), self.width)
 
     def _find(self, keys: Indices) -> Indices:
         return self._places[np.searchsorted(self._keys, keys)]

@@ -1,7 +1,6 @@
 """The Python side of step_loop.c, which takes the steps of a sweep."""
 
 import ctypes
-from pathlib import Path
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +12,6 @@ from femfg.errors import InputError
 from femfg.model.arrays import Array, Mask
 from femfg.runtime import jit
 
-_SOURCE = Path(__file__).with_suffix(".c").read_text("utf-8")
 _PETSC = (
     *("MatMult", "MatMultTranspose", "KSPSolve", "KSPSolveTranspose", "KSPSetOperators", "MatCopy"),
     *(
@@ -53,7 +51,7 @@ def addresses(rows: Array, count: int) -> np.ndarray:
 class StepLoop:
     def __init__(self, calculus: Calculus, solver: StepSolver, fixed: Mask | None) -> None:
         self._solver, self._mass, space = solver, calculus.mass.matrix, calculus.space
-        self._loop = jit.compile_library(space.comm, _SOURCE, lambda: [_SOURCE]).step_loop
+        self._loop = jit.compile_file(space.comm, __file__).step_loop
         self._loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64]
         petsc = ctypes.CDLL(PETSc.__file__)
         pointers = (ctypes.cast(getattr(petsc, name), ctypes.c_void_p) for name in _PETSC)

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from femfg.discretization.algebra import SAME_PATTERN, Operator
-from femfg.discretization.assembly import Kernel
+from femfg.discretization.assembly import LANES, Kernel
 from femfg.discretization.calculus import Calculus
 from femfg.discretization.step_matrices import StepMatrices
 from femfg.discretization.time_grid import TimeGrid
@@ -64,8 +64,8 @@ class Sweeps:
         matrix_bytes = parallel.largest(
             space.comm, np.array(8.0 * self._matrices.width + 24 * space.size)
         )
-        #: The steps of a block. The kernels take four at once.
-        self._block = 4 * max(1, _BLOCK * space.comm.size // (4 * space.dofs))
+        #: The steps of a block.
+        self._block = LANES * max(1, _BLOCK * space.comm.size // (LANES * space.dofs))
         self._stored = len(grid)
         if budget < len(grid) * matrix_bytes:  # The others take turns in one more block.
             self._stored = int(budget // (matrix_bytes * self._block)) * self._block

@@ -1,12 +1,14 @@
 """Anderson mixing for a fixed point x = g(x) of distributed stage values."""
 
+import ctypes
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
 from femfg.model.arrays import Array
-from femfg.runtime import parallel
+from femfg.runtime import jit, parallel
 
 
 class Anderson:
@@ -21,54 +23,58 @@ class Anderson:
         #: A power of two that brings the first residual near 1, as single precision has no room
         #: for a case's units.
         self._unit = 0.0
+        self._passes = jit.compile_file(comm, __file__)
+        size, number, address = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
+        shared: list[Any] = [size, address, address, number, number, size, *[address] * 4]
+        self._passes.record.argtypes = [size, *shared, address]
+        self._passes.mix.argtypes = shared
         self.forget()
 
     def forget(self) -> None:
-        self._residuals: deque[np.ndarray] = deque(maxlen=self._depth)
-        self._images: deque[np.ndarray] = deque(maxlen=self._depth)
+        self._residuals: deque[np.ndarray] = deque()
+        self._images: deque[np.ndarray] = deque()
         self._gram = np.empty((0, 0))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def next(self, x: Array, image: Array) -> Array:
         """The next iterate, given `image` = g(x) for the `x` that the last call returned."""
-        mixed = image - x
-        if not self._unit:
-            size = parallel.largest(
-                self._comm, np.array([mixed.max(initial=0), -mixed.min(initial=0)])
-            )
-            self._unit = math.ldexp(1.0, math.frexp(size)[1])
-        update = np.divide(
-            mixed, self._unit, out=np.empty(x.shape, np.float32), casting="same_kind"
-        )
-        mixed *= self._damping - 1
-        mixed += image
         if self._depth == 0:
-            return mixed
+            return image + (self._damping - 1) * (image - x)
+        x, image = np.ascontiguousarray(x), np.ascontiguousarray(image)
+        if not self._unit:
+            size = parallel.largest(self._comm, np.abs(update := image - x, out=update))
+            self._unit = math.ldexp(1.0, math.frexp(size)[1])
         # Constants in space change no policy, so they should not steer the weights.
-        sums = parallel.total(self._comm, np.append(update.sum(axis=1, dtype=float), x.shape[1]))
-        residual = update - (sums[:-1, None] / sums[-1]).astype(np.float32)
-        update *= self._damping
-        if self._last is not None:
-            previous_residual, previous_correction = self._last
-            self._residuals.append(residual - previous_residual)
-            self._images.append(previous_correction + update)
-        correction = np.zeros_like(update)
-        for weight, difference in zip(self._weights(residual), self._images, strict=True):
-            correction -= np.float32(weight) * difference
-        self._last = residual, correction
-        for row, change in zip(mixed, correction, strict=True):
-            row += np.float64(self._unit) * change
+        ones = np.ones(x.shape[1])
+        sums = parallel.total(self._comm, np.append(image @ ones - x @ ones, len(ones)))
+        means, (residual, correction) = sums[:-1] / sums[-1], self._advance(x.shape)
+
+        residuals, images = (_addresses(arrays) for arrays in (self._residuals, self._images))
+        step = x.ctypes, image.ctypes, self._unit, self._damping, len(images)
+        products, mixed = np.zeros((2, len(images))), np.empty_like(x)
+        outputs = means.ctypes, residual.ctypes, products.ctypes
+        self._passes.record(*x.shape, *step, residuals.ctypes, images.ctypes, *outputs)
+        weights = self._weights(*parallel.total(self._comm, products))
+        self._passes.mix(
+            x.size, *step, images.ctypes, weights.ctypes, correction.ctypes, mixed.ctypes
+        )
         return mixed
 
-    def _weights(self, residual: np.ndarray) -> Array:
-        count = len(self._residuals)
-        if count == 0:
+    def _advance(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Move the last step into the history, and give room for this step's two arrays."""
+        if self._last is not None:
+            self._residuals.append(self._last[0])
+            self._images.append(self._last[1])
+        if len(self._images) > self._depth:
+            self._last = self._residuals.popleft(), self._images.popleft()
+        else:
+            self._last = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        return self._last
+
+    def _weights(self, newest: Array, target: Array) -> Array:
+        """From the products of the history's residuals with its newest, and with this residual."""
+        if not (count := len(target)):
             return np.empty(0)
-        products = [
-            [np.einsum("ij,ij", old, new, dtype=float) for old in self._residuals]
-            for new in (self._residuals[-1], residual)
-        ]
-        newest, target = parallel.total(self._comm, np.array(products))
         gram, kept = np.empty((count, count)), len(self._gram) - (count - 1)
         gram[:-1, :-1] = self._gram[kept:, kept:]
         gram[-1] = gram[:, -1] = newest
@@ -77,3 +83,7 @@ class Anderson:
             return np.zeros(count)
         scale = 1 / np.sqrt(np.diag(gram) + 1e-300)
         return scale * np.linalg.lstsq(gram * np.outer(scale, scale), scale * target, 1e-10)[0]
+
+
+def _addresses(arrays: deque[np.ndarray]) -> np.ndarray:
+    return np.array([array.ctypes.data for array in arrays], np.uint64)

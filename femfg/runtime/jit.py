@@ -39,8 +39,10 @@ def _flags() -> list[str]:
     # Nothing that reorders sums or assumes finite numbers: a diverging run must show its NaNs.
     flags = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-fno-trapping-math"]
     processor = Path("/proc/cpuinfo")
-    if processor.exists() and {"avx2", "fma"} <= set(processor.read_text().split()):
-        flags += ["-mavx2", "-mfma"]
+    features = set(processor.read_text().split()) if processor.exists() else set()
+    for group in (["avx2", "fma"], ["avx512f", "avx512dq", "avx512vl"]):
+        if features.issuperset(group):
+            flags += [f"-m{feature}" for feature in group]
     return flags
 
 
@@ -77,6 +79,12 @@ def compile_library(
     if comm.allreduce(signature not in _libraries, MPI.LOR):
         _libraries[signature] = _cached(comm, signature, build)
     return _libraries[signature]
+
+
+def compile_file(comm: Comm, module: str, head: str = "") -> ctypes.PyDLL:
+    """The library from the C file beside this Python file, with `head` put before it."""
+    source = head + Path(module).with_suffix(".c").read_text("utf-8")
+    return compile_library(comm, source, lambda: [source])
 
 
 def _link(sources: Sequence[str], library: Path) -> None:
