@@ -176,13 +176,13 @@ def horizons(folder: Path) -> Rows:
 def time_step(folder: Path) -> Rows:
     """Where a forward solve at 256² × 100 spends its time, and the floor that memory sets."""
     case, profile = example("paper2d", "space.cells=[256,256]"), cProfile.Profile()
-    solve(example("paper2d", "time.steps=1"))  # Compiles the forms.
+    solve(case)  # Compiles the forms, and has a virtual machine map the memory, as for the copy.
     summary = profile.runcall(solve, case).summary
     timings = {
         (Path(file).stem, name): row[3]
         for (file, _, name), row in pstats.Stats(profile).stats.items()
     }
-    steps, fft = summary["pde_solves"] * summary["steps"], timings["circulant", "apply"]
+    steps, fft = summary["pde_solves"] * summary["steps"], timings["cosine", "apply"]
     parts = {
         "matrices": timings["sweeps", "_assemble"],
         "FFT preconditioner": fft,

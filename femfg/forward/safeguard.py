@@ -53,6 +53,8 @@ class Safeguard:
     state: State
     journal: Journal
     accelerate: bool = True
+    #: Whether to turn to a larger ε if damping does not help.
+    persistent: bool = True
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the change is below `tolerance`, in the case's own unit of q.
@@ -67,7 +69,8 @@ class Safeguard:
                 return True
             if self.journal.exhausted:
                 return False
-            memo.cautious, memo.diffusion = True, None if self._near else 4 * self.system.diffusion
+            scout = self.persistent and not self._near
+            memo.cautious, memo.diffusion = True, 4 * self.system.diffusion if scout else None
         return self._continue(tolerance, reduction)
 
     def _continue(self, tolerance: float, reduction: float) -> bool:
@@ -85,6 +88,8 @@ class Safeguard:
                 reached, failures = diffusion, 0
                 memo.diffusion = ratio * diffusion if ratio * diffusion >= 1.1 * target else None
                 continue
+            if not (self.persistent or self._near):
+                break
             failures = 0 if self._near and self._gained else failures + 1
             cornered = not self._near and reached is not None and reached < _NARROWEST * diffusion
             if cornered or failures >= (_FAILURES if reached or self._near else _SCOUTS):

@@ -18,6 +18,8 @@ class Memo:
     diffusion: float | None = None
     #: Whether the undamped iteration has failed.
     cautious: bool = False
+    #: Whether the direct method has taken over from the policy method.
+    direct: bool = False
     #: The trials of a search for γ.
     curve: list[Any] = field(default_factory=list)
     #: What the evidence has chosen so far: the prior, and the noise of each block.

@@ -64,8 +64,11 @@ class Bayesian:
             settled = self._settle(state, journal, max(tolerance, _LOOSE))
         except BreakdownError as error:
             journal.trouble, settled = str(error), False
-        self._impose_bounds(state, journal)
-        return settled and self._method.converge(self._enough(tolerance))
+        self._impose_bounds(state)
+        if not settled:
+            return False
+        method = setting.start(self._objective(), state, journal, first=False)
+        return method.converge(self._enough(tolerance))
 
     def penalize(
         self,
@@ -98,20 +101,19 @@ class Bayesian:
     def _settle(self, state: State, journal: Journal, tolerance: float) -> bool:
         # Data that state no noise may be exact, so that the discretisation error is all they have.
         unstated = any(noise.free and not noise.stated for noise in self.beliefs.noises)
-        unknowns, leapt = self._setting.unknowns, False
+        setting, unknowns, leapt = self._setting, self._setting.unknowns, False
         stages = _STAGES * (2 if unknowns.names else 1)
         for stage in range(stages):
             if stage == 1 or (stage and unstated and not leapt):
                 self._measure(state)
-            if self._revise(state, journal, stage == stages - 1, leapt):
+            if self._revise(state, stage == stages - 1, leapt):
                 break
             # The first weights are those of a flat b, and would send the parameters astray.
-            if held := stage == 0 and self._setting.method == "direct":
+            if held := stage == 0 and setting.method == "direct":
                 unknowns.boldness = HELD
-            if isinstance(method := self._method, DirectMethod):
-                method.stiff = unstated
+            method = setting.start(self._objective(), state, journal, unstated, first=stage == 0)
             converged = method.converge(self._enough(tolerance, _ROUGHLY), _REDUCTION)
-            leapt = isinstance(method, DirectMethod) and method.stiff and method.leapt
+            leapt = unstated and isinstance(method, DirectMethod) and method.leapt
             if held or not unstated:
                 unknowns.boldness = 1.0
             if not converged:
@@ -120,7 +122,7 @@ class Bayesian:
             self._measure(state)
         return True
 
-    def _revise(self, state: State, journal: Journal, final: bool, leapt: bool) -> bool:
+    def _revise(self, state: State, final: bool, leapt: bool) -> bool:
         """Say whether the choice has settled."""
         beliefs = self.beliefs
         parts = list((self.errors or {}).values())
@@ -131,7 +133,6 @@ class Bayesian:
         if settled := final or (moved < _SETTLED and bool(self.chosen) and not leapt):
             beliefs.round_off()
         self._install(self._setting.unknowns.vector(state.obstacle, state.parameters))
-        self._start(state, journal)
         state.memo.choice = beliefs.to_store()
         return settled
 
@@ -155,20 +156,16 @@ class Bayesian:
         self._model.set(self._prior, self._gram, x)
         self.chosen = asdict(best.matern) | {"modes": space.count}
 
-    def _start(self, state: State, journal: Journal) -> None:
-        objective = Objective(
-            self._setting.unknowns, self._setting.misfit, self._prior, self._model
-        )
-        self._method = self._setting.start(objective, state, journal)
+    def _objective(self) -> Objective:
+        return Objective(self._setting.unknowns, self._setting.misfit, self._prior, self._model)
 
-    def _impose_bounds(self, state: State, journal: Journal) -> None:
+    def _impose_bounds(self, state: State) -> None:
         unknowns = self._setting.unknowns
         unknowns.bound(field=True)
         if len(unknowns.field_limits):
             if self._setting.floats and not unknowns.positive:
                 state.obstacle, _ = unknowns.levelled(state.obstacle)
             state.obstacle, _ = unknowns.split(unknowns.vector(state.obstacle, state.parameters))
-            self._start(state, journal)
 
     def _gram_at(self, fields: Fields) -> Array:
         self.beliefs.survey.move_to(fields)

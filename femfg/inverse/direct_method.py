@@ -77,15 +77,21 @@ class ReducedMisfit:
 
 class DirectMethod:
     def __init__(
-        self, system: System, objective: Objective, state: State, journal: Journal, solver: Solver
+        self,
+        system: System,
+        objective: Objective,
+        state: State,
+        journal: Journal,
+        solver: Solver,
+        stiff: bool,
     ) -> None:
+        """If it is `stiff`, b and the parameters lie in a very narrow valley, as for exact data."""
         self.objective, self.state, self.journal = objective, state, journal
         self.reduced = ReducedMisfit(system, objective.unknowns, objective.misfit, solver)
         self._caught_up: Point | None = None
         #: Whether the last step in the parameters was a long one.
         self.leapt = False
-        #: Whether the data may be exact, so that b and the parameters lie in a very narrow valley.
-        self.stiff = False
+        self._stiff = stiff
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the next step would change x by less than 100 × `tolerance`, relatively.
@@ -103,7 +109,7 @@ class DirectMethod:
             while not journal.exhausted and stalls < _STALLS:
                 if catch_up:
                     self._catch_up(goal.change, floor)
-                if reduction and self.stiff and self.leapt:
+                if reduction and self._stiff and self.leapt:
                     self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
                 before, turn = len(journal.history), Round(self, goal, floor)
@@ -121,7 +127,7 @@ class DirectMethod:
     def _catch_up(self, change: float, floor: float) -> None:
         """Fit b to the parameters as they are. If their last leap did harm, shorten the next."""
         unknowns = self.objective.unknowns
-        goal = Goal(min(change, _CAUGHT_UP), 0.0) if self.stiff else Goal(change, _CATCHING_UP)
+        goal = Goal(min(change, _CAUGHT_UP), 0.0) if self._stiff else Goal(change, _CATCHING_UP)
         boldness, unknowns.boldness = unknowns.boldness, HELD
         try:
             for _ in range(_STALLS):

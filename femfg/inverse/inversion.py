@@ -1,5 +1,7 @@
 """An inversion on one discretisation, from its plan to its obstacle. It never sees the true one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from femfg.equations.system import System
@@ -12,6 +14,7 @@ from femfg.inverse.plan import Plan
 from femfg.inverse.posterior import Posterior
 from femfg.inverse.setting import Setting
 from femfg.inverse.unknowns import Unknowns
+from femfg.model.activity import announce
 from femfg.model.problem import Problem
 
 
@@ -23,7 +26,11 @@ class Inversion:
         self.unknowns = Unknowns(system, case.inverse, plan.parameters)
         terms = make_terms(system, case.data, problem.data, plan.manner)
         self.misfit = Misfit(system, terms, plan.parameters)
-        self.setting = Setting(system, self.unknowns, self.misfit, plan.method, case.solver)
+        # With log b or parameters, the policy method need not have a fixed point.
+        fallback = plan.method == "policy" and not (case.inverse.method or self.unknowns.linear)
+        self.setting = Setting(
+            system, self.unknowns, self.misfit, plan.method, case.solver, fallback
+        )
         #: "matern", "h1", "tv", or None if there is none.
         self.prior: str | None = None if plan.gamma == 0 else case.inverse.penalty
         if self.prior == "auto":
@@ -50,8 +57,15 @@ class Inversion:
             search = Penalized(self.setting, self.plan, self.prior == "tv", self._sources)
             converged, self.gamma = search.run(state, journal, tolerance), search.gamma
             return converged
+        if state.memo.direct:
+            self.plan = replace(self.plan, method="direct")
+            self.setting = replace(self.setting, method="direct", has_fallback=False)
         self.bayesian = Bayesian(self.setting, model_error)
         converged = self.bayesian.run(state, journal, tolerance)
+        if not converged and self.setting.has_fallback and not journal.exhausted:
+            announce("Policy iteration does not settle: going on with the direct method")
+            state.memo.direct, journal.trouble = True, None
+            return self.run(state, journal, tolerance, model_error)
         if converged and self.prior != "matern":
             converged, self.gamma = self.bayesian.penalize(
                 state, journal, tolerance, self.prior == "tv", self.plan.gamma

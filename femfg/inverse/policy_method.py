@@ -31,10 +31,15 @@ _PASSENGER = 0.1
 
 
 def policy_method(
-    system: System, objective: Objective, state: State, journal: Journal, solver: Solver
+    system: System,
+    objective: Objective,
+    state: State,
+    journal: Journal,
+    solver: Solver,
+    persistent: bool,
 ) -> Safeguard:
     accelerate = solver.acceleration == "anderson"
-    return Safeguard(system, _step_two(system, objective), state, journal, accelerate)
+    return Safeguard(system, _step_two(system, objective), state, journal, accelerate, persistent)
 
 
 def _step_two(system: System, objective: Objective) -> StepTwo:

@@ -1,6 +1,5 @@
 """What every way of inverting works with."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -26,9 +25,6 @@ class Method(Protocol):
         """Iterate until the change is below `tolerance`, or `reduction` times the first one."""
 
 
-METHODS: dict[str, Callable[..., Method]] = {"policy": policy_method, "direct": DirectMethod}
-
-
 @dataclass(frozen=True)
 class Setting:
     system: System
@@ -36,9 +32,23 @@ class Setting:
     misfit: Misfit
     method: Literal["policy", "direct"]
     solver: Solver
+    #: Whether the direct method takes over if the policy method finds no fixed point.
+    has_fallback: bool = False
 
-    def start(self, objective: Objective, state: State, journal: Journal) -> Method:
-        return METHODS[self.method](self.system, objective, state, journal, self.solver)
+    def start(
+        self,
+        objective: Objective,
+        state: State,
+        journal: Journal,
+        stiff: bool = False,
+        first: bool = True,
+    ) -> Method:
+        """`stiff` is for data that may be exact. Unless it is the `first`, one has converged before."""
+        if self.method == "direct":
+            return DirectMethod(self.system, objective, state, journal, self.solver, stiff)
+        # Once the iteration has converged at this ε, a failure is not due to ε.
+        persistent = first or not self.has_fallback
+        return policy_method(self.system, objective, state, journal, self.solver, persistent)
 
     @property
     def floats(self) -> bool:

@@ -48,6 +48,8 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
         if not all(synthetic) and (case.inverse.estimate_error or needed):
             model_error = PredictionError(blind, session, system, inversion.misfit.terms)
         converged = inversion.run(state, journal, case.solver.tolerance, model_error)
+        if state.memo.direct:
+            report.notes.append("The direct method took over, as policy iteration did not settle.")
 
         report.figures |= {
             "method": inversion.plan.method,
