@@ -90,8 +90,14 @@ class _OwningKSP(PETSc.KSP):
     context: object
 
 
+class _OwningMat(PETSc.Mat):
+    """Likewise for a matrix."""
+
+    context: object
+
+
 class _Borrowed:
-    """What PETSc holds of a Python preconditioner."""
+    """What PETSc holds of a Python preconditioner or matrix."""
 
     def __init__(self, context: Any) -> None:
         self._context = weakref.proxy(context)
@@ -100,6 +106,19 @@ class _Borrowed:
         self._context.apply(pc, x, y)
 
     applyTranspose = apply
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._context.multiply(x, y, transpose=False)
+
+    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._context.multiply(x, y, transpose=True)
+
+
+def python_matrix(like: PETSc.Mat, context: object) -> PETSc.Mat:
+    """A matrix whose products are those of `context.multiply`."""
+    matrix = _OwningMat().createPython(like.getSizes(), _Borrowed(context), comm=like.comm)
+    matrix.context = context
+    return matrix.setUp()
 
 
 def make_ksp(matrix: PETSc.Mat, prefix: str, options: Options, context: object = None) -> PETSc.KSP:

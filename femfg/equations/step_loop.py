@@ -3,6 +3,7 @@
 import ctypes
 
 import numpy as np
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from femfg.discretization import algebra
@@ -25,13 +26,13 @@ _PETSC = (
 _NOT_CONVERGED, _NOT_TRUE = -100, -101
 
 
-def _record(*groups: tuple[str, type]) -> np.dtype:
+def _record(*groups: tuple[str, DTypeLike]) -> np.dtype:
     return np.dtype([(name, kind) for names, kind in groups for name in names.split()])
 
 
 #: The two structures of the C file. Pointers are integers here.
 STEP = _record(
-    ("matrix solver preconditioner copy", np.int64),
+    ("objects", (np.int64, 4)),
     ("theta tau", float),
     ("impulse source held stage", np.int64),
 )
@@ -50,20 +51,20 @@ def addresses(rows: Array, count: int) -> np.ndarray:
 
 class StepLoop:
     def __init__(self, calculus: Calculus, solver: StepSolver, fixed: Mask | None) -> None:
-        self._solver, self._mass, space = solver, calculus.mass.matrix, calculus.space
+        self._solver, space = solver, calculus.space
         self._loop = jit.compile_file(space.comm, __file__).step_loop
         self._loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64]
         petsc = ctypes.CDLL(PETSc.__file__)
         pointers = (ctypes.cast(getattr(petsc, name), ctypes.c_void_p) for name in _PETSC)
         self._petsc = np.array([pointer.value for pointer in pointers], np.uint64)
-        self._vectors = [self._mass.createVecRight() for _ in range(3)]
+        self._vectors = [calculus.mass.matrix.createVecRight() for _ in range(3)]
         self._arrays = np.zeros((3, space.size))
         self._fixed = np.flatnonzero([] if fixed is None else fixed).astype(np.int64)
         refinements = algebra.REFINEMENTS * solver.doubted
         self._sweep = np.array(
             (
                 space.size, len(self._fixed), 0, algebra.SAME_PATTERN, refinements, 0, 0,
-                self._fixed.ctypes.data, 0.0, 0.0, self._mass.handle,
+                self._fixed.ctypes.data, 0.0, 0.0, 0,
                 *(vector.handle for vector in self._vectors), *addresses(self._arrays, 3),
             ),
             _SWEEP,
@@ -78,27 +79,19 @@ class StepLoop:
         self._arrays[:2], self._sweep["transpose"], self._sweep["rtol"] = 0.0, transpose, rtol
         self._solver.set_tolerance(rtol)
 
-    def take(self, steps: np.ndarray, numbers: range, matrices: list[PETSc.Mat]) -> None:
-        """`steps` holds a `STEP` for each of these numbers and matrices, but for its solver."""
+    def take(self, steps: np.ndarray, matrices: list[PETSc.Mat], mass: PETSc.Mat) -> int:
+        """Take these `STEP`s, which use these matrices. Count those before a solver fails."""
         solver, sweep = self._solver, self._sweep
-        sweep["done"] = sweep["iterations"] = 0
+        sweep["done"], sweep["iterations"], sweep["mass"] = 0, 0, mass.handle
         if solver.doubted:
             sweep["round_off"] = 1e-14 * max(m.norm(PETSc.NormType.INFINITY) for m in matrices)
-        steps["matrix"] = [matrix.handle for matrix in matrices]
-        while True:
-            handles = np.array(list(map(solver.handles, numbers, matrices)))
-            steps["solver"], steps["preconditioner"], steps["copy"] = handles.T
-            code = self._loop(
-                self._petsc.ctypes.data, sweep.ctypes.data, steps.ctypes.data, len(steps)
-            )
-            if code != _NOT_CONVERGED:
-                break
-            solver.recover(steps["solver"][sweep["done"]])
+        code = self._loop(self._petsc.ctypes.data, sweep.ctypes.data, steps.ctypes.data, len(steps))
         solver.iterations += int(sweep["iterations"])
         if code == _NOT_TRUE:
             raise InputError(
                 "petsc: with these ksp and pc options, the solver of a time step claims to "
                 "converge, but its true residual does not fall. Remove or tighten them."
             )
-        if code:
+        if code not in (0, _NOT_CONVERGED):
             raise PETSc.Error(code)
+        return int(sweep["done"])

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from femfg.discretization import algebra
 from femfg.discretization.calculus import Calculus
 from femfg.errors import InputError
-from femfg.model.arrays import Array, Mask
+from femfg.model.arrays import Array, Indices, Mask
 
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 #: Iterations after which a preconditioner is judged unfit for the policy,
@@ -40,7 +40,7 @@ class StepSolver:
         # Steps within a factor of two of each other share a preconditioner.
         _, self._group = np.unique(np.round(np.log2(tau / tau.max())), return_inverse=True)
         self._group_tau = np.bincount(self._group, tau) / np.bincount(self._group)
-        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Mat | None]] = {}
+        self._forget()
         self._diffusion = self._rtol = 0.0
         self.iterations = 0
 
@@ -58,13 +58,15 @@ class StepSolver:
         cheap = (space.domain.dimension == 1 or small) and not self._chosen
         self._first_method = Method.DIRECT if direct or cheap else Method.SHARED
         self.method = self._first_method
+        #: Whether, until it has to `recover`, it needs nothing of a step's matrix but products.
+        self.only_multiplies = self.method is Method.SHARED and not self.doubted
 
     def set_diffusion(self, diffusion: float) -> None:
         if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
             # Transport that has defeated the first method will do so at a smaller ε too.
             method = self.method if diffusion < self._diffusion else self._first_method
             if method is not self.method or method is Method.SHARED:
-                self._solvers = {}
+                self._forget()
             self._diffusion, self.method = diffusion, method
 
     def set_tolerance(self, rtol: float) -> None:
@@ -74,8 +76,23 @@ class StepSolver:
             for ksp, _ in self._solvers.values():
                 self._tighten(ksp)
 
-    def handles(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int]:
-        """The step's KSP, the matrix of a shared preconditioner, and one to copy `matrix` into."""
+    def handles(self, steps: slice, matrices: list[PETSc.Mat]) -> Indices:
+        """A row for each step, with the PETSc objects that step_loop.c's `Step` lists."""
+        if steps.start not in self._handles:
+            pairs = enumerate(matrices, steps.start)
+            self._handles[steps.start] = np.array([self._objects(*pair) for pair in pairs])
+        return self._handles[steps.start]
+
+    def recover(self, handles: Indices) -> None:
+        """Move on after the solver of this step has failed, or raise."""
+        (ksp,) = (ksp for ksp, _ in self._solvers.values() if ksp.handle == handles[1])
+        unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        self._forget()  # A failed preconditioner stays failed.
+        if self._chosen or self.method is Method.DIRECT or not unfit:
+            algebra.check(ksp)
+        self.method = Method.DIRECT if self._keeps else Method(self.method + 1)
+
+    def _objects(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int, int]:
         shared, own = self.method is Method.SHARED, self.method is Method.DIRECT and self._keeps
         key = self._group[step] if shared else step if own else 0
         if key not in self._solvers:
@@ -84,16 +101,11 @@ class StepSolver:
             self._solvers[key] = self._tighten(self._create(other or matrix)), other
         ksp, other = self._solvers[key]
         handle = other.handle if other else 0
-        return ksp.handle, handle * shared, handle * (not shared)
+        return matrix.handle, ksp.handle, handle * shared, handle * (not shared)
 
-    def recover(self, handle: int) -> None:
-        """Move on after this solver has failed, or raise."""
-        (ksp,) = (ksp for ksp, _ in self._solvers.values() if ksp.handle == handle)
-        unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-        self._solvers = {}  # A failed preconditioner stays failed.
-        if self._chosen or self.method is Method.DIRECT or not unfit:
-            algebra.check(ksp)
-        self.method = Method.DIRECT if self._keeps else Method(self.method + 1)
+    def _forget(self) -> None:
+        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Mat | None]] = {}
+        self._handles: dict[int, Indices] = {}
 
     def _tighten(self, ksp: PETSc.KSP) -> PETSc.KSP:
         if self.method is not Method.DIRECT and not self._own_rtol:

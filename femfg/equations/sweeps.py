@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from femfg.discretization.algebra import SAME_PATTERN, Operator
 from femfg.discretization.assembly import LANES, Kernel
 from femfg.discretization.calculus import Calculus
+from femfg.discretization.diagonals import has_diagonals
 from femfg.discretization.step_matrices import StepMatrices
 from femfg.discretization.time_grid import TimeGrid
 from femfg.equations.coefficients import Coefficients
@@ -60,19 +61,17 @@ class Sweeps:
         x = space.function()
         actions = forms.transport(w, crowd, x, v), forms.transport(w, crowd, v, x)
         self._actions = [Kernel(space, action, [w, crowd, x]) for action in actions]
-        self._matrices = StepMatrices(calculus, fixed)
-        matrix_bytes = parallel.largest(
-            space.comm, np.array(8.0 * self._matrices.width + 24 * space.size)
-        )
+        entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        matrix_bytes = parallel.largest(space.comm, np.array(8.0 * entries + 24 * space.size))
         #: The steps of a block.
         self._block = LANES * max(1, _BLOCK * space.comm.size // (LANES * space.dofs))
         self._stored = len(grid)
         if budget < len(grid) * matrix_bytes:  # The others take turns in one more block.
             self._stored = int(budget // (matrix_bytes * self._block)) * self._block
-        self._matrices.allocate(min(len(grid), self._stored + self._block))
         roomy = budget > (1 + _FILL * space.comm.size) * len(grid) * matrix_bytes
         self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
         self._loop = StepLoop(calculus, self.solver, fixed)
+        self._lay_out(banded=has_diagonals(space) and self.solver.only_multiplies)
         #: The ε of a continuation, while it is above the game's own.
         self.raised: float | None = None
         self.count = 0
@@ -86,10 +85,7 @@ class Sweeps:
         """Fix the operator of every step."""
         self.policy, self.raised = policy, raised
         self.solver.set_diffusion(self.diffusion)
-        with clock.stage("Assembly"):
-            for steps in self.blocks():
-                if steps.stop <= self._stored:
-                    self._assemble(steps, steps)
+        self._assemble_stored()
 
     def blocks(self) -> list[slice]:
         count = len(self._grid)
@@ -160,9 +156,7 @@ class Sweeps:
         # The midpoint rule does not damp the error of a solve, so it needs better ones.
         self._loop.begin(forward, reduction if grid.damped else reduction / 10)
         for steps in self.blocks()[order]:
-            slots, numbers = steps, range(steps.start, steps.stop)
-            if steps.stop > self._stored:
-                self._assemble(steps, slots := slice(self._stored, self._stored + len(numbers)))
+            numbers = range(steps.start, steps.stop)
             table = np.zeros(len(numbers), STEP)
             table["theta"], table["tau"] = grid.theta[steps], grid.tau[steps]
             table["stage"] = addresses(stages[steps], len(numbers))
@@ -176,9 +170,35 @@ class Sweeps:
                 loads = -lifts if loads is None else loads - lifts
             if loads is not None:
                 table["source"] = addresses(loads, len(numbers))
-            matrices = self._matrices.matrices[slots]
-            self._loop.take(table[order].copy(), numbers[order], matrices[order])
+            self._take(steps, table[order].copy(), order)
         return self._loop.carried + entering.get(len(grid) if forward else 0, 0.0)
+
+    def _take(self, steps: slice, table: np.ndarray, order: slice) -> None:
+        """A solver that fails is replaced, and the steps go on from there."""
+        done = 0
+        while True:
+            slots = steps
+            if steps.stop > self._stored:
+                self._assemble(steps, slots := slice(self._stored, self._stored + len(table)))
+            matrices = self._matrices.matrices[slots]
+            table["objects"] = self.solver.handles(steps, matrices)[order]
+            done += self._loop.take(table[done:], matrices, self._matrices.mass)
+            if done == len(table):
+                return
+            self.solver.recover(table["objects"][done])
+            if self._matrices.banded:
+                self._lay_out(banded=False)
+                self._assemble_stored()
+
+    def _lay_out(self, banded: bool) -> None:
+        self._matrices = StepMatrices(self._calculus, self._fixed, banded)
+        self._matrices.allocate(min(len(self._grid), self._stored + self._block))
+
+    @clock.stage("Assembly")
+    def _assemble_stored(self) -> None:
+        for steps in self.blocks():
+            if steps.stop <= self._stored:
+                self._assemble(steps, steps)
 
     def _lift(self, step: int, values: Array, transpose: bool) -> Array:
         """What values on the exits add to the other equations, whose matrix has left them out."""

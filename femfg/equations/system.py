@@ -123,11 +123,15 @@ class System:
         """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m)."""
         grid, load, stages = self.grid, self.load(obstacle), self.sweeps.policy.w.copy()
         terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
+
+        def source(steps: slice) -> Array:
+            total = self.step_source(steps, density.stages)
+            total += load.over(grid.stage_times[steps])
+            return total
+
         self.sweeps.backward(
             {len(grid): self.calculus.mass(terminal)},
-            lambda steps: (
-                self.step_source(steps, density.stages) + load.over(grid.stage_times[steps])
-            ),
+            source,
             stages,
             reduction,
             self.doors.stages("cost", grid, terminal, backward=True),

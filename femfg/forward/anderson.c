@@ -50,7 +50,7 @@ void record(int64_t rows, int64_t size, const double *x, const double *image, do
 /* The `correction` is minus the weighted sum of `images`. `mixed` is the damped step plus that. */
 void mix(int64_t size, const double *x, const double *image, double unit, double damping,
          int64_t count, float **images, const double *weights, float *restrict correction,
-         double *restrict mixed)
+         double *mixed)
 {
   for (int64_t start = 0; start < size; start += CHUNK) {
     const int64_t end = start + CHUNK < size ? start + CHUNK : size;
@@ -61,6 +61,7 @@ void mix(int64_t size, const double *x, const double *image, double unit, double
       for (int64_t i = start; i < end; ++i)
         correction[i] -= weight * difference[i];
     }
+#pragma GCC ivdep /* `mixed` may be `x`. */
     for (int64_t i = start; i < end; ++i)
       mixed[i] = image[i] + (damping - 1) * (image[i] - x[i]) + unit * correction[i];
   }

@@ -23,6 +23,7 @@ class Anderson:
         #: A power of two that brings the first residual near 1, as single precision has no room
         #: for a case's units.
         self._unit = 0.0
+        self._mixed: Array | None = None
         self._passes = jit.compile_file(comm, __file__)
         size, number, address = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
         shared: list[Any] = [size, address, address, number, number, size, *[address] * 4]
@@ -37,7 +38,10 @@ class Anderson:
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def next(self, x: Array, image: Array) -> Array:
-        """The next iterate, given `image` = g(x) for the `x` that the last call returned."""
+        """The next iterate, given `image` = g(x) for the `x` that the last call returned.
+
+        That array may be overwritten.
+        """
         if self._depth == 0:
             return image + (self._damping - 1) * (image - x)
         x, image = np.ascontiguousarray(x), np.ascontiguousarray(image)
@@ -51,13 +55,14 @@ class Anderson:
 
         residuals, images = (_addresses(arrays) for arrays in (self._residuals, self._images))
         step = x.ctypes, image.ctypes, self._unit, self._damping, len(images)
-        products, mixed = np.zeros((2, len(images))), np.empty_like(x)
+        products, mixed = np.zeros((2, len(images))), x if x is self._mixed else np.empty_like(x)
         outputs = means.ctypes, residual.ctypes, products.ctypes
         self._passes.record(*x.shape, *step, residuals.ctypes, images.ctypes, *outputs)
         weights = self._weights(*parallel.total(self._comm, products))
         self._passes.mix(
             x.size, *step, images.ctypes, weights.ctypes, correction.ctypes, mixed.ctypes
         )
+        self._mixed = mixed
         return mixed
 
     def _advance(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

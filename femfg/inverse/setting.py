@@ -43,7 +43,7 @@ class Setting:
         stiff: bool = False,
         first: bool = True,
     ) -> Method:
-        """`stiff` is for data that may be exact. Unless it is the `first`, one has converged before."""
+        """`stiff` is for data that may be exact. After the `first`, a method has converged."""
         if self.method == "direct":
             return DirectMethod(self.system, objective, state, journal, self.solver, stiff)
         # Once the iteration has converged at this ε, a failure is not due to ε.
