@@ -17,6 +17,8 @@ from benchmarks.games import REFERENCE, ROOT, Rows, example, invert
 #: The first release.
 RELEASE = "8e94820"
 HILLS, EXAMPLES = REFERENCE / "hills2d", ROOT / "femfg" / "examples"
+#: An installed package has its bytecode.
+_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def command(
@@ -28,7 +30,7 @@ def command(
         start = time.perf_counter()
         subprocess.run(
             [sys.executable, *python, "-m", "femfg", "invert", str(case), "-o", folder, *settings],
-            cwd=source, env=os.environ | {"PYTHONPATH": str(source)} | env,
+            cwd=source, env=os.environ | {"PYTHONPATH": str(source)} | _BYTECODE | env,
             stdin=subprocess.DEVNULL, capture_output=True, check=True,
         )  # fmt: skip
         wall = time.perf_counter() - start

@@ -12,7 +12,6 @@ from benchmarks.games import REFERENCE, Rows, example, invert, reference
 _RATE, _GATE = 25, -1.1
 _CONGESTED = (
     "parameters.k={guess=0.1, lower=0.0}",
-    "solver.max_iterations=100",
     "game.hamiltonian=p^2/(2*(1 + k*sqrt(m^2 + 0.01)))",
 )
 
@@ -57,6 +56,7 @@ def bottleneck(folder: Path) -> Rows:
         ("odd ids", odd, ()),
         ("even ids", ~odd, ()),
         ("odd ids, congestion", odd, _CONGESTED),
+        ("even ids, congestion", ~odd, _CONGESTED),
     ]:
         case = example("bottleneck", *overrides)
         tracks = femfg.Tracks(rows[seen, 0], rows[seen, 1] / _RATE, rows[seen, 2:4])
@@ -76,6 +76,7 @@ def bottleneck(folder: Path) -> Rows:
             **_yardsticks(rows[seen], rows[~seen]),
             "head count off by": float(abs(np.subtract(found.summary["population"], counts)).max()),
             "parameters": _parameters(found),
+            **{key: found.summary[key] for key in ("method", "iterations", "seconds")},
         }
 
 

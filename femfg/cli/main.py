@@ -11,6 +11,8 @@ _SAMPLED = ("obstacle", "obstacle_std", "value", "density", "velocity", "termina
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
+    if argv is None and arguments["command"] in ("solve", "invert"):
+        gc.disable()  # Until the solvers are imported: all that they make is there to stay.
     from femfg.cli import commands, failure
 
     try:

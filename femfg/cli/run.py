@@ -1,5 +1,6 @@
 """femfg solve and femfg invert. Solvers are imported only once the input has passed its checks."""
 
+import gc
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -51,6 +52,9 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio
         progress.iteration(record)
 
     open_channel()
+    if not gc.isenabled():  # `main` has spared the imports from it.
+        gc.freeze()
+        gc.enable()
     # The signals only now, because PETSc sets its own handlers when it starts.
     with reserved(folder, WORLD), _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
         checkpoints = Checkpoints(folder, problem, WORLD, resume, stop)

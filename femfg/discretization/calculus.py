@@ -16,7 +16,12 @@ from femfg.discretization.algebra import (
     make_ksp,
 )
 from femfg.discretization.assembly import Kernel, Pattern
-from femfg.discretization.circulant import CirculantInverse, FourierTransform, is_circulant
+from femfg.discretization.circulant import (
+    CirculantInverse,
+    Transform,
+    fourier_transform,
+    is_circulant,
+)
 from femfg.discretization.cosine import CosineInverse, CosineTransform, has_cosines
 from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array
@@ -114,6 +119,6 @@ class Calculus:
         return CosineTransform(self.space, self.mass.matrix) if worthwhile else None
 
     @cached_property
-    def _fourier(self) -> FourierTransform | None:
+    def _fourier(self) -> Transform | None:
         worthwhile = self.space.dofs > 1_500 and is_circulant(self.space)
-        return FourierTransform(self.space, self.mass.matrix) if worthwhile else None
+        return fourier_transform(self.space, self.mass.matrix) if worthwhile else None

@@ -32,6 +32,8 @@ _CONTENTION = 5.0
 _AROUND = ((1.0, 0.5), (1.0, 1.6))
 #: While parameters are far off, no block is fitted to less than this share of the worst misfit.
 _BALANCE = 0.5
+#: Parameters have arrived once so many stages have moved them by less than this share of a step.
+_RESTS, _RESTING = 2, 0.05
 #: An estimated noise ends as a power of this, so that round-off cannot change it.
 _NOISE_LATTICE = 1.1
 #: More waves are taken while the shortest third lowers the posterior variance by this share,
@@ -59,6 +61,9 @@ class Beliefs:
         spread = PARAMETER_SPREAD * setting.unknowns.scale
         self._parameter_variance = self.survey.subspace.volume * spread**2
         self._starts = [Matern(**keys) for keys in stored["priors"]] if stored else []
+        #: The unknowns at the last revision, and for how many the parameters have rested.
+        self._last: Array | None = None
+        self._rested = 0
         if stored:
             self.survey.grow(stored["waves"])
             for noise, level in zip(self.noises, stored["levels"], strict=True):
@@ -89,6 +94,7 @@ class Beliefs:
         x = self._setting.unknowns.vector(state.obstacle, state.parameters)
         # A linearisation in log b says nothing of a far larger σ, which has to be earned.
         self._most_spread = min(1.5 * self._starts[0].sigma, _LOG_SPREAD) if self._starts else 0.0
+        self._follow_parameters(x)
         # The first linearisation is far from the solution, and would ask for waves in vain.
         before, grown = self._starts[:1], False
         while True:
@@ -103,7 +109,7 @@ class Beliefs:
                 step = on_root(
                     comm, partial(free.believe, self.best.matern, self.best.factors)
                 ).step
-                held = not before or self._is_far(x, step)
+                held = not before or (self._rested < _RESTS and self._is_far(x, step))
             if not held:
                 self.evidence = free
                 self.candidates = on_root(comm, self._choose)
@@ -158,6 +164,14 @@ class Beliefs:
             replace(block, least=floor, most=max(floor, block.most))
             for floor, block in zip(floors, evidence.blocks, strict=True)
         ]
+
+    def _follow_parameters(self, x: Array) -> None:
+        """Parameters that the method leaves alone have arrived, whatever the tangent says."""
+        unknowns, last = self._setting.unknowns, self._last
+        if last is not None:
+            step = unknowns.join(np.zeros(unknowns.shape), unknowns.numbers(x - last))
+            self._rested = self._rested + 1 if unknowns.strain(last, step) < _RESTING else 0
+        self._last = x
 
     def _is_far(self, x: Array, step: Array) -> bool:
         space, unknowns = self.survey.subspace, self._setting.unknowns

@@ -42,7 +42,9 @@ def test_kernels_assemble_what_dolfinx_assembles(space, terms, tmp_path):
 @pytest.mark.parametrize(
     ("cells", "degree"), [((45, 38), 1), ((23, 18), 2), ((11, 9), 4), ((7, 6, 5), 2)]
 )
-def test_the_fourier_inverse_is_exact(cells, degree):
+@pytest.mark.parametrize("longest_dense_axis", [0, 50])
+def test_the_fourier_inverse_is_exact(cells, degree, longest_dense_axis, monkeypatch):
+    monkeypatch.setattr("femfg.discretization.circulant._SHORT", longest_dense_axis)
     space = Space(cells=cells, degree=degree, size=(1.0, 2.0, 0.7)[: len(cells)])
     calculus = system_of(GAME, space, EULER).calculus
     assert calculus._fourier is not None
