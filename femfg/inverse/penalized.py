@@ -9,7 +9,7 @@ import numpy as np
 
 from femfg.forward.state import Journal, State
 from femfg.inverse.fields import Fields
-from femfg.inverse.least_squares.hessian import DiagonalHessian, Hessian
+from femfg.inverse.least_squares.hessian import Hessian, WhitenedHessian
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.least_squares.stationary import StationaryHessian
 from femfg.inverse.plan import Plan, wavenumbers
@@ -30,7 +30,7 @@ class Penalized:
         self._prior, unknowns = setting.roughness(self._total_variation), setting.unknowns
         model: Hessian
         if plan.manner == "whitened":
-            model = DiagonalHessian(unknowns, setting.misfit)
+            model = WhitenedHessian(unknowns, setting.misfit)
         else:
             model = StationaryHessian(setting.system, setting.misfit, self._prior)
         self.objective = Objective(unknowns, setting.misfit, self._prior, model)

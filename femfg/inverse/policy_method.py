@@ -157,6 +157,7 @@ class FrozenMisfit:
         self.gradient = self._map.transpose(sensitivity, adjoint)
         self._sees_value = bool(sensitivity.value)
         self._latest: Array | None = None
+        self._last_bend = np.zeros_like(self.gradient), np.zeros_like(self.gradient)
         self._value_change, self.adjoint_change = system.blank(), system.blank()
         # The adjoint starts rough and largely cancels over time, which undamped errors do not.
         self._accuracy = REDUCTION if system.grid.damped else REDUCTION / 10
@@ -170,6 +171,9 @@ class FrozenMisfit:
         quadratic, second = self._objective.misfit.curvature(self._fields, self.change)
         linear = parallel.dot(self._comm, self.gradient, step)
         bend = self._map.transpose(second, self.adjoint_change, self._accuracy)
+        last_step, last_bend = self._last_bend
+        self._objective.model.observe(step - last_step, bend - last_bend)
+        self._last_bend = step, bend
         return linear + quadratic, self.gradient + bend
 
     def insists(self) -> bool:

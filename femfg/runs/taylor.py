@@ -9,7 +9,7 @@ from femfg.inverse.direct_method import ReducedMisfit
 from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.inversion import Inversion
-from femfg.inverse.least_squares.hessian import DiagonalHessian
+from femfg.inverse.least_squares.hessian import WhitenedHessian
 from femfg.inverse.plan import make_plan
 from femfg.inverse.unknowns import Unknowns
 from femfg.model.arrays import Array
@@ -40,7 +40,7 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         state = reduced.solve(x, start, _TIGHT)
         fields = Fields(state.obstacle, *state.fields())
         if inversion.plan.manner == "whitened":
-            DiagonalHessian(unknowns, misfit).update(fields, x)
+            WhitenedHessian(unknowns, misfit).update(fields, x)
 
         def solved(x: Array) -> Fields:
             """For the policy method, u alone is solved for, and the policy follows a parameter."""
