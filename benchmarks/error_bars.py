@@ -61,6 +61,15 @@ def noisy_data(folder: Path) -> Rows:
         yield {"data": name, "b %": error, "stated %": stated, "within 1.96 std %": covered}
 
 
+def density_frames(folder: Path) -> Rows:
+    """The frames of `noisy_data`, whose error scatters widely between draws of the noise."""
+    case = reference("hills2d")
+    runs = 100 * np.array([judge(invert(case, frames(2e-2, seed)), True) for seed in range(32)])
+    for name, pick in (("least", np.min), ("median", np.median), ("most", np.max)):
+        error, stated, covered = pick(runs, axis=0)
+        yield {"of 32 draws": name, "b %": error, "stated %": stated, "within 1.96 std %": covered}
+
+
 def random_games(folder: Path) -> Rows:
     """200 random games. One is dishonest if it is over 2 % off and over 3 times what it states."""
     outcomes, failures = [], 0
@@ -110,4 +119,4 @@ def error_bar_cost(folder: Path) -> Rows:
         yield {"data": name, "seconds": seconds, "ratio": seconds / unit}
 
 
-BENCHMARKS = (noisy_data, random_games, error_bar_cost)
+BENCHMARKS = (noisy_data, density_frames, random_games, error_bar_cost)

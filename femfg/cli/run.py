@@ -13,6 +13,7 @@ from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
 from femfg.errors import NotConvergedError
 from femfg.io.plots.studio import Studio
+from femfg.model.activity import announce
 
 if TYPE_CHECKING:
     from femfg.model.problem import Problem
@@ -64,7 +65,7 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio
             progress.say(
                 f"Resuming after iteration {done}." if done else "No checkpoint: starting afresh."
             )
-        session = Session(WORLD, follow, progress.show, checkpoints)
+        session = Session(WORLD, follow, checkpoints)
         try:
             solution = (invert_problem if inverting else solve_problem)(problem, session)
         except NotConvergedError as error:
@@ -84,7 +85,7 @@ def _deliver(solution: "Solution", folder: Path, studio: Studio, progress: Progr
     from femfg.io.results.folder import save
     from femfg.runtime import clock
 
-    progress.show("Writing the result")
+    announce("Writing the result")
     with clock.stage("Output"):
         try:
             gallery = Gallery(solution._contents, studio, pictures=True, report=True)

@@ -22,6 +22,7 @@ from femfg.equations.coefficients import Coefficients
 from femfg.equations.forms import Forms
 from femfg.equations.step_loop import STEP, StepLoop, addresses
 from femfg.equations.step_solver import StepSolver
+from femfg.model.activity import mention
 from femfg.model.arrays import Array, Mask
 from femfg.runtime import clock, parallel
 
@@ -157,6 +158,9 @@ class Sweeps:
         self._loop.begin(forward, reduction if grid.damped else reduction / 10)
         for steps in self.blocks()[order]:
             numbers = range(steps.start, steps.stop)
+            mention(
+                f"Sweeping through time: sweep {self.count}, step {steps.start + 1} of {len(grid)}"
+            )
             table = np.zeros(len(numbers), STEP)
             table["theta"], table["tau"] = grid.theta[steps], grid.tau[steps]
             table["stage"] = addresses(stages[steps], len(numbers))
@@ -198,6 +202,7 @@ class Sweeps:
     def _assemble_stored(self) -> None:
         for steps in self.blocks():
             if steps.stop <= self._stored:
+                mention(f"Assembling: step {steps.start + 1} of {len(self._grid)}")
                 self._assemble(steps, steps)
 
     def _lift(self, step: int, values: Array, transpose: bool) -> Array:

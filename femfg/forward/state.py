@@ -6,6 +6,7 @@ from typing import Any
 
 from femfg.discretization.time_grid import Trajectory
 from femfg.equations.obstacle import Obstacle
+from femfg.model.activity import mention
 from femfg.model.arrays import Array
 from femfg.runtime import clock
 
@@ -57,6 +58,13 @@ class State:
 
 type Record = dict[str, Any]
 type Listener = Callable[[Record, State], None]
+
+
+def mention_iteration(record: Record, state: State) -> None:
+    """The listener of a solve that only serves another."""
+    mention(
+        f"Solving the game: iteration {record['iteration']}, change {record['change'] or 0:.2e}"
+    )
 
 
 class Journal:

@@ -9,7 +9,7 @@ from femfg.equations.system import System
 from femfg.errors import BreakdownError
 from femfg.forward.policy_iteration import known_obstacle
 from femfg.forward.safeguard import Safeguard
-from femfg.forward.state import Journal, State
+from femfg.forward.state import Journal, State, mention_iteration
 from femfg.inverse.adjoint import CoupledAdjoint
 from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
@@ -60,7 +60,8 @@ class ReducedMisfit:
         obstacle, numbers = self._unknowns.split(x)
         density = near.density and near.density.copy()
         state = State(near.policy, obstacle, near.parameters | numbers, replace(near.memo), density)
-        journal, system = Journal(max(self._solver.max_iterations, 200)), self._system
+        system = self._system
+        journal = Journal(max(self._solver.max_iterations, 200), [mention_iteration])
         accelerate = self._solver.acceleration == "anderson"
         safeguard = Safeguard(system, known_obstacle(system), state, journal, accelerate)
         if not safeguard.converge(tolerance, reduction):

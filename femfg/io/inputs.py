@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from femfg.errors import InputError
 from femfg.io.fields import load_field
 from femfg.io.observations import load_observation, stated_noise
 from femfg.model import case as rules
+from femfg.model.activity import announce
 from femfg.model.case import Case
 from femfg.model.domain import Domain
 from femfg.model.game import FIELDS, Game, constants, has_exit
@@ -19,6 +22,9 @@ from femfg.model.readings import Readings
 from femfg.model.remarks import Note
 from femfg.model.space import Space
 from femfg.model.tracks import Tracks
+
+#: A file of so many bytes takes seconds to read.
+_LARGE = 5e6
 
 
 @np.errstate(all="ignore")  # Absurd numbers overflow on their way to being refused.
@@ -34,11 +40,14 @@ def load_problem(case: Case, inverting: bool) -> Problem:
             return None
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        _announce_file(case.space.mesh)
         domain = _domain(case.space, case.game)
         faults += rules.case_faults(case, domain.dimension, inverting)
         fields = {term: attempt(load_field, term, getattr(case.game, term)) for term in FIELDS}
-        blocks = enumerate(case.data, 1)
-        data = [attempt(load_observation, f"data[{i}]", block, case) for i, block in blocks]
+        data = []
+        for number, block in enumerate(case.data, 1):
+            _announce_file(block.file)
+            data.append(attempt(load_observation, f"data[{number}]", block, case))
         if not faults:
             attempt(_check_masses, case, fields["initial_density"], data)
     if faults:
@@ -49,6 +58,12 @@ def load_problem(case: Case, inverting: bool) -> Problem:
 
     given = {name: source for name, source in fields.items() if source is not None}
     return Problem(case, domain, given, tuple(data), said(UserWarning), said(Note))
+
+
+def _announce_file(source: object) -> None:
+    with suppress(OSError, ValueError):  # Its reader says what is wrong with it.
+        if isinstance(source, Path) and (size := source.stat().st_size) > _LARGE:
+            announce(f"Reading {source.name}, of {size / 1e6:,.0f} MB")
 
 
 def _domain(space: Space, game: Game) -> Domain:

@@ -8,6 +8,7 @@ import numpy as np
 from femfg.errors import InputError
 from femfg.io.sources import load_samples
 from femfg.io.tables import read_tracks
+from femfg.model.activity import mention
 from femfg.model.case import Case
 from femfg.model.data import Data, is_function
 from femfg.model.domain import Domain
@@ -41,6 +42,7 @@ def load_observation(name: str, block: Data, case: Case, domain: Domain) -> Any:
     )  # fmt: skip
     samples = _timed(name, _shaped(samples, block), block, case.time)
     _check_sigma(samples, block)
+    mention(f"Checking {len(samples.values):,} readings")
     readings = tidy(samples, domain, stated_noise(block, samples))
     check_markers(readings, may_jump=False)
     if block.kind == "density":
@@ -70,6 +72,7 @@ def _tracks(name: str, block: Data, domain: Domain) -> Tracks:
     else:
         keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate")}
         tracks, unit = read_tracks(block.file or block.values, domain.dimension, name=name, **keys)
+    mention(f"Checking {len(tracks.times):,} positions")
     if block.nodata is not None:
         tracks = replace(tracks, points=without_marker(tracks.points, block.nodata))
     tracks = scaled(tidy_tracks(tracks), block.scale, unit, domain)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from femfg.errors import InputError
+from femfg.model.activity import mention
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -36,6 +37,7 @@ def read_blocks(path: Path, limit: int) -> Iterator[str]:
         return
     with path.open("rb") as file:
         while data := file.read(_BLOCK) + file.readline():
+            mention(f"Reading {path.name}: {file.tell() / path.stat().st_size:.0%}")
             yield _text(data, path)
 
 

@@ -10,6 +10,7 @@ from femfg.forward.state import Listener, Record, State
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
+from femfg.model.activity import announce
 from femfg.model.arrays import Array
 from femfg.model.problem import Problem
 from femfg.runs.error_estimate import PredictionError
@@ -88,7 +89,7 @@ def prepare(problem: Problem, session: Session, system: System) -> tuple[Problem
     with clock.paused():
         truth = given_obstacle(problem, system)
     if any(block.synthetic for block in problem.case.data):
-        session.announce("Making synthetic data on the same grid")
+        announce("Making synthetic data on the same grid")
         problem = with_synthetic_data(problem, session, system, truth)
     return problem.blind(), truth
 

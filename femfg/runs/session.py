@@ -14,14 +14,17 @@ from femfg.discretization.mesh import build_mesh
 from femfg.discretization.space import NodalSpace
 from femfg.discretization.time_grid import TimeGrid
 from femfg.equations.system import System
-from femfg.forward.state import Journal, Listener, Record, State
+from femfg.forward.state import Journal, Listener, Record, State, mention_iteration
 from femfg.io.results.checkpoints import Checkpoints
+from femfg.model.activity import announce, heard, mention
 from femfg.model.problem import Problem
 from femfg.runs.budget import check_size
 from femfg.runtime import clock, options
 from femfg.runtime.parallel import Comm
 
 _THREADS = ThreadpoolController()
+#: With so many unknowns on a rank, building the mesh takes seconds.
+_LARGE = 100_000
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,6 @@ class Session:
     comm: Comm
     #: Called on every rank with the record of each iteration.
     progress: Callable[[Record], None] | None = None
-    #: Told what the run turns to next.
-    announce: Callable[[str], None] = lambda text: None
     checkpoints: Checkpoints | None = None
 
     @contextmanager
@@ -50,7 +51,10 @@ class Session:
     @clock.stage("Set-up")
     def discretize(self, problem: Problem) -> System:
         case = problem.case
+        if (dofs := problem.domain.dofs(case.space.degree)) > _LARGE * self.comm.size:
+            announce(f"Setting up: a mesh with {dofs:,} unknowns")
         space = NodalSpace(build_mesh(problem.domain, self.comm), case.space.degree)
+        mention("Setting up: the equations")
         grid = TimeGrid.build(case.time, problem.moments())
         return System(problem, Calculus(space, lumped=case.space.stabilization == "upwind"), grid)
 
@@ -68,9 +72,10 @@ class Session:
 
     def aside(self, limit: int) -> Journal:
         """The journal of a solve that only serves the main one."""
-        return Journal(limit, [self.checkpoints] if self.checkpoints else [])
+        return Journal(limit, [mention_iteration, *filter(None, [self.checkpoints])])
 
     @clock.paused()
     def _report(self, record: Record, state: State) -> None:
+        heard()
         if self.progress:
             self.progress(dict(record))

@@ -31,7 +31,7 @@ from femfg.inverse.observations.base import Manner
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
 from femfg.inverse.observations.steps import Steps, take_steps, to_the_exits
 from femfg.inverse.observations.velocity import Velocity
-from femfg.model.activity import announce
+from femfg.model.activity import announce, mention
 from femfg.model.arrays import Array, Indices
 from femfg.model.tracks import Tracks
 from femfg.runtime import parallel
@@ -55,6 +55,7 @@ class StepLikelihood(Likelihood):
         self._system, self.space, grid = system, system.space, system.grid
         domain, self.stated = self.space.domain, None
         steps, brownian = take_steps(tracks, domain, interval)
+        mention(f"Finding {len(steps.times):,} positions in the mesh")
         located = Located.of(self.space, domain.wrap(steps.points), STRAY)
         if brownian and system.doors.exits and len(steps.first):
             steps = to_the_exits(steps, located.inside, system.doors.exit_points(), domain)

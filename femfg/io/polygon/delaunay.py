@@ -5,6 +5,7 @@ import pythoncdt as cdt
 import shapely
 
 from femfg.io.polygon.nodes import MAX_TRIANGLES, SizeField, check_count, wall_marks
+from femfg.model.activity import mention
 from femfg.model.arrays import Array, Indices
 
 _SMOOTHING_PASSES = 20
@@ -24,7 +25,10 @@ def quality_mesh(
     edges = np.concatenate([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
     points = np.concatenate([*walls, inner])
     marks = wall_marks(walls)
-    for _ in range(_SMOOTHING_PASSES if len(inner) else 0):
+    for number in range(_SMOOTHING_PASSES if len(inner) else 0):
+        mention(
+            f"Meshing the room: {len(points):,} nodes, pass {number + 1} of {_SMOOTHING_PASSES}"
+        )
         moved = _smoothed(*_triangulate(points, edges), size)
         free = starts[-1] + np.flatnonzero(shapely.contains_xy(size.room, moved[starts[-1] :]))
         free = free[size.clear_of(marks, moved[free])]
