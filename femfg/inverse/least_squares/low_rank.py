@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from femfg.discretization import algebra
 from femfg.discretization.calculus import Calculus
+from femfg.errors import BreakdownError
 from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.priors.evidence import invert
@@ -60,7 +61,10 @@ class LowRankHessian(RestrictedHessian):
     def _invert(self, deficit: Array) -> Array:
         if not deficit.any():
             return invert(self._matrix, np.zeros(len(deficit)))[0]
-        return np.linalg.inv(self._tau * deficit + self._matrix - deficit @ self._matrix)
+        try:
+            return np.linalg.inv(self._tau * deficit + self._matrix - deficit @ self._matrix)
+        except np.linalg.LinAlgError:
+            raise BreakdownError("the linearised game is singular") from None
 
     @abstractmethod
     def _sparse_solve(self, rhs: Array) -> Array:
