@@ -31,6 +31,8 @@ type ModelError = Callable[[State], Errors | None]
 _STAGES = 12
 #: The direct method ends a stage, and the run, when a step is this share of the error bar.
 _ROUGHLY, _CLOSELY = 0.3, 1e-3
+#: Where it cannot come that close, this share will do. It adds 0.5 % to the error.
+_NEARLY = 0.1
 #: A stage reduces the method's change by this factor, or to this tolerance.
 _REDUCTION, _LOOSE = 0.05, 1e-5
 #: The choice has settled when it moves b by less than this many standard deviations.
@@ -68,7 +70,15 @@ class Bayesian:
         if not settled:
             return False
         method = setting.start(self._objective(), state, journal, first=False)
-        return method.converge(self._enough(tolerance))
+        if setting.method == "policy":
+            return method.converge(tolerance)
+        if not setting.system.calculus.lumped and method.converge(self._enough(tolerance)):
+            return True
+        if journal.exhausted:
+            return False
+        # At a kink, as upwinding and bounds make them, the gradient never becomes small.
+        journal.trouble = None
+        return method.converge(self._enough(tolerance, _NEARLY))
 
     def penalize(
         self,
