@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 
 from femfg.equations.system import System
+from femfg.forward.policy_iteration import known_obstacle
+from femfg.forward.safeguard import Safeguard
+from femfg.forward.state import Journal
 from femfg.inverse.direct_method import ReducedMisfit
 from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
@@ -22,6 +25,8 @@ _STEPS = 0.003 * 0.5 ** np.arange(4)
 #: Upwinding has a kink wherever the flow crosses an edge. Shorter steps seldom pass one.
 _SHORT_STEPS = _STEPS / 30
 _TIGHT = 1e-11
+#: The last remainder may be as small as that tolerance, so the game gets these iterations more.
+_POLISH = 6
 
 
 def taylor_orders(problem: Problem, session: Session) -> list[float]:
@@ -46,6 +51,7 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
             """For the policy method, u alone is solved for, and the policy follows a parameter."""
             if inversion.plan.method == "direct":
                 other = reduced.solve(x, state, _TIGHT)
+                Safeguard(system, known_obstacle(system), other, Journal(_POLISH)).converge(0.0)
                 return Fields(other.obstacle, *other.fields())
             obstacle, parameters = unknowns.split(x)
             system.assign(parameters)

@@ -14,6 +14,7 @@ EULER = Time(horizon=1, steps=2, scheme="euler")
     [
         (Space(cells=7, degree=2), {"hamiltonian": "p^3/3"}),
         (Space(cells=(4, 3), degree=1), {}),
+        (Space(cells=(70, 60), degree=1), {}),
         (Space(cells=(4, 3), degree=1, stabilization="upwind"), {}),
         (Space(mesh=MESHES / "plaza.msh", degree=3), {}),
         (Space(cells=(3, 2, 4), periodic=(True, False, True), degree=1), {}),
@@ -37,6 +38,21 @@ def test_kernels_assemble_what_dolfinx_assembles(space, terms, tmp_path):
     assert abs(found - expected).max() < 1e-12 * abs(expected).max()
     source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, fm, v))).array
     np.testing.assert_allclose(system.source(w, m, m, 0.0), source, atol=1e-12 * abs(source).max())
+
+
+def test_a_processor_with_narrower_vectors_assembles_the_same(monkeypatch):
+    from femfg.runtime import jit
+
+    def loads():
+        system = system_of(GAME, Space(cells=(40, 30), degree=1), EULER.replace(steps=11))
+        w, m = np.random.default_rng(0).random((2, *system.blank().shape))
+        system.sweeps.freeze(system.policy(w))
+        return system.step_source(slice(None), m)
+
+    expected = loads()
+    monkeypatch.setattr(jit, "_FLAGS", [flag for flag in jit._FLAGS if not flag.startswith("-m")])
+    monkeypatch.setattr(jit, "_libraries", {})
+    np.testing.assert_allclose(loads(), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def assembled(form, folder):
     ids=["1D", "2D, exit", "3D, exit"],
 )
 def test_each_step_has_the_matrix_that_dolfinx_assembles(space, doors, tmp_path):
-    """Seven steps do not fill the kernels' batches of four."""
+    """Seven steps do not fill the kernels' batches."""
     game = GAME.replace(hamiltonian="(1 + t)*p^2/2", boundary=doors)
     system = system_of(game, space, Time(horizon=0.5, steps=7))
     import dolfinx
@@ -53,6 +53,23 @@ def test_each_step_has_the_matrix_that_dolfinx_assembles(space, doors, tmp_path)
             expected[fixed], expected[:, fixed] = 0, 0
             expected[fixed, fixed] = found[fixed, fixed]
         assert np.abs(found - expected).max() < 1e-12 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("doors", [[], [EXIT]])
+def test_matrices_that_are_stored_by_diagonals_multiply_alike(doors, monkeypatch):
+    def products(fewest):
+        monkeypatch.setattr("femfg.discretization.diagonals._FEWEST", fewest)
+        space = Space(cells=(41, 30), degree=1, periodic=(False, True))
+        system = system_of(GAME.replace(boundary=doors), space, Time(horizon=0.5, steps=3))
+        from femfg.discretization.algebra import Operator
+
+        w, matrices = np.random.default_rng(0).random(system.blank().shape), system.sweeps._matrices
+        system.sweeps.freeze(system.policy(w))
+        assert matrices.banded == (not fewest)
+        operators = map(Operator, [matrices.mass, *matrices.matrices])
+        return np.array([[apply(w[0]), apply(w[0], transpose=True)] for apply in operators])
+
+    np.testing.assert_allclose(products(0), products(10**9), rtol=0, atol=1e-13)
 
 
 def cosine_spectrum(cells, periodic, shift, folder):
@@ -87,11 +104,19 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("fast", [False, True], ids=["dense", "FFT"])
-@pytest.mark.parametrize("periodic", [(False, False), (True, False), (False, True)])
+@pytest.mark.parametrize("periodic", [(False, False), (True, False), (False, True), (True, True)])
 def test_cosines_invert_the_stiffness_matrix(periodic, fast, folder, monkeypatch):
     if fast:
         monkeypatch.setattr("femfg.discretization.cosine._DENSE", 0)
     assert np.abs(cosine_spectrum((7, 6), periodic, 1e-4, folder) - 1).max() < 1e-4
+
+
+@pytest.mark.parametrize("periodic", [(True, False, True), (False, True, False)])
+def test_single_precision_changes_the_cosines_by_round_off_alone(periodic, folder, monkeypatch):
+    single = np.sort(cosine_spectrum((5, 4, 6), periodic, 1.0, folder).real)
+    monkeypatch.setattr("femfg.discretization.cosine._SINGLE", 0)
+    double = np.sort(cosine_spectrum((5, 4, 6), periodic, 1.0, folder).real)
+    assert 0 < np.abs(single - double).max() < 1e-4
 
 
 @pytest.mark.parametrize("shift", [1.0, 1e6])

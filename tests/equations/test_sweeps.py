@@ -56,9 +56,13 @@ def test_a_misspelt_petsc_option_is_reported():
     assert warned(femfg.solve(GAME, *SMALL, solver=Solver(petsc={"ksp_tpye": "cg"})), "ksp_tpye")
 
 
-def test_dominant_transport_falls_back_to_a_stronger_preconditioner():
+@pytest.mark.parametrize("fewest_for_diagonals", [0, 10**9])
+def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
+    fewest_for_diagonals, monkeypatch
+):
     from femfg.equations.step_solver import Method
 
+    monkeypatch.setattr("femfg.discretization.diagonals._FEWEST", fewest_for_diagonals)
     game = GAME.replace(diffusion=1e-3)
     system = system_of(
         game, Space(cells=(24, 24), degree=1), Time(horizon=1, steps=2, scheme="euler")

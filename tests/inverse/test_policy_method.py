@@ -46,6 +46,8 @@ def test_the_papers_cases_are_recovered_from_same_grid_data(name, kind):
     assert summary["synthetic_data"] and "same grid" in summary["notes"][0]
     if kind != "value":  # The closed form takes one Fokker–Planck and one HJB sweep.
         assert summary["pde_solves"] == 2 * summary["iterations"]
+    else:  # Once the curvature is known, one trial step of two sweeps is enough.
+        assert summary["pde_solves"] < 6 * summary["iterations"]
 
 
 def test_same_grid_data_survive_a_trip_through_samples():

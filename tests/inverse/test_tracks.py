@@ -52,6 +52,33 @@ def test_the_obstacle_lies_within_its_stated_error(seed):
     assert solution.summary["warnings"] == []
 
 
+@pytest.mark.parametrize("method", [None, "policy"])
+def test_the_direct_method_takes_over_from_a_policy_iteration_that_wanders(method, monkeypatch):
+    """From the second stage on, step (ii) is made to have no fixed point."""
+    from femfg.inverse.policy_method import LeastSquares
+
+    stages, step_two, random = [], LeastSquares.__call__, np.random.default_rng(0)
+
+    def wandering(self, *arguments):
+        found = step_two(self, *arguments)
+        stages.extend({self} - set(stages))
+        found.value.stages[:] *= 1 + 0.1 * (len(stages) > 1) * random.standard_normal()
+        return found
+
+    monkeypatch.setattr(LeastSquares, "__call__", wandering)
+    game = GAME.replace(parameters={"eps": Parameter(guess=0.2)}, diffusion="eps")
+    arguments = game, *GRIDS, Data(kind="tracks", values=Tracks(*simulated(0)))
+    settings = {"inverse": femfg.Inverse(method=method), "solver": femfg.Solver(max_iterations=150)}
+    if method:
+        with pytest.raises(femfg.NotConvergedError):
+            femfg.invert(*arguments, **settings)
+        return
+    summary = (solution := femfg.invert(*arguments, **settings)).summary
+    assert summary["method"] == "direct" and "took over" in " ".join(summary["notes"])
+    assert not any("continuation" in record for record in summary["history"])
+    assert error(solution) < 3 * summary["stated_error"] < 0.6
+
+
 def test_the_diffusion_is_recovered_with_the_obstacle():
     game = GAME.replace(parameters={"eps": Parameter(guess=0.2)}, diffusion="eps")
     solution = invert(simulated(0), game)

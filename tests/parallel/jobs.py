@@ -42,6 +42,26 @@ def inversions(folder):
     return found
 
 
+def large_boxes(folder):
+    """What only large boxes use: fast transforms, and matrices that are stored by diagonals."""
+    from femfg.discretization import circulant, cosine, diagonals
+
+    circulant._SHORT = diagonals._FEWEST = 0
+    cosine._DENSE = 42
+    spaces = {
+        "fourier": Space(cells=(15, 13)),
+        "cosine": Space(cells=(41, 44), degree=1, periodic=(False, True)),
+        "cosine, 3D": Space(cells=(12, 11, 13), degree=1, periodic=(True, False, False)),
+    }
+    found = {}
+    for name, space in spaces.items():
+        solution = femfg.solve(PLANE, space, SHORT)
+        found[name] = solution.sample("value", grid(*[5] * len(space.cells))).tolist()
+        summary = solution.summary
+        assert summary["krylov_iterations"] < 5 * summary["pde_solves"] * summary["steps"]
+    return found
+
+
 def crowd(folder):
     """Doors with independent data, and tracks with an unknown ε."""
     doors = invert(femfg.read_case(DATA / "reference" / "doors1d" / "case.toml"))

@@ -29,6 +29,10 @@ def test_one_two_and_three_ranks_find_the_same_obstacle(tmp_path):
         assert_same(job("inversions", tmp_path, ranks), serial)
 
 
+def test_the_kernels_for_large_boxes_agree_on_one_and_three_ranks(tmp_path):
+    assert_same(job("large_boxes", tmp_path, 3), job("large_boxes", tmp_path, 1))
+
+
 def test_doors_tracks_and_parameters_are_the_same_on_two_ranks(tmp_path):
     two, one = job("crowd", tmp_path, 2), job("crowd", tmp_path, 1)
     np.testing.assert_allclose(two.pop("obstacle_std"), one.pop("obstacle_std"), rtol=2e-3)
