@@ -3,7 +3,7 @@ STAMP := .venv/installed
 # make demo RANKS=2 runs under mpirun.
 RANKS ?= 1
 
-.PHONY: install demo test lint docs benchmark lock
+.PHONY: install demo test lint docs benchmark accuracy lock
 
 install: $(STAMP)
 
@@ -31,7 +31,10 @@ docs: $(STAMP)
 	@echo "Open build/docs/index.html"
 
 benchmark: $(STAMP)
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks performance
+
+accuracy: $(STAMP)
+	$(BIN)/python -m benchmarks accuracy
 
 lock: $(STAMP)
 	{ head -n 1 constraints.txt; $(BIN)/python -m pip freeze --exclude-editable; } > constraints.new

@@ -1,6 +1,7 @@
-"""Run benchmarks, and print each as a Markdown table. All of them take about an hour."""
+"""Run benchmarks, and print each as a Markdown table. Each group takes about an hour."""
 
 import argparse
+import itertools
 import os
 from pathlib import Path
 
@@ -9,11 +10,22 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 from benchmarks import accuracy, commands, crowds, error_bars, mcmc, precision, scale, speed
 
-BENCHMARKS = {
-    function.__name__: function
-    for module in (speed, commands, precision, scale, accuracy, error_bars, mcmc, crowds)
-    for function in module.BENCHMARKS
+#: The figures of docs/performance.md, which need a quiet machine, and those of docs/accuracy.md.
+GROUPS = {
+    "performance": [
+        *speed.BENCHMARKS,
+        *commands.BENCHMARKS,
+        *scale.BENCHMARKS,
+        *precision.BENCHMARKS,
+    ],
+    "accuracy": [
+        *accuracy.BENCHMARKS,
+        *error_bars.BENCHMARKS,
+        *mcmc.BENCHMARKS,
+        *crowds.BENCHMARKS,
+    ],
 }
+BENCHMARKS = {function.__name__: function for group in GROUPS.values() for function in group}
 
 
 def spell(value: object) -> str:
@@ -24,16 +36,18 @@ def spell(value: object) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join([*GROUPS, *BENCHMARKS]))
     parser.add_argument("-o", dest="folder", type=Path, default=Path("results/benchmarks"))
     options = parser.parse_args()
-    if unknown := set(options.names) - set(BENCHMARKS):
+    if unknown := set(options.names) - {*GROUPS, *BENCHMARKS}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
     options.folder.mkdir(parents=True, exist_ok=True)
-    for name in options.names or BENCHMARKS:
-        lines = [f"## {name}", "", BENCHMARKS[name].__doc__ or "", ""]
+    chosen = (GROUPS.get(name) or [BENCHMARKS[name]] for name in options.names or GROUPS)
+    for benchmark in itertools.chain(*chosen):
+        name = benchmark.__name__
+        lines = [f"## {name}", "", benchmark.__doc__ or "", ""]
         print("\n".join(lines), flush=True)
-        for number, row in enumerate(BENCHMARKS[name](options.folder)):
+        for number, row in enumerate(benchmark(options.folder)):
             table = [list(row), ["---"] * len(row)] * (number == 0) + [map(spell, row.values())]
             lines += (text := [f"| {' | '.join(cells)} |" for cells in table])
             print("\n".join(text), flush=True)

@@ -37,11 +37,17 @@ def command(
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
 
 
-def against_release(folder: Path) -> Rows:
-    """The whole command beside the first release, each after a tiny run that fills its cache."""
-    (old := (folder / RELEASE).resolve()).mkdir(exist_ok=True)
+def release(folder: Path) -> Path:
+    """The source tree of the first release."""
+    (tree := (folder / RELEASE).resolve()).mkdir(exist_ok=True)
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "x"], cwd=old, input=archive.stdout, check=True)
+    subprocess.run(["tar", "x"], cwd=tree, input=archive.stdout, check=True)
+    return tree
+
+
+def against_release(folder: Path) -> Rows:
+    """The whole command beside the first release, with a warm cache; the best of two turns each."""
+    old = release(folder)
     samples = error_bars.readings(300, 1e-3, 0).values
     np.savetxt(sensors := old / "sensors.csv", np.c_[samples.points, samples.values], "%.9f", ",")
     (densities := old / "densities.toml").write_text(
@@ -60,16 +66,22 @@ def against_release(folder: Path) -> Rows:
     }.items():
         for source in (old, ROOT):
             command(*run, "space.cells=[6,6]", "time.steps=10", source=source)
-        then, now = (command(*run, source=source)["wall"] for source in (old, ROOT))
+        turns = [[command(*run, source=source)["wall"] for source in (old, ROOT)] for _ in range(2)]
+        then, now = np.min(turns, axis=0)
         yield {"run": name, f"{RELEASE} s": then, "now s": now, "ratio": then / now}
 
 
 def first_run(folder: Path) -> Rows:
     """The whole command on an empty cache, and again."""
-    for name in ("hills2d", "bottleneck"):
+    for label, name, source in [
+        (f"hills2d, {RELEASE}", "hills2d", release(folder)),
+        ("hills2d", "hills2d", ROOT),
+        ("bottleneck", "bottleneck", ROOT),
+    ]:
         with tempfile.TemporaryDirectory() as cache:
-            runs = [command(EXAMPLES / name / "case.toml", FEMFG_CACHE=cache) for _ in range(2)]
-        yield {"example": name, "first s": runs[0]["wall"], "second s": runs[1]["wall"]}
+            case = EXAMPLES / name / "case.toml"
+            first, second = (command(case, source=source, FEMFG_CACHE=cache) for _ in range(2))
+        yield {"example": label, "first s": first["wall"], "second s": second["wall"]}
 
 
 def bottleneck_time(folder: Path) -> Rows:
@@ -77,12 +89,20 @@ def bottleneck_time(folder: Path) -> Rows:
     file = str((folder / "bottleneck.prof").resolve())
     run = command(EXAMPLES / "bottleneck" / "case.toml", python=("-m", "cProfile", "-o", file))
     spent = {(Path(f).stem, name): row[3] for (f, _, name), row in pstats.Stats(file).stats.items()}
-    parts = {
-        "choosing the prior": spent["bayesian", "_revise"],
+    inversion = {
         "sweeps through time": spent["sweeps", "_sweep"],
         "assembling matrices": spent["sweeps", "_assemble"],
+        "choosing the prior, and the Hessian's model": spent["bayesian", "_revise"]
+        + spent["bayesian", "_gram_at"],
+        "the error bar": spent["trust", "assess"],
     }
-    parts["all else: imports, reading, TAO, output"] = run["wall"] - sum(parts.values())
+    parts = {
+        "imports": next(time for (_, name), time in spent.items() if name == "_find_and_load"),
+        **inversion,
+        "the rest of the inversion": spent["inverse_run", "invert_problem"]
+        - sum(inversion.values()),
+    }
+    parts["reading, meshing and output"] = run["wall"] - sum(parts.values())
     for name, seconds in parts.items():
         yield {"part": name, "seconds": seconds, "share %": 100 * seconds / run["wall"]}
 

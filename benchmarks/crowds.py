@@ -55,6 +55,7 @@ def bottleneck(folder: Path) -> Rows:
     for name, seen, overrides in [
         ("odd ids", odd, ()),
         ("even ids", ~odd, ()),
+        ("odd ids, direct method", odd, ("inverse.method=direct",)),
         ("odd ids, congestion", odd, _CONGESTED),
         ("even ids, congestion", ~odd, _CONGESTED),
     ]:

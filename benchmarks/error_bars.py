@@ -105,18 +105,4 @@ def _plot(true: np.ndarray, stated: np.ndarray, kinds: list[str]) -> Figure:
     return figure
 
 
-def error_bar_cost(folder: Path) -> Rows:
-    """`seconds` of hills2d, beside that with exact u(·, 0); the best of three."""
-    case, unit = reference("hills2d"), None
-    for name, data in {
-        "exact u(·,0)": None,
-        "300 readings, 0.1 %": readings(300, 1e-3, 0),
-        "1,920 readings, 1 %": readings(1920, 1e-2, 0),
-        "10 frames of m, 2 %": frames(2e-2, 0),
-    }.items():
-        seconds = min(invert(case, data).summary["seconds"] for _ in range(3))
-        unit = unit or seconds
-        yield {"data": name, "seconds": seconds, "ratio": seconds / unit}
-
-
-BENCHMARKS = (noisy_data, density_frames, random_games, error_bar_cost)
+BENCHMARKS = (noisy_data, density_frames, random_games)

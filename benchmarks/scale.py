@@ -54,14 +54,14 @@ def _figures(summary: dict) -> dict:
 
 
 def two_ranks(folder: Path) -> Rows:
-    """The paper's 2D inversion from u(·, 0) at 256² × 100; FFT is the default, best of two."""
+    """The paper's 2D inversion from u(·, 0) at 256² × 100; best of two turns."""
     size = "space.cells=[256,256]"
     # Interleaved and repeated, because a shared machine's speed drifts.
     rounds = [[invert(size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
     one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True))
     cholesky = invert(size, "petsc.pc_type=cholesky")
     best = min(one["seconds"], cholesky["seconds"])
-    for name, run in (("Cholesky", cholesky), ("FFT", one), ("FFT", two)):
+    for name, run in (("Cholesky", cholesky), ("default", one), ("default", two)):
         yield {
             "preconditioner": name,
             "ranks": run["ranks"],
@@ -130,8 +130,8 @@ def track_rows(folder: Path) -> Rows:
 
 
 def two_ranks_in_use(folder: Path) -> Rows:
-    """Two ranks over one, at 128² × 100 and degree 1, with walls, with noise and with tracks."""
-    size = "space.cells=[128,128]", "inverse.estimate_error=false"
+    """Two ranks over one, at 256² × 100 and degree 1, with walls, with noise and with tracks."""
+    size = "space.cells=[256,256]", "inverse.estimate_error=false"
     linear = "space.degree=1", "time.scheme=euler", "time.steps=100"
     with tempfile.TemporaryDirectory() as scratch:
         for name, case, settings in [
@@ -175,9 +175,14 @@ def horizons(folder: Path) -> Rows:
 
 def time_step(folder: Path) -> Rows:
     """Where a forward solve at 256² × 100 spends its time, and the floor that memory sets."""
-    case, profile = example("paper2d", "space.cells=[256,256]"), cProfile.Profile()
-    solve(case)  # Compiles the forms, and has a virtual machine map the memory, as for the copy.
-    summary = profile.runcall(solve, case).summary
+    case, profiles = (
+        example("paper2d", "space.cells=[256,256]"),
+        [cProfile.Profile() for _ in range(4)],
+    )
+    # The best of four turns for the solve and for the copy alike.
+    turns = [(profile.runcall(solve, case).summary, profile, _bandwidth()) for profile in profiles]
+    summary, profile, _ = min(turns, key=lambda turn: turn[0]["seconds"])
+    bandwidth = max(turn[2] for turn in turns)
     timings = {
         (Path(file).stem, name): row[3]
         for (file, _, name), row in pstats.Stats(profile).stats.items()
@@ -185,7 +190,7 @@ def time_step(folder: Path) -> Rows:
     steps, fft = summary["pde_solves"] * summary["steps"], timings["cosine", "apply"]
     parts = {
         "matrices": timings["sweeps", "_assemble"],
-        "FFT preconditioner": fft,
+        "preconditioner": fft,
         "rest of the Krylov solves": timings["step_loop", "take"] - fft,
         "loads": timings["sweeps", "_sweep"] - timings["step_loop", "take"],
         "Anderson mixing": timings["anderson", "next"],
@@ -198,11 +203,6 @@ def time_step(folder: Path) -> Rows:
             "share %": 100 * seconds / summary["seconds"],
         }
 
-    source, target = np.ones((2, 50_000_000))
-    start = time.perf_counter()
-    for _ in range(5):
-        np.copyto(target, source)
-    bandwidth = 10 * source.nbytes / (time.perf_counter() - start)
     # A product reads 7 entries of 12 bytes a row, a transform or an update moves two vectors.
     krylov = summary["krylov_iterations"] / steps
     floor = summary["dofs"] * ((krylov + 2) * (7 * 12 + 16) + krylov * 8 * 16 + 6 * 16) / bandwidth
@@ -212,6 +212,15 @@ def time_step(folder: Path) -> Rows:
         "ms per step": 1e3 * floor,
         "share %": 100 * floor * steps / summary["seconds"],
     }
+
+
+def _bandwidth() -> float:
+    """Bytes that a large copy reads and writes in a second."""
+    source, target = np.ones((2, 50_000_000))
+    start = time.perf_counter()
+    for _ in range(5):
+        np.copyto(target, source)
+    return 10 * source.nbytes / (time.perf_counter() - start)
 
 
 BENCHMARKS = (

@@ -13,7 +13,8 @@ import numpy as np
 
 import femfg
 from benchmarks import baseline
-from benchmarks.games import Rows, example, invert, solve
+from benchmarks.error_bars import frames, readings
+from benchmarks.games import Rows, example, invert, reference, solve
 
 TASKS = {
     "forward": None,
@@ -33,7 +34,13 @@ def against_baseline(folder: Path) -> Rows:
     """The paper's cases (degree 1, Euler, 50 cells a side, 100 steps, same-grid data), one core."""
     for dimension in (1, 2):
         for task in TASKS:
-            theirs, summary = baseline.run(dimension, 50, task), ours(dimension, task)
+            # Short runs feel every drift of the machine's speed, so take the median of five pairs.
+            pairs = [
+                (baseline.run(dimension, 50, task), ours(dimension, task))
+                for _ in range(5 if dimension == 1 else 1)
+            ]
+            pairs.sort(key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])
+            theirs, summary = pairs[len(pairs) // 2]
             yield {
                 "case": f"{dimension}D {task}",
                 "baseline s": theirs["seconds"],
@@ -77,6 +84,20 @@ def against_mfgsolver(folder: Path) -> Rows:
         }
 
 
+def error_bar_cost(folder: Path) -> Rows:
+    """`seconds` of hills2d, beside that with exact u(·, 0); the best of three."""
+    case, unit = reference("hills2d"), None
+    for name, data in {
+        "exact u(·,0)": None,
+        "300 readings, 0.1 %": readings(300, 1e-3, 0),
+        "1,920 readings, 1 %": readings(1920, 1e-2, 0),
+        "10 frames of m, 2 %": frames(2e-2, 0),
+    }.items():
+        seconds = min(invert(case, data).summary["seconds"] for _ in range(3))
+        unit = unit or seconds
+        yield {"data": name, "seconds": seconds, "ratio": seconds / unit}
+
+
 def start_up(folder: Path) -> Rows:
     """The command's wall time when it has nothing to solve; median of seven."""
     (bad := folder / "bad.toml").write_text("[game]\ndifusion = 1\n")
@@ -89,4 +110,4 @@ def start_up(folder: Path) -> Rows:
         yield {"command": name, "seconds": statistics.median(times)}
 
 
-BENCHMARKS = (against_baseline, against_mfgsolver, start_up)
+BENCHMARKS = (against_baseline, against_mfgsolver, error_bar_cost, start_up)

@@ -69,10 +69,9 @@ class Kernel:
             constants[:, self._time_slots] = times[:, None]
         if out is None:
             out = np.empty((*constants.shape[:-1], scatter.width))
-        rows = [constants] + [
-            source if isinstance(source, np.ndarray) else _rows(space.with_ghosts(fields[source]))
-            for source in used
-        ]
+        rows = [constants]
+        for source in used:
+            rows += [source] if isinstance(source, np.ndarray) else self._parts(fields[source])
         table = np.array([_describe(array) for array in (*rows, out)], np.int64)
         room = LANES * (int(table[:-1, 2].sum()) + scatter.room + 1)
         if len(space.scratch) < room:
@@ -86,6 +85,11 @@ class Kernel:
             space.scratch.ctypes.data,
         )  # fmt: skip
         return out
+
+    def _parts(self, field: Array) -> list[Array]:
+        """The loop puts them side by side."""
+        space = self._space
+        return [as_rows(field)] + ([space.halo.ghosts(field)] if space.comm.size > 1 else [])
 
     @cached_property
     @clock.paused()
@@ -102,7 +106,7 @@ class Kernel:
         return library.cell_loop, [places.get(id(f), f.x.array) for f in coefficients], gather
 
 
-def _rows(array: Array) -> Array:
+def as_rows(array: Array) -> Array:
     """With the entries of each row next to each other."""
     if array.dtype == float and array.strides[-1] == 8:
         return array

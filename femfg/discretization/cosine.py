@@ -4,14 +4,15 @@ A wall mirrors the grid, so waves along its axis are cosines. The cells' diagona
 which the mirror does not respect. So this inverts the mean over all mirror images of the matrix:
 a preconditioner that is right for the stiffness matrix, and close for the mass matrix.
 
-It transforms along y and z. That leaves a tridiagonal system along x for each wave.
+It transforms along y and z. That leaves a tridiagonal system along x for each wave, whose inverse
+falls by a constant ratio from node to node. So a rank needs only two sums from each other rank.
 """
 
 import ctypes
-import math
 
 import numpy as np
 import scipy.fft
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from femfg.discretization.space import NodalSpace
@@ -23,13 +24,15 @@ _MOST_RANKS = 64
 _DENSE = 160
 #: Single precision is twice as fast, and enough up to this condition number.
 _SINGLE = 1e4
+#: Smaller weights are dropped, as their products would be subnormal, and slow.
+_NEGLIGIBLE = 1e-18
 
 
 def has_cosines(space: NodalSpace) -> bool:
     cells = space.domain.cells
     if not isinstance(cells, tuple) or space.degree > 1 or len(cells) == 1:
         return False
-    return min(cells) >= 4 and space.comm.size <= min(_MOST_RANKS, *cells[:2])
+    return min(cells) >= 4 and space.comm.size <= min(_MOST_RANKS, cells[0])
 
 
 class _Axis:
@@ -65,7 +68,7 @@ class _Axis:
 
 
 class CosineTransform:
-    """A rank transforms its slab across x, and then gets all of x for its share of the waves."""
+    """A rank transforms its slab across x along the other axes."""
 
     def __init__(self, space: NodalSpace, like: PETSc.Mat) -> None:
         domain, comm = space.domain, space.comm
@@ -75,15 +78,9 @@ class CosineTransform:
         shape = self.cells + (not self.periodic), *(axis.size for axis in self.axes)
         position = (space.points - domain.lower) / domain.size * domain.cells
         self.lattice = np.round(position).astype(int)
-
-        self._waves = [len(axis.angles) for axis in self.axes]
-        x_cuts, self._cuts = (
-            n * np.arange(comm.size + 1) // comm.size for n in (shape[0], math.prod(self._waves))
-        )
-        self._rows, self._columns = np.diff(x_cuts), np.diff(self._cuts)
-        #: This rank's share of the waves.
-        self.owned = slice(*self._cuts[comm.rank : comm.rank + 2])
-        self._slab = np.zeros((self._rows[comm.rank], *shape[1:]))
+        #: Where along x each rank's slab starts, and where the last one ends.
+        self.cuts = shape[0] * np.arange(comm.size + 1) // comm.size
+        self._slab = np.zeros((np.diff(self.cuts)[comm.rank], *shape[1:]))
         sizes = self._slab.size, space.dofs
         self._vector = PETSc.Vec().createWithArray(self._slab.reshape(-1), sizes, comm=comm)
         places = np.ravel_multi_index(tuple(self.lattice.T), shape).astype(PETSc.IntType)
@@ -93,31 +90,14 @@ class CosineTransform:
         )
 
     def forward(self, dual: PETSc.Vec, kind: type) -> np.ndarray:
-        """A row for each x and a column for each of this rank's waves, as numbers of this kind."""
+        """The waves at each x of the slab, as numbers of this kind."""
         self._into_slab.scatter(dual, self._vector)
         values: np.ndarray = self._slab.astype(kind)
         for number, axis in enumerate(self.axes, 1):
             values = axis.forward(values.swapaxes(number, -1)).swapaxes(number, -1)
-        values = np.ascontiguousarray(values).reshape(len(values), self._cuts[-1])
-        if self.comm.size == 1:
-            return values
-        parcels = np.concatenate(np.split(values, self._cuts[1:-1], axis=1), axis=None)
-        turned = np.empty((self._rows.sum(), self._columns[self.comm.rank]), kind)
-        self.comm.Alltoallv(
-            [parcels, len(values) * self._columns], [turned, self._rows * turned.shape[1]]
-        )
-        return turned
+        return np.ascontiguousarray(values)
 
     def backward(self, values: np.ndarray, scale: float, field: PETSc.Vec) -> None:
-        rows = len(self._slab)
-        if self.comm.size > 1:
-            parcels = np.empty(rows * self._cuts[-1], values.dtype)
-            self.comm.Alltoallv(
-                [values, self._rows * values.shape[1]], [parcels, rows * self._columns]
-            )
-            parts = np.split(parcels, rows * self._cuts[1:-1])
-            values = np.hstack([part.reshape(rows, -1) for part in parts])
-        values = values.reshape(rows, *self._waves)
         for number, axis in enumerate(self.axes, 1):
             values = axis.backward(values.swapaxes(number, -1)).swapaxes(number, -1)
         self._slab[:] = values
@@ -132,34 +112,56 @@ class CosineInverse:
     """
 
     def __init__(self, transform: CosineTransform, matrix: PETSc.Mat) -> None:
-        self._transform = transform
+        self._transform, comm = transform, transform.comm
         before, middle, after = _stencil(transform, matrix)
-        # For each wave, the stencil along x is size (1 − r S)(1 − r/S), where S is a shift.
         side = (before + after) / 2
-        ends = np.array([middle - 2 * side, middle + 2 * side])
-        size = (middle + np.sqrt(ends[0]) * np.sqrt(ends[1])) / 2
-        ratio, self._scale = -side / size, float(1 / size.max())
-        wrap = 1 / (1 - ratio ** (transform.cells * (1 if transform.periodic else 2)))
+        extremes = np.array([middle - 2 * side, middle + 2 * side])
+        # On an endless line, the inverse is ratio^distance / root.
+        root = np.sqrt(extremes).prod(axis=0)
+        ratio, self._scale = -2 * side / (middle + root), float(1 / root.max())
 
-        single = ends.max() < _SINGLE * ends.min()
+        single = extremes.max() < _SINGLE * extremes.min()
         self._kind: type = np.float32 if single else np.float64
-        #: r, the sum of its powers over all periods, the gain, and room for the solver.
-        self._table = np.array([ratio, wrap, size.max() / size, wrap])[:, transform.owned].astype(
-            self._kind, order="C"
+        self._ratio, self._gain = ratio.astype(self._kind), (root.max() / root).astype(self._kind)
+        self._reach: np.ndarray = _reach(transform, ratio).astype(self._kind)
+        self._ends = np.empty((comm.size, 2, len(ratio)), self._kind)
+        self._sums = jit.compile_file(
+            comm, __file__, f"typedef {'float' if single else 'double'} real;"
         )
-        self._addresses = [row.ctypes.data for row in self._table]
-        head = f"typedef {'float' if single else 'double'} real;"
-        self._solve = jit.compile_file(transform.comm, __file__, head).solve_rows
-        self._solve.argtypes = [*[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4]
+        sizes, address = [ctypes.c_int64] * 2, ctypes.c_void_p
+        self._sums.sum_at_ends.argtypes = [*sizes, *[address] * 3]
+        self._sums.sum_everywhere.argtypes = [*sizes, *[address] * 5]
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        transform, (ratio, wrap, _, room) = self._transform, self._addresses
+        transform, comm = self._transform, self._transform.comm
         values = transform.forward(x, self._kind)
-        values *= self._table[2]
-        if not transform.periodic:
-            values[:: transform.cells] *= 2
-        self._solve(*values.shape, transform.periodic, ratio, wrap, values.ctypes.data, room)
-        transform.backward(values, self._scale, y)
+        rows = len(values), len(self._ratio), self._ratio.ctypes.data, values.ctypes.data
+        self._sums.sum_at_ends(*rows, self._ends[comm.rank].ctypes.data)
+        comm.Allgather(MPI.IN_PLACE, self._ends)
+        beyond, result = (
+            np.einsum("arek,rek->ak", self._reach, self._ends, order="C"),
+            np.empty_like(values),
+        )
+        self._sums.sum_everywhere(*rows, *(a.ctypes.data for a in (beyond, self._gain, result)))
+        transform.backward(result, self._scale, y)
+
+
+def _reach(transform: CosineTransform, ratio: Array) -> Array:
+    """What the sum at each end of each slab adds to the first row of this rank's, and to its last.
+
+    It gets there directly, or by way of the periodic or mirror images of the box.
+    """
+    cuts, cells, rank = transform.cuts[:, None], transform.cells, transform.comm.rank
+    firsts, lasts, others = cuts[:-1], cuts[1:] - 1, np.arange(transform.comm.size)[:, None]
+    first, last, period = firsts[rank], lasts[rank], cells * (1 if transform.periodic else 2)
+    reach = np.zeros((2, transform.comm.size, 2, len(ratio)))
+    reach[0, :, 1] = ratio ** (first - lasts + period * (others >= rank))
+    reach[1, :, 0] = ratio ** (firsts - last + period * (others <= rank))
+    if not transform.periodic:
+        reach[0, :, 0] = ratio ** (first + firsts)
+        reach[1, :, 1] = ratio ** (period - last - lasts)
+    reach /= 1 - ratio**period
+    return np.where(np.abs(reach) > _NEGLIGIBLE, reach, 0.0)
 
 
 def _stencil(transform: CosineTransform, matrix: PETSc.Mat) -> Array:

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
+from femfg.discretization.halo import Halo
 from femfg.discretization.mesh import Mesh
 from femfg.discretization.scatter import Scatter
 from femfg.model.arrays import Array, Indices
@@ -30,7 +31,7 @@ class NodalSpace:
         self.dofs: int = self.layout.size_global
         #: All `keys` are below this.
         self.key_count: int = self.domain.simplices * self.element.dim
-        self._work = dolfinx.la.vector(self.layout)
+        self.halo = Halo(self.comm, self.layout)
         #: Room that the kernels of this space share.
         self.scratch = np.empty(0)
 
@@ -52,23 +53,11 @@ class NodalSpace:
         """A field, or each field along the last axis, followed by its ghosts. Only for reading."""
         if self.comm.size == 1:
             return values
-        local = np.empty((*values.shape[:-1], self.local_size))
-        for index in np.ndindex(values.shape[:-1]):
-            self._work.array[: self.size] = values[index]
-            self._work.scatter_forward()
-            local[index] = self._work.array
-        return local
+        return np.concatenate([values, self.halo.ghosts(values)], axis=-1)
 
     def accumulate(self, local: Array) -> Array:
-        """Add each ghost's entry to its owner's, along the last axis."""
-        if self.comm.size == 1:
-            return local
-        owned = np.empty((*local.shape[:-1], self.size))
-        for index in np.ndindex(local.shape[:-1]):
-            self._work.array[:] = local[index]
-            self._work.scatter_reverse(dolfinx.la.InsertMode.add)
-            owned[index] = self._work.array[: self.size]
-        return owned
+        """Add each ghost's entry to its owner's, along the last axis. It may overwrite `local`."""
+        return local if self.comm.size == 1 else self.halo.add_to_owners(local)
 
     def local_matrix(self, cell_matrices: Array) -> scipy.sparse.csr_array:
         """The sum over this rank's cells, on its nodes and their ghosts."""
@@ -99,7 +88,7 @@ class NodalSpace:
     @cached_property
     def points(self) -> Array:
         """The owned nodes; those on a periodic side are given on the lower one."""
-        points = np.empty((len(self._work.array), self.domain.dimension))
+        points = np.empty((self.local_size, self.domain.dimension))
         points[self.cell_nodes] = self.cell_points()
         return self.domain.wrap(points[: self.size])
 
@@ -114,7 +103,7 @@ class NodalSpace:
         It is the largest (cell number × nodes per cell + place in the cell) that names the node.
         """
         names = self.mesh.cell_numbers[:, None] * self.element.dim + np.arange(self.element.dim)
-        keys = np.zeros(len(self._work.array), dtype=np.int64)
+        keys = np.zeros(self.local_size, dtype=np.int64)
         np.maximum.at(keys, self.cell_nodes.ravel(), names.ravel())
         owners = self.layout.owners
         parcels = [
@@ -141,5 +130,5 @@ class NodalSpace:
         return self._sum_over_cells(np.ones(self.cell_nodes.shape))
 
     def _sum_over_cells(self, cell_values: Array) -> Array:
-        sums = np.bincount(self.cell_nodes.ravel(), cell_values.ravel(), len(self._work.array))
+        sums = np.bincount(self.cell_nodes.ravel(), cell_values.ravel(), self.local_size)
         return self.accumulate(sums.astype(float))

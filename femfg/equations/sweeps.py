@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from femfg.discretization.algebra import SAME_PATTERN, Operator
-from femfg.discretization.assembly import LANES, Kernel
+from femfg.discretization.assembly import LANES, Kernel, as_rows
 from femfg.discretization.calculus import Calculus
 from femfg.discretization.diagonals import has_diagonals
 from femfg.discretization.step_matrices import StepMatrices
@@ -167,7 +167,7 @@ class Sweeps:
             for node, dual in entering.items():
                 if (step := node - (not forward)) in numbers:
                     table["impulse"][step - steps.start] = dual.ctypes.data
-            loads = None if source is None else np.ascontiguousarray(source(steps))
+            loads = None if source is None else as_rows(source(steps))
             if held is not None and parallel.anywhere(self._calculus.comm, held[steps]):
                 table["held"] = addresses(held[steps], len(numbers))
                 lifts = np.array([self._lift(n, held[n], forward) for n in numbers])

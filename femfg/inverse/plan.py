@@ -12,13 +12,16 @@ from femfg.equations.system import System
 from femfg.errors import InputError
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import Manner, Observation
-from femfg.model.game import unknowns
+from femfg.model.data import Data
+from femfg.model.game import has_exit, unknowns
 from femfg.model.noise import apparent_noise
 from femfg.model.problem import Problem
 from femfg.model.readings import Readings
 from femfg.model.tracks import Tracks
 
 _FEW = 30
+#: The kinds of data that have no `Observation.response`.
+_FLOWS = ("velocity", "tracks")
 #: Noise is harmful if it would make up this fraction of b.
 _HARMFUL = 2e-3
 
@@ -65,12 +68,13 @@ def make_plan(system: System, problem: Problem) -> Plan:
     pairs = list(zip(observed, problem.data, strict=True))
     files = [(block, source) for block, source in pairs if isinstance(source, Readings)]
     complete = all(source.axes is not None for _, source in files)
-    stated = [_states_noise(block, source) for block, source in pairs]
+    stated = [_states_noise(block.data, source) for block, source in pairs]
     noisy = [
         f"{source.samples.source} looks noisy or under-resolved, by about {level:.2g} of its RMS, "
         "but states no noise. Set data.noise if you know it."
         for block, source in files
-        if not _states_noise(block, source) and (level := _harmful_noise(system, block, source))
+        if not _states_noise(block.data, source)
+        and (level := _harmful_noise(system, block, source))
     ]
     exact = complete and not (any(stated) or noisy)
     gamma = None if settings.regularization == "auto" else float(settings.regularization)
@@ -88,11 +92,9 @@ def make_plan(system: System, problem: Problem) -> Plan:
         )
 
     plan = partial(Plan, method, parameters=parameters)
-    plain = not parameters and _is_plain(system, problem, observed)
+    plain = not parameters and _is_plain(problem)
     automatic = gamma is None and settings.penalty == "auto"
-    # Where the crowd is thin, a measured density says next to nothing, however exact it is.
-    fragile = automatic and any(block.direct_only for block, _ in files)
-    if plain and exact and not gamma and not fragile:
+    if not (needs_prior(problem) or parameters or noisy or gamma):
         chosen = plan("none" if gamma is None else "given", 0.0, "whitened")
     elif plain and gamma == 0 and complete:
         warnings.append("The data are noisy and regularization is 0, so b may be mostly noise.")
@@ -115,22 +117,37 @@ def _missing(problem: Problem) -> Iterator[str]:
             yield f"{source.samples.source}: {source.missing} of {total} readings are missing."
 
 
-def _states_noise(observed: Observation, source: Any) -> bool:
+def needs_prior(problem: Problem) -> bool:
+    """Whether the case alone shows that its data cannot be inverted as exact fields."""
+    case = problem.case
+    pairs = list(zip(case.data, problem.data, strict=True))
+    files = [(block, source) for block, source in pairs if isinstance(source, Readings)]
+    automatic = case.inverse.regularization == "auto" and case.inverse.penalty == "auto"
+    return bool(pairs) and (
+        not _is_plain(problem)
+        or any(_states_noise(*pair) for pair in pairs)
+        or any(source.axes is None for _, source in files)
+        # Where the crowd is thin, a measured density says next to nothing, however exact it is.
+        or (automatic and any(block.kind == "density" for block, _ in files))
+    )
+
+
+def _states_noise(block: Data, source: Any) -> bool:
     """The noise of tracks is the diffusion."""
     own = isinstance(source, Readings) and source.samples.sigma is not None
-    return bool(observed.data.noise or observed.data.sigma or own or isinstance(source, Tracks))
+    return bool(block.noise or block.sigma or own or isinstance(source, Tracks))
 
 
-def _is_plain(system: System, problem: Problem, observed: list[Observation]) -> bool:
-    """Whether it is the paper's problem: one b in a closed domain, from fields at single times."""
-    settings = problem.case.inverse
+def _is_plain(problem: Problem) -> bool:
+    """Whether it is the paper's problem: one b in a closed domain, from scalars at single times."""
+    case = problem.case
     samples = [source.samples for source in problem.data if isinstance(source, Readings)]
     return not (
-        settings.positive
-        or settings.knots
-        or system.doors.exits
-        or system.grid.stationary
-        or not all(block.has_response for block in observed)
+        case.inverse.positive
+        or case.inverse.knots
+        or has_exit(case.game)
+        or case.time.stationary
+        or any(block.kind in _FLOWS for block in case.data)
         or any(s.times is not None or s.sigma is not None for s in samples)
     )
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from femfg.errors import InputError
+from femfg.inverse.plan import needs_prior
 from femfg.inverse.survey import FIRST_WAVES
 from femfg.model.problem import Problem
 from femfg.model.tracks import Tracks
@@ -39,13 +40,9 @@ def _for_data(problem: Problem, dofs: float) -> float:
     """The rows of tracks, which every rank reads, and the first waves of the error bar."""
     case, domain = problem.case, problem.domain
     rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks))
-    clean = all(
-        not (block.noise or block.sigma) and (data is None or getattr(data, "axes", None))
-        for block, data in zip(case.data, problem.data, strict=False)
-    )
     waves = min(FIRST_WAVES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
     rows += min(rows, _CHUNK_ROWS)
-    return _PER_TRACK_ROW * rows + (0 if clean else _PER_WAVE_AND_NODE * waves * dofs)
+    return _PER_TRACK_ROW * rows + needs_prior(problem) * _PER_WAVE_AND_NODE * waves * dofs
 
 
 def check_size(problem: Problem, comm: Comm) -> None:

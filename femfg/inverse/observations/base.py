@@ -42,8 +42,6 @@ class Observation(ABC):
     direct_only: ClassVar[bool] = False
     #: Whether it sees a constant in b, as u does and ∇u does not.
     sees_level: ClassVar[bool] = True
-    #: Whether `response` models it, so that it can do without the `LowRankHessian`.
-    has_response: ClassVar[bool] = True
     #: The norm in which complete data are projected. b is two derivatives of most fields.
     norm: ClassVar[Literal["L2", "H1"]] = "H1"
 

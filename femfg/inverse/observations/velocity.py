@@ -13,7 +13,7 @@ from femfg.model.game import variables
 
 
 class Velocity(Observation):
-    symbol, sees_level, has_response = "v", False, False
+    symbol, sees_level = "v", False
 
     def __init__(self, system: System, data: Data) -> None:
         super().__init__(system, data)
