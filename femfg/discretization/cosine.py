@@ -9,6 +9,8 @@ falls by a constant ratio from node to node. So a rank needs only two sums from 
 """
 
 import ctypes
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -18,6 +20,9 @@ from petsc4py import PETSc
 from femfg.discretization.space import NodalSpace
 from femfg.model.arrays import Array
 from femfg.runtime import jit, parallel
+
+#: Works on arrays that it was given beforehand.
+type _Pass = Callable[[], object]
 
 _MOST_RANKS = 64
 #: Along an axis of up to this many nodes, a product with a matrix beats a fast transform.
@@ -44,23 +49,27 @@ class _Axis:
         self.angles = np.pi / cells * np.arange(cells + 1)
         if periodic:
             self.angles = np.repeat(self.angles[::2], 2)
-        self._matrices: dict[np.dtype, list[np.ndarray]] = {}
-        if self.size <= _DENSE:
-            both = self.forward(np.eye(self.size)), self.backward(np.eye(len(self.angles)))
-            self._matrices = {np.dtype(kind): [m.astype(kind) for m in both] for kind in "fd"}
 
-    def forward(self, values: np.ndarray) -> np.ndarray:
-        """It may overwrite `values`."""
-        if self._matrices:
-            return np.asarray(values @ self._matrices[values.dtype][0])
+    def passes(self, values: np.ndarray, waves: np.ndarray) -> tuple[_Pass, _Pass]:
+        """One fills `waves` from `values`, which it may overwrite. The other goes back."""
+        if self.size > _DENSE:
+            return (
+                lambda: np.copyto(waves, self._forward(values)),
+                lambda: np.copyto(values, self._backward(waves)),
+            )
+        forward = self._forward(np.eye(self.size)).astype(values.dtype)
+        backward = self._backward(np.eye(len(self.angles))).astype(values.dtype)
+        return partial(np.matmul, values, forward, waves), partial(
+            np.matmul, waves, backward, values
+        )
+
+    def _forward(self, values: np.ndarray) -> np.ndarray:
         if self._periodic:
             return np.ascontiguousarray(scipy.fft.rfft(values)).view(values.dtype)
         values[..., :: self.size - 1] *= 2  # A node on a wall has half the cells.
         return np.asarray(scipy.fft.dct(values, 1, overwrite_x=True))
 
-    def backward(self, waves: np.ndarray) -> np.ndarray:
-        if self._matrices:
-            return np.asarray(waves @ self._matrices[waves.dtype][1])
+    def _backward(self, waves: np.ndarray) -> np.ndarray:
         if self._periodic:
             spectrum = np.ascontiguousarray(waves).view(np.result_type(waves, np.complex64))
             return np.asarray(scipy.fft.irfft(spectrum, self.size))
@@ -80,28 +89,34 @@ class CosineTransform:
         self.lattice = np.round(position).astype(int)
         #: Where along x each rank's slab starts, and where the last one ends.
         self.cuts = shape[0] * np.arange(comm.size + 1) // comm.size
-        self._slab = np.zeros((np.diff(self.cuts)[comm.rank], *shape[1:]))
-        sizes = self._slab.size, space.dofs
-        self._vector = PETSc.Vec().createWithArray(self._slab.reshape(-1), sizes, comm=comm)
+        self.slab = np.zeros((np.diff(self.cuts)[comm.rank], *shape[1:]))
+        sizes = self.slab.size, space.dofs
+        self._vector = PETSc.Vec().createWithArray(self.slab.reshape(-1), sizes, comm=comm)
         places = np.ravel_multi_index(tuple(self.lattice.T), shape).astype(PETSc.IntType)
         own = PETSc.IS().createStride(space.size, space.layout.local_range[0], 1, comm=comm)
         self._into_slab = PETSc.Scatter().create(
             like.createVecRight(), own, self._vector, PETSc.IS().createGeneral(places, comm=comm)
         )
+        self._passes: dict[type, tuple[np.ndarray, list[_Pass], list[_Pass]]] = {}
 
-    def forward(self, dual: PETSc.Vec, kind: type) -> np.ndarray:
-        """The waves at each x of the slab, as numbers of this kind."""
+    def passes(self, kind: type) -> tuple[np.ndarray, list[_Pass], list[_Pass]]:
+        """The waves at each x, as numbers of this kind; the way from the slab to them, and back."""
+        if kind not in self._passes:
+            values: np.ndarray = np.empty(self.slab.shape, kind)
+            there: list[_Pass] = [partial(np.copyto, values, self.slab)]
+            back: list[_Pass] = [partial(np.copyto, self.slab, values)]
+            for number, axis in enumerate(self.axes, 1):
+                shape = *values.shape[:number], len(axis.angles), *values.shape[number + 1 :]
+                waves: np.ndarray = np.empty(shape, kind)
+                pair = axis.passes(values.swapaxes(number, -1), waves.swapaxes(number, -1))
+                values, there, back = waves, [*there, pair[0]], [pair[1], *back]
+            self._passes[kind] = values, there, back
+        return self._passes[kind]
+
+    def fill_slab(self, dual: PETSc.Vec) -> None:
         self._into_slab.scatter(dual, self._vector)
-        values: np.ndarray = self._slab.astype(kind)
-        for number, axis in enumerate(self.axes, 1):
-            values = axis.forward(values.swapaxes(number, -1)).swapaxes(number, -1)
-        return np.ascontiguousarray(values)
 
-    def backward(self, values: np.ndarray, scale: float, field: PETSc.Vec) -> None:
-        for number, axis in enumerate(self.axes, 1):
-            values = axis.backward(values.swapaxes(number, -1)).swapaxes(number, -1)
-        self._slab[:] = values
-        self._slab *= scale
+    def empty_slab(self, field: PETSc.Vec) -> None:
         self._into_slab.scatter(self._vector, field, mode=PETSc.ScatterMode.REVERSE)
 
 
@@ -121,29 +136,29 @@ class CosineInverse:
         ratio, self._scale = -2 * side / (middle + root), float(1 / root.max())
 
         single = extremes.max() < _SINGLE * extremes.min()
-        self._kind: type = np.float32 if single else np.float64
-        self._ratio, self._gain = ratio.astype(self._kind), (root.max() / root).astype(self._kind)
-        self._reach: np.ndarray = _reach(transform, ratio).astype(self._kind)
-        self._ends = np.empty((comm.size, 2, len(ratio)), self._kind)
-        self._sums = jit.compile_file(
-            comm, __file__, f"typedef {'float' if single else 'double'} real;"
+        kind = np.float32 if single else np.float64
+        waves, there, back = transform.passes(kind)
+        ends = np.empty((comm.size, 2, len(ratio)), kind)
+        constants = ratio, root.max() / root, _reach(transform, ratio)
+        self._arrays = *(a.astype(kind) for a in constants), waves, ends, np.empty_like(ends[0])
+        sizes = len(waves), len(ratio), comm.rank, comm.size
+        slab = (ctypes.c_int64 * 10)(*sizes, *(a.ctypes.data for a in self._arrays))
+        sums = jit.compile_file(comm, __file__, f"typedef {'float' if single else 'double'} real;")
+        # On a small box, each line of Python costs as much as a pass, so all are prepared here.
+        self._passes: tuple[_Pass, ...] = (
+            *there,
+            partial(sums.sum_at_ends, slab),
+            partial(comm.Allgather, MPI.IN_PLACE, ends),
+            partial(sums.sum_everywhere, slab),
+            *back,
         )
-        sizes, address = [ctypes.c_int64] * 2, ctypes.c_void_p
-        self._sums.sum_at_ends.argtypes = [*sizes, *[address] * 3]
-        self._sums.sum_everywhere.argtypes = [*sizes, *[address] * 5]
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        transform, comm = self._transform, self._transform.comm
-        values = transform.forward(x, self._kind)
-        rows = len(values), len(self._ratio), self._ratio.ctypes.data, values.ctypes.data
-        self._sums.sum_at_ends(*rows, self._ends[comm.rank].ctypes.data)
-        comm.Allgather(MPI.IN_PLACE, self._ends)
-        beyond, result = (
-            np.einsum("arek,rek->ak", self._reach, self._ends, order="C"),
-            np.empty_like(values),
-        )
-        self._sums.sum_everywhere(*rows, *(a.ctypes.data for a in (beyond, self._gain, result)))
-        transform.backward(result, self._scale, y)
+        self._transform.fill_slab(x)
+        for each in self._passes:
+            each()
+        self._transform.empty_slab(y)
+        y.scale(self._scale)
 
 
 def _reach(transform: CosineTransform, ratio: Array) -> Array:
