@@ -60,8 +60,10 @@ def two_ranks(folder: Path) -> Rows:
     rounds = [[invert(size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
     one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True))
     cholesky = invert(size, "petsc.pc_type=cholesky")
+    multigrid = invert(size, "petsc.pc_type=gamg", ranks=2)
     best = min(one["seconds"], cholesky["seconds"])
-    for name, run in (("Cholesky", cholesky), ("default", one), ("default", two)):
+    runs = ("Cholesky", cholesky), ("default", one), ("default", two), ("GAMG", multigrid)
+    for name, run in runs:
         yield {
             "preconditioner": name,
             "ranks": run["ranks"],
@@ -194,6 +196,8 @@ def time_step(folder: Path) -> Rows:
         "rest of the Krylov solves": timings["step_loop", "take"] - fft,
         "loads": timings["sweeps", "_sweep"] - timings["step_loop", "take"],
         "Anderson mixing": timings["anderson", "next"],
+        "the change of the policy": timings["system", "policy_distance"],
+        "set-up, once": timings["session", "discretize"],
     }
     parts["all else"] = summary["seconds"] - sum(parts.values())
     for name, seconds in parts.items():
