@@ -55,6 +55,8 @@ class Safeguard:
     accelerate: bool = True
     #: Whether to turn to a larger ε if damping does not help.
     persistent: bool = True
+    #: A looser tolerance that will do once the change has stopped falling, as at round-off.
+    enough: float = 0.0
 
     def converge(self, tolerance: float, reduction: float = 0.0) -> bool:
         """Iterate until the change is below `tolerance`, in the case's own unit of q.
@@ -137,6 +139,8 @@ class Safeguard:
             if change < goal and found.settled and self._value_settled(goal / unit):
                 return True
             if _hopeless(changes, tactic):
+                if change < unit * self.enough and not raised:
+                    return True
                 break
         if journal.exhausted or tactic is PLAIN:
             return False

@@ -52,9 +52,8 @@ def with_synthetic_data(
     state, journal = State(system.at_rest(), truth), session.aside(max(solver.max_iterations, 500))
     # The obstacle is two derivatives of the data, so they must be better than the tolerance.
     tolerance = min(solver.tolerance, 1e-8)
-    if not Safeguard(system, known_obstacle(system), state, journal).converge(
-        max(tolerance / 100, 1e-11)
-    ):
+    safeguard = Safeguard(system, known_obstacle(system), state, journal, enough=tolerance)
+    if not safeguard.converge(max(tolerance / 100, 1e-11)):
         change = journal.history[-1]["change"]
         if change is None or change > 100 * tolerance * system.scales.policy:
             raise NotConvergedError(

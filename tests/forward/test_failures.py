@@ -37,3 +37,15 @@ def test_a_run_that_only_lacks_iterations_is_told_so():
     with pytest.raises(femfg.NotConvergedError, match=r"raise solver\.max_iterations") as caught:
         femfg.solve(GAME, *SMALL, solver=Solver(max_iterations=4))
     assert "stalled" not in str(caught.value)
+
+
+def test_synthetic_data_stop_at_round_off(monkeypatch):
+    """Over a long horizon, the unit of the policy is so small that round-off exceeds their goal."""
+    from femfg.equations.system import System
+
+    solves, solve = [], System.fokker_planck
+    monkeypatch.setattr(System, "fokker_planck", lambda *given: solves.append(1) or solve(*given))
+    time = Time(horizon=300, steps=3000, scheme="euler")
+    found = femfg.invert(GAME, Space(cells=50, degree=1), time, femfg.Data(kind="value"))
+    assert found.summary["obstacle_error"] < 1e-7
+    assert len(solves) < 60
