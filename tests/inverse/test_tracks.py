@@ -62,7 +62,9 @@ def test_the_direct_method_takes_over_from_a_policy_iteration_that_wanders(metho
     def wandering(self, *arguments):
         found = step_two(self, *arguments)
         stages.extend({self} - set(stages))
-        found.value.stages[:] *= 1 + 0.1 * (len(stages) > 1) * random.standard_normal()
+        # A draw for each step: a single one comes near zero now and then, and looks like progress.
+        draws = random.standard_normal((len(found.value.stages), 1))
+        found.value.stages[:] *= 1 + 0.1 * (len(stages) > 1) * draws
         return found
 
     monkeypatch.setattr(LeastSquares, "__call__", wandering)
