@@ -41,7 +41,7 @@ class Spectrum:
         self.size: int = self._comm.allreduce(int(self._free.sum()))
 
     def lowest(self, count: int) -> Modes:
-        """About so many. They do not depend on the ranks, but for rotations within a cluster."""
+        """About so many. They do not depend on the ranks, but for their signs."""
         if self._is_box and len((waves := self._waves(count))[1]) >= count:
             return Modes(orthonormal(waves[0], self._gram(waves[0])), waves[1], False)
         if self._space.dofs <= max(_DENSE, 2 * count):
@@ -49,7 +49,23 @@ class Spectrum:
         else:
             fields, eigenvalues = self._iterate(count)
         count = _whole_clusters(eigenvalues, count)
-        return Modes(fields[:count], eigenvalues[:count].clip(0), count == self.size)
+        fields = self._aligned(fields[:count], eigenvalues[:count])
+        return Modes(fields, eigenvalues[:count].clip(0), count == self.size)
+
+    def _aligned(self, fields: Array, eigenvalues: Array) -> Array:
+        """Round-off decides how a cluster comes rotated, so turn each towards fixed fields."""
+        gaps = np.flatnonzero(np.diff(eigenvalues) > _CLUSTER * np.abs(eigenvalues[:-1]))
+        clusters, aligned = np.split(np.arange(len(fields)), gaps + 1), fields.copy()
+        overlaps = parallel.total(self._comm, fields @ self._noise(max(map(len, clusters))).T)
+        for members in clusters:
+            if len(members) > 1:
+                rotation = np.linalg.qr(overlaps[members, : len(members)]).Q
+                aligned[members] = rotation.T @ fields[members]
+        return aligned
+
+    def _noise(self, count: int) -> Array:
+        """Fields that look random, and are the same on any ranks."""
+        return np.sin(np.outer(np.sqrt(2.0 + np.arange(count)), 1e3 * np.sqrt(self._space.keys)))
 
     def _gram(self, fields: Array, matrix: csr_array | None = None) -> Array:
         local = self._space.with_ghosts(fields)
@@ -107,11 +123,10 @@ class Spectrum:
 
     def _iterate(self, count: int) -> tuple[Array, Array]:
         """Preconditioned inverse iteration, from the waves of the bounding box."""
-        space, calculus = self._space, self._calculus
+        calculus = self._calculus
         fields, squares = self._waves(int(1.2 * count) + 10, resolved=False)
         # On a part of the box, its waves are all but dependent, and this noise tells them apart.
-        noise = np.sin(np.outer(np.sqrt(2.0 + np.arange(len(fields))), 1e3 * np.sqrt(space.keys)))
-        fields = self._free * (fields + 0.05 * noise)
+        fields = self._free * (fields + 0.05 * self._noise(len(fields)))
         matrix = algebra.combine(
             (1.0, calculus.stiffness.matrix), (squares[-1] / 20, calculus.mass.matrix)
         )

@@ -9,6 +9,7 @@ from femfg.discretization.modes import Modes, Spectrum
 from femfg.inverse.fields import Change, Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.misfit import Term
+from femfg.inverse.priors.evidence import round_off
 from femfg.inverse.setting import Setting
 from femfg.inverse.subspace import Subspace
 from femfg.inverse.tangent import Tangent
@@ -107,7 +108,7 @@ class Survey:
                 for layer, layers in self._groups(term)
             )
             variance += len(duals) * parallel.total(self._system.comm, local).var(axis=0, ddof=1)
-        ratios = variance / np.maximum(np.diag(gram), np.finfo(float).tiny)
+        ratios = variance / np.maximum(np.diag(gram), round_off(gram))
         waves = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
         rank = np.log(_POOLED[self._system.space.domain.dimension - 1] + np.arange(space.count))
         kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]

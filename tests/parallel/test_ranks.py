@@ -34,11 +34,7 @@ def test_the_kernels_for_large_boxes_agree_on_one_and_three_ranks(tmp_path):
 
 
 def test_doors_tracks_and_parameters_are_the_same_on_two_ranks(tmp_path):
-    two, one = job("crowd", tmp_path, 2), job("crowd", tmp_path, 1)
-    np.testing.assert_allclose(two.pop("obstacle_std"), one.pop("obstacle_std"), rtol=2e-3)
-    # The fit to tracks agrees to less than a thousandth of its error bar.
-    np.testing.assert_allclose(two.pop("obstacle"), one.pop("obstacle"), rtol=0, atol=1e-4)
-    assert_same(two, one)
+    assert_same(job("crowd", tmp_path, 2), job("crowd", tmp_path, 1))
 
 
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):

@@ -47,7 +47,7 @@ class Quadratic:
             return self
         gram = self.gram / np.sqrt(np.outer(dispersion, dispersion))
         # Dividing moves a little of the gradient into directions that the data do not see.
-        ridge = _UNSEEN * np.diag(gram) + np.finfo(float).tiny
+        ridge = _UNSEEN * np.diag(gram) + round_off(gram)
         gradient = gram @ (invert(gram, ridge)[0] @ (self.gradient / dispersion))
         return Quadratic(self.value, gradient, gram)
 
@@ -213,6 +213,11 @@ class _Search:
         if self.best is None or belief.cost < self.best.cost:
             self.best = belief
         return belief.cost, self.evidence.slopes(belief) / self.scale
+
+
+def round_off(gram: Array) -> float:
+    """A curvature below this is round-off, as for a constant in b, which no track sees."""
+    return float(1e-18 * np.diag(gram).max() + np.finfo(float).tiny)
 
 
 def invert(gram: Array, precision: Array) -> tuple[Array, float]:
