@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import baseline
 from benchmarks.games import Rows, example, invert, reference, table
-from femfg.model.game import formula
+from femfg.case.game import formula
 
 BUDGET = 300.0
 GRIDS = {"paper1d": (256,), "hills2d": (48, 40)}

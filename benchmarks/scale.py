@@ -16,7 +16,7 @@ import pyarrow.csv
 import femfg
 from benchmarks import agents, fourier
 from benchmarks.games import ROOT, Rows, example, noisy, solve
-from femfg.io.inputs import load_problem
+from femfg.data.inputs import load_problem
 from femfg.runs.budget import memory_per_rank
 
 CASE = ROOT / "femfg" / "examples" / "paper2d" / "case.toml"

@@ -8,17 +8,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from femfg.case.boundary import Boundary
+    from femfg.case.case import Case
+    from femfg.case.case_file import read_case
+    from femfg.case.data import Data, File
+    from femfg.case.game import Game
+    from femfg.case.parameters import Parameter
+    from femfg.case.samples import Samples
+    from femfg.case.settings import Inverse, Output, Solver, Time
+    from femfg.case.space import Space
+    from femfg.case.tracks import Tracks
     from femfg.errors import FemfgError, InputError, NotConvergedError
-    from femfg.io.case_file import read_case
-    from femfg.model.boundary import Boundary
-    from femfg.model.case import Case
-    from femfg.model.data import Data, File
-    from femfg.model.game import Game
-    from femfg.model.parameters import Parameter
-    from femfg.model.samples import Samples
-    from femfg.model.settings import Inverse, Output, Solver, Time
-    from femfg.model.space import Space
-    from femfg.model.tracks import Tracks
     from femfg.runs.api import invert, solve, taylor_test
     from femfg.solution import Solution, load
 
@@ -49,16 +49,16 @@ __all__ = [
 
 _HOMES = {
     "errors": ("FemfgError", "InputError", "NotConvergedError"),
-    "io.case_file": ("read_case",),
-    "model.boundary": ("Boundary",),
-    "model.parameters": ("Parameter",),
-    "model.case": ("Case",),
-    "model.data": ("Data", "File"),
-    "model.game": ("Game",),
-    "model.samples": ("Samples",),
-    "model.settings": ("Inverse", "Output", "Solver", "Time"),
-    "model.space": ("Space",),
-    "model.tracks": ("Tracks",),
+    "case.case_file": ("read_case",),
+    "case.boundary": ("Boundary",),
+    "case.parameters": ("Parameter",),
+    "case.case": ("Case",),
+    "case.data": ("Data", "File"),
+    "case.game": ("Game",),
+    "case.samples": ("Samples",),
+    "case.settings": ("Inverse", "Output", "Solver", "Time"),
+    "case.space": ("Space",),
+    "case.tracks": ("Tracks",),
     "runs.api": ("invert", "solve", "taylor_test"),
     "solution": ("Solution", "load"),
 }

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femfg.discretization.sampling import Sampler
+from femfg.arrays import Array
 from femfg.errors import InputError
-from femfg.io.plots.gallery import Gallery, needs_scene
-from femfg.io.plots.studio import Studio
-from femfg.io.plots.survey import survey
-from femfg.io.report.findings import verdict
-from femfg.io.report.notebook import card
-from femfg.io.results import folder as result_folder
-from femfg.io.results.contents import Contents
-from femfg.io.results.draws import draw_obstacles
-from femfg.io.results.exports import as_dataset, as_function
-from femfg.io.results.unwrapped import Unwrapped
-from femfg.model.arrays import Array
+from femfg.fem.sampling import Sampler
+from femfg.plots.gallery import Gallery, needs_scene
+from femfg.plots.report.findings import verdict
+from femfg.plots.report.notebook import card
+from femfg.plots.studio import Studio
+from femfg.plots.survey import survey
+from femfg.results import folder as result_folder
+from femfg.results.contents import Contents
+from femfg.results.draws import draw_obstacles
+from femfg.results.exports import as_dataset, as_function
+from femfg.results.unwrapped import Unwrapped
 from femfg.runtime import clock
 from femfg.runtime.parallel import WORLD, Comm
 
@@ -131,7 +131,7 @@ class Solution:
         else of a recovered obstacle, else of u and m.
         """
         if folder is None:
-            from femfg.io.plots.easel import figure
+            from femfg.plots.easel import figure
 
             views = survey(self._contents)
             return figure(views, views.pictures[0])

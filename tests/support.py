@@ -39,7 +39,7 @@ def warned(solution, text):
 
 
 def system_of(game, space, time):
-    from femfg.io.inputs import load_problem
+    from femfg.data.inputs import load_problem
     from femfg.runs.session import Session
     from femfg.runtime.parallel import WORLD
 

@@ -55,10 +55,10 @@ def invert(case_file: Path, folder: Path, overrides: list[str], resume: bool) ->
 
 def plot(folder: Path) -> int:
     open_channel()
-    from femfg.io.plots.gallery import Gallery, needs_scene
-    from femfg.io.plots.studio import Studio
-    from femfg.io.results.folder import load
-    from femfg.io.results.lock import writing
+    from femfg.plots.gallery import Gallery, needs_scene
+    from femfg.plots.studio import Studio
+    from femfg.results.folder import load
+    from femfg.results.lock import writing
     from femfg.runtime.parallel import WORLD
 
     contents = load(folder, WORLD)

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from femfg.io.report.findings import findings, iteration_line
-from femfg.model.activity import listening
+from femfg.activity import listening
+from femfg.plots.report.findings import findings, iteration_line
 
 #: In a log, the steps of one activity are at least this many seconds apart.
 _PAUSE = 2.0

@@ -9,23 +9,23 @@ from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
+from femfg.activity import announce
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
 from femfg.errors import NotConvergedError
-from femfg.io.plots.studio import Studio
-from femfg.model.activity import announce
+from femfg.plots.studio import Studio
 
 if TYPE_CHECKING:
-    from femfg.model.problem import Problem
+    from femfg.data.problem import Problem
     from femfg.solution import Solution
 
 
 def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inverting: bool) -> int:
     open_channel()
-    from femfg.io.case_file import read_task
+    from femfg.case.case_file import read_task
 
     case = read_task(case_file, overrides, inverting)
-    from femfg.io.inputs import load_problem
+    from femfg.data.inputs import load_problem
 
     with Progress(not launcher_rank()):
         problem = load_problem(case, inverting)
@@ -35,14 +35,14 @@ def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inver
         # Ranks may fill all cores, and would wait for whichever of them the studio held up.
         if launcher_rank() is None:
             studio.open()
-            studio.render("femfg.io.plots.scene:warm_up", dimension)
+            studio.render("femfg.plots.scene:warm_up", dimension)
         return _run(problem, folder, resume, inverting, studio)
 
 
 def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio: Studio) -> int:
-    from femfg.io.results.checkpoints import Checkpoints
-    from femfg.io.results.folder import reserved
-    from femfg.io.results.lock import refuse_copies
+    from femfg.results.checkpoints import Checkpoints
+    from femfg.results.folder import reserved
+    from femfg.results.lock import refuse_copies
     from femfg.runs.forward_run import solve_problem
     from femfg.runs.inverse_run import invert_problem
     from femfg.runs.session import Session
@@ -81,8 +81,8 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio
 
 def _deliver(solution: "Solution", folder: Path, studio: Studio, progress: Progress) -> None:
     """The studio draws while the fields are written."""
-    from femfg.io.plots.gallery import Gallery
-    from femfg.io.results.folder import save
+    from femfg.plots.gallery import Gallery
+    from femfg.results.folder import save
     from femfg.runtime import clock
 
     announce("Writing the result")

@@ -56,9 +56,9 @@ def sample(
 def _write_tracks(
     solution: "Solution", agents: int, interval: float, seed: int, target: Path
 ) -> None:
-    from femfg.io.agents.crowd import simulate
-    from femfg.io.tables import write_tracks
+    from femfg.data.tables import write_tracks
     from femfg.runtime.parallel import WORLD, together
+    from femfg.simulation.crowd import simulate
 
     tracks = simulate(solution._contents, agents, interval, seed)
     together(WORLD, lambda: None if tracks is None else write_tracks(target, tracks))
@@ -71,7 +71,7 @@ def _write_field(
     """`places` is a file of points or the counts of a grid. Return how many lie outside."""
     import numpy as np
 
-    from femfg.io.tables import read_points, write_samples
+    from femfg.data.tables import read_points, write_samples
     from femfg.runtime.parallel import WORLD, on_root
 
     domain = solution._contents.space.domain

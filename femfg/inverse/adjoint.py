@@ -6,12 +6,12 @@ value, driven by F′(m) λ. The two are iterated to a fixed point, as the game 
 
 import numpy as np
 
-from femfg.equations.system import System
+from femfg.arrays import Array
 from femfg.errors import BreakdownError
-from femfg.forward.anderson import Anderson
+from femfg.game.system import System
 from femfg.inverse.fields import Fields, Sensitivity
 from femfg.inverse.frozen import FrozenMap
-from femfg.model.arrays import Array
+from femfg.solvers.anderson import Anderson
 
 _ITERATIONS = 300
 _ROUND_OFF = 1e-11

@@ -10,8 +10,8 @@ from dataclasses import asdict
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.errors import BreakdownError
-from femfg.forward.state import Journal, State
 from femfg.inverse.beliefs import Beliefs
 from femfg.inverse.direct_method import AMPLIFICATION, DirectMethod, ReducedMisfit
 from femfg.inverse.fields import Fields
@@ -22,7 +22,7 @@ from femfg.inverse.posterior import Posterior
 from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.setting import Setting
 from femfg.inverse.unknowns import HELD
-from femfg.model.arrays import Array
+from femfg.solvers.state import Journal, State
 
 #: For space and for time, the discretisation error of each term's prediction.
 type Errors = dict[str, dict[Term, Array]]

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from femfg.forward.state import State
+from femfg.activity import announce
+from femfg.arrays import Array
 from femfg.inverse.fields import Fields
 from femfg.inverse.misfit import Term
 from femfg.inverse.noise import noise_levels
@@ -16,9 +17,8 @@ from femfg.inverse.priors.matern import Matern
 from femfg.inverse.setting import Setting
 from femfg.inverse.survey import Survey
 from femfg.inverse.unknowns import PARAMETER_SPREAD
-from femfg.model.activity import announce
-from femfg.model.arrays import Array
 from femfg.runtime.parallel import on_root
+from femfg.solvers.state import State
 
 #: The noise that stands for the discretisation error is one of these multiples of its RMS.
 _MULTIPLES = 10 * 0.4 ** np.arange(9)

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femfg.equations.system import System
+from femfg.arrays import Array
+from femfg.case.settings import Solver
 from femfg.errors import BreakdownError
-from femfg.forward.policy_iteration import known_obstacle
-from femfg.forward.safeguard import Safeguard
-from femfg.forward.state import Journal, State, mention_iteration
+from femfg.game.system import System
 from femfg.inverse.adjoint import CoupledAdjoint
 from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.least_squares.objective import Effort, Objective
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.unknowns import HELD, Unknowns
-from femfg.model.arrays import Array
-from femfg.model.settings import Solver
 from femfg.runtime import parallel
+from femfg.solvers.policy_iteration import known_obstacle
+from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.state import Journal, State, mention_iteration
 
 #: Warm-started solves reduce their residual by this much, so their error shrinks with the steps.
 _REDUCTION = 1e-3

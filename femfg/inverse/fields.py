@@ -4,9 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from femfg.discretization.time_grid import Trajectory
-from femfg.equations.obstacle import Obstacle
-from femfg.model.arrays import Array
+from femfg.arrays import Array
+from femfg.fem.time_grid import Trajectory
+from femfg.game.obstacle import Obstacle
 
 
 class OverTime(Protocol):

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from femfg.equations import parameters
-from femfg.equations.obstacle import Obstacle
-from femfg.equations.sweeps import REDUCTION
-from femfg.equations.system import System
+from femfg.arrays import Array
+from femfg.game import parameters
+from femfg.game.obstacle import Obstacle
+from femfg.game.sweeps import REDUCTION
+from femfg.game.system import System
 from femfg.inverse.fields import Change, Fields, Sensitivity
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from femfg.equations.system import System
-from femfg.forward.state import Journal, State
+from femfg.activity import announce
+from femfg.data.problem import Problem
+from femfg.game.system import System
 from femfg.inverse.bayesian import Bayesian, ModelError
 from femfg.inverse.beliefs import Beliefs
 from femfg.inverse.misfit import Misfit, make_terms
@@ -14,8 +15,7 @@ from femfg.inverse.plan import Plan
 from femfg.inverse.posterior import Posterior
 from femfg.inverse.setting import Setting
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.activity import announce
-from femfg.model.problem import Problem
+from femfg.solvers.state import Journal, State
 
 
 class Inversion:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from femfg.equations.parameters import derivative
-from femfg.equations.system import System
+from femfg.arrays import Array
+from femfg.case.data import Data
+from femfg.game.parameters import derivative
+from femfg.game.system import System
 from femfg.inverse.fields import Change, Fields, Sensitivity
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import Manner, Observation
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
 from femfg.inverse.observations.readings import PointComparison
-from femfg.model.arrays import Array
-from femfg.model.data import Data
 from femfg.runtime import parallel
 
 #: Until more is known, data that state no noise are taken to have this fraction of their RMS.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.readings import PointComparison
-from femfg.model.arrays import Array
 
 #: One linearisation is trusted to shrink a residual by this factor.
 _TRUST = 0.05

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from femfg.forward.state import Journal, State
+from femfg.data.readings import Readings
 from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.hessian import Hessian, WhitenedHessian
 from femfg.inverse.least_squares.objective import Objective
@@ -15,7 +15,7 @@ from femfg.inverse.least_squares.stationary import StationaryHessian
 from femfg.inverse.plan import Plan, wavenumbers
 from femfg.inverse.priors.weight_search import Search, Trial, make_trial
 from femfg.inverse.setting import Method, Setting
-from femfg.model.readings import Readings
+from femfg.solvers.state import Journal, State
 
 #: The trials of a search for γ need only their residual, to a few digits.
 _TRIAL_TOLERANCE = 1e-4

@@ -7,17 +7,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from femfg.discretization.algebra import pivoting_lu
-from femfg.equations.system import System
+from femfg.case.data import Data
+from femfg.case.game import has_exit, unknowns
+from femfg.case.tracks import Tracks
+from femfg.data.noise import apparent_noise
+from femfg.data.problem import Problem
+from femfg.data.readings import Readings
 from femfg.errors import InputError
+from femfg.fem.algebra import pivoting_lu
+from femfg.game.system import System
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import Manner, Observation
-from femfg.model.data import Data
-from femfg.model.game import has_exit, unknowns
-from femfg.model.noise import apparent_noise
-from femfg.model.problem import Problem
-from femfg.model.readings import Readings
-from femfg.model.tracks import Tracks
 
 _FEW = 30
 #: The kinds of data that have no `Observation.response`.

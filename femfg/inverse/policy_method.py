@@ -4,22 +4,22 @@ from functools import partial
 
 import numpy as np
 
-from femfg.discretization.algebra import Operator
-from femfg.discretization.time_grid import Trajectory
-from femfg.equations.obstacle import Obstacle
-from femfg.equations.sweeps import REDUCTION
-from femfg.equations.system import System
-from femfg.forward.policy_iteration import Evaluation, Passengers, StepTwo
-from femfg.forward.safeguard import Safeguard
-from femfg.forward.state import Journal, State
+from femfg.arrays import Array
+from femfg.case.settings import Solver
+from femfg.fem.algebra import Operator
+from femfg.fem.time_grid import Trajectory
+from femfg.game.obstacle import Obstacle
+from femfg.game.sweeps import REDUCTION
+from femfg.game.system import System
 from femfg.inverse.fields import Change, Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.least_squares.objective import Effort, Objective
 from femfg.inverse.observations.comparisons import WhitenedComparison
 from femfg.inverse.observations.terminal_rate import ExactRate, RateQuotient
-from femfg.model.arrays import Array
-from femfg.model.settings import Solver
 from femfg.runtime import parallel
+from femfg.solvers.policy_iteration import Evaluation, Passengers, StepTwo
+from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.state import Journal, State
 
 #: Step (ii) is solved only so far, as the next policy changes the problem anyway. The more
 #: iterations that takes, the worse the conditioning, and the less a small gradient means.

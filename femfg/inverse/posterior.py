@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from femfg.forward.state import State
+from femfg.arrays import Array
 from femfg.inverse.beliefs import Beliefs
 from femfg.inverse.misfit import Term
 from femfg.inverse.priors.evidence import invert
 from femfg.inverse.setting import Setting
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
+from femfg.solvers.state import State
 
 #: The evidence is itself approximate, so its verdict on the order counts this much less.
 _HUMILITY = 1.5

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from femfg.equations.system import System
-from femfg.forward.state import Journal, State
+from femfg.case.settings import Solver
+from femfg.game.system import System
 from femfg.inverse.direct_method import DirectMethod
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.misfit import Misfit
@@ -14,7 +14,7 @@ from femfg.inverse.priors.h1 import H1
 from femfg.inverse.priors.penalty import Roughness
 from femfg.inverse.priors.total_variation import TotalVariation
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.settings import Solver
+from femfg.solvers.state import Journal, State
 
 #: Total variation is rounded off below this fraction of the slope that the data suggest.
 _ROUNDING = 1e-2

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femfg.discretization.modes import Modes, orthonormal
-from femfg.equations.obstacle import Obstacle
+from femfg.arrays import Array, Indices
+from femfg.fem.modes import Modes, orthonormal
+from femfg.game.obstacle import Obstacle
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.arrays import Array, Indices
 from femfg.runtime import parallel
 
 

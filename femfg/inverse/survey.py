@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from femfg.discretization.modes import Modes, Spectrum
+from femfg.arrays import Array
+from femfg.fem.modes import Modes, Spectrum
 from femfg.inverse.fields import Change, Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.misfit import Term
@@ -13,7 +14,6 @@ from femfg.inverse.priors.evidence import round_off
 from femfg.inverse.setting import Setting
 from femfg.inverse.subspace import Subspace
 from femfg.inverse.tangent import Tangent
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 #: The waves to start with, and the most to take, in 1D, 2D and 3D.

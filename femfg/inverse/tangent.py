@@ -17,13 +17,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from femfg.discretization.modes import Modes
-from femfg.equations.system import System
+from femfg.activity import announce
+from femfg.arrays import Array, Indices
+from femfg.fem.modes import Modes
+from femfg.game.system import System
 from femfg.inverse.fields import Change
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.subspace import Subspace
-from femfg.model.activity import announce
-from femfg.model.arrays import Array, Indices
 from femfg.runtime import parallel
 
 #: The steps are as many as take this number of operations, within these limits.

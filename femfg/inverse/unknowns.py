@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femfg.equations import parameters as game_parameters
-from femfg.equations.obstacle import Obstacle
-from femfg.equations.system import System
-from femfg.model.arrays import Array
-from femfg.model.game import unknowns
-from femfg.model.settings import Inverse
+from femfg.arrays import Array
+from femfg.case.game import unknowns
+from femfg.case.settings import Inverse
+from femfg.game import parameters as game_parameters
+from femfg.game.obstacle import Obstacle
+from femfg.game.system import System
 from femfg.runtime import parallel
 
 #: One linearisation is trusted to change log b by this much,

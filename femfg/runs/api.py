@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from femfg.io.inputs import load_problem
-from femfg.io.report.notebook import followed_in_notebooks
-from femfg.model.case import Case
-from femfg.model.data import Data
-from femfg.model.game import Game
-from femfg.model.problem import Problem
-from femfg.model.settings import Inverse, Output, Solver, Time
-from femfg.model.space import Space
+from femfg.case.case import Case
+from femfg.case.data import Data
+from femfg.case.game import Game
+from femfg.case.settings import Inverse, Output, Solver, Time
+from femfg.case.space import Space
+from femfg.data.inputs import load_problem
+from femfg.data.problem import Problem
+from femfg.plots.report.notebook import followed_in_notebooks
 from femfg.runs.forward_run import solve_problem
 from femfg.runs.inverse_run import invert_problem
 from femfg.runs.session import Session

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from femfg.case.tracks import Tracks
+from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.inverse.plan import needs_prior
 from femfg.inverse.survey import FIRST_WAVES
-from femfg.model.problem import Problem
-from femfg.model.tracks import Tracks
 from femfg.runtime.parallel import Comm, together
 
 #: PETSc's indices are 32 bits wide in most builds.

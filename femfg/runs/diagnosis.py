@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from femfg.equations.balance import Balance
-from femfg.equations.system import System
-from femfg.forward.state import Journal, State
-from femfg.model.case import Case
+from femfg.case.case import Case
+from femfg.game.balance import Balance
+from femfg.game.system import System
 from femfg.runtime import parallel
+from femfg.solvers.state import Journal, State
 
 #: A density below this fraction of its maximum is significantly negative.
 _NEGATIVE = 1e-3

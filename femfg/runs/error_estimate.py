@@ -10,25 +10,25 @@ from functools import cached_property
 
 import numpy as np
 
-from femfg.discretization.sampling import Sampler
-from femfg.discretization.space import NodalSpace
-from femfg.equations.system import System
+from femfg.activity import announce
+from femfg.arrays import Array
+from femfg.data.problem import Problem
 from femfg.errors import InputError
-from femfg.forward.policy_iteration import known_obstacle
-from femfg.forward.safeguard import Safeguard
-from femfg.forward.state import State
+from femfg.fem.sampling import Sampler
+from femfg.fem.space import NodalSpace
+from femfg.game.system import System
 from femfg.inverse.bayesian import Errors
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations import observation
-from femfg.model.activity import announce
-from femfg.model.arrays import Array
-from femfg.model.problem import Problem
 from femfg.runs.other_grids import Other, other_grids
 from femfg.runs.report import Report
 from femfg.runs.session import Session
 from femfg.runtime import clock
+from femfg.solvers.policy_iteration import known_obstacle
+from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.state import State
 
 WARN_ABOVE = 0.05
 _TOLERANCE = 1e-5

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from femfg.discretization.sampling import Sampler
-from femfg.equations.system import System
+from femfg.arrays import Array
+from femfg.data.readings import Readings
+from femfg.fem.sampling import Sampler
+from femfg.game.system import System
 from femfg.inverse.fields import Fields
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.observations.tracks import StepLikelihood
-from femfg.io.results.contents import Fit, TrackFit
-from femfg.model.arrays import Array
-from femfg.model.readings import Readings
+from femfg.results.contents import Fit, TrackFit
 from femfg.runs.report import Report
 
 #: A picture of a fit shows this many readings at most, and this many frames and tracks.

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from femfg.equations.obstacle import Obstacle
-from femfg.equations.system import System
+from femfg.case.game import variables
+from femfg.data.problem import Problem
 from femfg.errors import NotConvergedError
-from femfg.forward.policy_iteration import known_obstacle
-from femfg.forward.safeguard import Safeguard
-from femfg.forward.state import State
+from femfg.game.obstacle import Obstacle
+from femfg.game.system import System
 from femfg.inverse.fields import Fields
 from femfg.inverse.observations import observation
-from femfg.model.game import variables
-from femfg.model.problem import Problem
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
 from femfg.runtime import clock, parallel
 from femfg.solution import Solution
+from femfg.solvers.policy_iteration import known_obstacle
+from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.state import State
 
 
 def solve_problem(problem: Problem, session: Session) -> Solution:

@@ -4,15 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from femfg.equations.obstacle import Obstacle
-from femfg.equations.system import System
-from femfg.forward.state import Listener, Record, State
+from femfg.activity import announce
+from femfg.arrays import Array
+from femfg.data.problem import Problem
+from femfg.game.obstacle import Obstacle
+from femfg.game.system import System
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
-from femfg.model.activity import announce
-from femfg.model.arrays import Array
-from femfg.model.problem import Problem
 from femfg.runs.error_estimate import PredictionError
 from femfg.runs.fit import report_fit
 from femfg.runs.forward_run import given_obstacle, with_synthetic_data
@@ -21,6 +20,7 @@ from femfg.runs.session import Session
 from femfg.runs.trust import Trust, first_figures
 from femfg.runtime import clock
 from femfg.solution import Solution
+from femfg.solvers.state import Listener, Record, State
 
 
 def invert_problem(problem: Problem, session: Session) -> Solution:

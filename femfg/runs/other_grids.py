@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femfg.discretization.time_grid import SCHEMES
-from femfg.model.case import data_faults
-from femfg.model.problem import Problem
-from femfg.model.triangulation import Triangulation
+from femfg.case.case import data_faults
+from femfg.case.triangulation import Triangulation
+from femfg.data.problem import Problem
+from femfg.fem.time_grid import SCHEMES
 
 
 @dataclass(frozen=True)

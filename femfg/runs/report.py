@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from femfg.discretization.time_grid import SCHEMES, Trajectory
-from femfg.equations.balance import balance
-from femfg.equations.obstacle import Obstacle
-from femfg.equations.system import System
-from femfg.equations.velocity import Velocity
+from femfg.arrays import Array
+from femfg.data.problem import Problem
 from femfg.errors import BreakdownError, NotConvergedError
-from femfg.forward.state import Journal, State
-from femfg.io.results.contents import FORMAT_VERSION, Contents, Door, Fit, Rows, TrackFit
-from femfg.model.arrays import Array
-from femfg.model.problem import Problem
+from femfg.fem.time_grid import SCHEMES, Trajectory
+from femfg.game.balance import balance
+from femfg.game.obstacle import Obstacle
+from femfg.game.system import System
+from femfg.game.velocity import Velocity
+from femfg.results.contents import FORMAT_VERSION, Contents, Door, Fit, Rows, TrackFit
 from femfg.runs import diagnosis
 from femfg.runtime import clock, options, parallel
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
+from femfg.solvers.state import Journal, State
 
 #: A larger error in the mass is the linear solvers', and one more sweep removes it.
 _MASS_ERROR = 1e-10

@@ -9,18 +9,18 @@ import numpy as np
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from femfg.discretization.calculus import Calculus
-from femfg.discretization.mesh import build_mesh
-from femfg.discretization.space import NodalSpace
-from femfg.discretization.time_grid import TimeGrid
-from femfg.equations.system import System
-from femfg.forward.state import Journal, Listener, Record, State, mention_iteration
-from femfg.io.results.checkpoints import Checkpoints
-from femfg.model.activity import announce, heard, mention
-from femfg.model.problem import Problem
+from femfg.activity import announce, heard, mention
+from femfg.data.problem import Problem
+from femfg.fem.calculus import Calculus
+from femfg.fem.mesh import build_mesh
+from femfg.fem.space import NodalSpace
+from femfg.fem.time_grid import TimeGrid
+from femfg.game.system import System
+from femfg.results.checkpoints import Checkpoints
 from femfg.runs.budget import check_size
 from femfg.runtime import clock, options
 from femfg.runtime.parallel import Comm
+from femfg.solvers.state import Journal, Listener, Record, State, mention_iteration
 
 _THREADS = ThreadpoolController()
 #: With so many unknowns on a rank, building the mesh takes seconds.

@@ -4,10 +4,9 @@ import itertools
 
 import numpy as np
 
-from femfg.equations.system import System
-from femfg.forward.policy_iteration import known_obstacle
-from femfg.forward.safeguard import Safeguard
-from femfg.forward.state import Journal
+from femfg.arrays import Array
+from femfg.data.problem import Problem
+from femfg.game.system import System
 from femfg.inverse.direct_method import ReducedMisfit
 from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
@@ -15,11 +14,12 @@ from femfg.inverse.inversion import Inversion
 from femfg.inverse.least_squares.hessian import WhitenedHessian
 from femfg.inverse.plan import make_plan
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.arrays import Array
-from femfg.model.problem import Problem
 from femfg.runs.inverse_run import prepare
 from femfg.runs.session import Session
 from femfg.runtime import parallel
+from femfg.solvers.policy_iteration import known_obstacle
+from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.state import Journal
 
 _STEPS = 0.003 * 0.5 ** np.arange(4)
 #: Upwinding has a kink wherever the flow crosses an edge. Shorter steps seldom pass one.

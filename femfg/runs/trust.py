@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from femfg.equations.system import System
+from femfg.activity import announce
+from femfg.arrays import Array
+from femfg.case.game import unknowns
+from femfg.data.problem import Problem
 from femfg.errors import BreakdownError
-from femfg.forward.state import State
+from femfg.game.system import System
 from femfg.inverse.bayesian import Errors
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.posterior import ErrorBar, Posterior
 from femfg.inverse.priors.weight_search import flattens
-from femfg.model.activity import announce
-from femfg.model.arrays import Array
-from femfg.model.game import unknowns
-from femfg.model.problem import Problem
 from femfg.runs import error_estimate
 from femfg.runs.report import Report
 from femfg.runs.session import Session
 from femfg.runtime import clock, parallel
+from femfg.solvers.state import State
 
 #: A statistical error above this is warned of, and above this, b is mostly the prior's.
 _LARGE, _DROWNED = 0.5, 1.0

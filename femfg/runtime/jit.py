@@ -26,9 +26,9 @@ import ffcx.naming
 import ufl
 from mpi4py import MPI
 
+from femfg.activity import announce
+from femfg.arrays import Array
 from femfg.errors import FemfgError
-from femfg.model.activity import announce
-from femfg.model.arrays import Array
 from femfg.runtime import clock
 from femfg.runtime.parallel import Comm, together
 from femfg.runtime.stack import private_scratch

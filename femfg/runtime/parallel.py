@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from femfg.arrays import Array
 from femfg.errors import FemfgError
-from femfg.model.arrays import Array
 
 type Comm = MPI.Intracomm
 WORLD = MPI.COMM_WORLD

@@ -14,10 +14,10 @@ from tests.support import ENV, ROOT, run
 #: Compiles a few forms and nothing else.
 BUILD = """
 from femfg import Space
-from femfg.model.domain import Domain
-from femfg.discretization.calculus import Calculus
-from femfg.discretization.mesh import build_mesh
-from femfg.discretization.space import NodalSpace
+from femfg.case.domain import Domain
+from femfg.fem.calculus import Calculus
+from femfg.fem.mesh import build_mesh
+from femfg.fem.space import NodalSpace
 from femfg.runtime.parallel import WORLD
 mesh = build_mesh(Domain.box(Space(cells=4, size=2)), WORLD)
 print(round(Calculus(NodalSpace(mesh, 1)).volume, 9))
@@ -61,9 +61,9 @@ def integrate(tmp_path, monkeypatch):
     """Compiles ∫x, or loads it as a new process would, and returns its value."""
     import ufl
 
-    from femfg.discretization.assembly import Kernel
+    from femfg.fem.assembly import Kernel
     from femfg.runtime import jit
-    from tests.io.made_up import box
+    from tests.made_up import box
 
     space = box(4, periodic=False)
     form = ufl.SpatialCoordinate(space.mesh.dolfinx)[0] * ufl.dx

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import femfg
+from femfg.activity import announce, listening, mention
 from femfg.cli.progress import Progress
-from femfg.model.activity import announce, listening, mention
 from tests.support import GAME, grid
 
 
@@ -28,8 +28,8 @@ def test_a_detail_is_logged_only_after_a_silence(monkeypatch, capsys):
 
 
 def test_every_stage_of_a_slow_run_says_how_far_it_is(monkeypatch, tmp_path):
-    monkeypatch.setattr("femfg.model.activity._SILENCE", -1.0)
-    monkeypatch.setattr("femfg.io.inputs._LARGE", 0)
+    monkeypatch.setattr("femfg.activity._SILENCE", -1.0)
+    monkeypatch.setattr("femfg.data.inputs._LARGE", 0)
     room = femfg.Space(polygon="POLYGON ((0 0, 1 0, 1 1, 0 1, 0 0))", cell_size=0.15, degree=1)
     arguments, points = (room, femfg.Time(horizon=0.3, steps=6)), grid(6, 6)
     values = femfg.solve(GAME, *arguments).sample("value", points)
@@ -48,7 +48,7 @@ def test_resuming_is_advised_only_if_the_folder_has_a_checkpoint_of_this_case(ca
         """What a run says if a signal comes during an iteration that is not worth saving."""
         words = [word for setting in settings for word in ("--set", setting)]
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("femfg.forward.state.Journal.diverging", True)
+            patch.setattr("femfg.solvers.state.Journal.diverging", True)
             patch.setattr(Progress, "iteration", lambda *_: signal.raise_signal(signal.SIGUSR1))
             assert main([*command, *words]) == 1
         return capsys.readouterr().err.splitlines()[-1]

@@ -3,13 +3,13 @@ import pytest
 
 import femfg
 from femfg.cli.main import main
-from tests.io.made_up import hall
+from tests.made_up import hall
 from tests.support import DATA, run
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    from femfg.io.results.folder import save
+    from femfg.results.folder import save
 
     save(hall(), folder := tmp_path_factory.mktemp("hall"))
     return folder

@@ -10,13 +10,13 @@ import pytest
 import femfg
 from femfg import FemfgError, InputError
 from femfg.cli.main import main
-from femfg.io.results.lock import refuse_copies, writing
+from femfg.results.lock import refuse_copies, writing
 from femfg.runtime.parallel import WORLD
 from tests.support import ENV, GAME, SMALL
 
 HOLD = """
 import fcntl, pathlib, sys
-from femfg.io.results.lock import writing
+from femfg.results.lock import writing
 from femfg.runtime.parallel import WORLD
 
 def unsupported(*_):

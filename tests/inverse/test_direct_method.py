@@ -57,7 +57,7 @@ def test_the_upwind_scheme_has_an_exact_gradient():
 
 
 def test_the_taylor_test_sees_a_wrong_gradient(monkeypatch):
-    from femfg.equations.linearization import Linearization
+    from femfg.game.linearization import Linearization
 
     monkeypatch.setattr(Linearization, "cost_wrt_density", lambda self, u, m, lam, time: 0 * m)
     assert femfg.taylor_test(GAME, SPACE, TIME, KINDS["density"])[-1] < 1.5

@@ -21,7 +21,7 @@ LEISURELY = """
 import sys, time
 from femfg.cli.main import main
 from femfg.cli.progress import Progress
-from femfg.io.results import checkpoints
+from femfg.results import checkpoints
 
 checkpoints._INTERVAL, checkpoints._SHARE, show = 0, 1e9, Progress.iteration
 Progress.iteration = lambda *record: show(*record) or time.sleep(0.3)

@@ -6,11 +6,11 @@ solution lie, which a quasi-Newton method does only slowly.
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.priors.penalty import Roughness
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 _SWITCHES = 5

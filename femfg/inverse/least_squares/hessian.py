@@ -4,11 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 
+from femfg.arrays import Array, Mask
 from femfg.inverse.fields import Fields
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.observations.comparisons import WhitenedComparison
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.arrays import Array, Mask
 from femfg.runtime import parallel
 
 #: How many products with the true Hessian are remembered.

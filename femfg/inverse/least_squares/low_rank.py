@@ -13,9 +13,10 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from femfg.discretization import algebra
-from femfg.discretization.calculus import Calculus
+from femfg.arrays import Array, Mask
 from femfg.errors import BreakdownError
+from femfg.fem import algebra
+from femfg.fem.calculus import Calculus
 from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.priors.evidence import invert
@@ -23,7 +24,6 @@ from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.priors.penalty import Roughness
 from femfg.inverse.subspace import Subspace
 from femfg.inverse.unknowns import Unknowns
-from femfg.model.arrays import Array, Mask
 from femfg.runtime import parallel
 
 #: G is renewed when the unknowns have moved by this share of what a linearisation is trusted for.

@@ -3,15 +3,15 @@
 import numpy as np
 from petsc4py import PETSc
 
-from femfg.discretization.algebra import Inverse, Operator, combine, make_ksp, pivoting_lu, vector
-from femfg.equations.system import System
+from femfg.arrays import Array, Mask
+from femfg.fem.algebra import Inverse, Operator, combine, make_ksp, pivoting_lu, vector
+from femfg.game.system import System
 from femfg.inverse.fields import Fields
 from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.observations.base import Response
 from femfg.inverse.observations.readings import PointComparison
 from femfg.inverse.priors.penalty import Roughness
-from femfg.model.arrays import Array, Mask
 from femfg.runtime import parallel
 
 # A small γ makes small pivots. Putting them off would multiply the fill.

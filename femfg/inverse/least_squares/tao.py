@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from femfg.discretization.algebra import make_ksp, vector
+from femfg.arrays import Array
 from femfg.errors import BreakdownError
-from femfg.model.arrays import Array
+from femfg.fem.algebra import make_ksp, vector
 from femfg.runtime import parallel
 from femfg.runtime.options import defaults
 

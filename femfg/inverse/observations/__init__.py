@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from femfg.equations.system import System
+from femfg.case.data import Data
+from femfg.game.system import System
 from femfg.inverse.observations.base import Observation
 from femfg.inverse.observations.density import Density
 from femfg.inverse.observations.terminal_rate import terminal_rate
 from femfg.inverse.observations.tracks import Displacements
 from femfg.inverse.observations.value import Value
 from femfg.inverse.observations.velocity import Velocity
-from femfg.model.data import Data
 
 KINDS: dict[str, Callable[[System, Data], Observation]] = {
     "value": Value,

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from petsc4py import PETSc
 
-from femfg.discretization.time_grid import Trajectory
-from femfg.equations.system import System
+from femfg.arrays import Array
+from femfg.case.data import Data
+from femfg.fem.time_grid import Trajectory
+from femfg.game.system import System
 from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.comparisons import Comparison, FieldComparison, WhitenedComparison
 from femfg.inverse.observations.readings import at_readings
-from femfg.model.arrays import Array
-from femfg.model.data import Data
 
 #: How data are compared: at their readings, as fields, or as the obstacles behind those fields.
 type Manner = Literal["pointwise", "fields", "whitened"]

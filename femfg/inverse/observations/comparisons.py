@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from femfg.discretization.algebra import Operator
-from femfg.discretization.calculus import Calculus
-from femfg.discretization.space import NodalSpace
-from femfg.model.arrays import Array
+from femfg.arrays import Array
+from femfg.fem.algebra import Operator
+from femfg.fem.calculus import Calculus
+from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 
 if TYPE_CHECKING:

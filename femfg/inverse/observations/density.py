@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from femfg.discretization.algebra import SAME_PATTERN, vector
+from femfg.arrays import Array
+from femfg.fem.algebra import SAME_PATTERN, vector
 from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation, Response
-from femfg.model.arrays import Array
 
 #: The model of the response takes the density to be at least this fraction of its mean,
 _LEAST_DENSITY = 0.05

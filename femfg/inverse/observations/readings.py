@@ -7,15 +7,16 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array, diags_array
 
-from femfg.discretization.algebra import combine
-from femfg.discretization.assembly import distributed
-from femfg.discretization.sampling import Sampler
-from femfg.equations.system import System
+from femfg.arrays import Array, Indices
+from femfg.case.data import Data
+from femfg.case.spelling import spell
+from femfg.data.readings import Readings
 from femfg.errors import InputError
+from femfg.fem.algebra import combine
+from femfg.fem.assembly import distributed
+from femfg.fem.sampling import Sampler
+from femfg.game.system import System
 from femfg.inverse.observations.comparisons import Likelihood
-from femfg.model.arrays import Array, Indices
-from femfg.model.data import Data
-from femfg.model.readings import Readings, spell
 from femfg.runtime import parallel
 
 

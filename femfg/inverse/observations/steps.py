@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from femfg.model.arrays import Array, Indices, Mask
-from femfg.model.domain import Domain
-from femfg.model.tracks import Tracks
+from femfg.arrays import Array, Indices, Mask
+from femfg.case.domain import Domain
+from femfg.case.tracks import Tracks
 
 #: A step that is longer than this many intervals spans a gap in its track.
 _GAP = 2.5

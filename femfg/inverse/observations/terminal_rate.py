@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from femfg.equations.system import System
+from femfg.arrays import Array
+from femfg.case.data import Data
+from femfg.game.system import System
 from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation, Response
 from femfg.inverse.observations.value import Value
-from femfg.model.arrays import Array
-from femfg.model.data import Data
 
 
 def terminal_rate(system: System, data: Data) -> Observation:

@@ -21,19 +21,19 @@ import numpy as np
 import ufl
 from scipy.sparse import block_diag, csr_array
 
-from femfg.discretization.assembly import Kernel
-from femfg.discretization.crowd import STRAY
-from femfg.discretization.sampling import Located
-from femfg.discretization.time_grid import TimeGrid
-from femfg.equations.system import System
+from femfg.activity import announce, mention
+from femfg.arrays import Array, Indices
+from femfg.case.tracks import Tracks
 from femfg.errors import InputError
+from femfg.fem.assembly import Kernel
+from femfg.fem.crowd import STRAY
+from femfg.fem.sampling import Located
+from femfg.fem.time_grid import TimeGrid
+from femfg.game.system import System
 from femfg.inverse.observations.base import Manner
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
 from femfg.inverse.observations.steps import Steps, take_steps, to_the_exits
 from femfg.inverse.observations.velocity import Velocity
-from femfg.model.activity import announce, mention
-from femfg.model.arrays import Array, Indices
-from femfg.model.tracks import Tracks
 from femfg.runtime import parallel
 
 _CHUNK = 200_000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation, Response
-from femfg.model.arrays import Array
 
 
 class Value(Observation):

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from femfg.discretization.time_grid import Trajectory
-from femfg.equations.system import System
-from femfg.equations.velocity import VelocityTangent
+from femfg.arrays import Array
+from femfg.case.data import Data
+from femfg.case.game import variables
+from femfg.fem.time_grid import Trajectory
+from femfg.game.system import System
+from femfg.game.velocity import VelocityTangent
 from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation
-from femfg.model.arrays import Array
-from femfg.model.data import Data
-from femfg.model.game import variables
 
 
 class Velocity(Observation):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from femfg.model.arrays import Array
+from femfg.arrays import Array
 
 
 class Prior(ABC):

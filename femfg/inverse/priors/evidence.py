@@ -14,10 +14,10 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from femfg.arrays import Array
 from femfg.errors import BreakdownError
 from femfg.inverse.priors.matern import ORDERS, Matern
 from femfg.inverse.subspace import Subspace
-from femfg.model.arrays import Array
 
 #: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
 _LENGTH, _LENGTH_FACTOR = 0.1, 4.0

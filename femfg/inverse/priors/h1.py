@@ -2,9 +2,9 @@
 
 from petsc4py import PETSc
 
-from femfg.discretization.calculus import Calculus
+from femfg.arrays import Array
+from femfg.fem.calculus import Calculus
 from femfg.inverse.priors.penalty import Penalty
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 

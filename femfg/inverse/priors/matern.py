@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.subspace import Subspace
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 ORDERS = (2, 4, 8)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from femfg.discretization.algebra import Operator, combine
+from femfg.arrays import Array
+from femfg.fem.algebra import Operator, combine
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.unknowns import PARAMETER_SPREAD, Unknowns
-from femfg.model.arrays import Array
 
 
 class Penalty(ABC):

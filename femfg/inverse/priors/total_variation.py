@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from femfg.discretization.assembly import Kernel
-from femfg.discretization.calculus import Calculus
-from femfg.discretization.transfer import Evaluator
+from femfg.arrays import Array
+from femfg.fem.assembly import Kernel
+from femfg.fem.calculus import Calculus
+from femfg.fem.transfer import Evaluator
 from femfg.inverse.priors.penalty import Penalty
-from femfg.model.arrays import Array
 from femfg.runtime import parallel
 
 

@@ -1,0 +1,169 @@
+"""A whole case, and the checks that span its tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from femfg.case.boundary import FORMULAS
+from femfg.case.data import Data
+from femfg.case.formula import Formula
+from femfg.case.game import ARGUMENTS, AXES, MOMENTA, Game, has_exit, unknowns, variables
+from femfg.case.settings import Inverse, Output, Solver, Time
+from femfg.case.space import Space
+from femfg.errors import InputError
+
+
+@dataclass(frozen=True)
+class Case:
+    """Everything that a case file states."""
+
+    game: Game
+    space: Space
+    time: Time
+    data: tuple[Data, ...] = ()
+    inverse: Inverse = field(default_factory=Inverse)
+    solver: Solver = field(default_factory=Solver)
+    output: Output = field(default_factory=Output)
+
+
+def case_faults(case: Case, dimension: int, inverting: bool) -> Iterator[str]:
+    yield from game_faults(case.game, dimension)
+    yield from scheme_faults(case.space, case.time)
+    yield from time_faults(case.game, case.time, case.data)
+    yield from data_faults(case.data, case.time)
+    yield from knot_faults(case.inverse, case.time)
+    yield from task_faults(case.game, case.data, case.inverse, inverting)
+
+
+def game_faults(game: Game, dimension: int) -> Iterator[str]:
+    absent = {*AXES[dimension:], *MOMENTA[dimension:]}
+    for place, names in _names_used(game):
+        if isinstance(names, InputError):
+            yield f"{place}: {names}."
+        else:
+            yield from (
+                f"{place}: {n} does not exist in {dimension}D." for n in sorted(names & absent)
+            )
+    if "ms" in variables(game, "coupling") and game.smoothing is None:
+        yield "game.coupling: ms needs its length; set game.smoothing."
+    changing = variables(game, "hamiltonian") & {"m", "t", *unknowns(game)}
+    if game.max_speed is not None and changing:
+        yield (
+            f"game.max_speed: the bound needs an H that does not change with {min(changing)}. "
+            "Build the bound into H, by letting it grow linearly in p."
+        )
+
+
+def scheme_faults(space: Space, time: Time) -> Iterator[str]:
+    damped = time.scheme == "euler" or time.stationary
+    if space.stabilization == "upwind" and (space.degree != 1 or not damped):
+        yield 'space.stabilization: "upwind" needs space.degree = 1 and time.scheme = "euler".'
+
+
+def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
+    """What a game needs, and what it cannot have, with and without time."""
+    if not time.stationary:
+        if game.initial_density is None and not any(block.kind == "tracks" for block in data):
+            yield "game.initial_density: this key is required, unless an inversion has tracks."
+        if game.terminal_cost is None:
+            yield "game.terminal_cost: this key is required."
+        return
+    for place, names in _names_used(game):
+        if isinstance(names, set) and "t" in names:
+            yield f"{place}: a stationary game cannot depend on t."
+    fed = any(block.flux or block.density for block in game.boundary)
+    if has_exit(game) and game.mass is not None:
+        yield "game.mass: in a stationary game with an exit, the boundaries set the mass."
+    if has_exit(game) and not fed:
+        yield "boundary: a stationary room with an exit is empty, unless it has an entrance."
+    if fed and not has_exit(game):
+        yield "boundary: a stationary game with an entrance needs an exit."
+    if game.mass == "as given" and game.initial_density is None:
+        yield 'game.mass: "as given" needs game.initial_density. Give a number.'
+
+
+def data_faults(data: Sequence[Data], time: Time) -> Iterator[str]:
+    horizon = time.horizon
+    for number, block in enumerate(data, 1):
+        place = f"data[{number}]"
+        if horizon is None:
+            if block.kind == "terminal_rate":
+                yield f"{place}.kind: a stationary game has no terminal rate."
+            if block.time is not None:
+                yield f"{place}.time: a stationary game has no time."
+            continue
+        moment = block.moment(horizon)
+        if block.kind in ("value", "velocity") and moment >= horizon * (1 - 1e-9):
+            yield f"{place}.time: u says nothing of b at or after the horizon, {horizon:g}."
+        if block.kind == "density" and moment > horizon:
+            yield f"{place}.time: {moment:g} lies after the horizon, {horizon:g}."
+        if block.kind == "density" and block.synthetic and block.time is None:
+            yield f"{place}: a density needs a time after 0: m(·, 0) does not depend on b."
+        if block.kind == "terminal_rate" and block.time not in (None, horizon):
+            yield f"{place}.time: a terminal rate is taken at the horizon, {horizon:g}."
+        if block.interval is not None and not 1e-9 * horizon < block.interval <= horizon:
+            yield f"{place}.interval: must lie between 0 and the horizon, {horizon:g}."
+    if horizon is not None and time.steps is not None:
+        needed = len({block.moment(horizon) for block in data} - {0.0, horizon}) + 1
+        if time.steps < needed:
+            yield f"time.steps: hitting every time of the data takes at least {needed} steps."
+
+
+def knot_faults(inverse: Inverse, time: Time) -> Iterator[str]:
+    if inverse.knots is None:
+        return
+    if time.horizon is None:
+        yield "inverse.knots: in a stationary game, b cannot depend on time."
+    elif inverse.knots[0] < 0 or inverse.knots[-1] > time.horizon:
+        yield f"inverse.knots: they must lie between 0 and the horizon, {time.horizon:g}."
+
+
+def task_faults(
+    game: Game, data: Sequence[Data], inverse: Inverse, inverting: bool
+) -> Iterator[str]:
+    """What the case lacks for a forward solve, or for an inversion."""
+    if not inverting:
+        if game.obstacle is None:
+            yield "game.obstacle: solving the game needs it. To recover it from data, use invert."
+        return
+    if not data:
+        yield "data: an inversion needs at least one [[data]] block."
+    for number, block in enumerate(data, 1):
+        if block.synthetic and block.kind == "tracks":
+            yield f"data[{number}].file: give a file of tracks. femfg sample can simulate one."
+        elif block.synthetic and game.obstacle is None:
+            yield f"data[{number}].file: give a file, or set game.obstacle to make synthetic data."
+        if block.kind == "density" and inverse.method == "policy":
+            yield (
+                f'data[{number}].kind: inverse.method = "policy" cannot use a density. '
+                'Leave the method out, or set "direct".'
+            )
+    yield from _parameter_faults(game)
+
+
+def _parameter_faults(game: Game) -> Iterator[str]:
+    used = {place: names for place, names in _names_used(game) if isinstance(names, set)}
+    recoverable = ("game.hamiltonian", "game.coupling", "game.terminal_cost")
+    for name in unknowns(game):
+        places = [place for place, names in used.items() if name in names]
+        for place in places:
+            if place not in (*recoverable, "game.obstacle"):
+                yield (
+                    f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
+                    "the terminal cost and the diffusion. Make it a constant."
+                )
+        if name != game.diffusion and not set(places) - {"game.obstacle"}:
+            yield f"parameters.{name}: no term of the game uses it, so it cannot be recovered."
+
+
+def _names_used(game: Game) -> Iterator[tuple[str, set[str] | InputError]]:
+    """The variables of every term and boundary formula, or why it cannot be read."""
+    for term in ARGUMENTS:
+        yield f"game.{term}", variables(game, term)
+    for number, block in enumerate(game.boundary, 1):
+        for key, names in FORMULAS.items():
+            if (text := getattr(block, key)) is not None:
+                place = f"boundary[{number}].{key}"
+                try:
+                    yield place, Formula(text, [*names, *game.parameters]).variables
+                except InputError as error:
+                    yield place, error

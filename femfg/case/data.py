@@ -1,0 +1,154 @@
+"""Observations, and the files that they and the fields of a game come from."""
+
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator, model_validator
+
+from femfg.case.description import (
+    Description,
+    Flag,
+    Integer,
+    Listed,
+    NonNegative,
+    Number,
+    Positive,
+)
+from femfg.case.foreign import is_instance, is_labelled
+from femfg.case.samples import Samples
+from femfg.case.tracks import Tracks
+
+
+class _Layout(Description):
+    """What a file may leave open about its contents."""
+
+    #: The coordinate along each axis of a bare matrix: "xy" if its rows are x, "yx" if y.
+    axes: str | None = None
+    #: The array, sheet or column to read, if the file holds several.
+    variable: str | None = None
+    #: Whether a bare matrix holds values at cell centres rather than on the grid i/N.
+    centered: Flag = False
+    #: The name of each column of a table without a header; "" skips a column.
+    columns: tuple[str, ...] | None = None
+    #: Whether a bare matrix includes the upper end of the box: for all axes, or for x, y, z.
+    endpoint: Annotated[tuple[Flag, ...], Listed] | None = None
+    #: The value that stands for a missing reading.
+    nodata: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_placing(self) -> Self:
+        if self.centered and any(self.endpoint or ()):
+            raise ValueError("cell centres include no end point; give centered or endpoint")
+        return self
+
+
+class File(_Layout):
+    """A field of the game, read from a table or an array file."""
+
+    _table = "field"
+
+    file: Path
+
+
+def is_function(value: Any) -> bool:
+    """Whether this is a `dolfinx.fem.Function`, told without importing DOLFINx."""
+    return hasattr(value, "function_space") and hasattr(value, "x")
+
+
+def is_field_data(value: Any) -> bool:
+    """Whether this object holds the values of a field, as opposed to a formula for it."""
+    return (
+        isinstance(value, File | Samples | np.ndarray) or is_function(value) or is_labelled(value)
+    )
+
+
+def _is_tracks(value: Any) -> bool:
+    return isinstance(value, Tracks) or is_instance(value, "pedpy", "TrajectoryData")
+
+
+def _values(value: Any) -> Any:
+    if value is None or _is_tracks(value):
+        return value
+    if is_field_data(value) and not isinstance(value, File):
+        return value
+    raise ValueError(
+        "should be Samples, Tracks, a NumPy array, a DataFrame, a DataArray or a dolfinx "
+        "Function; or use file"
+    )
+
+
+def _sigma(value: Any) -> float | str | None:
+    if value is None or (isinstance(value, str) and value.strip()):
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf:
+        return float(value)
+    raise ValueError(f"should be a positive number or the name of a column, but is {value!r:.80}")
+
+
+class Data(_Layout):
+    """One observation: u, m, the velocity −H_p(∇u), the terminal rate ∂u/∂t(·, T), or tracks.
+
+    With neither `file` nor `values`, it is made by a forward solve on the same mesh.
+    """
+
+    _table = "data"
+
+    kind: Literal["value", "terminal_rate", "density", "velocity", "tracks"]
+    #: By default the readings' own times; without those, 0 for a value and T for a terminal rate.
+    time: NonNegative | None = None
+    file: Path | None = None
+    #: `Samples`, `Tracks`, an array with axes in the order x, y, z, a Function, or an object of
+    #: pandas, xarray or PedPy.
+    values: Annotated[Any, PlainValidator(_values)] = None
+    #: The standard deviation of the noise, as a fraction of the data's RMS.
+    noise: NonNegative | None = None
+    #: In place of `noise`: the same in the unit of the data, or the column that holds it.
+    sigma: Annotated[float | str | None, PlainValidator(_sigma)] = None
+    #: Seeds the noise of synthetic data.
+    seed: Annotated[Integer, Field(ge=0)] | None = None
+    #: For a terminal rate that is the quotient (u(T) − u(T − interval))/interval.
+    #: For tracks, the time between the positions that are used.
+    interval: Positive | None = None
+    #: Frames in a unit of time, for a file that counts frames and does not state it.
+    frame_rate: Positive | None = None
+    #: The unit of length of tracks, in the case's unit.
+    scale: Positive | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.file is not None and self.values is not None:
+            raise ValueError("give file or values, not both")
+        if self.interval is not None and self.kind not in ("terminal_rate", "tracks"):
+            raise ValueError('interval belongs to kind = "terminal_rate" and "tracks" only')
+        if self.kind == "density" and self.time == 0:
+            raise ValueError("a density needs a time after 0: m(·, 0) does not depend on b")
+        if self.sigma is not None and self.noise is not None:
+            raise ValueError("give noise, a fraction of the data's RMS, or sigma, not both")
+        if isinstance(self.sigma, str) and self.synthetic:
+            raise ValueError("sigma names a column, but there is no file")
+        if self.kind == "tracks":
+            self._check_tracks()
+        elif _is_tracks(self.values):
+            raise ValueError('Tracks need kind = "tracks"')
+        elif self.scale is not None:
+            raise ValueError('scale belongs to kind = "tracks" only')
+        return self
+
+    def _check_tracks(self) -> None:
+        for key in ("time", "noise", "sigma", "axes", "centered", "endpoint"):
+            if getattr(self, key) is not None and getattr(self, key) is not False:
+                raise ValueError(f'{key} does not apply to kind = "tracks"')
+        if isinstance(self.values, Samples) or is_function(self.values):
+            raise ValueError("the values of tracks should be Tracks, or a table")
+
+    @property
+    def synthetic(self) -> bool:
+        return self.file is None and self.values is None
+
+    def moment(self, horizon: float) -> float:
+        """The time that the time grid must hit for this observation."""
+        if self.kind == "terminal_rate":
+            return horizon - (self.interval or 0.0)
+        return self.time or 0.0

@@ -1,0 +1,187 @@
+"""The mean field game, as an immutable value."""
+
+import inspect
+from collections.abc import Callable, Collection
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, PlainValidator, ValidationInfo
+
+from femfg.case.boundary import Boundary
+from femfg.case.data import File, is_field_data, is_function
+from femfg.case.description import Description, Positive
+from femfg.case.formula import Formula
+from femfg.case.parameters import Parameter, checked_parameters
+
+AXES = ("x", "y", "z")
+MOMENTA = ("px", "py", "pz")
+
+#: What each term of the game may depend on, beside the parameters. A callable takes these
+#: arguments, by name or in this order. In a formula, x is spelled x, y, z, and p is |p| with
+#: components px, py, pz.
+ARGUMENTS = {
+    "hamiltonian": ("p", "x", "m", "t"),
+    "coupling": ("m", "x", "ms", "t"),
+    "initial_density": ("x",),
+    "terminal_cost": ("x", "m0", "m"),
+    "obstacle": ("x", "t"),
+}
+FIELDS = ("initial_density", "terminal_cost", "obstacle")
+
+
+def formula(term: str, text: str, parameters: Collection[str] = ()) -> Formula:
+    """Parse the formula of one term of the game."""
+    spelled = {"x": AXES, "p": ("p", *MOMENTA)}
+    names = [letter for name in ARGUMENTS[term] for letter in spelled.get(name, (name,))]
+    return Formula(text, [*names, *parameters])
+
+
+def arguments(
+    term: str, function: Callable[..., Any], parameters: Collection[str] = ()
+) -> tuple[str, ...]:
+    """The arguments to pass to a callable, in order."""
+    known, declared = ARGUMENTS[term], inspect.signature(function).parameters.values()
+    names = tuple(
+        p.name
+        for p in declared
+        if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+    )
+    if set(names) <= {*known, *parameters}:
+        return names
+    if len(names) > len(known) or set(names) & set(parameters):
+        allowed = ", ".join([*known, *parameters])
+        raise ValueError(f"a callable may take {allowed}, not {', '.join(names)}")
+    if any(name in known and name != place for name, place in zip(names, known, strict=False)):
+        raise ValueError(f"name the arguments {', '.join(names)} after {', '.join(known)}")
+    return known[: len(names)]
+
+
+def _term(value: Any, info: ValidationInfo) -> Any:
+    term = str(info.field_name)
+    if "parameters" not in info.data:  # They have a fault of their own.
+        return value
+    if _is_number(value):
+        value = repr(float(value))
+    if isinstance(value, str):
+        formula(term, value, info.data["parameters"])
+        return value
+    if term in FIELDS:
+        if isinstance(value, dict):
+            return File(**value)
+        if is_field_data(value):
+            return value
+    if callable(value) and not is_function(value):
+        arguments(term, value, info.data["parameters"])
+        return value
+    also = ' or { file = "..." }' if term in FIELDS else ""
+    raise ValueError(f"should be a formula{also}, but is {value!r:.80}")
+
+
+def _diffusion(value: Any, info: ValidationInfo) -> float | str:
+    if not isinstance(value, str):
+        return _positive(value, "a number or the name of a parameter")
+    if "parameters" in info.data:
+        if value not in (parameters := info.data["parameters"]):
+            raise ValueError(f"should be a number or the name of a parameter, but is {value!r:.80}")
+        _positive(_start(parameters[value]), "a number")
+    return value
+
+
+def _mass(value: Any) -> float | str:
+    if isinstance(value, str) and value == "as given":
+        return value
+    return _positive(value, 'a number or "as given"')
+
+
+def _positive(value: Any, wish: str) -> float:
+    if not _is_number(value):
+        raise ValueError(f"should be {wish}, but is {value!r:.80}")
+    if not np.isfinite(value):
+        raise ValueError(f"should be a finite number, but is {value}")
+    if value <= 0:
+        raise ValueError(f"should be greater than 0, but is {value}")
+    return float(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def _blocks(value: Any) -> tuple[Boundary, ...]:
+    blocks = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(block, Boundary | dict) for block in blocks):
+        raise ValueError("should be a Boundary, or several")
+    return tuple(Boundary(**block) if isinstance(block, dict) else block for block in blocks)
+
+
+Term = Annotated[Any, PlainValidator(_term)]
+
+
+class Game(Description):
+    """The system
+
+        −∂u/∂t − εΔu + H(∇u, m) = b + F(m),     u(·, T) = terminal_cost,
+         ∂m/∂t − εΔm − div(m H_p(∇u, m)) = 0,   m(·, 0) = initial_density.
+
+    Each term is a formula, or a callable that returns a UFL expression. The initial density,
+    terminal cost and obstacle may also be a `File`, `Samples`, a `dolfinx.fem.Function`, or
+    an array on the grid i/N with axes in the order x, y, z.
+    """
+
+    _table = "game"
+
+    #: Names for formulas: a number is a constant, and a `Parameter` an unknown.
+    parameters: Annotated[dict[str, Any], PlainValidator(checked_parameters)] = Field(
+        default_factory=dict
+    )
+    #: ε, which is σ²/2; or the name of a parameter.
+    diffusion: Annotated[float | str, PlainValidator(_diffusion)]
+    #: H, convex in p.
+    hamiltonian: Term = "p^2/2"
+    #: F, of the density m and of ms = (1 − ℓ²Δ)⁻¹ m.
+    coupling: Term
+    #: ℓ.
+    smoothing: Positive | None = None
+    #: The bound R on the policy.
+    max_speed: Positive | None = None
+    #: Scaled to `mass`. Tracks can stand in for it, and a stationary game has none.
+    initial_density: Term | None = None
+    #: By default 1, or the number of agents if the initial density comes from tracks.
+    mass: Annotated[float | Literal["as given"], PlainValidator(_mass)] | None = None
+    #: May use m0, the scaled initial density, and m, the final density.
+    terminal_cost: Term | None = None
+    #: b. An inversion uses it only to report its error and to make synthetic data.
+    obstacle: Term | None = None
+    #: The exits and entrances.
+    boundary: Annotated[tuple[Boundary, ...], PlainValidator(_blocks)] = ()
+
+    def __hash__(self) -> int:
+        """As for any frozen description, which a table of parameters would prevent."""
+        return hash(tuple(value for key, value in self if key != "parameters"))
+
+
+def variables(game: Game, term: str) -> set[str]:
+    """The names that a term depends on."""
+    value = getattr(game, term)
+    if isinstance(value, str):
+        return formula(term, value, game.parameters).variables
+    if callable(value) and not is_function(value):
+        return set(arguments(term, value, game.parameters))
+    return set()
+
+
+def constants(game: Game) -> dict[str, float]:
+    """The value of each parameter; for an unknown one, its guess."""
+    return {name: _start(entry) for name, entry in game.parameters.items()}
+
+
+def unknowns(game: Game) -> dict[str, Parameter]:
+    return {name: entry for name, entry in game.parameters.items() if isinstance(entry, Parameter)}
+
+
+def has_exit(game: Game) -> bool:
+    return any(block.kind == "exit" for block in game.boundary)
+
+
+def _start(entry: float | Parameter) -> float:
+    return entry.guess if isinstance(entry, Parameter) else entry

@@ -1,0 +1,96 @@
+"""Reading the files that a case names."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femfg.activity import announce
+from femfg.case import case as rules
+from femfg.case.case import Case
+from femfg.case.domain import Domain
+from femfg.case.game import FIELDS, Game, constants, has_exit
+from femfg.case.remarks import Note
+from femfg.case.space import Space
+from femfg.case.tracks import Tracks
+from femfg.data.fields import load_field
+from femfg.data.mass import check_mass, game_mass
+from femfg.data.observations import load_observation, stated_noise
+from femfg.data.problem import Problem
+from femfg.data.readings import Readings
+from femfg.errors import InputError
+
+#: A file of so many bytes takes seconds to read.
+_LARGE = 5e6
+
+
+@np.errstate(all="ignore")  # Absurd numbers overflow on their way to being refused.
+def load_problem(case: Case, inverting: bool) -> Problem:
+    """Check the case and read its files. All faults are reported together."""
+    faults: list[str] = []
+
+    def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return step(*arguments, domain)
+        except InputError as error:
+            faults.append(str(error))
+            return None
+
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        _announce_file(case.space.mesh)
+        domain = _domain(case.space, case.game)
+        faults += rules.case_faults(case, domain.dimension, inverting)
+        fields = {term: attempt(load_field, term, getattr(case.game, term)) for term in FIELDS}
+        data = []
+        for number, block in enumerate(case.data, 1):
+            _announce_file(block.file)
+            data.append(attempt(load_observation, f"data[{number}]", block, case))
+        if not faults:
+            attempt(_check_masses, case, fields["initial_density"], data)
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
+
+    def said(category: type) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(str(w.message) for w in caught or () if w.category is category))
+
+    given = {name: source for name, source in fields.items() if source is not None}
+    return Problem(case, domain, given, tuple(data), said(UserWarning), said(Note))
+
+
+def _announce_file(source: object) -> None:
+    with suppress(OSError, ValueError):  # Its reader says what is wrong with it.
+        if isinstance(source, Path) and (size := source.stat().st_size) > _LARGE:
+            announce(f"Reading {source.name}, of {size / 1e6:,.0f} MB")
+
+
+def _domain(space: Space, game: Game) -> Domain:
+    if space.polygon is not None and space.cell_size is not None:
+        from femfg.mesh.polygon import mesh_polygon
+
+        return Domain.meshed(mesh_polygon(space.polygon, space.cell_size, constants(game)))
+    if space.mesh is None:
+        return Domain.box(space)
+    from femfg.mesh.formats import load_mesh
+
+    return Domain.meshed(load_mesh(space.mesh, space.periodic))
+
+
+def _check_masses(case: Case, initial: Any, data: list[Any], domain: Domain) -> None:
+    game = case.game
+    densities = [
+        (block, readings)
+        for block, readings in zip(case.data, data, strict=True)
+        if block.kind == "density" and isinstance(readings, Readings)
+    ]
+    # The doors of a stationary game set its mass, and tracks count the crowd only roughly.
+    from_tracks = initial is None and any(isinstance(source, Tracks) for source in data)
+    if case.time.stationary:
+        unknown = has_exit(game)
+    else:
+        unknown = from_tracks and not isinstance(game.mass, float)
+    if densities and not unknown and (mass := game_mass(game, initial, domain)):
+        for block, readings in densities:
+            check_mass(readings, stated_noise(block, readings.samples), mass, game, domain)

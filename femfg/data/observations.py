@@ -1,0 +1,141 @@
+"""The contents of a [[data]] block, read and checked against the case."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from femfg.activity import mention
+from femfg.case.case import Case
+from femfg.case.data import Data, is_function
+from femfg.case.domain import Domain
+from femfg.case.game import has_exit
+from femfg.case.markers import without_marker
+from femfg.case.samples import Samples
+from femfg.case.settings import Time
+from femfg.case.tracks import Tracks, tidy_tracks
+from femfg.data.frames import at_one_time, within_horizon
+from femfg.data.outliers import check_leaps, check_markers, check_wild
+from femfg.data.readings import Readings, tidy
+from femfg.data.sources import load_samples
+from femfg.data.tables import read_tracks
+from femfg.data.track_units import scaled
+from femfg.errors import InputError
+
+
+def load_observation(name: str, block: Data, case: Case, domain: Domain) -> Any:
+    """`Readings`, `Tracks`, a Function, or None if the block is synthetic."""
+    if block.synthetic or is_function(block.values):
+        return block.values
+    if block.kind == "tracks":
+        return _tracks(name, block, domain)
+    # No agent crosses a wall, so neither u nor m has a slope there. Doors change that.
+    doors = has_exit(case.game) or (block.kind == "density" and case.game.boundary)
+    is_vector = block.kind == "velocity"
+    samples = load_samples(
+        name, block, domain,
+        reflecting=isinstance(domain.cells, tuple) and not (doors or is_vector),
+        kind="velocity" if is_vector else "field",
+        sigma=block.sigma if isinstance(block.sigma, str) else None,
+        frame_rate=block.frame_rate,
+        timeless=block.time is not None or block.kind == "terminal_rate" or case.time.stationary,
+    )  # fmt: skip
+    samples = _timed(name, _shaped(samples, block), block, case.time)
+    _check_sigma(samples, block)
+    mention(f"Checking {len(samples.values):,} readings")
+    readings = tidy(samples, domain, stated_noise(block, samples))
+    check_markers(readings, may_jump=False)
+    if block.kind == "density":
+        _check_sign(readings, block)
+    check_wild(readings, domain)
+    return readings
+
+
+def stated_noise(block: Data, samples: Samples) -> float:
+    """The typical standard deviation of the readings, in their unit; 0 if none is stated."""
+    if samples.sigma is not None:
+        return float(np.sqrt(np.nanmean(samples.sigma**2)))
+    if isinstance(block.sigma, float):
+        return block.sigma
+    present = samples.values[np.isfinite(samples.values)]
+    return (block.noise or 0.0) * float(np.linalg.norm(present) / np.sqrt(len(present) or 1))
+
+
+def _tracks(name: str, block: Data, domain: Domain) -> Tracks:
+    if isinstance(tracks := block.values, Tracks):
+        if tracks.points.shape[1] != domain.dimension:
+            raise InputError(
+                f"{name}: the positions have {tracks.points.shape[1]} coordinate(s), "
+                f"but the domain has {domain.dimension}."
+            )
+        tracks, unit = replace(tracks, times=tracks.times / (block.frame_rate or 1)), None
+    else:
+        keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate")}
+        tracks, unit = read_tracks(block.file or block.values, domain.dimension, name=name, **keys)
+    mention(f"Checking {len(tracks.times):,} positions")
+    if block.nodata is not None:
+        tracks = replace(tracks, points=without_marker(tracks.points, block.nodata))
+    tracks = scaled(tidy_tracks(tracks), block.scale, unit, domain)
+    check_leaps(tracks, domain)
+    return tracks
+
+
+def _shaped(samples: Samples, block: Data) -> Samples:
+    """In 1D a vector and a number are the same, so either shape will do."""
+    is_vector = block.kind == "velocity"
+    if samples.points.shape[1] == 1:
+        return replace(samples, values=samples.values.reshape((-1, 1) if is_vector else -1))
+    if is_vector != (samples.values.ndim == 2):
+        wish = "a component for each axis" if is_vector else "one number"
+        raise InputError(f'{samples.source}: kind = "{block.kind}" takes {wish} at each point.')
+    return samples
+
+
+def _timed(name: str, samples: Samples, block: Data, time: Time) -> Samples:
+    """With their own times, unless the block states one."""
+    if block.kind == "terminal_rate":
+        return at_one_time(samples, time.horizon)
+    if block.time is not None:
+        return at_one_time(samples, block.time)
+    if samples.times is None:
+        if block.kind != "value" and not time.stationary:
+            raise InputError(f"{name}.time: a {block.kind} needs a time, or a column t of times.")
+        return samples
+    samples = within_horizon(samples, time.horizon)
+    useless = {"density": 0.0, "value": time.horizon}.get(block.kind)
+    if not time.stationary and np.all(samples.times == useless):
+        raise InputError(
+            f"{samples.source}: all readings are at time {useless:g}, where the {block.kind} does "
+            "not depend on b."
+        )
+    return samples
+
+
+def _check_sigma(samples: Samples, block: Data) -> None:
+    if samples.sigma is None:
+        if isinstance(block.sigma, str):
+            raise InputError(f'{samples.source}: there is no column "{block.sigma}" for sigma.')
+        return
+    if block.noise is not None or isinstance(block.sigma, float):
+        raise InputError(f"{samples.source}: the readings have their own sigma. Remove the key.")
+    present = ~np.isnan(samples.values).reshape(len(samples.sigma), -1).any(axis=1)
+    if (wrong := present & ~((samples.sigma > 0) & np.isfinite(samples.sigma))).any():
+        first = int(wrong.argmax())
+        raise InputError(
+            f"{samples.source}, {samples.place(first)}: sigma should be a positive number, "
+            f"but is {samples.sigma[first]:g}."
+        )
+
+
+def _check_sign(readings: Readings, block: Data) -> None:
+    """Noise may take a small density below zero, but not by much."""
+    samples = readings.samples
+    noise = stated_noise(block, samples) if samples.sigma is None else samples.sigma
+    slack = np.maximum(6 * noise, 0.3 * np.sqrt(np.mean(samples.values**2)))
+    if (samples.values < -slack).any():
+        lowest = int((samples.values + slack).argmin())
+        raise InputError(
+            f"{samples.source}, {readings.place(lowest)}: a density cannot be negative, but is "
+            f"{samples.values[lowest]:.3g}. If that is noise, state it. If it marks a missing "
+            "reading, set nodata."
+        )

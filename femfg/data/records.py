@@ -1,0 +1,40 @@
+"""The small parts of a result, of which every rank has a copy. They need no solver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from femfg.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Data beside their fit, thinned to what a picture can show."""
+
+    label: str
+    points: Array
+    data: Array
+    fitted: Array
+
+
+@dataclass(frozen=True)
+class TrackFit:
+    """Measured tracks, thinned to what a picture can show, and sorted by id and then by time."""
+
+    ids: Indices
+    times: Array
+    #: Wrapped into the domain along its periodic axes.
+    points: Array
+    #: How many agents were measured inside the room at these times.
+    count_times: Array
+    counts: Array
+
+
+@dataclass(frozen=True)
+class Door:
+    """An open part of the boundary. Every rank has all of it."""
+
+    kind: Literal["exit", "entrance"]
+    #: Coordinates of shape (facets, corners, dimension).
+    facets: Array
+    #: Agents per unit time through each facet of an entrance: (stored times, facets).
+    inflow: Array | None = None

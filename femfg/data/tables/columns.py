@@ -1,0 +1,47 @@
+"""Tables from typed columns: those of a DataFrame, a Parquet file, or arrays of equal length."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.data.tables import limits
+from femfg.data.tables.cells import number
+from femfg.data.tables.checks import real
+from femfg.data.tables.request import Request
+from femfg.data.tables.table import FIRST_LABEL, Cell, Table
+
+
+def column_table(names: list[str] | None, columns: Sequence[np.ndarray], request: Request) -> Table:
+    """Columns of text, dates or objects are faults only if they are used."""
+    height = len(columns[0]) if columns else 0
+    if not height:
+        raise request.error("there are no readings. Give at least one row.")
+    limits.check_size(request.source, height * len(columns), limits.MAX_NUMBERS, "cells")
+    numbers, texts = np.empty((height, len(columns))), {}
+    for index, column in enumerate(columns):
+        inexact = column.dtype.kind in "iu" and max(int(column.max()), -int(column.min())) >= 2**53
+        if column.dtype.kind in "biufc" and not inexact:
+            numbers[:, index] = real(column, request.source)
+            continue
+        numbers[:, index], text = _from_text(column, request.kind == "tracks")
+        if text:
+            texts[index] = text
+    return Table(numbers, np.arange(1, height + 1), names, texts)
+
+
+def _from_text(column: np.ndarray, labels: bool) -> tuple[Array, Cell | None]:
+    """The numbers that the entries spell, and the first entry that spells none."""
+    codes: dict[str, int] = {}
+    entries = column.astype(str) if column.dtype.kind in "SmM" else column
+    which = np.array([codes.setdefault(str(entry), len(codes)) for entry in entries.tolist()])
+    # A comma could group thousands, and a double cannot tell long ids apart.
+    values = [None if "," in s or (len(s) > 15 and s.isdigit()) else number(s) for s in codes]
+    first = None
+    if None in values:
+        code = values.index(None)
+        first = int((which == code).argmax()) + 1, list(codes)[code]
+    unread = FIRST_LABEL + np.arange(len(codes)) if labels else np.nan
+    return np.where([value is None for value in values], unread, np.array(values, float))[
+        which
+    ], first

@@ -1,0 +1,136 @@
+"""Tables of tracks: an agent, a time or a frame, and a position in each row."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array, sealed
+from femfg.case.remarks import note
+from femfg.case.tracks import Tracks
+from femfg.data.tables import limits
+from femfg.data.tables.cells import find, listing, role
+from femfg.data.tables.long import clock, has_index
+from femfg.data.tables.request import Request
+from femfg.data.tables.table import Table
+
+#: Units of length, in metres.
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+_HEADING_UNIT = re.compile(r"(?i)\bx(?:\s*/\s*|\s*[(\[]|_|,\s*| in )([cm]?m)\b(?!/)")
+_PROSE_UNIT = re.compile(
+    r"(?i)\b(?:(?:coordinates?|positions?)\b[^:]{0,30}\bin|units?\s*[:=])\s*"
+    r"([cm]?m\b(?!/)|(?:centi|milli)?met(?:er|re))"
+)
+_ARCHIVE = re.compile(r"(?i)id\s+fr(?:ame)?\s+x\b")
+#: What some programs call the agent, where the table has no better name.
+_OTHER_IDS = ("label", "name", "nr", "no", "number")
+
+
+class Recording(NamedTuple):
+    """Tracks in the unit of length of their file, and that unit in metres if the file states it."""
+
+    tracks: Tracks
+    unit: float | None = None
+
+
+def table_tracks(table: Table, request: Request) -> Recording:
+    """Without names, the columns are id, time or frame, the coordinates, and perhaps a height."""
+    limits.check_size(request.source, len(table.rows), limits.MAX_POSITIONS, "rows of tracks")
+    named = any(role(name) in ("x", "y", "z") for name in table.names or [])
+    if not named:
+        table = _by_position(table, request)
+    assert table.names is not None
+    agent, coordinates = _columns(table.names, request)
+    times = clock(table, request)
+    if times is None:
+        raise request.error(
+            f"none of the columns {listing(table.names)} is named t or frame. {_naming(request)}"
+        )
+    points = table.columns(coordinates, request)
+    # A row of a padded array, or of a sheet's margin, holds no position and may name no agent.
+    ids = table.numbers[:, agent]
+    ids = np.where(np.isnan(points).all(axis=1), np.nanmax(ids, initial=0), ids)
+    if (unusable := ~(np.abs(ids) < 2.0**53)).any():
+        raise request.error(
+            "the id is missing, or has over 15 digits. Give every row the id of its agent.",
+            table.rows[unusable.argmax()],
+        )
+    if not named:
+        _check_order(table, points, request)
+    if agent in table.texts:
+        ids = np.unique(ids, return_inverse=True)[1].astype(float)
+    parts = sealed(ids.astype(np.int64)), sealed(times), sealed(points)
+    tracks = Tracks(*parts, source=request.source, rows=table.rows)
+    return Recording(tracks, _stated_unit([table.names[coordinates[0]], *table.preamble]))
+
+
+def _naming(request: Request) -> str:
+    names = '", "'.join(["id", "frame", *request.coordinates])
+    return f'Name them in their order, as in columns = ["{names}"], with "" for one to skip.'
+
+
+def _columns(names: list[str], request: Request) -> tuple[int, list[int]]:
+    """The columns of the id and of the coordinates. In 2D, z is a person's height."""
+    roles = [role(name) for name in names]
+    found = sorted(name for name in roles if name in ("x", "y", "z"))
+    if found != list(request.coordinates) and (request.dimension, found) != (2, list("xyz")):
+        raise request.error(
+            f"the table has the coordinates {', '.join(found)}, but the case is "
+            f"{request.dimension}D. {_naming(request)}"
+        )
+    agents = [i for i, name in enumerate(roles) if name == "id"]
+    # Beside a track_id, a plain id numbers the rows.
+    agents = [i for i in agents if i != find("id", names)] or agents
+    agents = agents or [i for name in _OTHER_IDS if (i := find(name, names)) is not None]
+    if len(agents) != 1:
+        raise request.error(
+            f"exactly one of the columns {listing(names)} should be the agent's id. "
+            f"{_naming(request)}"
+        )
+    return agents[0], [roles.index(name) for name in request.coordinates]
+
+
+def _by_position(table: Table, request: Request) -> Table:
+    width, least = table.numbers.shape[1], request.dimension + 2
+    # The Jülich archive's header may name fewer columns than there are.
+    most = width if any(map(_ARCHIVE.search, table.preamble)) else least + (request.dimension == 2)
+    if table.names or not least <= width <= most:
+        what = f"the columns {listing(table.names)}" if table.names else f"the {width} columns"
+        raise request.error(f"nothing tells what {what} hold. {_naming(request)}")
+    if width > least and has_index(table) and len(table.rows) > 2 * table.numbers[:, 1].max():
+        raise request.error(f"the first column seems to number the rows. {_naming(request)}")
+    second = table.numbers[:, 1]
+    counted = np.array_equal(second, second.round(), equal_nan=True)
+    names = ["id", "frame" if counted else "t", *request.coordinates]
+    note(f"{request.source} has no header. Its columns are taken for {', '.join(names)}.")
+    return replace(table, names=names + [""] * (width - least))
+
+
+def _check_order(table: Table, points: Array, request: Request) -> None:
+    """An agent moves little from one row to the next, whereas a frame's agents are far apart."""
+    sample = slice(200_000)
+    first, second, points = table.numbers[sample, 0], table.numbers[sample, 1], points[sample]
+
+    def typical_step(ids: Array, times: Array) -> float:
+        order = np.lexsort([times, ids])
+        steps = np.linalg.norm(np.diff(points[order], axis=0), axis=1)[np.diff(ids[order]) == 0]
+        steps = steps[np.isfinite(steps)]
+        return float(np.median(steps)) if len(steps) else np.inf
+
+    as_read, swapped = typical_step(first, second), typical_step(second, first)
+    if swapped < 0.7 * as_read:
+        names = '", "'.join(["frame", "id", *request.coordinates])
+        raise request.error(
+            "the first column seems to hold the frame and the second the id, as in the ETH and "
+            f'UCY files. If so, set columns = ["{names}"]. If not, name them in their own order.'
+        )
+
+
+def _stated_unit(lines: list[str]) -> float | None:
+    for pattern in (_HEADING_UNIT, _PROSE_UNIT):
+        for line in lines:
+            if match := pattern.search(line):
+                word = match[1].lower()
+                return _METRES.get(word) or {"c": 0.01, "m": 0.001 if "ll" in word else 1}[word[0]]
+    return None

@@ -1,0 +1,161 @@
+"""Assembly of UFL forms, for forms that are assembled thousands of times."""
+
+import ctypes
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+from petsc4py import PETSc
+
+from femfg.arrays import Array, Indices
+from femfg.fem.kernels import compile_kernel
+from femfg.fem.scatter import Scatter
+from femfg.fem.space import NodalSpace
+from femfg.runtime import clock
+
+#: The kernels take up to this many steps at once.
+LANES = 8
+#: The time is the first entry of the constant that has this name.
+TIMED = "timed"
+
+
+class Kernel:
+    """A form over the cells, as a function of the fields that are given for `inputs`.
+
+    Its other coefficients and its constants are read afresh at each call. With `times`, each field
+    has a row for each of them, and so has the result. The form is compiled at its first use.
+    """
+
+    def __init__(
+        self, space: NodalSpace, form: ufl.Form, inputs: Sequence[dolfinx.fem.Function] = ()
+    ) -> None:
+        self._space, self._form, self._inputs = space, form, list(inputs)
+        self._constants = [constant.value.reshape(-1) for constant in form.constants()]
+        starts = np.cumsum([0, *map(len, self._constants)])
+        timed = [getattr(constant, "name", "") == TIMED for constant in form.constants()]
+        self._time_slots = starts[:-1][timed]
+
+    def local_integral(self, *fields: Array, times: Array | None = None) -> Array:
+        """A form with no argument, over this rank's cells."""
+        return self.run(fields, times, self._space.into_number)[..., 0]
+
+    def vector(self, *fields: Array, times: Array | None = None) -> Array:
+        space = self._space
+        return space.accumulate(self.run(fields, times, space.into_nodes))
+
+    def cell_matrices(self, *fields: Array) -> Array:
+        """The entries that `Pattern.fill` sums."""
+        return self.run(fields, None, self._space.side_by_side)
+
+    def local_matrix(self, *fields: Array) -> scipy.sparse.csr_array:
+        return self._space.local_matrix(self.cell_matrices(*fields))
+
+    def run(
+        self, fields: Sequence[Array], times: Array | None, scatter: Scatter,
+        out: Array | None = None, start: tuple[Array, Array, Array] | None = None,
+    ) -> Array:  # fmt: skip
+        """Sum the cells' tensors, into `out` or a new array.
+
+        The sums may `start` from a + shift × b, given as a, b and a shift for each time.
+        """
+        space, (loop, used, gather) = self._space, self._compiled
+        constants = np.concatenate([*self._constants, [0.0]])
+        if times is not None:
+            constants = np.tile(constants, (len(times), 1))
+            constants[:, self._time_slots] = times[:, None]
+        if out is None:
+            out = np.empty((*constants.shape[:-1], scatter.width))
+        rows = [constants]
+        for source in used:
+            rows += [source] if isinstance(source, np.ndarray) else self._parts(fields[source])
+        table = np.array([_describe(array) for array in (*rows, out)], np.int64)
+        room = LANES * (int(table[:-1, 2].sum()) + scatter.room + 1)
+        if len(space.scratch) < room:
+            space.scratch = np.empty(room)
+        corners = space.mesh.corners
+        loop(
+            1 if times is None else len(times), corners.ctypes.data, 3 * corners.shape[1],
+            table.ctypes.data, len(rows), gather.ctypes.data, scatter.record.ctypes.data,
+            table[-1].ctypes.data,
+            *([part.ctypes.data for part in start] if start else [None] * 3),
+            space.scratch.ctypes.data,
+        )  # fmt: skip
+        return out
+
+    def _parts(self, field: Array) -> list[Array]:
+        """The loop puts them side by side."""
+        space = self._space
+        return [as_rows(field)] + ([space.halo.ghosts(field)] if space.comm.size > 1 else [])
+
+    @cached_property
+    @clock.paused()
+    def _compiled(self) -> tuple[Any, list[Any], Indices]:
+        """The loop; for each coefficient, its place in `inputs` or its values; the gather."""
+        library, positions = compile_kernel(self._space.comm, self._form)
+        size, address = ctypes.c_int64, ctypes.c_void_p
+        library.cell_loop.argtypes = [size, address, size, address, size, *[address] * 7]
+        coefficients = [self._form.coefficients()[i] for i in positions]
+        places = {id(function): place for place, function in enumerate(self._inputs)}
+        starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
+        tables = [_cell_entries(f) + start for f, start in zip(coefficients, starts, strict=False)]
+        gather = np.hstack([self._space.cell_nodes[:, :0], *tables]).astype(np.int32, order="C")
+        return library.cell_loop, [places.get(id(f), f.x.array) for f in coefficients], gather
+
+
+def as_rows(array: Array) -> Array:
+    """With the entries of each row next to each other."""
+    if array.dtype == float and array.strides[-1] == 8:
+        return array
+    return np.ascontiguousarray(array, float)
+
+
+def _describe(array: Array) -> tuple[int, int, int]:
+    """As the C loop's `Rows`."""
+    return array.ctypes.data, array.strides[0] // 8 if array.ndim > 1 else 0, array.shape[-1]
+
+
+class Pattern:
+    """The sparsity that all matrices on a space share."""
+
+    def __init__(self, space: NodalSpace) -> None:
+        nodes = space.global_numbers(space.cell_nodes).astype(PETSc.IntType)
+        width = nodes.shape[1]
+        self._matrix = sparse_matrix(space, np.repeat(nodes, width), np.tile(nodes, width).ravel())
+
+    def fill(self, cell_matrices: Array) -> PETSc.Mat:
+        """Sum cell matrices into a matrix that the next call overwrites."""
+        self._matrix.setValuesCOO(cell_matrices, PETSc.InsertMode.INSERT_VALUES)
+        return self._matrix
+
+    def matrix(self, cell_matrices: Array) -> PETSc.Mat:
+        return self.fill(cell_matrices).duplicate(copy=True)
+
+
+def distributed(space: NodalSpace, local: scipy.sparse.sparray) -> PETSc.Mat:
+    """The sum of every rank's matrix over its nodes and their ghosts."""
+    entries, number = local.tocoo(), space.global_numbers
+    matrix = sparse_matrix(space, number(entries.row), number(entries.col))
+    matrix.setValuesCOO(entries.data)
+    return matrix
+
+
+def sparse_matrix(space: NodalSpace, rows: Indices, columns: Indices) -> PETSc.Mat:
+    """A matrix with room at these global positions, for `setValuesCOO` to fill."""
+    sizes = (space.size, space.dofs)
+    matrix = PETSc.Mat().create(space.comm)
+    matrix.setSizes((sizes, sizes))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    return matrix
+
+
+def _cell_entries(function: dolfinx.fem.Function) -> Indices:
+    """For each cell, the entries of `function.x.array` in the order that a kernel expects."""
+    dofmap = function.function_space.dofmap
+    nodes = dofmap.list.reshape(-1, dofmap.dof_layout.num_dofs)
+    entries = dofmap.bs * nodes[:, :, None] + np.arange(dofmap.bs)
+    return entries.reshape(len(nodes), nodes.shape[1] * dofmap.bs)

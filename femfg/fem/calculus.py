@@ -1,0 +1,124 @@
+"""Integrals, norms, and the mass and stiffness matrices of a space."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from femfg.arrays import Array
+from femfg.fem.algebra import (
+    Inverse,
+    Operator,
+    Options,
+    factorizable,
+    factorization,
+    make_ksp,
+)
+from femfg.fem.assembly import Kernel, Pattern
+from femfg.fem.circulant import (
+    CirculantInverse,
+    Transform,
+    fourier_transform,
+    is_circulant,
+)
+from femfg.fem.cosine import CosineInverse, CosineTransform, has_cosines
+from femfg.fem.space import NodalSpace
+from femfg.runtime import parallel
+
+_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0}
+
+
+class Calculus:
+    """With `lumped`, terms without derivatives are integrated at the vertices."""
+
+    def __init__(self, space: NodalSpace, lumped: bool = False) -> None:
+        self.space, self.comm, self.lumped = space, space.comm, lumped
+        mesh = space.mesh.dolfinx
+        # A fixed rule, because UFL's estimate for a general H or F can be arbitrarily high.
+        degree = 2 * space.degree + (space.degree > 1)
+        #: For terms in gradients, which for degree 1 are constant on a cell.
+        self.dx = ufl.dx(mesh, degree=1 if space.degree == 1 else degree)
+        #: For terms in values.
+        self.dx_mass = (
+            ufl.dx(mesh, scheme="vertex", degree=1) if lumped else ufl.dx(mesh, degree=degree)
+        )
+        self.pattern = Pattern(space)
+        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        self._mass = Kernel(space, u * v * self.dx_mass)
+        self._stiffness = Kernel(space, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        self.mass = Operator(self.pattern.matrix(self._mass.cell_matrices()))
+        self.stiffness = Operator(self.pattern.matrix(self._stiffness.cell_matrices()))
+        #: The integral of each basis function.
+        self.weights = self.mass(np.ones(space.size))
+        self.volume = self.integral(np.ones(space.size))
+
+    def integral(self, field: Array) -> float:
+        return parallel.dot(self.comm, self.weights, field)
+
+    def norm(self, field: Array) -> float:
+        """The L² norm."""
+        return float(np.sqrt(abs(parallel.dot(self.comm, field, self.mass(field)))))
+
+    def rms(self, field: Array) -> float:
+        return self.norm(field) / float(np.sqrt(self.volume))
+
+    def mean(self, field: Array) -> float:
+        return self.integral(field) / self.volume
+
+    @cached_property
+    def nodal_volumes(self) -> Array:
+        """Positive weights that make a sum over the nodes equivalent to an integral."""
+        diagonal = self.mass.matrix.getDiagonal()
+        return diagonal.array_r * (self.volume / diagonal.sum())
+
+    @cached_property
+    def local_mass(self) -> csr_array:
+        """Summed over this rank's cells alone, for products with many fields at once."""
+        return self._mass.local_matrix()
+
+    @cached_property
+    def local_stiffness(self) -> csr_array:
+        return self._stiffness.local_matrix()
+
+    @cached_property
+    def inverse_mass(self) -> Inverse:
+        if self.space.dofs <= 5_000 or self._fourier:
+            return self.inverse(self.mass.matrix, "mass_")
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+        return Inverse(make_ksp(self.mass.matrix, "mass_", options))
+
+    def inverse(self, matrix: PETSc.Mat, prefix: str) -> Inverse:
+        """Solves with a positive combination of M and K, to round-off."""
+        exact = (
+            self._fourier or factorizable(self.space)
+        ) and f"{prefix}pc_type" not in PETSc.Options()
+        options = {"ksp_type": "preonly"} if exact else {"ksp_type": "cg", "ksp_rtol": 1e-13}
+        return Inverse(self.preconditioned(matrix, prefix, options))
+
+    def preconditioned(
+        self, matrix: PETSc.Mat, prefix: str, options: Options, roughly: bool = False
+    ) -> PETSc.KSP:
+        """A solver with the fastest preconditioner for a positive combination of M and K.
+
+        Unless a rough one will do, it is exact where that is affordable.
+        """
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        if f"{prefix}pc_type" not in PETSc.Options():
+            if roughly and self._cosines:
+                return make_ksp(matrix, prefix, options, CosineInverse(self._cosines, matrix))
+            if self._fourier:
+                return make_ksp(matrix, prefix, options, CirculantInverse(self._fourier, matrix))
+        method = factorization(self.space, "cholesky") if factorizable(self.space) else _MULTIGRID
+        return make_ksp(matrix, prefix, {**options, **method})
+
+    @cached_property
+    def _cosines(self) -> CosineTransform | None:
+        worthwhile = self.space.dofs > 1_500 and has_cosines(self.space)
+        return CosineTransform(self.space, self.mass.matrix) if worthwhile else None
+
+    @cached_property
+    def _fourier(self) -> Transform | None:
+        worthwhile = self.space.dofs > 1_500 and is_circulant(self.space)
+        return fourier_transform(self.space, self.mass.matrix) if worthwhile else None

@@ -1,0 +1,66 @@
+"""A smooth density from the positions of agents."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.case.tracks import Tracks
+from femfg.errors import InputError
+from femfg.fem.algebra import combine
+from femfg.fem.calculus import Calculus
+from femfg.fem.sampling import Sampler
+
+#: A measured position may lie this many cell heights beyond a wall.
+STRAY = 0.3
+#: This many implicit steps of the heat equation come close to a Gaussian kernel.
+_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """Those who are there when the tracks start."""
+
+    density: Array
+    agents: int
+    time: float
+    #: The standard deviation of the kernel.
+    width: float
+
+
+def first_crowd(calculus: Calculus, tracks: Tracks) -> Crowd:
+    """Smoothed by diffusion, so that nobody is lost through a wall."""
+    space, domain = calculus.space, calculus.space.domain
+    time, points = _first_positions(tracks)
+    points = domain.wrap(points)
+    sampler = Sampler.at(space, points, STRAY)
+    points = points[~np.isnan(sampler.collect(np.zeros(len(sampler.mine))))]
+    if not len(points):
+        raise InputError(
+            f"{tracks.source}: nobody is in the room at t = {time:g}, so there is no initial "
+            'density. Set game.initial_density: for an empty room, to 0 with mass = "as given".'
+        )
+    # Silverman's rule, narrowed because a crowd is not one Gaussian.
+    spread = np.sqrt(points.var(axis=0).mean()) or 0.1 * domain.size.max()
+    width = 0.6 * spread * len(points) ** (-1 / (domain.dimension + 4))
+    width = max(width, (calculus.volume / space.dofs) ** (1 / domain.dimension))
+    heat = combine(
+        (1.0, calculus.mass.matrix), (width**2 / (2 * _STEPS), calculus.stiffness.matrix)
+    )
+    smooth = calculus.inverse(heat, "smoothing_")
+    density = smooth(sampler.spread(np.ones(len(sampler.mine))))
+    for _ in range(_STEPS - 1):
+        density = smooth(calculus.mass(density))
+    return Crowd(density.clip(0), len(points), time, float(width))
+
+
+def _first_positions(tracks: Tracks) -> tuple[float, Array]:
+    """Where each agent is first seen, if that is at t = 0 or when the recording starts."""
+    after = np.flatnonzero(tracks.times >= 0)
+    if not len(after):
+        raise InputError(f"{tracks.source}: all times lie before t = 0.")
+    ids, times = tracks.ids[after], tracks.times[after]
+    same = np.diff(ids) == 0
+    spacing = np.median(np.diff(times)[same]) if same.any() else 0.0
+    first = np.r_[True, ~same] & (times <= times.min() + 0.99 * spacing)
+    return float(times.min()), tracks.points[after[first]]

@@ -1,0 +1,45 @@
+"""Where the entries of the cells' tensors are summed, so that the sums stay in the cache."""
+
+import numpy as np
+
+from femfg.arrays import Indices
+
+_PIECE = 256
+
+
+class Scatter:
+    """Adds entry i of cell c to entry `places[c, i]` of a result of this `width`.
+
+    The result is cut into pieces. A piece has a slot in the work space only from the first cell
+    that adds to it to the last, which on a well-numbered mesh is a short while.
+    """
+
+    def __init__(self, places: Indices, width: int) -> None:
+        self.width, count = width, -(-width // _PIECE)
+        pieces, offsets = np.divmod(places.astype(np.int32).ravel(), _PIECE)
+        cells = np.repeat(np.arange(len(places)), places.shape[1])
+        first, last = np.full(count, len(places)), np.zeros(count, int)
+        np.minimum.at(first, pieces, cells)
+        np.maximum.at(last, pieces, cells + 1)
+        order = np.argsort(last, kind="stable")
+        slots = _PIECE * _share_slots(np.minimum(first, last - 1), last, order)
+        starts = _PIECE * np.arange(count)
+        ends = np.minimum(starts + _PIECE, width)
+        self._pieces = np.column_stack([last, starts, ends, slots])[order].astype(np.int64)
+        self._places = slots.astype(np.int32)[pieces] + offsets
+        #: How many sums are held at once.
+        self.room = int((slots + ends - starts).max(initial=0))
+        pointers = self._places.ctypes.data, self._pieces.ctypes.data
+        #: As cell_loop.c's `Scatter`.
+        self.record = np.array([*pointers, count, self.room], np.int64)
+
+
+def _share_slots(first: Indices, last: Indices, by_last: Indices) -> Indices:
+    """A slot for each piece. It takes over that of a piece whose cells all come before its own."""
+    slots, freed, used = np.empty(len(first), int), 0, 0
+    for piece in np.argsort(first, kind="stable"):
+        if last[by_last[freed]] <= first[piece]:
+            slots[piece], freed = slots[by_last[freed]], freed + 1
+        else:
+            slots[piece], used = used, used + 1
+    return slots

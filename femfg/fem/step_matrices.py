@@ -1,0 +1,114 @@
+"""A matrix for each of many time steps. Their entries are the rows of one array."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from femfg.arrays import Array, Indices, Mask
+from femfg.fem.algebra import python_matrix
+from femfg.fem.assembly import Kernel
+from femfg.fem.calculus import Calculus
+from femfg.fem.diagonals import Banded, Diagonals
+from femfg.fem.scatter import Scatter
+from femfg.runtime.options import defaults
+
+
+class StepMatrices:
+    """Each is a bilinear form + εK + M/τ, with the rows and columns of `fixed` nodes decoupled.
+
+    A row of the array holds the `Diagonals`, if any; then PETSc's two blocks, those of this rank's
+    columns and of the others; and then what this rank's cells add to other ranks' rows.
+    """
+
+    def __init__(self, calculus: Calculus, fixed: Mask | None, banded: bool) -> None:
+        """Matrices that are `banded` multiply faster, but can do nothing else."""
+        self._space = space = calculus.space
+        starts, columns, mass = calculus.mass.matrix.getValuesCSR()
+        first, last = space.layout.local_range
+        own = (first <= columns) & (columns < last)
+        rows = np.repeat(np.arange(space.size), np.diff(starts))
+        self._diagonals = Diagonals(space.comm, rows[own], columns[own] - first) if banded else None
+        in_band = np.flatnonzero(own)[self._diagonals.entries if self._diagonals else slice(0)]
+        in_own_block = own.copy()
+        in_own_block[in_band] = False
+        order = np.r_[in_band, np.flatnonzero(in_own_block), np.flatnonzero(~own)]
+        self._blocks = [
+            (np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype), columns[kept] - offset)
+            for kept, offset in ((in_own_block, first), (~own, 0))
+        ]
+        self._cuts = np.cumsum([len(in_band), in_own_block.sum(), (~own).sum()])
+        rows += first
+        self._keys, self._places = rows * space.dofs + columns, np.empty_like(order)
+        self._places[order] = np.arange(len(order))
+        self._scatter = self._plan_scatter(len(columns))
+        self._mass, self._stiffness = (
+            np.pad(entries[order], (0, self.width - len(order)))
+            for entries in (mass, calculus.stiffness.matrix.getValuesCSR()[2])
+        )
+        self._cleared = np.empty(0, int)
+        if fixed is not None:
+            marked = space.comm.allgather(first + np.flatnonzero(fixed))
+            touched = fixed[rows - first] | np.isin(columns, np.concatenate(marked))
+            self._cleared = self._places[touched & (rows != columns)]
+            self._kept = self._places[touched & (rows == columns)]
+        self._fixed = fixed
+        del self._keys, self._places
+        self.banded, self.mass = banded, self._wrap(self._mass)
+
+    def allocate(self, count: int) -> None:
+        self._entries = np.zeros((count, self.width))
+        self.matrices = [self._wrap(row) for row in self._entries]
+
+    def fill(
+        self, slots: slice, form: Kernel, fields: Sequence[Array], times: Array, diffusion: float,
+        tau: Array,
+    ) -> None:  # fmt: skip
+        entries, base = self._entries[slots], diffusion * self._stiffness
+        form.run(fields, times, self._scatter, entries, (base, self._mass, 1 / tau))
+        parcels = self._space.comm.alltoall([entries[:, part] for part in self._outgoing])
+        for places, parcel in zip(self._incoming, parcels, strict=True):
+            entries[:, places] += parcel
+        if self._fixed is not None:
+            entries[:, self._cleared] = 0.0
+            entries[:, self._kept] = base[self._kept] + self._mass[self._kept] / tau[:, None]
+        for matrix in self.matrices[slots]:
+            matrix.stateIncrease()
+
+    def _plan_scatter(self, size: int) -> Scatter:
+        """Where each entry of each cell goes."""
+        space, comm = self._space, self._space.comm
+        nodes = space.global_numbers(space.cell_nodes).astype(np.int64)
+        keys = space.dofs * nodes[:, :, None] + nodes[:, None]
+        ghostly = np.broadcast_to((space.cell_nodes >= space.size)[:, :, None], keys.shape)
+        foreign, slots = np.unique(keys[ghostly], return_inverse=True)
+        scatter = np.empty(keys.shape, np.int32)
+        scatter[~ghostly], scatter[ghostly] = self._find(keys[~ghostly]), size + slots
+        firsts = np.array([*comm.allgather(space.layout.local_range[0]), space.dofs], np.int64)
+        cuts = np.searchsorted(foreign, space.dofs * firsts)
+        self._outgoing = [slice(size + a, size + b) for a, b in itertools.pairwise(cuts)]
+        self._incoming = [
+            self._find(asked) for asked in comm.alltoall(np.split(foreign, cuts[1:-1]))
+        ]
+        #: The entries of one step.
+        self.width = size + len(foreign)
+        return Scatter(scatter.reshape(len(nodes), nodes.shape[1] ** 2), self.width)
+
+    def _find(self, keys: Indices) -> Indices:
+        return self._places[np.searchsorted(self._keys, keys)]
+
+    def _wrap(self, row: Array) -> PETSc.Mat:
+        space, (own, (starts, columns)) = self._space, self._blocks
+        band, own_values, other_values, _ = np.split(row, self._cuts)
+        sizes = (space.size, space.dofs)
+        arrays: Any = (*own, own_values)
+        if space.comm.size > 1:  # PETSc may renumber the other ranks' columns in place.
+            arrays = arrays, (starts, columns.copy(), other_values)
+        # PETSc would take the empty rows that the diagonals leave for groups of equal rows.
+        with defaults({"mat_no_inode": True} if self._diagonals else {}):
+            matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.comm)
+        if self._diagonals is None:
+            return matrix
+        return python_matrix(matrix, Banded(self._diagonals, band, matrix))

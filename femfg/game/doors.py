@@ -1,0 +1,151 @@
+"""Exits and entrances in the finite element space.
+
+An exit fixes u and m at its nodes, so the Fokker–Planck operator stays the transpose of the HJB
+operator on the others. An entrance is a source of the Fokker–Planck equation.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from femfg.arrays import Array, Mask
+from femfg.case.boundary import FORMULAS, Boundary
+from femfg.case.formula import Formula
+from femfg.case.game import AXES
+from femfg.case.spelling import spell
+from femfg.case.triangulation import Triangulation
+from femfg.errors import InputError
+from femfg.fem.calculus import Calculus
+from femfg.fem.facets import Facets
+from femfg.fem.time_grid import TimeGrid
+from femfg.runtime import parallel
+
+
+@dataclass(frozen=True, eq=False)
+class Door:
+    name: str
+    block: Boundary
+    #: Which of this rank's boundary facets, and which of its nodes, the block claims.
+    facets: Mask
+    nodes: Mask
+
+
+class Doors:
+    def __init__(
+        self, calculus: Calculus, blocks: Sequence[Boundary], parameters: Mapping[str, float]
+    ) -> None:
+        self._space, self._parameters = calculus.space, dict(parameters)
+        self._formulas: dict[tuple[str, str], Formula] = {}
+        self.doors: list[Door] = []
+        if blocks:
+            self.facets = Facets(self._space, calculus.lumped)
+        for number, block in enumerate(blocks, 1):
+            self.doors.append(self._claim(f"boundary[{number}]", block))
+        self.exits = [door for door in self.doors if door.block.kind == "exit"]
+        self.entrances = [door for door in self.doors if door.block.kind == "entrance"]
+        #: The nodes on exits, or None if there is no exit.
+        self.fixed: Mask | None = (
+            np.any([door.nodes for door in self.exits], axis=0) if self.exits else None
+        )
+
+    def values(self, key: str, time: float) -> Array:
+        """The cost or the density at the `fixed` nodes."""
+        field = self._space.zeros()
+        for door in self.exits:
+            if getattr(door.block, key) is not None:
+                field[door.nodes] = self._evaluate(door, key, self._space.points[door.nodes], time)
+        return field[self.fixed]
+
+    def stages(self, key: str, grid: TimeGrid, start: Array, backward: bool) -> Array | None:
+        """The stage values at the `fixed` nodes that take `start` through `values` at each node."""
+        if self.fixed is None:
+            return None
+        stages, current = np.empty((len(grid), self.fixed.sum())), start[self.fixed]
+        for n in reversed(range(len(grid))) if backward else range(len(grid)):
+            following = self.values(key, grid.times[n + (not backward)])
+            stages[n], current = current + grid.theta[n] * (following - current), following
+        return stages
+
+    def exit_points(self) -> Array:
+        """Points all over the exits, the same on every rank."""
+        corners = self.facets.corners[np.any([door.facets for door in self.exits], axis=0)]
+        lattice = np.indices((4,) * corners.shape[1]).reshape(corners.shape[1], -1).T + 0.5
+        points = (lattice / lattice.sum(axis=1, keepdims=True)) @ corners
+        return np.concatenate(self._space.comm.allgather(points.reshape(-1, corners.shape[2])))
+
+    def flux(self, door: Door, time: float) -> Array:
+        """At the quadrature points of an entrance's facets."""
+        return self._evaluate(door, "flux", self.facets.points[door.facets], time)
+
+    def inflow(self, time: float) -> Array:
+        """∫ flux v over the entrances."""
+        flux = np.zeros(self.facets.weights.shape)
+        for door in self.entrances:
+            flux[door.facets] = self.flux(door, time)
+        return self.facets.load(flux)
+
+    def _evaluate(self, door: Door, key: str, points: Array, time: float) -> Array:
+        values = self._formula(door.block, key, points, time)
+        lowest = -1e-12 * np.abs(values).max(initial=0) if key != "cost" else -np.inf
+        bad = ~(np.isfinite(values) & (values >= lowest))
+        if parallel.anywhere(self._space.comm, bad):
+            first = self._first(np.column_stack([points[bad], values[bad]]))
+            raise InputError(
+                f"{door.name}.{key}: it is {first[-1]:.3g} at {spell(first[:-1])} and "
+                f"t = {time:g}, but must be finite{' and not negative' * (key != 'cost')}."
+            )
+        return values
+
+    def _formula(self, block: Boundary, key: str, points: Array, time: float) -> Array:
+        text = getattr(block, key)
+        if (key, text) not in self._formulas:
+            self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self._parameters])
+        formula = self._formulas[key, text]
+        place = dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
+        return np.broadcast_to(formula(self._parameters | place | {"t": time}), points.shape[:-1])
+
+    def _claim(self, name: str, block: Boundary) -> Door:
+        comm, midpoints = self._space.comm, self.facets.corners.mean(axis=1)
+        if block.name is None:
+            facets = self._formula(block, "where", midpoints, 0.0) > 0
+        else:
+            facets = self._group(name, block.name, midpoints)
+        if not parallel.anywhere(comm, facets):
+            raise InputError(f"{name}: it claims no facet of the boundary. {self._hint(block)}")
+        for other in self.doors:
+            if parallel.anywhere(comm, both := facets & other.facets):
+                raise InputError(
+                    f"{name} and {other.name} both claim the facet at "
+                    f"{spell(self._first(midpoints[both]))}. Narrow one of them."
+                )
+        return Door(name, block, facets, self.facets.nodes_of(facets))
+
+    def _group(self, name: str, group: str, midpoints: Array) -> Mask:
+        from scipy.spatial import KDTree
+
+        domain = self._space.domain
+        groups = domain.cells.groups if isinstance(domain.cells, Triangulation) else {}
+        if not isinstance(domain.cells, Triangulation) or group not in groups:
+            known = f"Its groups are {', '.join(groups)}" if groups else "Use where in its place"
+            raise InputError(f'{name}.name: the mesh has no boundary group "{group}". {known}.')
+        distances, _ = KDTree(domain.cells.points[groups[group]].mean(axis=1)).query(midpoints)
+        return np.asarray(distances < 1e-8 * domain.size.max())
+
+    def _hint(self, block: Boundary) -> str:
+        comm, midpoints = self._space.comm, self.facets.corners.mean(axis=1)
+        if not parallel.anywhere(comm, len(midpoints)):
+            return "The domain has none, as it is periodic: set space.periodic to false."
+        if block.name is not None:
+            return "The group lies inside the mesh, or on a periodic side."
+        box = " × ".join(
+            f"[{-parallel.largest(comm, -x):.10g}, {parallel.largest(comm, x):.10g}]"
+            for x in midpoints.T
+        )
+        return (
+            f"where is tested at the midpoints of the facets, which lie in {box}. Leave a margin, "
+            "and make the mesh finer than the door."
+        )
+
+    def _first(self, rows: Array) -> Array:
+        return np.concatenate(self._space.comm.allgather(rows[:1]))[0]

@@ -1,0 +1,128 @@
+"""The initial density and the terminal cost in the finite element space."""
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from femfg.arrays import Array
+from femfg.case.game import variables
+from femfg.case.spelling import spell
+from femfg.case.tracks import Tracks
+from femfg.data.problem import Problem
+from femfg.data.readings import Readings
+from femfg.errors import InputError
+from femfg.fem.assembly import Kernel
+from femfg.fem.calculus import Calculus
+from femfg.fem.crowd import Crowd, first_crowd
+from femfg.fem.space import NodalSpace
+from femfg.fem.time_grid import Trajectory
+from femfg.fem.transfer import Transfer
+from femfg.game.forms import Forms
+from femfg.runtime import parallel
+
+
+class InitialDensity:
+    """m₀. It is projected, except where only nodal values keep it non-negative."""
+
+    def __init__(self, problem: Problem, calculus: Calculus, transfer: Transfer) -> None:
+        space, mass = calculus.space, problem.case.game.mass
+        source = problem.fields.get("initial_density")
+        tracks = [data for data in problem.data if isinstance(data, Tracks)]
+        #: The agents that it was smoothed from, if the case gives no initial density.
+        self.crowd: Crowd | None = None
+        if source is None and problem.case.time.stationary:
+            source = "1"
+        elif source is None:
+            self.crowd = first_crowd(calculus, tracks[0])
+            source = space.function(self.crowd.density)
+            mass = mass if isinstance(mass, float) else self.crowd.agents
+
+        #: The space in which the terminal cost sees it.
+        self.fine_space = space if calculus.lumped else transfer.rich
+        unscaled = transfer.interpolate("initial_density", source, self.fine_space)
+        if self.crowd is None:
+            _check_sign(self.fine_space, unscaled)
+        field = unscaled if calculus.lumped else transfer.project(unscaled, "L2")
+        self.mass = calculus.integral(field) if mass == "as given" else float(mass or 1)
+        fed = any(block.flux or block.density for block in problem.case.game.boundary)
+        if self.mass == 0 and fed and not parallel.anywhere(space.comm, unscaled):
+            self.field, self.fine = field, unscaled
+            return
+        self.fine = unscaled * (self.mass / _mass(calculus, field))
+        if space.degree == 1:
+            field = transfer.interpolate("initial_density", source)
+        self.field = field * (self.mass / _mass(calculus, field))
+
+
+class TerminalCost:
+    """u(·, T), projected in H¹; or in L², if it depends on the final density."""
+
+    def __init__(
+        self, problem: Problem, calculus: Calculus, transfer: Transfer, forms: Forms,
+        initial: InitialDensity,
+    ) -> None:  # fmt: skip
+        self._calculus, self._transfer, self._initial = calculus, transfer, initial
+        self._source, space = problem.fields["terminal_cost"], calculus.space
+        #: The names that it depends on.
+        self.variables = variables(problem.case.game, "terminal_cost")
+        self._fixed: Array | None = None
+        if "m" in self.variables:
+            first, final = initial.fine_space.function(initial.fine), space.function()
+            cost = forms.terminal_cost(first, final, ufl.TestFunction(space.V))
+            self._cost = Kernel(space, cost, [final])
+            self._slope = Kernel(space, ufl.derivative(cost, final), [final])
+
+    def __call__(self, density: Trajectory) -> Array:
+        if "m" in self.variables:
+            return self._calculus.inverse_mass(self._cost.vector(density[-1]))
+        if self._fixed is None:
+            self._fixed = self._represent()
+        return self._fixed
+
+    def forget(self) -> None:
+        """Take note that a parameter has changed."""
+        self._fixed = None
+
+    def slope(self, density: Trajectory) -> scipy.sparse.csr_array | None:
+        """The local matrix of ∂(M u_T)/∂m(T), which is symmetric."""
+        return self._slope.local_matrix(density[-1]) if "m" in self.variables else None
+
+    def pull_back(self, dual: Array, density: Trajectory) -> Array:
+        """Turn a derivative with respect to u(T) into one with respect to m(T)."""
+        if (slope := self.slope(density)) is None:
+            return np.zeros_like(dual)
+        space = self._calculus.space
+        return space.accumulate(slope @ space.with_ghosts(self._calculus.inverse_mass(dual)))
+
+    def _represent(self) -> Array:
+        transfer, initial, lumped = self._transfer, self._initial, self._calculus.lumped
+        if isinstance(self._source, Readings) and not lumped:
+            return transfer.represent("terminal_cost", self._source, "H1")
+        values = transfer.interpolate(
+            "terminal_cost", self._source, initial.fine_space, m0=initial.fine
+        )
+        return values if lumped else transfer.project(values, "H1")
+
+
+def _mass(calculus: Calculus, density: Array) -> float:
+    mass = calculus.integral(density)
+    if not 0 < mass < np.inf:
+        raise InputError(
+            "game.initial_density: it has no mass on this mesh. It must be positive somewhere, "
+            'over more than a cell. An empty room needs mass = "as given" and an entrance.'
+        )
+    return mass
+
+
+def _check_sign(space: NodalSpace, values: Array) -> None:
+    floor = -1e-10 * parallel.largest(space.comm, np.abs(values))
+    lowest = min(
+        space.comm.allgather(
+            (values.min(), spell(space.points[values.argmin()])) if len(values) else (np.inf, "")
+        )
+    )
+    if lowest[0] < floor:
+        raise InputError(
+            f"game.initial_density: a density cannot be negative, but it is {lowest[0]:.3g} "
+            f"at {lowest[1]}."
+        )

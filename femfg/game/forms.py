@@ -1,0 +1,64 @@
+"""The weak forms of the game: the one definition of its equations.
+
+The policy is stored as a value function w, with q = H_p(∇w) and L(q) = q·∇w − H(∇w), so no
+Legendre transform is needed. If H depends on the density, a `crowd` is frozen along with w.
+With M the mass matrix, K the stiffness matrix and
+
+    A(w) = εK + C(w),     C(w) from `transport`,     f(w, m) from `source`,
+
+the linearised HJB equation is −M u′ + A u = f + M b. The Fokker–Planck equation is its transpose,
+M m′ + Aᵀ m = 0. C maps constants to zero, so mass is conserved, and walls reflect.
+"""
+
+from typing import Any
+
+import ufl
+
+from femfg.fem.calculus import Calculus
+from femfg.game.coefficients import Coefficients
+from femfg.game.hamiltonian import Hamiltonian
+from femfg.game.upwind import Upwind
+
+
+class Forms:
+    """Builds forms from UFL operands, any of which may be a test or a trial function."""
+
+    def __init__(
+        self, calculus: Calculus, coefficients: Coefficients, hamiltonian: Hamiltonian
+    ) -> None:
+        self._term, self.hamiltonian = coefficients.term, hamiltonian
+        self._dx, self._dx_mass, mesh = calculus.dx, calculus.dx_mass, calculus.space.mesh.dolfinx
+        self._upwind = Upwind(mesh, self._dx, coefficients.epsilon) if calculus.lumped else None
+
+    def policy(self, w: Any, crowd: Any) -> Any:
+        """q = H_p(∇w, crowd)."""
+        return self.hamiltonian.legendre(ufl.grad(w), crowd)[0]
+
+    def coupling(self, m: Any, ms: Any) -> Any:
+        """F(m)."""
+        return self._term("coupling", m=m, ms=ms)
+
+    def transport(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
+        """∫ (q·∇u) v."""
+        q = self.policy(w, crowd)
+        if self._upwind:
+            return self._upwind.transport(q, u, v)
+        return ufl.dot(q, ufl.grad(u)) * v * self._dx
+
+    def source(self, w: Any, crowd: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
+        """∫ (L(q, m) + F(m)) v."""
+        q, lagrangian = self.hamiltonian.legendre(ufl.grad(w), crowd, m)
+        form = lagrangian * v * self._dx + self.coupling(m, ms) * v * self._dx_mass
+        if self._upwind:
+            _, at_rest = self.hamiltonian.legendre(ufl.as_vector([0.0] * len(q)), crowd, m)
+            form += self._upwind.shift(q, lagrangian - at_rest, v)
+        return form
+
+    def terminal_cost(self, m0: Any, m: Any, v: Any) -> ufl.Form:
+        """∫ u_T v, for a cost that depends on the final density."""
+        return self._term("terminal_cost", m0=m0, m=m) * v * self._dx_mass
+
+    def policy_distance(self, u: Any, m: Any, w: Any, crowd: Any) -> ufl.Form:
+        """∫ |H_p(∇u, m) − H_p(∇w, crowd)|²."""
+        difference = self.policy(u, m) - self.policy(w, crowd)
+        return ufl.dot(difference, difference) * self._dx

@@ -1,0 +1,122 @@
+"""The Hamiltonian, its Legendre transform, and the bound on the policy."""
+
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from femfg.arrays import Array
+from femfg.case.game import Game
+from femfg.case.scales import Scales
+from femfg.case.spelling import spell
+from femfg.errors import InputError
+from femfg.fem.space import NodalSpace
+from femfg.fem.transfer import Evaluator
+from femfg.game.coefficients import QUADRATIC, Coefficients
+from femfg.runtime import parallel
+
+#: Moves p off 0, where the derivatives of |p| are 0/0, by far less than round-off elsewhere.
+_NUDGE = 1e-30
+
+
+class Hamiltonian:
+    """H(p, x, m, t), checked to be convex in p."""
+
+    def __init__(
+        self, space: NodalSpace, game: Game, coefficients: Coefficients, scales: Scales
+    ) -> None:
+        self._space, self._coefficients, self._scales = space, coefficients, scales
+        self._dimension, self._cap = space.domain.dimension, None
+        #: Whether H_p is p itself.
+        self.quadratic = game.hamiltonian == QUADRATIC
+        if not self.quadratic:
+            self._check_convex()
+        if game.max_speed is not None:
+            self._cap, self.quadratic = space.function(self._momentum_at(game.max_speed)), False
+
+    def legendre(self, p: Any, crowd: Any, m: Any = None) -> tuple[Any, Any]:
+        """The q that maximises q·p − L(q) over |q| ≤ R in a `crowd`, and L(q) at the density m.
+
+        For an isotropic H, q is H_p at p shortened to the length at which |H_p| = R. L is exact
+        at m = crowd, and right to first order around it.
+        """
+        if not self.quadratic:
+            p = p + ufl.as_vector([_NUDGE] * self._dimension)
+        if self._cap is not None:
+            length = ufl.sqrt(ufl.dot(p, p))
+            p = p * ufl.conditional(length > self._cap, self._cap / length, 1.0)
+        p = ufl.variable(p)
+        q = ufl.diff(self._coefficients.term("hamiltonian", p=p, m=crowd), p)
+        H = self._coefficients.term("hamiltonian", p=p, m=crowd if m is None else m)
+        return q, ufl.dot(q, p) - H
+
+    def _policy_at(self, direction: Array, length: Array | float) -> Array:
+        """H_p(length × direction) at each cell's nodes, with a length for each node."""
+        evaluate, unit, lengths = self._probe
+        unit.value[:] = direction
+        self._space.assign(lengths, np.broadcast_to(length, self._space.size))
+        return evaluate()
+
+    @cached_property
+    def _probe(self) -> tuple[Evaluator, dolfinx.fem.Constant, dolfinx.fem.Function]:
+        unit = dolfinx.fem.Constant(self._space.mesh.dolfinx, np.zeros(self._dimension))
+        lengths = self._space.function()
+        crowd = self._space.function(np.full(self._space.size, self._scales.density))
+        return Evaluator(self._space, self.legendre(lengths * unit, crowd)[0]), unit, lengths
+
+    def _directions(self) -> Array:
+        random = np.random.default_rng(0).standard_normal(
+            (4 * self._dimension - 4, self._dimension)
+        )
+        directions = np.vstack([np.eye(self._dimension), random])
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def _check_convex(self) -> None:
+        """H is convex exactly if H_p is monotone. That is tried along and across rays."""
+        comm, directions = self._space.comm, self._directions()
+        sizes = self._scales.speed * np.geomspace(0.01, 30, 15)
+        rays = [(d, s) for d in directions for s in (*-sizes[::-1], 0.0, *sizes)]
+        bends = np.random.default_rng(1).standard_normal((len(directions), self._dimension))
+        across = [
+            (point, s)
+            for s in sizes[2::3]
+            for d, bend in zip(directions, bends, strict=True)
+            for point in (d, d + 0.1 * bend)
+        ]
+        previous = None
+        for direction, length in rays + across:
+            p, q = length * direction, self._policy_at(direction, length)
+            if parallel.anywhere(comm, np.isnan(q)):
+                raise InputError(f"game.hamiltonian: H_p is not defined at p = {spell(p)}.")
+            if previous is not None:
+                with np.errstate(invalid="ignore"):
+                    growth = (q - previous[1]) @ (p - previous[0])
+                noise = 1e-10 * np.abs(q).sum(axis=-1) * np.abs(p - previous[0]).sum()
+                if parallel.anywhere(comm, growth < -noise):
+                    raise InputError(
+                        f"game.hamiltonian: H is not convex in p between p = {spell(previous[0])} "
+                        f"and {spell(p)}, and policy iteration needs a convex H."
+                    )
+            previous = p, q
+
+    def _momentum_at(self, speed: float) -> Array:
+        """The |p| at which |H_p| reaches `speed`, at each node, by bisection."""
+        space, (first, *others) = self._space, self._directions()
+        for length in (0.3 * self._scales.speed, 3 * self._scales.speed):
+            radial = self._policy_at(first, length) @ first
+            for direction in (-first, *others):
+                error = self._policy_at(direction, length) - radial[..., None] * direction
+                if parallel.anywhere(space.comm, np.abs(error) > 1e-9 * np.abs(radial[..., None])):
+                    raise InputError(
+                        "game.max_speed: the bound needs an isotropic Hamiltonian, one that "
+                        "depends on p through |p| only. Otherwise build the bound into H, "
+                        "by letting it grow linearly."
+                    )
+        low, high = (np.full(space.size, np.log(self._scales.speed) + side) for side in (-25, 25))
+        for _ in range(56):
+            middle = (low + high) / 2
+            slow = space.average(self._policy_at(first, np.exp(middle)) @ first) < speed
+            low, high = np.where(slow, middle, low), np.where(slow, high, middle)
+        return np.exp(low)

@@ -1,0 +1,138 @@
+"""Choosing the solver of each time step, (M/τ + εK + C) x = rhs, and of its transpose."""
+
+import enum
+
+import numpy as np
+from petsc4py import PETSc
+
+from femfg.arrays import Array, Indices, Mask
+from femfg.errors import InputError
+from femfg.fem import algebra
+from femfg.fem.calculus import Calculus
+
+_GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
+#: Iterations after which a preconditioner is judged unfit for the policy,
+_PATIENCE = 40
+#: and those after which it is slower than factors that can be kept.
+_IMPATIENCE = 14
+#: In parallel, each kept factorisation takes communicators, of which MPI has few.
+_MOST_KEPT = 150
+_SMALL = 5_000
+
+
+class Method(enum.IntEnum):
+    """From the cheapest to the most robust."""
+
+    #: GMRES, preconditioned by one inverse of M/τ + εK for all steps of similar length.
+    SHARED = 0
+    #: GMRES with an incomplete factorisation of each step, for when transport dominates.
+    INCOMPLETE = 1
+    #: A factorisation of each step, which in 1D costs no more than a solve.
+    DIRECT = 2
+
+
+class StepSolver:
+    """Moves on to the next `Method` when one fails, unless the user has chosen the solver."""
+
+    def __init__(self, calculus: Calculus, tau: Array, fixed: Mask | None, roomy: bool) -> None:
+        """With `roomy`, there is memory to keep the factors of every step between sweeps."""
+        self._calculus, self._space, self._fixed = calculus, calculus.space, fixed
+        # Steps within a factor of two of each other share a preconditioner.
+        _, self._group = np.unique(np.round(np.log2(tau / tau.max())), return_inverse=True)
+        self._group_tau = np.bincount(self._group, tau) / np.bincount(self._group)
+        self._forget()
+        self._diffusion = self._rtol = 0.0
+        self.iterations = 0
+
+        chosen, space = PETSc.Options().getAll(), self._space
+        self._chosen = any(key in chosen for key in ("ksp_type", "pc_type", "ksp_max_it"))
+        #: Whether the user's options could make a solver claim more than it has done.
+        self.doubted, self._own_rtol = algebra.customized(""), "ksp_rtol" in chosen
+        direct = chosen.get("ksp_type") == "preonly"
+        if direct and chosen.get("pc_type", "lu") not in ("lu", "redundant"):
+            raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
+        few = space.comm.size == 1 or len(tau) <= _MOST_KEPT
+        self._keeps = roomy and few and space.domain.dimension == 2 and algebra.factorizable(space)
+        # Upwinding is there because transport dominates, which a shared preconditioner ignores.
+        small = self._keeps and calculus.lumped and space.dofs <= _SMALL
+        cheap = (space.domain.dimension == 1 or small) and not self._chosen
+        self._first_method = Method.DIRECT if direct or cheap else Method.SHARED
+        self.method = self._first_method
+        #: Whether, until it has to `recover`, it needs nothing of a step's matrix but products.
+        self.only_multiplies = self.method is Method.SHARED and not self.doubted
+
+    def set_diffusion(self, diffusion: float) -> None:
+        if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
+            # Transport that has defeated the first method will do so at a smaller ε too.
+            method = self.method if diffusion < self._diffusion else self._first_method
+            if method is not self.method or method is Method.SHARED:
+                self._forget()
+            self._diffusion, self.method = diffusion, method
+
+    def set_tolerance(self, rtol: float) -> None:
+        """Each solve reduces the residual of its guess by this factor, or more."""
+        if rtol != self._rtol:
+            self._rtol = rtol
+            for ksp, _ in self._solvers.values():
+                self._tighten(ksp)
+
+    def handles(self, steps: slice, matrices: list[PETSc.Mat]) -> Indices:
+        """A row for each step, with the PETSc objects that step_loop.c's `Step` lists."""
+        if steps.start not in self._handles:
+            pairs = enumerate(matrices, steps.start)
+            self._handles[steps.start] = np.array([self._objects(*pair) for pair in pairs])
+        return self._handles[steps.start]
+
+    def recover(self, handles: Indices) -> None:
+        """Move on after the solver of this step has failed, or raise."""
+        (ksp,) = (ksp for ksp, _ in self._solvers.values() if ksp.handle == handles[1])
+        unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        self._forget()  # A failed preconditioner stays failed.
+        if self._chosen or self.method is Method.DIRECT or not unfit:
+            algebra.check(ksp)
+        self.method = Method.DIRECT if self._keeps else Method(self.method + 1)
+
+    def _objects(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int, int]:
+        shared, own = self.method is Method.SHARED, self.method is Method.DIRECT and self._keeps
+        key = self._group[step] if shared else step if own else 0
+        if key not in self._solvers:
+            # One matrix object for all steps lets PETSc keep the symbolic factorisation.
+            other = self._heat(key) if shared else None if own else matrix.duplicate(copy=True)
+            self._solvers[key] = self._tighten(self._create(other or matrix)), other
+        ksp, other = self._solvers[key]
+        handle = other.handle if other else 0
+        return matrix.handle, ksp.handle, handle * shared, handle * (not shared)
+
+    def _forget(self) -> None:
+        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Mat | None]] = {}
+        self._handles: dict[int, Indices] = {}
+
+    def _tighten(self, ksp: PETSc.KSP) -> PETSc.KSP:
+        if self.method is not Method.DIRECT and not self._own_rtol:
+            ksp.setTolerances(rtol=self._rtol)
+            if self.method is Method.SHARED and self._keeps and not self._chosen:
+                decades = -np.log10(self._rtol)
+                ksp.setTolerances(max_it=int(_IMPATIENCE * max(1, decades / 3)))
+        return ksp
+
+    def _heat(self, group: int) -> PETSc.Mat:
+        calculus, tau = self._calculus, self._group_tau[group]
+        heat = algebra.combine(
+            (1 / tau, calculus.mass.matrix), (self._diffusion, calculus.stiffness.matrix)
+        )
+        if self._fixed is not None:
+            algebra.hold(heat, self._fixed)
+        return heat
+
+    def _create(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        if self.method is Method.DIRECT:
+            return algebra.make_ksp(matrix, "", algebra.exact_solver(self._space))
+        if self.method is Method.INCOMPLETE:
+            options = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
+            options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
+            return algebra.make_ksp(matrix, "", options)
+        options = {**_GMRES, "ksp_max_it": 10_000 if self._chosen else _PATIENCE}
+        roughly = self._fixed is None and not self._chosen
+        ksp = self._calculus.preconditioned(matrix, "", options, roughly)
+        ksp.getPC().setReusePreconditioner(True)
+        return ksp

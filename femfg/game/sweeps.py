@@ -1,0 +1,217 @@
+"""Passes through time for a frozen policy: backward with A, forward with Aᵀ.
+
+Each is the exact adjoint of the other, so the same two serve the HJB, Fokker–Planck and adjoint
+equations, with one assembly per time step.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from femfg.activity import mention
+from femfg.arrays import Array, Mask
+from femfg.fem.algebra import SAME_PATTERN, Operator
+from femfg.fem.assembly import LANES, Kernel, as_rows
+from femfg.fem.calculus import Calculus
+from femfg.fem.diagonals import has_diagonals
+from femfg.fem.step_matrices import StepMatrices
+from femfg.fem.time_grid import TimeGrid
+from femfg.game.coefficients import Coefficients
+from femfg.game.forms import Forms
+from femfg.game.step_loop import STEP, StepLoop, addresses
+from femfg.game.step_solver import StepSolver
+from femfg.runtime import clock, parallel
+
+#: Gives the dual vectors of a block of steps, or one for all of them.
+type Source = Callable[[slice], Array] | None
+#: Dual vectors that enter at nodes of the time grid; the initial or terminal value x enters as M x.
+type Impulses = Mapping[int, Array]
+
+#: Each step reduces the residual of its guess by this factor. The guesses improve as the outer
+#: iteration converges, so the error of a sweep stays a small fraction of the outer error.
+REDUCTION = 2e-2
+#: A block of steps has about this many unknowns in all, so that its sources stay in the cache.
+_BLOCK = 200_000
+#: The factors of a step in 2D take about this many times the room of its matrix.
+_FILL = 12
+
+
+@dataclass(frozen=True)
+class Policy:
+    """q = H_p(∇w, crowd), at each step. Unless H depends on m, the crowd is never read."""
+
+    w: Array
+    crowd: Array
+
+
+class Sweeps:
+    def __init__(
+        self, calculus: Calculus, grid: TimeGrid, forms: Forms, coefficients: Coefficients,
+        fixed: Mask | None, budget: float,
+    ) -> None:  # fmt: skip
+        """`budget` is the number of bytes that stored step matrices may take on this rank."""
+        self._calculus, self._grid, space = calculus, grid, calculus.space
+        self._coefficients, self._fixed = coefficients, fixed
+        w, crowd = space.function(), space.function()
+        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        self._transport = Kernel(space, forms.transport(w, crowd, u, v), [w, crowd])
+        x = space.function()
+        actions = forms.transport(w, crowd, x, v), forms.transport(w, crowd, v, x)
+        self._actions = [Kernel(space, action, [w, crowd, x]) for action in actions]
+        entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        matrix_bytes = parallel.largest(space.comm, np.array(8.0 * entries + 24 * space.size))
+        #: The steps of a block.
+        self._block = LANES * max(1, _BLOCK * space.comm.size // (LANES * space.dofs))
+        self._stored = len(grid)
+        if budget < len(grid) * matrix_bytes:  # The others take turns in one more block.
+            self._stored = int(budget // (matrix_bytes * self._block)) * self._block
+        roomy = budget > (1 + _FILL * space.comm.size) * len(grid) * matrix_bytes
+        self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
+        self._loop = StepLoop(calculus, self.solver, fixed)
+        self._lay_out(banded=has_diagonals(space) and self.solver.only_multiplies)
+        #: The ε of a continuation, while it is above the game's own.
+        self.raised: float | None = None
+        self.count = 0
+        self.policy = Policy(*np.broadcast_to(0.0, (2, len(grid), space.size)))
+
+    @property
+    def diffusion(self) -> float:
+        return self.raised or self._coefficients.diffusion
+
+    def freeze(self, policy: Policy, raised: float | None = None) -> None:
+        """Fix the operator of every step."""
+        self.policy, self.raised = policy, raised
+        self.solver.set_diffusion(self.diffusion)
+        self._assemble_stored()
+
+    def blocks(self) -> list[slice]:
+        count = len(self._grid)
+        return [slice(n, min(n + self._block, count)) for n in range(0, count, self._block)]
+
+    def operator(self, w: Array, crowd: Array, time: float, shift: float = 0.0) -> PETSc.Mat:
+        """A(w) + shift M, in a matrix that the next assembly overwrites."""
+        calculus = self._calculus
+        self._coefficients.set_time(time)
+        matrix = calculus.pattern.fill(self._transport.cell_matrices(w, crowd))
+        matrix.axpy(self.diffusion, calculus.stiffness.matrix, SAME_PATTERN)
+        matrix.axpy(shift, calculus.mass.matrix, SAME_PATTERN)
+        return matrix
+
+    def products(self, u: Array, m: Array) -> Array:
+        """A u and Aᵀ m at every step."""
+        policy, times, stiffness = (
+            self.policy,
+            self._grid.stage_times,
+            self._calculus.local_stiffness,
+        )
+        space = self._calculus.space
+        return np.array(
+            [
+                kernel.vector(policy.w, policy.crowd, x, times=times)
+                + self.diffusion * space.accumulate(space.with_ghosts(x) @ stiffness)
+                for kernel, x in zip(self._actions, (u, m), strict=True)
+            ]
+        )
+
+    def local_operator(self, w: Array, crowd: Array, time: float) -> csr_array:
+        """A(w), summed over this rank's cells alone."""
+        self._coefficients.set_time(time)
+        transport = self._transport.local_matrix(w, crowd)
+        return transport + self.diffusion * self._calculus.local_stiffness
+
+    def step_operator(self, step: int, shift: float = 0.0) -> PETSc.Mat:
+        """The same for the frozen policy of one step."""
+        policy, time = self.policy, self._grid.stage_times[step]
+        return self.operator(policy.w[step], policy.crowd[step], time, shift)
+
+    def backward(
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
+        held: Array | None = None,
+    ) -> Array:  # fmt: skip
+        """Solve −M x′ + A x = source. `stages` holds a guess, and receives the solution.
+
+        On the exits, the stages are `held`, or else zero.
+        """
+        with clock.stage("Backward sweeps"):
+            return self._sweep(impulses, source, stages, reduction, held, forward=False)
+
+    def forward(
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
+        held: Array | None = None,
+    ) -> Array:  # fmt: skip
+        """Solve M x′ + Aᵀ x = source, likewise. Both return M x at the node where they end."""
+        with clock.stage("Forward sweeps"):
+            return self._sweep(impulses, source, stages, reduction, held, forward=True)
+
+    def _sweep(
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float,
+        held: Array | None, forward: bool,
+    ) -> Array:  # fmt: skip
+        self.count += 1
+        grid, order = self._grid, slice(None, None, 1 if forward else -1)
+        entering = {node: np.ascontiguousarray(dual) for node, dual in impulses.items()}
+        # The midpoint rule does not damp the error of a solve, so it needs better ones.
+        self._loop.begin(forward, reduction if grid.damped else reduction / 10)
+        for steps in self.blocks()[order]:
+            numbers = range(steps.start, steps.stop)
+            mention(
+                f"Sweeping through time: sweep {self.count}, step {steps.start + 1} of {len(grid)}"
+            )
+            table = np.zeros(len(numbers), STEP)
+            table["theta"], table["tau"] = grid.theta[steps], grid.tau[steps]
+            table["stage"] = addresses(stages[steps], len(numbers))
+            for node, dual in entering.items():
+                if (step := node - (not forward)) in numbers:
+                    table["impulse"][step - steps.start] = dual.ctypes.data
+            loads = None if source is None else as_rows(source(steps))
+            if held is not None and parallel.anywhere(self._calculus.comm, held[steps]):
+                table["held"] = addresses(held[steps], len(numbers))
+                lifts = np.array([self._lift(n, held[n], forward) for n in numbers])
+                loads = -lifts if loads is None else loads - lifts
+            if loads is not None:
+                table["source"] = addresses(loads, len(numbers))
+            self._take(steps, table[order].copy(), order)
+        return self._loop.carried + entering.get(len(grid) if forward else 0, 0.0)
+
+    def _take(self, steps: slice, table: np.ndarray, order: slice) -> None:
+        """A solver that fails is replaced, and the steps go on from there."""
+        done = 0
+        while True:
+            slots = steps
+            if steps.stop > self._stored:
+                self._assemble(steps, slots := slice(self._stored, self._stored + len(table)))
+            matrices = self._matrices.matrices[slots]
+            table["objects"] = self.solver.handles(steps, matrices)[order]
+            done += self._loop.take(table[done:], matrices, self._matrices.mass)
+            if done == len(table):
+                return
+            self.solver.recover(table["objects"][done])
+            if self._matrices.banded:
+                self._lay_out(banded=False)
+                self._assemble_stored()
+
+    def _lay_out(self, banded: bool) -> None:
+        self._matrices = StepMatrices(self._calculus, self._fixed, banded)
+        self._matrices.allocate(min(len(self._grid), self._stored + self._block))
+
+    @clock.stage("Assembly")
+    def _assemble_stored(self) -> None:
+        for steps in self.blocks():
+            if steps.stop <= self._stored:
+                mention(f"Assembling: step {steps.start + 1} of {len(self._grid)}")
+                self._assemble(steps, steps)
+
+    def _lift(self, step: int, values: Array, transpose: bool) -> Array:
+        """What values on the exits add to the other equations, whose matrix has left them out."""
+        field = self._calculus.space.zeros()
+        field[self._fixed] = values
+        return Operator(self.step_operator(step, 1 / self._grid.tau[step]))(field, transpose)
+
+    def _assemble(self, steps: slice, slots: slice) -> None:
+        grid, fields = self._grid, (self.policy.w[steps], self.policy.crowd[steps])
+        times, tau = grid.stage_times[steps], grid.tau[steps]
+        self._matrices.fill(slots, self._transport, fields, times, self.diffusion, tau)

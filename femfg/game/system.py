@@ -1,0 +1,212 @@
+"""The discrete game: its Fokker–Planck and HJB equations for a frozen policy."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from femfg.arrays import Array
+from femfg.case.game import variables
+from femfg.case.scales import Scales
+from femfg.data.problem import Problem
+from femfg.fem.algebra import Inverse, Operator, combine, hold
+from femfg.fem.assembly import Kernel
+from femfg.fem.calculus import Calculus
+from femfg.fem.time_grid import TimeGrid, Trajectory
+from femfg.fem.transfer import Transfer
+from femfg.game.coefficients import Coefficients
+from femfg.game.doors import Doors
+from femfg.game.endpoints import InitialDensity, TerminalCost
+from femfg.game.forms import Forms
+from femfg.game.hamiltonian import Hamiltonian
+from femfg.game.linearization import Linearization
+from femfg.game.obstacle import Obstacle
+from femfg.game.smoothing import Smoothing
+from femfg.game.stationary import StationarySweeps
+from femfg.game.sweeps import REDUCTION, Policy, Source, Sweeps
+from femfg.game.velocity import Velocity
+from femfg.runtime import parallel
+
+
+class System:
+    """Everything but the obstacle, which is an argument of `hjb`.
+
+    An *iterate* is a policy as one array: the stages of w, and below them, if H depends on the
+    density, those of the crowd in the unit of w.
+    """
+
+    def __init__(self, problem: Problem, calculus: Calculus, grid: TimeGrid) -> None:
+        game, space = problem.case.game, calculus.space
+        self.calculus, self.space, self.grid, self.comm = calculus, space, grid, space.comm
+        self.game, self.congested = game, "m" in variables(game, "hamiltonian")
+        self.coefficients = coefficients = Coefficients(space.mesh.dolfinx, game)
+        self.transfer = Transfer(calculus, coefficients.parameters)
+        self.doors = Doors(calculus, game.boundary, coefficients.parameters)
+        self.initial = InitialDensity(problem, calculus, self.transfer)
+        self.scales = self._scales()
+        coefficients.set_density_scale(self.scales.density)
+        hamiltonian = Hamiltonian(space, game, coefficients, self.scales)
+        self.forms = forms = Forms(calculus, coefficients, hamiltonian)
+        self.terminal_cost = (
+            None
+            if grid.stationary
+            else TerminalCost(problem, calculus, self.transfer, forms, self.initial)
+        )
+        budget = 1e9 * problem.case.solver.matrix_memory
+        sweeps = StationarySweeps if grid.stationary else Sweeps
+        self.sweeps = sweeps(calculus, grid, forms, coefficients, self.doors.fixed, budget)
+
+        u, m, w, crowd, ms = (space.function() for _ in range(5))
+        v = ufl.TestFunction(space.V)
+        self._source = Kernel(space, forms.source(w, crowd, m, ms, v), [w, crowd, m, ms])
+        self._distance = Kernel(space, forms.policy_distance(u, m, w, crowd), [u, m, w, crowd])
+        self.smooth = Smoothing(calculus, game)
+        self.linearization = Linearization(calculus, forms, coefficients, self.smooth)
+
+    @property
+    def diffusion(self) -> float:
+        return self.coefficients.diffusion
+
+    @property
+    def ergodic(self) -> bool:
+        """Whether the game is stationary in a closed domain, and so has a constant λ."""
+        return self.grid.stationary and self.doors.fixed is None
+
+    @cached_property
+    def velocity(self) -> Velocity:
+        return Velocity(self.space, self.forms.hamiltonian, self.coefficients)
+
+    def assign(self, parameters: Mapping[str, float]) -> None:
+        """Change parameters. The sweeps follow at the next `freeze`."""
+        old = self.coefficients.parameters
+        changed = {name for name, value in parameters.items() if value != old[name]}
+        self.coefficients.assign(parameters)
+        if self.terminal_cost and changed & self.terminal_cost.variables:
+            self.terminal_cost.forget()
+
+    def blank(self) -> Array:
+        """Stage values, all zero."""
+        return np.zeros((len(self.grid), self.space.size))
+
+    def at_rest(self) -> Array:
+        """The iterate of q = 0."""
+        crowd = np.broadcast_to(self.initial.field, (len(self.grid), self.space.size))
+        return self.iterate(self.blank(), crowd)
+
+    def iterate(self, value: Array, density: Array) -> Array:
+        """The best response to stages of u and m."""
+        if not self.congested:
+            return value
+        return np.vstack([value, self.scales.value / self.scales.density * density])
+
+    def policy(self, iterate: Array) -> Policy:
+        if not self.congested:
+            return Policy(iterate, iterate)
+        w, crowd = np.split(iterate, 2)
+        return Policy(w, self.scales.density / self.scales.value * crowd)
+
+    def fokker_planck(self, stages: Array, reduction: float = REDUCTION) -> Trajectory:
+        """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
+        grid, sweeps, m0 = self.grid, self.sweeps, self.initial.field
+        if isinstance(sweeps, StationarySweeps) and self.ergodic:
+            stages[0] = self.initial.mass * sweeps.invariant
+        else:
+            start = {} if grid.stationary else {0: self.calculus.mass(m0)}
+            held = self.doors.stages("density", grid, m0, backward=False)
+            sweeps.forward(start, self.inflow(), stages, reduction, held)
+        return self.trajectory(stages, m0, backward=False)
+
+    def hjb(
+        self, obstacle: Obstacle, density: Trajectory, reduction: float = REDUCTION
+    ) -> Trajectory:
+        """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m)."""
+        grid, load, stages = self.grid, self.load(obstacle), self.sweeps.policy.w.copy()
+        terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
+
+        def source(steps: slice) -> Array:
+            total = self.step_source(steps, density.stages)
+            total += load.over(grid.stage_times[steps])
+            return total
+
+        self.sweeps.backward(
+            {len(grid): self.calculus.mass(terminal)},
+            source,
+            stages,
+            reduction,
+            self.doors.stages("cost", grid, terminal, backward=True),
+        )
+        return self.trajectory(stages, terminal, backward=True)
+
+    def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
+        """A stationary field starts where it stays."""
+        return Trajectory(self.grid, stages, stages[0] if self.grid.stationary else start, backward)
+
+    def load(self, obstacle: Obstacle) -> Obstacle:
+        """M b."""
+        return obstacle.like(np.array([self.calculus.mass(row) for row in obstacle.rows]))
+
+    def inflow(self) -> Source:
+        """What the entrances add at each step, at the time of the density's stage."""
+        times = self.grid.times[:-1] + self.grid.tau
+        if not self.doors.entrances:
+            return None
+        return lambda steps: np.array([self.doors.inflow(time) for time in times[steps]])
+
+    def source(self, w: Array, crowd: Array, m: Array, time: float) -> Array:
+        """L(q) + F(m), as a dual vector."""
+        self.coefficients.set_time(time)
+        return self._source.vector(w, crowd, m, self.smooth(m))
+
+    def step_source(self, steps: slice, stages: Array) -> Array:
+        """The same under the frozen policy, for some steps of the density's stages."""
+        policy, m, times = self.sweeps.policy, stages[steps], self.grid.stage_times[steps]
+        return self._source.vector(
+            policy.w[steps], policy.crowd[steps], m, self.smooth(m), times=times
+        )
+
+    def terminal_rate(self, obstacle: Array, u: Array, m: Array) -> Array:
+        """∂u/∂t(T) = −εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
+        doors, mass, horizon = self.doors, self.calculus.mass, self.grid.horizon
+        weak = Operator(self.sweeps.operator(u, m, horizon))(u) - self.source(u, m, m, horizon)
+        if doors.fixed is None:
+            return self.calculus.inverse_mass(weak) - obstacle
+        lift, instant = self.space.zeros(), 1e-7 * horizon
+        before, now = (doors.values("cost", time) for time in (horizon - instant, horizon))
+        lift[doors.fixed] = (now - before) / instant
+        return lift + self.free_inverse_mass(weak - mass(obstacle + lift))
+
+    def free_inverse_mass(self, dual: Array) -> Array:
+        """M⁻¹ on the nodes that no exit fixes, and zero on the others."""
+        if self.doors.fixed is None:
+            return self.calculus.inverse_mass(dual)
+        return self._held_mass(np.where(self.doors.fixed, 0.0, dual))
+
+    def policy_distance(self, one: Array, other: Array) -> float:
+        """The maximum over t of ‖q − q′‖ in L², for two iterates."""
+        first, second, local = self.policy(one), self.policy(other), []
+        for steps in self.sweeps.blocks():
+            fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
+            local.append(self._distance.local_integral(*fields, times=self.grid.stage_times[steps]))
+        squared = np.max(parallel.total(self.comm, np.concatenate(local)))
+        return float(np.sqrt(squared))
+
+    @cached_property
+    def _held_mass(self) -> Inverse:
+        assert self.doors.fixed is not None
+        hold(matrix := combine((1.0, self.calculus.mass.matrix)), self.doors.fixed)
+        return self.calculus.inverse(matrix, "mass_")
+
+    def _scales(self) -> Scales:
+        """A stationary game has the time of diffusion. The mass counts those who come in."""
+        size, grid, doors = self.space.domain.size, self.grid, self.doors
+        length, volume = float(size.max()), float(size.prod())
+        time = length**2 / self.diffusion if grid.stationary else grid.horizon
+        mass = 0.0 if grid.stationary and doors.exits else self.initial.mass
+        if (inflow := self.inflow()) is not None:
+            entering = grid.dt @ [inflow(slice(n, n + 1)).sum() for n in range(len(grid))]
+            mass += float(parallel.total(self.comm, entering)) * time / grid.horizon
+        if not mass and doors.exits:
+            densities = [doors.values("density", moment) for moment in grid.times]
+            mass = volume * parallel.largest(self.comm, np.array(densities))
+        return Scales(length, time, volume, mass or 1.0)

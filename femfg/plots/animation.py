@@ -1,0 +1,66 @@
+"""The density or the obstacle in motion."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from PIL import Image
+
+from femfg.plots.obstacle import middle, obstacle_colors
+from femfg.plots.style import BLUE, Sheet, chart, colors, image, pixels
+from femfg.plots.views import Views
+
+_SUBJECTS = {"density": "The crowd", "obstacle": "The obstacle"}
+#: A peak this many times the typical one is cut off, or the rest of the film would be dark.
+_BRIEF = 1.5
+
+
+def film_colors(views: Views, name: str) -> tuple[dict[str, Any], bool]:
+    """One palette for all frames, and whether some values lie above it."""
+    if name == "obstacle":
+        return obstacle_colors(views), False
+    frames = views.films[name].frames
+    palette = colors(name, frames)
+    limit = _BRIEF * np.median([np.nanmax(values) for values in frames])
+    limit = max(limit, palette["norm"].vmax / 5)  # A room may be empty most of the time.
+    brief = views.domain.dimension > 1 and palette["norm"].vmax > limit > palette["norm"].vmin
+    if brief:
+        palette["norm"].vmax = limit
+    return palette, bool(brief)
+
+
+def gif(views: Views, name: str) -> bytes:
+    """In 2D and 3D, the density lies over the contours of an obstacle that stands still."""
+    film, (palette, brief) = views.films[name], film_colors(views, name)
+    sheet = Sheet([lambda axes: None])
+    axes = sheet.panels[0]
+    if views.domain.dimension == 1:
+        chart(axes, "x", name)
+        x = pixels(views.domain, film.frames.shape[1])
+        update: Any = axes.plot(x, film.frames[0], color=BLUE)[0].set_ydata
+        axes.update_datalim([(x[0], palette["norm"].vmin), (x[0], palette["norm"].vmax)])
+        axes.autoscale_view()
+    else:
+        extend = "max" if brief else "neither"
+        picture = image(axes, views, film.frames[0], "", palette, extend=extend)
+        if "obstacle" not in views.films:
+            _contours(axes, middle(views.obstacles[0].found), picture.get_extent())
+        update = picture.set_data
+    frames: list[Image.Image] = []
+    for time, values in zip(film.times, film.frames, strict=True):
+        update(values.T)
+        axes.title.set_text(f"{_SUBJECTS[name]} at t = {time:.3f}{views.caption}")
+        sheet.savefig(buffer := io.BytesIO(), format="tiff", dpi=120)
+        # The first frame shows the whole colour bar, so its palette serves all.
+        shared = frames[0] if frames else None
+        colored = Image.open(buffer).convert("RGB")
+        frames.append(colored.quantize(palette=shared, dither=Image.Dither.NONE))
+    options = {"append_images": frames[1:], "duration": 100, "loop": 0, "comment": "femfg"}
+    frames[0].save(buffer := io.BytesIO(), "GIF", save_all=True, **options)
+    return buffer.getvalue()
+
+
+def _contours(axes: Axes, obstacle: np.ndarray, extent: Any) -> None:
+    if np.nanmax(obstacle) > np.nanmin(obstacle):
+        axes.contour(obstacle.T, 6, extent=extent, colors="white", linewidths=0.5, alpha=0.6)

@@ -1,0 +1,117 @@
+"""report.html: one file that needs no network. All text in it is escaped."""
+
+import base64
+import hashlib
+import struct
+from collections.abc import Iterable, Mapping
+from html import escape
+from pathlib import Path
+
+from femfg.plots.report.findings import Summary, findings, verdict
+from femfg.plots.views import Picture
+
+#: The pictures that the page shows.
+SECTIONS = ("obstacle", "room", "fit", "convergence", "regularization")
+_OFFLINE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_HERE = Path(__file__).parent
+_ERROR_BAR = (
+    "The standard deviation and the 95 % ranges say how far the data and the prior leave b open "
+    "at each place. They do not cover an error in the game itself."
+)
+
+
+def report_page(
+    summary: Summary, pictures: Mapping[str, Picture], sliders: Mapping[str, str], case: str
+) -> str:
+    """`sliders` are HTML already."""
+    shown = {name: _panels(name, picture) for name, picture in pictures.items() if name in SECTIONS}
+    crowd = "The crowd" if summary.get("stationary") else "The crowd over time"
+    explained = f"<p>{_ERROR_BAR}</p>" * bool(summary.get("statistical_error"))
+    versions = ", ".join(f"{name} {number}" for name, number in summary["versions"].items())
+    run = [
+        ("unknowns of a field", f"{summary['dofs']:,}"),
+        *([] if summary.get("stationary") else [("time steps", f"{summary['steps']:,}")]),
+        ("time of the solve", f"{summary['seconds']:.3g} s"),
+        ("ranks", str(summary["ranks"])),
+        ("versions", versions),
+    ]
+    inverse = "method" in summary
+    sections = {
+        "The obstacle": explained + shown.get("obstacle", "") + sliders.get("obstacle", ""),
+        "The fit to the data" if inverse else "The room": shown.get("room", "")
+        + shown.get("fit", ""),
+        crowd: sliders["density"],
+        "Convergence": shown["convergence"] + shown.get("regularization", "") + table(run),
+        "The case as run": f"<pre>{escape(case)}</pre>" * bool(case),
+    }
+    body = "\n".join(
+        f"<section><h2>{title}</h2>{content}</section>"
+        for title, content in sections.items()
+        if content
+    )
+    title = "An obstacle recovered by femfg" if inverse else "A game solved by femfg"
+    script = (_HERE / "report.js").read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"{_OFFLINE}; script-src 'sha256-{digest}'"
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="generator" content="femfg">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{policy}">
+<title>{title}</title>
+<style>{(_HERE / "report.css").read_text("utf-8")}</style>
+</head>
+<body>
+<main>
+<h1>{title}</h1>
+{opening(summary)}
+{body}
+</main>
+<script>{script}</script>
+</body>
+</html>
+"""
+
+
+def opening(summary: Summary) -> str:
+    """The verdict, the warnings, the findings and the notes."""
+    mood = "failed" if not summary["converged"] else "doubtful" if summary["warnings"] else "sound"
+    warnings, notes = (
+        "".join(
+            f'<p class="{kind.lower()}"><b>{kind}:</b> {escape(text)}</p>' for text in summary[key]
+        )
+        for kind, key in (("Warning", "warnings"), ("Note", "notes"))
+    )
+    return (
+        f'<p class="verdict {mood}">{escape(verdict(summary))}</p>'
+        f"{warnings}{table(findings(summary))}{notes}"
+    )
+
+
+def table(rows: Iterable[tuple[str, str]]) -> str:
+    cells = "".join(
+        f"<tr><th>{escape(topic)}</th><td>{escape(text)}</td></tr>" for topic, text in rows
+    )
+    return f"<table>{cells}</table>" if cells else ""
+
+
+def data_url(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+
+
+def _panels(name: str, picture: Picture) -> str:
+    """Windows onto one image, so that its panels stand below each other on a narrow screen."""
+    width, height = struct.unpack(">II", picture.png[16:24])
+    across, down = width // picture.columns, height // picture.rows
+    image = f'<image id="{name}" width="{width}" height="{height}" href="{data_url(picture.png)}"/>'
+    windows = "".join(
+        f'<svg viewBox="{number % picture.columns * across} {number // picture.columns * down} '
+        f'{across} {down}" role="img" aria-label="{escape(title)}">'
+        + (f'<use href="#{name}"/>' if number else image)
+        + "</svg>"
+        for number, title in enumerate(picture.titles)
+    )
+    columns = picture.columns if picture.rows > 1 and picture.columns != 1 else 3
+    return f'<div class="panels" style="--columns:{columns}">{windows}</div>'

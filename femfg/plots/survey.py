@@ -1,0 +1,110 @@
+"""From the distributed fields of a result to the views that are drawn. All ranks take part."""
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.case.domain import Domain
+from femfg.plots.raster import Raster
+from femfg.plots.views import ErrorBar, Film, Obstacle, Views
+from femfg.results.contents import Contents
+from femfg.results.draws import log_std
+
+#: Pixels along the longest side in 1D, 2D and 3D: for the obstacle, and for all else.
+_FINE, _COARSE = (600, 256, 48), (600, 160, 96)
+_FRAMES, _FLOW_TIMES, _KNOTS = 41, 16, 5
+#: A normal variable lies within so many standard deviations with probability 95 %.
+_CREDIBLE = 1.96
+
+
+@np.errstate(all="ignore")
+def survey(contents: Contents) -> Views:
+    space, stored, dimension = contents.space, contents.fields, contents.space.domain.dimension
+    plane = Raster(space, _COARSE[dimension - 1], flat=True)
+    fine = Raster(space, _FINE[dimension - 1]) if dimension > 1 else plane
+
+    def film(name: str, times: Array) -> Film:
+        return Film(times, np.array([plane(contents.at(name, time)) for time in times]))
+
+    # A crowd that cannot leave moves fastest at both ends of time, so those get more frames.
+    even = np.linspace(0, 1, 2 * _FRAMES - 1)
+    many = even if contents.doors else np.sin(even * np.pi / 2) ** 2
+    few = np.array([0, 1 / 3, 2 / 3, 1] if contents.doors else [0, 0.1, 0.5, 1])
+    moments = _available(contents, many if dimension == 1 else few)
+    films = {"density": film("density", _available(contents, many[::2]))}
+    if contents.obstacle_times is not None:
+        films["obstacle"] = film("obstacle", contents.times[-1] * even[::2])
+    count = len(stored.get("iterates", ()))
+    numbers = sorted({min(k, count) for k in (1, 2, 3, count)} - {0})
+    knots = len(stored["obstacle"])
+    shown = np.unique(np.linspace(0, knots - 1, _KNOTS).round().astype(int))
+    return Views(
+        domain=space.domain,
+        summary=contents.summary,
+        times=contents.times,
+        walls=_walls(space.domain),
+        doors=contents.doors,
+        fits=contents.fits,
+        tracks=contents.tracks,
+        obstacles=[_obstacle(contents, fine, knot) for knot in shown],
+        iterates={k: plane(stored["iterates"][k - 1]) for k in numbers},
+        snapshots={name: film(name, moments) for name in ("density", "value")},
+        films=films,
+        flow=_flow(contents, plane) if contents.doors or contents.tracks else None,
+    )
+
+
+def _available(contents: Contents, fractions: Array) -> Array:
+    """These fractions of the horizon, or the nearest times at which the fields are known."""
+    wanted = contents.times[-1] * fractions
+    if contents.thinned or contents.stationary:
+        return np.unique(contents.times[[contents.nearest(time) for time in wanted]])
+    return wanted
+
+
+def _obstacle(contents: Contents, raster: Raster, knot: int) -> Obstacle:
+    stored, knots = contents.fields, contents.obstacle_times
+    found = raster(stored["obstacle"][knot])
+    uncertain = "obstacle_std" in stored and contents.summary.get("statistical_error") != 0
+    return Obstacle(
+        time=None if knots is None else float(knots[knot]),
+        found=found,
+        truth=raster(stored["true_obstacle"][knot]) if "true_obstacle" in stored else None,
+        error_bar=_error_bar(contents, raster, knot, found) if uncertain else None,
+    )
+
+
+def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> ErrorBar:
+    stored, prior = contents.fields, contents.summary.get("prior") or {}
+    std, reach = raster(stored["obstacle_std"][knot]), _CREDIBLE * np.array([-1.0, 1.0])
+    if prior.get("positive"):
+        spread = log_std(stored["obstacle"][knot], stored["obstacle_std"][knot])
+        ends = found * np.exp(np.multiply.outer(reach, raster(spread)))
+    else:
+        ends = found + np.multiply.outer(reach, std)
+    if (prior.get("lower"), prior.get("upper")) != (None, None):
+        ends = ends.clip(prior.get("lower"), prior.get("upper"))
+    return ErrorBar(std, *ends)
+
+
+def _flow(contents: Contents, raster: Raster) -> Array:
+    """∫ m v dt / ∫ m dt."""
+    middles = contents.times[-1] * (np.arange(_FLOW_TIMES) + 0.5) / _FLOW_TIMES
+    steps = sorted({contents.nearest(time) for time in middles})
+    weights = [contents.fields["density"][step].clip(min=0) + 1e-300 for step in steps]
+    flux = sum(m * np.array(contents.velocity(k)) for k, m in zip(steps, weights, strict=True))
+    return np.array([raster(component) for component in flux / np.sum(weights, axis=0)])
+
+
+def _walls(domain: Domain) -> Array:
+    if domain.dimension != 2:
+        return np.empty((0, 2, 2))
+    if isinstance(domain.cells, tuple):
+        sides = np.array(
+            [[[(0, 0), (0, 1)], [(1, 0), (1, 1)]], [[(0, 0), (1, 0)], [(0, 1), (1, 1)]]]
+        )
+        return domain.lower + domain.size * sides[~np.array(domain.periodic)].reshape(-1, 2, 2)
+    mesh = domain.cells
+    edges = mesh.cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    names = np.sort(mesh.vertices[edges]).astype(np.int64) @ [len(mesh.points), 1]
+    _, first, counts = np.unique(names, return_index=True, return_counts=True)
+    return mesh.points[edges[first[counts == 1]]]

@@ -1,0 +1,95 @@
+"""All that the pictures of a result show, as small arrays that can be sent to another process.
+
+A map is indexed by x, y and z, and has NaN in holes.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from femfg.arrays import Array
+from femfg.case.domain import Domain
+from femfg.data.records import Door, Fit, TrackFit
+
+
+@dataclass(frozen=True)
+class ErrorBar:
+    std: Array
+    #: The ends of the interval that holds b with probability 95 %.
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """b at one time, or at all times if that is None. In 3D its maps are volumes."""
+
+    time: float | None
+    found: Array
+    truth: Array | None
+    error_bar: ErrorBar | None
+
+
+@dataclass(frozen=True)
+class Film:
+    times: Array
+    frames: Array
+
+
+@dataclass(frozen=True)
+class Views:
+    """Apart from `obstacles`, the maps of a 3D result are slices halfway up."""
+
+    domain: Domain
+    summary: dict[str, Any]
+    #: The stored times, to which the summary's population belongs.
+    times: Array
+    #: In 2D, segments of shape (n, 2, 2).
+    walls: Array
+    doors: list[Door]
+    fits: list[Fit]
+    tracks: list[TrackFit]
+    obstacles: list[Obstacle]
+    #: The obstacle of some iterations.
+    iterates: dict[int, Array]
+    #: A few times of the density and the value; in 1D, many.
+    snapshots: dict[str, Film]
+    #: The density, and the obstacle if it depends on time.
+    films: dict[str, Film]
+    #: For doors or tracks: the mean velocity of the agents at each place, by component.
+    flow: Array | None
+
+    @property
+    def caption(self) -> str:
+        """Where the slices cut."""
+        if self.domain.dimension < 3:
+            return ""
+        return f", z = {self.domain.lower[2] + self.domain.size[2] / 2:g}"
+
+    @property
+    def positive(self) -> bool:
+        """Whether the prior is on log b."""
+        return bool((self.summary.get("prior") or {}).get("positive"))
+
+    @property
+    def pictures(self) -> list[str]:
+        """The names of those that this result has, with the one to look at first in front."""
+        present = {
+            "room": self.flow is not None,
+            "obstacle": "method" in self.summary,
+            "solution": True,
+            "fit": self.fits,
+            "convergence": True,
+            "regularization": self.summary.get("regularization_curve"),
+            "iterates": self.iterates,
+        }
+        return [name for name, shown in present.items() if shown]
+
+
+class Picture(NamedTuple):
+    """Its panels are all of one size, so that a page can rearrange them."""
+
+    png: bytes
+    rows: int
+    columns: int
+    #: The title of each panel, row by row.
+    titles: list[str]

@@ -1,0 +1,205 @@
+"""Checkpoints. Each goes into a folder of its own, and counts once a small file names it."""
+
+import hashlib
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femfg.case.tracks import Tracks
+from femfg.case.triangulation import Triangulation
+from femfg.data.problem import Problem
+from femfg.data.readings import Readings
+from femfg.errors import InputError, StoppedError
+from femfg.fem.space import NodalSpace
+from femfg.results.contents import FORMAT_VERSION, check_version
+from femfg.results.files import read_json, write_json
+from femfg.results.shards import Shards, write_shards
+from femfg.runtime import clock
+from femfg.runtime.parallel import Comm, anywhere, on_root, together
+from femfg.solvers.state import Journal, Memo, Record, State
+
+FOLDER, _POINTER = "femfg-checkpoint", "checkpoint.json"
+#: A checkpoint is due when the last one's cost is this share of the time since,
+_SHARE = 0.03
+#: and at least this many seconds have passed.
+_INTERVAL = 1.0
+
+
+class Checkpoints:
+    """Saves the state of a run now and then, and when `stop_requested` says so."""
+
+    def __init__(
+        self,
+        folder: Path,
+        problem: Problem,
+        comm: Comm,
+        resume: bool,
+        stop_requested: Callable[[], bool],
+    ) -> None:
+        self._folder, self._comm, self._stop_requested = folder / FOLDER, comm, stop_requested
+        self._identity = fingerprint(problem)
+        self._stored = on_root(comm, self._read_pointer) if resume else None
+        self._run: tuple[NodalSpace, State, Journal] | None = None
+        self._due = time.perf_counter() + _INTERVAL
+        #: The time spent writing.
+        self.seconds = 0.0
+
+    @property
+    def resumed_after(self) -> int | None:
+        return self._stored and len(self._stored["history"])  # type: ignore[return-value]
+
+    @property
+    def _saved(self) -> bool:
+        """Whether the folder holds a checkpoint from which this case can resume."""
+        try:
+            return on_root(self._comm, self._read_pointer) is not None
+        except InputError:
+            return False
+
+    def restore(self, space: NodalSpace, state: State) -> list[Record]:
+        """Put the stored iterate, if there is one to resume, into `state`. Return its history."""
+        if self._stored is None:
+            return []
+        shards = Shards(self._folder / self._stored["generation"], space, self._stored["shards"])
+        policy, obstacle = together(
+            self._comm, lambda: (shards.rows("policy"), shards.rows("obstacle"))
+        )
+        for step in range(len(state.policy)):
+            state.policy[step] = policy[step]
+        state.obstacle = state.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
+        state.parameters = self._stored.get("parameters", {})
+        # In version 1, a diffusion in the memo was the mark of a cautious iteration.
+        state.memo = Memo(
+            **{"cautious": "diffusion" in self._stored["memo"], **self._stored["memo"]}
+        )
+        return self._stored["history"]
+
+    def follow(self, space: NodalSpace, state: State, journal: Journal) -> None:
+        """From now on, this is the run to save."""
+        self._run = space, state, journal
+
+    def __call__(self, *_: object) -> None:
+        """A listener, for the run itself and for the solves that serve it."""
+        if anywhere(self._comm, self._stop_requested()):
+            self.write()
+            advice = "Continue with --resume." if self._saved else "There was nothing to save yet."
+            raise StoppedError(f"Stopped by a signal. {advice}")
+        if self._comm.bcast(time.perf_counter() > self._due):
+            self.write()
+
+    @clock.paused()
+    @clock.stage("Output")
+    def write(self) -> None:
+        if self._run is None:
+            return
+        (space, state, journal), start = self._run, time.perf_counter()
+        if journal.diverging:
+            return
+        generation = self._folder / on_root(self._comm, lambda: f"state-{time.time_ns()}")
+        on_root(self._comm, lambda: generation.mkdir(parents=True))
+        write_shards(generation, space, {"policy": state.policy, "obstacle": state.obstacle.rows})
+        pointer = {
+            "format_version": FORMAT_VERSION,
+            "case": self._identity,
+            "generation": generation.name,
+            "shards": self._comm.size,
+            "parameters": state.parameters,
+            "memo": asdict(state.memo),
+            "history": journal.history,
+        }
+
+        def commit() -> None:
+            write_json(self._folder / _POINTER, pointer)
+            for old in set(self._folder.glob("state-*")) - {generation}:
+                shutil.rmtree(old)
+
+        on_root(self._comm, commit)
+        cost = time.perf_counter() - start
+        self.seconds += cost
+        self._due = time.perf_counter() + max(_INTERVAL, cost / _SHARE)
+
+    def discard(self) -> None:
+        def remove() -> None:
+            (self._folder / _POINTER).unlink(missing_ok=True)
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+        on_root(self._comm, remove)
+
+    def _read_pointer(self) -> dict[str, Any] | None:
+        if not (self._folder / _POINTER).exists():
+            return None
+        stored = read_json(self._folder / _POINTER)
+        check_version(stored, self._folder)
+        changed = [
+            name for name, digest in stored["case"].items() if self._identity.get(name) != digest
+        ]
+        if changed:
+            raise InputError(
+                f"{self._folder}: this checkpoint belongs to a different case "
+                f"({', '.join(changed)} changed). Restore the case, or leave out --resume."
+            )
+        return stored
+
+
+def fingerprint(problem: Problem) -> dict[str, str]:
+    """A digest of each thing that decides the answer; of the contents of files, not their names.
+
+    Keys that version 1 did not have count only if they are set, which keeps its checkpoints valid.
+    """
+    case, domain = problem.case, problem.domain
+    game, inverse = case.game, case.inverse
+    parts: dict[str, Any] = {
+        "space": [
+            domain.size,
+            domain.periodic,
+            domain.cells,
+            case.space.degree,
+            case.space.stabilization,
+        ],
+        "time": [case.time.horizon, case.time.steps, case.time.scheme],
+        "game": [game.diffusion, game.hamiltonian, game.coupling, game.smoothing, game.max_speed],
+        "data": [
+            [block.kind, block.moment(case.time.horizon or 0.0), block.noise, block.seed, source]
+            for block, source in zip(case.data, problem.data, strict=True)
+        ],
+        "inverse": [
+            inverse.method,
+            inverse.lower,
+            inverse.upper,
+            inverse.regularization,
+            "h1" if inverse.penalty == "auto" else inverse.penalty,
+        ],
+    }
+    parts["game"] += [problem.fields.get(name) for name in ("initial_density", "terminal_cost")]
+    if not case.data or any(block.synthetic for block in case.data):
+        parts["game"].append(problem.fields["obstacle"])
+    later: dict[str, list[Any]] = {
+        "space": [case.space.origin],
+        "game": [game.parameters, game.mass, game.boundary],
+        "data": [b.sigma or (b.interval if b.kind == "tracks" else None) for b in case.data],
+        "inverse": [inverse.positive, inverse.knots],
+    }
+    for name, keys in later.items():
+        parts[name] += keys if any(keys) else []
+    return {name: _digest(part) for name, part in parts.items()}
+
+
+def _digest(value: Any) -> str:
+    if isinstance(value, Readings):
+        columns = (getattr(value.samples, name) for name in ("points", "values", "times", "sigma"))
+        value = [column for column in columns if column is not None]
+    if isinstance(value, Tracks):
+        value = [value.ids, value.times, value.points]
+    if isinstance(value, Triangulation):
+        value = [value.points, value.cells, value.vertices, value.periodic]
+    if isinstance(value, list | tuple):
+        value = ",".join(map(_digest, value))
+    content = (
+        value.astype("<f8").tobytes() if isinstance(value, np.ndarray) else str(value).encode()
+    )
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -1,0 +1,144 @@
+"""What a result consists of."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.case.case import Case
+from femfg.data.records import Door, Fit, TrackFit
+from femfg.errors import InputError
+from femfg.fem.space import NodalSpace
+
+#: Of result folders and checkpoints. A change of layout needs a new number and a migration.
+FORMAT_VERSION = 2
+FIELDS = ("obstacle", "value", "density", "terminal_rate", "velocity", "obstacle_std")
+
+
+class Rows(Protocol):
+    """Fields in a row, which need not all be in memory at once."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Contents:
+    space: NodalSpace
+    summary: dict[str, Any]
+    #: A stationary result has the single time 0.
+    times: Array
+    #: The order of the time scheme.
+    order: int
+    #: value and density have a row for each time, iterates one for each iteration, and
+    #: terminal_rate a single one. obstacle, obstacle_std and true_obstacle have one for each of
+    #: `obstacle_times`. deviations has as many for each direction of the posterior in turn.
+    fields: dict[str, Rows]
+    #: The components of −q at the nodes, for the index of a time. All ranks must ask together.
+    velocity: Callable[[int], list[Array]]
+    fits: list[Fit] = field(default_factory=list)
+    #: The case, or its text if the result was loaded.
+    case: Case | str = ""
+    _: KW_ONLY
+    #: The times between which b is linear, or None if it does not depend on time.
+    obstacle_times: Array | None = None
+    doors: list[Door] = field(default_factory=list)
+    tracks: list[TrackFit] = field(default_factory=list)
+
+    @property
+    def stationary(self) -> bool:
+        return bool(self.summary.get("stationary"))
+
+    @property
+    def thinned(self) -> bool:
+        return not self.stationary and len(self.times) <= self.summary["steps"]
+
+    def nearest(self, time: float) -> int:
+        """The index of the stored time that is closest."""
+        return int(np.abs(self.times - time).argmin())
+
+    def at(self, name: str, time: float | None = None) -> Array:
+        """A field at any time: by default T for the density, and 0 for the others.
+
+        The velocity has a row for each axis.
+        """
+        if name == "velocity":
+            return _combine(self._step_weights(time or 0.0), lambda i: np.array(self.velocity(i)))
+        if name == "obstacle_std" and self.summary.get("statistical_error") == 0:
+            return self.space.zeros()
+        rows = self._rows(name)
+        if name == "terminal_rate":
+            return rows[0]
+        if name not in ("value", "density"):
+            return _combine(self.knot_weights(time or 0.0), rows.__getitem__)
+        if time is None:
+            time = 0.0 if name == "value" else self.times[-1]
+        return _combine(self._step_weights(time), rows.__getitem__)
+
+    def knot_weights(self, time: float) -> dict[int, float]:
+        """The share of each row of the obstacle at a time."""
+        if (knots := self.obstacle_times) is None:
+            return {0: 1.0}
+        self._check(time)
+        place = float(np.interp(time, knots, np.arange(len(knots))))
+        share = place % 1
+        return {int(place): 1 - share} | ({int(place) + 1: share} if share else {})
+
+    def _step_weights(self, time: float) -> dict[int, float]:
+        """The share of each stored step at a time."""
+        if self.stationary:
+            return {0: 1.0}
+        self._check(time)
+        times, nearest = self.times, self.nearest(time)
+        if time == times[nearest]:
+            return {nearest: 1.0}
+        if self.thinned and abs(times[nearest] - time) > 1e-6 * times[-1]:
+            raise InputError(
+                f"The time {time:g} was not stored, because output.every thinned the steps. "
+                f"The nearest stored time is {times[nearest]:.8g}."
+            )
+        # Cubics keep the accuracy of the second-order scheme; lines keep Euler's positivity.
+        width = min(2 * self.order, len(times))
+        first = np.clip(np.searchsorted(times, time) - self.order, 0, len(times) - width)
+        near = range(first, first + width)
+        return {
+            i: np.prod([(time - times[j]) / (times[i] - times[j]) for j in near if j != i])
+            for i in near
+        }
+
+    def _check(self, time: float) -> None:
+        if not 0 <= time <= self.times[-1] * (1 + 1e-12):
+            raise InputError(f"The time {time:g} lies outside the result, [0, {self.times[-1]:g}].")
+
+    def _rows(self, name: str) -> Rows:
+        if name in self.fields and name in (*FIELDS, "true_obstacle"):
+            return self.fields[name]
+        if name == "obstacle_std":
+            raise InputError(
+                "This result has no error bar for the obstacle: "
+                + (
+                    "it is a forward solve, in which b is given."
+                    if "method" not in self.summary
+                    else "the notes in its summary say why."
+                    if "statistical_error" in self.summary
+                    else "an earlier femfg wrote it. Run the inversion again."
+                )
+            )
+        if name == "terminal_rate":
+            raise InputError("A stationary result has no terminal_rate.")
+        raise InputError(f"There is no field {name!r}. The fields are {', '.join(FIELDS)}.")
+
+
+def _combine(weights: dict[int, float], row: Callable[[int], Array]) -> Array:
+    return np.sum([weight * row(index) for index, weight in weights.items()], axis=0)
+
+
+def check_version(document: dict[str, Any], place: object) -> None:
+    version = document.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{place}: its format version is {version}, but this femfg reads up to "
+            f"{FORMAT_VERSION}. Upgrade femfg."
+        )

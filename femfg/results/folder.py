@@ -1,0 +1,239 @@
+"""Result folders. A new result replaces the old one whole, or not at all.
+
+Everything is written to a staging folder, whose renaming commits it. Its entries then move into
+place. If that is cut short, whoever opens the folder next finishes it.
+"""
+
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femfg.case.case_file import write_case
+from femfg.case.domain import Domain
+from femfg.case.triangulation import Triangulation
+from femfg.errors import InputError
+from femfg.fem.mesh import build_mesh
+from femfg.fem.space import NodalSpace
+from femfg.results import paraview
+from femfg.results.contents import (
+    FORMAT_VERSION,
+    Contents,
+    Door,
+    Fit,
+    Rows,
+    TrackFit,
+    check_version,
+)
+from femfg.results.files import durable, read_json, write_json
+from femfg.results.lock import writing
+from femfg.results.shards import Shards, write_shards
+from femfg.runtime.parallel import Comm, on_root, together
+
+SUMMARY, CASE, DATA = "summary.json", "case-as-run.toml", "solution-data"
+_STAGING, _COMMITTED, _ENTRIES = ".femfg-writing", ".femfg-written", "entries.json"
+PICTURES = (
+    *("obstacle.png", "convergence.png", "fit.png", "regularization.png"),
+    *("solution.png", "iterates.png", "crowd.gif"),
+)
+REPORT = "report.html"
+#: A user's file of such a name is no obstacle: femfg's then takes a prefix.
+_YIELDING = (REPORT, "room.png", "obstacle.gif")
+_PREFIX = "femfg-"
+#: All that femfg may replace or remove. The summary is the first to go and the last to come.
+_OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
+
+
+@contextmanager
+def reserved(folder: Path, comm: Comm) -> Iterator[None]:
+    """Have the folder to ourselves, and make sure that a result would replace only a result."""
+
+    def check() -> None:
+        _finish(folder)
+        if foreign := [name for name in _OWNED if not _replaceable(folder / name)]:
+            raise InputError(
+                f"{folder}: a result would replace {foreign[0]}, which femfg did not write. "
+                "Move it, or choose another folder."
+            )
+
+    with writing(folder, comm):
+        on_root(comm, check)
+        yield
+
+
+def save(contents: Contents, folder: Path) -> None:
+    with reserved(folder, contents.space.comm):
+        _replace(contents, folder)
+
+
+def _replace(contents: Contents, folder: Path) -> None:
+    comm, staging = contents.space.comm, folder / _STAGING
+
+    def begin() -> None:
+        shutil.rmtree(staging, ignore_errors=True)
+        (staging / DATA).mkdir(parents=True)
+
+    on_root(comm, begin)
+    try:
+        velocity = np.array([contents.velocity(i) for i in range(len(contents.times))], np.float32)
+        fields = contents.fields | dict(zip(_VELOCITY, velocity.swapaxes(0, 1), strict=False))
+        write_shards(staging / DATA, contents.space, fields)
+        paraview.write_series(staging, contents, velocity)
+        on_root(comm, lambda: _describe(contents, list(fields), staging, folder))
+    except OSError:
+        on_root(comm, lambda: shutil.rmtree(staging, ignore_errors=True))
+        raise
+    on_root(comm, lambda: staging.rename(folder / _COMMITTED))
+    on_root(comm, lambda: _finish(folder))
+
+
+def place_for(folder: Path, name: str) -> Path:
+    """Where a picture or the report goes."""
+    path = folder / name
+    taken = name in _YIELDING and path.exists() and not _signed(path)
+    return folder / f"{_PREFIX}{name}" if taken else path
+
+
+def load(folder: Path, comm: Comm) -> Contents:
+    def read() -> tuple[Any, ...]:
+        if (folder / _COMMITTED).exists():
+            with writing(folder, MPI.COMM_SELF):
+                _finish(folder)
+        if not (folder / SUMMARY).is_file():
+            raise InputError(f"{folder}: this is not a result folder; it has no {SUMMARY}.")
+        summary = read_json(folder / SUMMARY)
+        check_version(summary, folder)
+        layout = read_json(folder / DATA / "layout.json")
+        try:
+            with np.load(folder / DATA / "arrays.npz", allow_pickle=False) as stored:
+                arrays = dict(stored)
+        except Exception as error:
+            raise InputError(
+                f"{folder / DATA}: arrays.npz is missing or damaged ({error})."
+            ) from None
+        case = (folder / CASE).read_text("utf-8") if (folder / CASE).exists() else ""
+        return summary, layout, arrays, case
+
+    summary, layout, arrays, case = on_root(comm, read)
+    periodic = tuple(layout["periodic"])
+    if layout["cells"] is None:
+        mesh = Triangulation(arrays["points"], arrays["cells"], arrays["vertices"], periodic)
+        domain = Domain.meshed(mesh)
+    else:
+        domain = Domain(arrays["lower"], arrays["size"], periodic, tuple(layout["cells"]))
+    space = NodalSpace(build_mesh(domain, comm), layout["degree"])
+    shards = Shards(folder / DATA, space, layout["shards"])
+    fields: dict[str, Rows] = together(comm, lambda: {n: shards.rows(n) for n in layout["fields"]})
+    velocity = [fields.pop(name) for name in _VELOCITY[: domain.dimension]]
+    fits = [Fit(label, **_unpack(arrays, "", i)) for i, label in enumerate(layout["fits"])]
+    # Format 1 has no doors, tracks or knots, and is otherwise the same.
+    doors = [
+        Door(kind, **_unpack(arrays, "door_", i)) for i, kind in enumerate(layout.get("doors", []))
+    ]
+    tracks = [TrackFit(**_unpack(arrays, "track_", i)) for i in range(layout.get("tracks", 0))]
+    return Contents(
+        space, summary, arrays["times"], layout["order"], fields,
+        lambda index: [rows[index] for rows in velocity], fits, case,
+        obstacle_times=arrays.get("obstacle_times"), doors=doors, tracks=tracks,
+    )  # fmt: skip
+
+
+_VELOCITY = ("velocity_x", "velocity_y", "velocity_z")
+
+
+def _pack(records: Sequence[object], prefix: str) -> dict[str, np.ndarray]:
+    """The arrays of some records, named by the prefix, the member and the record's number."""
+    return {
+        f"{prefix}{member}{number}": np.asarray(array)
+        for number, record in enumerate(records)
+        for member, array in vars(record).items()
+        if not isinstance(array, str | None)
+    }
+
+
+def _unpack(arrays: dict[str, np.ndarray], prefix: str, number: int) -> dict[str, Any]:
+    pattern = re.compile(f"{prefix}(?!door_|track_)([a-z_]+){number}")
+    return {found[1]: array for name, array in arrays.items() if (found := pattern.fullmatch(name))}
+
+
+def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path) -> None:
+    """Write all that is not distributed."""
+    space, domain = contents.space, contents.space.domain
+    arrays = {"times": contents.times, "lower": domain.lower, "size": domain.size}
+    if isinstance(domain.cells, Triangulation):
+        arrays |= {name: getattr(domain.cells, name) for name in ("points", "cells", "vertices")}
+    if contents.obstacle_times is not None:
+        arrays["obstacle_times"] = contents.obstacle_times
+    for prefix, records in (
+        ("", contents.fits),
+        ("door_", contents.doors),
+        ("track_", contents.tracks),
+    ):
+        arrays |= _pack(records, prefix)
+    with durable(staging / DATA / "arrays.npz") as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+    layout = {
+        "cells": domain.cells if isinstance(domain.cells, tuple) else None,
+        "periodic": [bool(flag) for flag in domain.periodic],
+        "degree": space.degree,
+        "order": contents.order,
+        "shards": space.comm.size,
+        "fields": fields,
+        "fits": [fit.label for fit in contents.fits],
+        "doors": [door.kind for door in contents.doors],
+        "tracks": len(contents.tracks),
+    }
+    write_json(staging / DATA / "layout.json", layout)
+    case = contents.case
+    with durable(staging / CASE) as file:
+        file.write((case if isinstance(case, str) else write_case(case, folder)).encode())
+    write_json(staging / SUMMARY, contents.summary | {"format_version": FORMAT_VERSION})
+    write_json(staging / _ENTRIES, {"entries": [path.name for path in staging.iterdir()]})
+
+
+def _replaceable(path: Path) -> bool:
+    if not path.exists():
+        return True
+    if path.name in PICTURES:
+        return _signed(path)
+    return (path.parent / DATA / "layout.json").exists() or b"pde_solves" in _summary_of(
+        path.parent
+    )
+
+
+def _signed(path: Path) -> bool:
+    """Pictures and reports name femfg in their metadata."""
+    signature = b'"generator" content="femfg"' if path.suffix == ".html" else b"femfg"
+    return path.is_file() and signature in path.read_bytes()[:4096]
+
+
+def _summary_of(folder: Path) -> bytes:
+    return (folder / SUMMARY).read_bytes() if (folder / SUMMARY).is_file() else b""
+
+
+def _finish(folder: Path) -> None:
+    """Move a committed result into place. Doing it twice does no harm."""
+    committed = folder / _COMMITTED
+    if (committed / _ENTRIES).exists():
+        entries = read_json(committed / _ENTRIES)["entries"]
+        for name in _YIELDING:
+            _remove(place_for(folder, name))
+        for name in _OWNED:
+            if name not in entries or (committed / name).exists():
+                _remove(folder / name)
+        for name in reversed(_OWNED):
+            if (committed / name).exists():
+                (committed / name).rename(folder / name)
+    _remove(committed)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    elif path.is_symlink() or path.exists():
+        path.unlink()
