@@ -24,7 +24,7 @@ def _steps(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return start[keep, 2:4], start[keep, 1] / _RATE, (end - start)[keep, 2:4]
 
 
-def _yardsticks(seen: np.ndarray, unseen: np.ndarray) -> dict[str, float]:
+def _baselines(seen: np.ndarray, unseen: np.ndarray) -> dict[str, float]:
     """Simple predictors, each with its best setting for the unseen people."""
     (x, t, moves), (new_x, new_t, new_moves) = _steps(seen), _steps(unseen)
     towards = np.array([0, _GATE]) - new_x
@@ -74,7 +74,7 @@ def bottleneck(folder: Path) -> Rows:
         yield {
             "fitted to": name,
             "femfg": _score(predicted, moves),
-            **_yardsticks(rows[seen], rows[~seen]),
+            **_baselines(rows[seen], rows[~seen]),
             "head count off by": float(abs(np.subtract(found.summary["population"], counts)).max()),
             "parameters": _parameters(found),
             **{key: found.summary[key] for key in ("method", "iterations", "seconds")},

@@ -13,10 +13,10 @@ from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.fem.sampling import Sampler
 from femfg.plots.gallery import Gallery, needs_scene
+from femfg.plots.pool import RenderPool
 from femfg.plots.report.findings import verdict
 from femfg.plots.report.notebook import card
-from femfg.plots.studio import Studio
-from femfg.plots.survey import survey
+from femfg.plots.sampling import sample_views
 from femfg.results import folder as result_folder
 from femfg.results.contents import Contents
 from femfg.results.draws import draw_obstacles
@@ -112,10 +112,10 @@ class Solution:
         with (
             clock.stage("Output"),
             result_folder.reserved(Path(folder), self._contents.space.comm),
-            Studio() as studio,
+            RenderPool() as pool,
         ):
             result_folder.save(self._contents, Path(folder))
-            Gallery(self._contents, studio, report=True).write_report(Path(folder))
+            Gallery(self._contents, pool, report=True).write_report(Path(folder))
 
     @overload
     def plot(self) -> "Figure": ...
@@ -131,12 +131,12 @@ class Solution:
         else of a recovered obstacle, else of u and m.
         """
         if folder is None:
-            from femfg.plots.easel import figure
+            from femfg.plots.tasks import figure
 
-            views = survey(self._contents)
+            views = sample_views(self._contents)
             return figure(views, views.pictures[0])
-        with Studio(scenes=needs_scene(self._contents)) as studio:
-            gallery = Gallery(self._contents, studio, pictures=True, animation=animation)
+        with RenderPool(scenes=needs_scene(self._contents)) as pool:
+            gallery = Gallery(self._contents, pool, pictures=True, animation=animation)
             return gallery.write_pictures(Path(folder))
 
     def __repr__(self) -> str:

@@ -56,7 +56,7 @@ def invert(case_file: Path, folder: Path, overrides: list[str], resume: bool) ->
 def plot(folder: Path) -> int:
     open_channel()
     from femfg.plots.gallery import Gallery, needs_scene
-    from femfg.plots.studio import Studio
+    from femfg.plots.pool import RenderPool
     from femfg.results.folder import load
     from femfg.results.lock import writing
     from femfg.runtime.parallel import WORLD
@@ -65,9 +65,9 @@ def plot(folder: Path) -> int:
     with (
         writing(folder, WORLD),
         Progress(WORLD.rank == 0) as progress,
-        Studio(scenes=needs_scene(contents)) as studio,
+        RenderPool(scenes=needs_scene(contents)) as pool,
     ):
-        gallery = Gallery(contents, studio, pictures=True, animation=True, report=True)
+        gallery = Gallery(contents, pool, pictures=True, animation=True, report=True)
         paths = [*gallery.write_pictures(folder), gallery.write_report(folder)]
         progress.say("\n".join(map(str, paths)))
     return 0

@@ -13,7 +13,7 @@ from femfg.activity import announce
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
 from femfg.errors import NotConvergedError
-from femfg.plots.studio import Studio
+from femfg.plots.pool import RenderPool
 
 if TYPE_CHECKING:
     from femfg.data.problem import Problem
@@ -30,16 +30,16 @@ def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inver
     with Progress(not launcher_rank()):
         problem = load_problem(case, inverting)
     dimension = problem.domain.dimension
-    # A process that has Matplotlib already gains little from painters.
-    with Studio(2 * ("matplotlib" not in sys.modules), inverting and dimension > 1) as studio:
-        # Ranks may fill all cores, and would wait for whichever of them the studio held up.
+    # A process that has Matplotlib already gains little from workers.
+    with RenderPool(2 * ("matplotlib" not in sys.modules), inverting and dimension > 1) as pool:
+        # Ranks may fill all cores, and would wait for whichever of them the pool held up.
         if launcher_rank() is None:
-            studio.open()
-            studio.render("femfg.plots.scene:warm_up", dimension)
-        return _run(problem, folder, resume, inverting, studio)
+            pool.open()
+            pool.render("femfg.plots.scene:warm_up", dimension)
+        return _run(problem, folder, resume, inverting, pool)
 
 
-def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio: Studio) -> int:
+def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: RenderPool) -> int:
     from femfg.results.checkpoints import Checkpoints
     from femfg.results.folder import reserved
     from femfg.results.lock import refuse_copies
@@ -73,14 +73,14 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, studio
                 raise
             checkpoints.write()
         solution.summary["checkpoint_seconds"] = checkpoints.seconds
-        _deliver(solution, folder, studio, progress)
+        _deliver(solution, folder, pool, progress)
         if solution.summary["converged"]:
             checkpoints.discard()
     return 0 if solution.summary["converged"] else 3
 
 
-def _deliver(solution: "Solution", folder: Path, studio: Studio, progress: Progress) -> None:
-    """The studio draws while the fields are written."""
+def _deliver(solution: "Solution", folder: Path, pool: RenderPool, progress: Progress) -> None:
+    """The pool draws while the fields are written."""
     from femfg.plots.gallery import Gallery
     from femfg.results.folder import save
     from femfg.runtime import clock
@@ -88,7 +88,7 @@ def _deliver(solution: "Solution", folder: Path, studio: Studio, progress: Progr
     announce("Writing the result")
     with clock.stage("Output"):
         try:
-            gallery = Gallery(solution._contents, studio, pictures=True, report=True)
+            gallery = Gallery(solution._contents, pool, pictures=True, report=True)
         finally:  # No fault in a picture may cost the result.
             save(solution._contents, folder)
         pictures, report = gallery.write_pictures(folder), gallery.write_report(folder)

@@ -64,7 +64,7 @@ class Operator:
         return self._y.array_r.copy()
 
 
-class Inverse:
+class LinearSolver:
     """A solver, applied to arrays."""
 
     def __init__(self, ksp: PETSc.KSP) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.algebra import (
-    Inverse,
+    LinearSolver,
     Operator,
     Options,
     factorizable,
@@ -83,19 +83,19 @@ class Calculus:
         return self._stiffness.local_matrix()
 
     @cached_property
-    def inverse_mass(self) -> Inverse:
+    def inverse_mass(self) -> LinearSolver:
         if self.space.dofs <= 5_000 or self._fourier:
             return self.inverse(self.mass.matrix, "mass_")
         options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
-        return Inverse(make_ksp(self.mass.matrix, "mass_", options))
+        return LinearSolver(make_ksp(self.mass.matrix, "mass_", options))
 
-    def inverse(self, matrix: PETSc.Mat, prefix: str) -> Inverse:
+    def inverse(self, matrix: PETSc.Mat, prefix: str) -> LinearSolver:
         """Solves with a positive combination of M and K, to round-off."""
         exact = (
             self._fourier or factorizable(self.space)
         ) and f"{prefix}pc_type" not in PETSc.Options()
         options = {"ksp_type": "preonly"} if exact else {"ksp_type": "cg", "ksp_rtol": 1e-13}
-        return Inverse(self.preconditioned(matrix, prefix, options))
+        return LinearSolver(self.preconditioned(matrix, prefix, options))
 
     def preconditioned(
         self, matrix: PETSc.Mat, prefix: str, options: Options, roughly: bool = False

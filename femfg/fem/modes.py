@@ -131,7 +131,9 @@ class Spectrum:
             (1.0, calculus.stiffness.matrix), (squares[-1] / 20, calculus.mass.matrix)
         )
         algebra.hold(matrix, ~self._free)
-        solve = algebra.Inverse(calculus.preconditioned(matrix, "modes_", {"ksp_type": "preonly"}))
+        solve = algebra.LinearSolver(
+            calculus.preconditioned(matrix, "modes_", {"ksp_type": "preonly"})
+        )
         for iteration in itertools.count():
             grams = self._gram(fields, calculus.local_stiffness), self._gram(fields)
             eigenvalues, rotation = parallel.on_root(self._comm, partial(scipy.linalg.eigh, *grams))

@@ -14,7 +14,7 @@ from femfg.case.data import is_function
 from femfg.case.spelling import spell
 from femfg.data.readings import Readings
 from femfg.errors import InputError
-from femfg.fem.algebra import Inverse, combine
+from femfg.fem.algebra import LinearSolver, combine
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.space import NodalSpace
@@ -87,7 +87,7 @@ class Transfer:
         return f, Kernel(self._space, forms[0]), Kernel(self._space, forms[1])
 
     @cached_property
-    def _inverse_h1(self) -> Inverse:
+    def _inverse_h1(self) -> LinearSolver:
         mass, stiffness = self._calculus.mass.matrix, self._calculus.stiffness.matrix
         matrix = combine((1.0, stiffness), (self._space.domain.size.max() ** -2, mass))
         return self._calculus.inverse(matrix, "projection_")

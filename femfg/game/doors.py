@@ -23,7 +23,7 @@ from femfg.runtime import parallel
 
 
 @dataclass(frozen=True, eq=False)
-class Door:
+class Opening:
     name: str
     block: Boundary
     #: Which of this rank's boundary facets, and which of its nodes, the block claims.
@@ -37,7 +37,7 @@ class Doors:
     ) -> None:
         self._space, self._parameters = calculus.space, dict(parameters)
         self._formulas: dict[tuple[str, str], Formula] = {}
-        self.doors: list[Door] = []
+        self.doors: list[Opening] = []
         if blocks:
             self.facets = Facets(self._space, calculus.lumped)
         for number, block in enumerate(blocks, 1):
@@ -74,7 +74,7 @@ class Doors:
         points = (lattice / lattice.sum(axis=1, keepdims=True)) @ corners
         return np.concatenate(self._space.comm.allgather(points.reshape(-1, corners.shape[2])))
 
-    def flux(self, door: Door, time: float) -> Array:
+    def flux(self, door: Opening, time: float) -> Array:
         """At the quadrature points of an entrance's facets."""
         return self._evaluate(door, "flux", self.facets.points[door.facets], time)
 
@@ -85,7 +85,7 @@ class Doors:
             flux[door.facets] = self.flux(door, time)
         return self.facets.load(flux)
 
-    def _evaluate(self, door: Door, key: str, points: Array, time: float) -> Array:
+    def _evaluate(self, door: Opening, key: str, points: Array, time: float) -> Array:
         values = self._formula(door.block, key, points, time)
         lowest = -1e-12 * np.abs(values).max(initial=0) if key != "cost" else -np.inf
         bad = ~(np.isfinite(values) & (values >= lowest))
@@ -105,7 +105,7 @@ class Doors:
         place = dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
         return np.broadcast_to(formula(self._parameters | place | {"t": time}), points.shape[:-1])
 
-    def _claim(self, name: str, block: Boundary) -> Door:
+    def _claim(self, name: str, block: Boundary) -> Opening:
         comm, midpoints = self._space.comm, self.facets.corners.mean(axis=1)
         if block.name is None:
             facets = self._formula(block, "where", midpoints, 0.0) > 0
@@ -119,7 +119,7 @@ class Doors:
                     f"{name} and {other.name} both claim the facet at "
                     f"{spell(self._first(midpoints[both]))}. Narrow one of them."
                 )
-        return Door(name, block, facets, self.facets.nodes_of(facets))
+        return Opening(name, block, facets, self.facets.nodes_of(facets))
 
     def _group(self, name: str, group: str, midpoints: Array) -> Mask:
         from scipy.spatial import KDTree

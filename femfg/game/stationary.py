@@ -30,7 +30,7 @@ class StationarySweeps(Sweeps):
             anchor = algebra.vector(matrix, pin * matrix.getDiagonal().max()[1])
             matrix.setDiagonal(anchor, PETSc.InsertMode.ADD)
         PETSc.garbage_cleanup(calculus.comm)  # Frees the previous factors.
-        self._solve = algebra.Inverse(
+        self._solve = algebra.LinearSolver(
             algebra.make_ksp(matrix, "", algebra.exact_solver(calculus.space))
         )
         if self._fixed is None:

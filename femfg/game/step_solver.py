@@ -20,7 +20,7 @@ _MOST_KEPT = 150
 _SMALL = 5_000
 
 
-class Method(enum.IntEnum):
+class StepMethod(enum.IntEnum):
     """From the cheapest to the most robust."""
 
     #: GMRES, preconditioned by one inverse of M/τ + εK for all steps of similar length.
@@ -32,7 +32,7 @@ class Method(enum.IntEnum):
 
 
 class StepSolver:
-    """Moves on to the next `Method` when one fails, unless the user has chosen the solver."""
+    """Moves on to the next `StepMethod` when one fails, unless the user has chosen the solver."""
 
     def __init__(self, calculus: Calculus, tau: Array, fixed: Mask | None, roomy: bool) -> None:
         """With `roomy`, there is memory to keep the factors of every step between sweeps."""
@@ -56,16 +56,16 @@ class StepSolver:
         # Upwinding is there because transport dominates, which a shared preconditioner ignores.
         small = self._keeps and calculus.lumped and space.dofs <= _SMALL
         cheap = (space.domain.dimension == 1 or small) and not self._chosen
-        self._first_method = Method.DIRECT if direct or cheap else Method.SHARED
+        self._first_method = StepMethod.DIRECT if direct or cheap else StepMethod.SHARED
         self.method = self._first_method
         #: Whether, until it has to `recover`, it needs nothing of a step's matrix but products.
-        self.only_multiplies = self.method is Method.SHARED and not self.doubted
+        self.only_multiplies = self.method is StepMethod.SHARED and not self.doubted
 
     def set_diffusion(self, diffusion: float) -> None:
         if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
             # Transport that has defeated the first method will do so at a smaller ε too.
             method = self.method if diffusion < self._diffusion else self._first_method
-            if method is not self.method or method is Method.SHARED:
+            if method is not self.method or method is StepMethod.SHARED:
                 self._forget()
             self._diffusion, self.method = diffusion, method
 
@@ -88,12 +88,15 @@ class StepSolver:
         (ksp,) = (ksp for ksp, _ in self._solvers.values() if ksp.handle == handles[1])
         unfit = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
         self._forget()  # A failed preconditioner stays failed.
-        if self._chosen or self.method is Method.DIRECT or not unfit:
+        if self._chosen or self.method is StepMethod.DIRECT or not unfit:
             algebra.check(ksp)
-        self.method = Method.DIRECT if self._keeps else Method(self.method + 1)
+        self.method = StepMethod.DIRECT if self._keeps else StepMethod(self.method + 1)
 
     def _objects(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int, int]:
-        shared, own = self.method is Method.SHARED, self.method is Method.DIRECT and self._keeps
+        shared, own = (
+            self.method is StepMethod.SHARED,
+            self.method is StepMethod.DIRECT and self._keeps,
+        )
         key = self._group[step] if shared else step if own else 0
         if key not in self._solvers:
             # One matrix object for all steps lets PETSc keep the symbolic factorisation.
@@ -108,9 +111,9 @@ class StepSolver:
         self._handles: dict[int, Indices] = {}
 
     def _tighten(self, ksp: PETSc.KSP) -> PETSc.KSP:
-        if self.method is not Method.DIRECT and not self._own_rtol:
+        if self.method is not StepMethod.DIRECT and not self._own_rtol:
             ksp.setTolerances(rtol=self._rtol)
-            if self.method is Method.SHARED and self._keeps and not self._chosen:
+            if self.method is StepMethod.SHARED and self._keeps and not self._chosen:
                 decades = -np.log10(self._rtol)
                 ksp.setTolerances(max_it=int(_IMPATIENCE * max(1, decades / 3)))
         return ksp
@@ -125,9 +128,9 @@ class StepSolver:
         return heat
 
     def _create(self, matrix: PETSc.Mat) -> PETSc.KSP:
-        if self.method is Method.DIRECT:
+        if self.method is StepMethod.DIRECT:
             return algebra.make_ksp(matrix, "", algebra.exact_solver(self._space))
-        if self.method is Method.INCOMPLETE:
+        if self.method is StepMethod.INCOMPLETE:
             options = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
             options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
             return algebra.make_ksp(matrix, "", options)

@@ -10,7 +10,7 @@ from femfg.arrays import Array
 from femfg.case.game import variables
 from femfg.case.scales import Scales
 from femfg.data.problem import Problem
-from femfg.fem.algebra import Inverse, Operator, combine, hold
+from femfg.fem.algebra import LinearSolver, Operator, combine, hold
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.time_grid import TimeGrid, Trajectory
@@ -25,7 +25,7 @@ from femfg.game.obstacle import Obstacle
 from femfg.game.smoothing import Smoothing
 from femfg.game.stationary import StationarySweeps
 from femfg.game.sweeps import REDUCTION, Policy, Source, Sweeps
-from femfg.game.velocity import Velocity
+from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
 
 
@@ -74,8 +74,8 @@ class System:
         return self.grid.stationary and self.doors.fixed is None
 
     @cached_property
-    def velocity(self) -> Velocity:
-        return Velocity(self.space, self.forms.hamiltonian, self.coefficients)
+    def velocity(self) -> NodalVelocity:
+        return NodalVelocity(self.space, self.forms.hamiltonian, self.coefficients)
 
     def assign(self, parameters: Mapping[str, float]) -> None:
         """Change parameters. The sweeps follow at the next `freeze`."""
@@ -192,7 +192,7 @@ class System:
         return float(np.sqrt(squared))
 
     @cached_property
-    def _held_mass(self) -> Inverse:
+    def _held_mass(self) -> LinearSolver:
         assert self.doors.fixed is not None
         hold(matrix := combine((1.0, self.calculus.mass.matrix)), self.doors.fixed)
         return self.calculus.inverse(matrix, "mass_")

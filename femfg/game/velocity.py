@@ -40,7 +40,7 @@ class VelocityTangent:
         return -self.gradient.transpose(slopes), crowd
 
 
-class Velocity:
+class NodalVelocity:
     """H_p is applied at each node to the `NodalGradient` of u."""
 
     def __init__(

@@ -18,7 +18,7 @@ from femfg.inverse.unknowns import HELD, Unknowns
 from femfg.runtime import parallel
 from femfg.solvers.policy_iteration import known_obstacle
 from femfg.solvers.safeguard import Safeguard
-from femfg.solvers.state import Journal, State, mention_iteration
+from femfg.solvers.state import History, State, mention_iteration
 
 #: Warm-started solves reduce their residual by this much, so their error shrinks with the steps.
 _REDUCTION = 1e-3
@@ -59,13 +59,15 @@ class ReducedMisfit:
         """Solve the game, starting from a solution for other unknowns."""
         obstacle, numbers = self._unknowns.split(x)
         density = near.density and near.density.copy()
-        state = State(near.policy, obstacle, near.parameters | numbers, replace(near.memo), density)
+        state = State(
+            near.policy, obstacle, near.parameters | numbers, replace(near.restart), density
+        )
         system = self._system
-        journal = Journal(max(self._solver.max_iterations, 200), [mention_iteration])
+        history = History(max(self._solver.max_iterations, 200), [mention_iteration])
         accelerate = self._solver.acceleration == "anderson"
-        safeguard = Safeguard(system, known_obstacle(system), state, journal, accelerate)
+        safeguard = Safeguard(system, known_obstacle(system), state, history, accelerate)
         if not safeguard.converge(tolerance, reduction):
-            raise BreakdownError(journal.trouble or "a forward solve did not converge")
+            raise BreakdownError(history.trouble or "a forward solve did not converge")
         return state
 
     def differentiate(self, x: Array, state: State, reduction: float) -> Point:
@@ -82,12 +84,12 @@ class DirectMethod:
         system: System,
         objective: Objective,
         state: State,
-        journal: Journal,
+        history: History,
         solver: Solver,
         stiff: bool,
     ) -> None:
         """If it is `stiff`, b and the parameters lie in a very narrow valley, as for exact data."""
-        self.objective, self.state, self.journal = objective, state, journal
+        self.objective, self.state, self.history = objective, state, history
         self.reduced = ReducedMisfit(system, objective.unknowns, objective.misfit, solver)
         self._caught_up: Point | None = None
         #: Whether the last step in the parameters was a long one.
@@ -100,29 +102,29 @@ class DirectMethod:
         Or until that change is `reduction` times the first one. For a `stiff` problem, that also
         ends once b has caught up with a leap of the parameters, which outdates the Hessian's model.
         """
-        journal, goal, stalls = self.journal, Goal(AMPLIFICATION * tolerance, reduction), 0
+        history, goal, stalls = self.history, Goal(AMPLIFICATION * tolerance, reduction), 0
         unknowns = self.objective.unknowns
         floor, catch_up = (
             min(tolerance, 1e-6) / AMPLIFICATION,
             bool(unknowns.names) and unknowns.boldness > HELD,
         )
         try:
-            while not journal.exhausted and stalls < _STALLS:
+            while not history.exhausted and stalls < _STALLS:
                 if catch_up:
                     self._catch_up(goal.change, floor)
                 if reduction and self._stiff and self.leapt:
                     self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
-                before, turn = len(journal.history), Round(self, goal, floor)
+                before, turn = len(history.records), Round(self, goal, floor)
                 if turn.run():
                     self.state.adopt(self.reduced.solve(self.x, self.state, tolerance))
                     return True
                 catch_up = self.leapt = turn.leapt
-                stalls = stalls + 1 if len(journal.history) - before <= 1 and not catch_up else 0
+                stalls = stalls + 1 if len(history.records) - before <= 1 and not catch_up else 0
             if stalls >= _STALLS:
-                journal.trouble = "the line search found no better obstacle"
+                history.trouble = "the line search found no better obstacle"
         except BreakdownError as error:
-            journal.trouble = str(error)
+            history.trouble = str(error)
         return False
 
     def _catch_up(self, change: float, floor: float) -> None:
@@ -132,7 +134,7 @@ class DirectMethod:
         boldness, unknowns.boldness = unknowns.boldness, HELD
         try:
             for _ in range(_STALLS):
-                if (turn := Round(self, goal, floor)).run() or self.journal.exhausted:
+                if (turn := Round(self, goal, floor)).run() or self.history.exhausted:
                     break
         finally:
             unknowns.boldness = boldness
@@ -168,7 +170,7 @@ class Round:
         self._objective, self._reduced = method.objective, method.reduced
         self._state, self._journal, self._goal, self._floor = (
             method.state,
-            method.journal,
+            method.history,
             goal,
             floor,
         )

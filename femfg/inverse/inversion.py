@@ -8,14 +8,14 @@ from femfg.activity import announce
 from femfg.data.problem import Problem
 from femfg.game.system import System
 from femfg.inverse.bayesian import Bayesian, ModelError
-from femfg.inverse.beliefs import Beliefs
+from femfg.inverse.empirical_bayes import EmpiricalBayes
+from femfg.inverse.laplace import LaplaceApproximation
 from femfg.inverse.misfit import Misfit, make_terms
 from femfg.inverse.penalized import Penalized
 from femfg.inverse.plan import Plan
-from femfg.inverse.posterior import Posterior
 from femfg.inverse.setting import Setting
 from femfg.inverse.unknowns import Unknowns
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 
 class Inversion:
@@ -24,7 +24,7 @@ class Inversion:
         assert case.game.obstacle is None and "obstacle" not in problem.fields
         self._system, self._sources, self.plan = system, problem.data, plan
         self.unknowns = Unknowns(system, case.inverse, plan.parameters)
-        terms = make_terms(system, case.data, problem.data, plan.manner)
+        terms = make_terms(system, case.data, problem.data, plan.norm)
         self.misfit = Misfit(system, terms, plan.parameters)
         # With log b or parameters, the policy method need not have a fixed point.
         fallback = plan.method == "policy" and not (case.inverse.method or self.unknowns.linear)
@@ -48,41 +48,41 @@ class Inversion:
     def run(
         self,
         state: State,
-        journal: Journal,
+        history: History,
         tolerance: float,
         model_error: ModelError | None = None,
     ) -> bool:
         """Advance `state` to the solution, and say whether it got there."""
         if not self.plan.bayesian:
             search = Penalized(self.setting, self.plan, self.prior == "tv", self._sources)
-            converged, self.gamma = search.run(state, journal, tolerance), search.gamma
+            converged, self.gamma = search.run(state, history, tolerance), search.gamma
             return converged
-        if state.memo.direct:
+        if state.restart.direct:
             self.plan = replace(self.plan, method="direct")
             self.setting = replace(self.setting, method="direct", has_fallback=False)
         self.bayesian = Bayesian(self.setting, model_error)
-        converged = self.bayesian.run(state, journal, tolerance)
-        if not converged and self.setting.has_fallback and not journal.exhausted:
+        converged = self.bayesian.run(state, history, tolerance)
+        if not converged and self.setting.has_fallback and not history.exhausted:
             announce("Policy iteration does not settle: going on with the direct method")
-            state.memo.direct, journal.trouble = True, None
-            return self.run(state, journal, tolerance, model_error)
+            state.restart.direct, history.trouble = True, None
+            return self.run(state, history, tolerance, model_error)
         if converged and self.prior != "matern":
             converged, self.gamma = self.bayesian.penalize(
-                state, journal, tolerance, self.prior == "tv", self.plan.gamma
+                state, history, tolerance, self.prior == "tv", self.plan.gamma
             )
         return converged
 
-    def posterior(self, state: State) -> Posterior:
+    def posterior(self, state: State) -> LaplaceApproximation:
         """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
-        beliefs = self.bayesian.beliefs if self.bayesian else Beliefs(self.setting)
+        bayes = self.bayesian.bayes if self.bayesian else EmpiricalBayes(self.setting)
         for _ in range(0 if self.prior == "matern" else 1 if self.bayesian else 2):
-            beliefs.revise(state, final=True)
-        return Posterior(self.setting, beliefs, state)
+            bayes.revise(state, final=True)
+        return LaplaceApproximation(self.setting, bayes, state)
 
     @property
     def centred(self) -> bool:
         """Whether b is given with mean zero, because the data leave its level open."""
-        return self.setting.floats and not self.unknowns.positive
+        return self.setting.level_is_free and not self.unknowns.positive
 
     def center(self, state: State) -> None:
         """If b is `centred`, shift it to mean zero, or as near as the bounds allow. u follows."""

@@ -13,7 +13,7 @@ from femfg.game.parameters import derivative
 from femfg.game.system import System
 from femfg.inverse.fields import Change, Fields, Sensitivity
 from femfg.inverse.observations import observation
-from femfg.inverse.observations.base import Manner, Observation
+from femfg.inverse.observations.base import MisfitNorm, Observation
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
 from femfg.inverse.observations.readings import PointComparison
 from femfg.runtime import parallel
@@ -37,13 +37,13 @@ class Term:
 
 
 def make_terms(
-    system: System, blocks: Sequence[Data], sources: Sequence[Any], manner: Manner
+    system: System, blocks: Sequence[Data], sources: Sequence[Any], norm: MisfitNorm
 ) -> list[Term]:
     """A block of unknown noise is taken to be as accurate as the best of the others."""
     terms = []
     for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
         observed = observation(system, data)
-        terms.append(Term(observed, observed.compare(f"data[{number}]", source, manner)))
+        terms.append(Term(observed, observed.compare(f"data[{number}]", source, norm)))
     readings = [term.comparison for term in terms if isinstance(term.comparison, PointComparison)]
     best = min((c.stated / c.rms for c in readings if c.stated), default=_ASSUMED_NOISE)
     for comparison in readings:

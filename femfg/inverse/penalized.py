@@ -9,13 +9,13 @@ import numpy as np
 
 from femfg.data.readings import Readings
 from femfg.inverse.fields import Fields
-from femfg.inverse.least_squares.hessian import Hessian, WhitenedHessian
 from femfg.inverse.least_squares.objective import Objective
-from femfg.inverse.least_squares.stationary import StationaryHessian
 from femfg.inverse.plan import Plan, wavenumbers
+from femfg.inverse.preconditioners.hessian import Hessian, WhitenedHessian
+from femfg.inverse.preconditioners.stationary import StationaryHessian
 from femfg.inverse.priors.weight_search import Search, Trial, make_trial
 from femfg.inverse.setting import Method, Setting
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 #: The trials of a search for γ need only their residual, to a few digits.
 _TRIAL_TOLERANCE = 1e-4
@@ -29,28 +29,28 @@ class Penalized:
         self._total_variation = total_variation
         self._prior, unknowns = setting.roughness(self._total_variation), setting.unknowns
         model: Hessian
-        if plan.manner == "whitened":
+        if plan.norm == "whitened":
             model = WhitenedHessian(unknowns, setting.misfit)
         else:
             model = StationaryHessian(setting.system, setting.misfit, self._prior)
         self.objective = Objective(unknowns, setting.misfit, self._prior, model)
         self.gamma = 0.0
 
-    def run(self, state: State, journal: Journal, tolerance: float) -> bool:
-        method, gamma = self._setting.start(self.objective, state, journal), self._plan.gamma
+    def run(self, state: State, history: History, tolerance: float) -> bool:
+        method, gamma = self._setting.start(self.objective, state, history), self._plan.gamma
         if gamma is None:
-            search, curve = self._search(), state.memo.curve
+            search, curve = self._search(), state.restart.curve
             while (gamma := search.next(curve)) is not None:
-                if not self._converge(method, journal, gamma, max(tolerance, _TRIAL_TOLERANCE)):
+                if not self._converge(method, history, gamma, max(tolerance, _TRIAL_TOLERANCE)):
                     return False
                 curve.append(self._trial(state))
             gamma = search.choose(curve)
-        return self._converge(method, journal, gamma, tolerance)
+        return self._converge(method, history, gamma, tolerance)
 
-    def _converge(self, method: Method, journal: Journal, gamma: float, tolerance: float) -> bool:
+    def _converge(self, method: Method, history: History, gamma: float, tolerance: float) -> bool:
         self.gamma, self._prior.weight = gamma, gamma / self._setting.misfit.normalization()
         if gamma:
-            journal.context["regularization"] = gamma
+            history.context["regularization"] = gamma
         return method.converge(tolerance)
 
     def _search(self) -> Search:
@@ -65,7 +65,9 @@ class Penalized:
         setting, misfit = self._setting, self._setting.misfit
         unit = misfit.normalization() / setting.system.calculus.volume
         return (setting.slope if self._total_variation else 1.0) * sum(
-            unit * t.likelihood.count * (t.observation.gain(k) / (k * t.likelihood.sigma)) ** 2
+            unit
+            * t.likelihood.count
+            * (t.observation.transfer_function(k) / (k * t.likelihood.sigma)) ** 2
             for t in misfit.terms
         )
 

@@ -17,7 +17,7 @@ from femfg.errors import InputError
 from femfg.fem.algebra import pivoting_lu
 from femfg.game.system import System
 from femfg.inverse.observations import observation
-from femfg.inverse.observations.base import Manner, Observation
+from femfg.inverse.observations.base import MisfitNorm, Observation
 
 _FEW = 30
 #: The kinds of data that have no `Observation.response`.
@@ -32,7 +32,7 @@ class Plan:
     criterion: Literal["none", "given", "discrepancy", "cross-validation", "evidence"]
     #: γ, unless it is to be chosen.
     gamma: float | None
-    manner: Manner
+    norm: MisfitNorm
     #: Whether the Matérn prior leads the way, to the answer or to a penalty's weight.
     bayesian: bool = False
     #: The parameters to recover.
@@ -175,6 +175,8 @@ def _harmful_noise(system: System, observed: Observation, readings: Readings) ->
     longest, shortest = wavenumbers(system)
     sampled = np.pi * max(len(axis) / np.ptp(axis) for axis in readings.axes)
     values = readings.samples.values
-    amplification = observed.gain(longest) / observed.gain(min(shortest, sampled))
+    amplification = observed.transfer_function(longest) / observed.transfer_function(
+        min(shortest, sampled)
+    )
     harmful = sigma * amplification > _HARMFUL * values.std()
     return float(sigma / np.sqrt(np.mean(values**2))) if harmful else 0.0

@@ -9,12 +9,12 @@ from femfg.inverse.direct_method import DirectMethod
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.plan import wavenumbers
-from femfg.inverse.policy_method import policy_method
+from femfg.inverse.policy_iteration import policy_method
 from femfg.inverse.priors.h1 import H1
 from femfg.inverse.priors.penalty import Roughness
 from femfg.inverse.priors.total_variation import TotalVariation
 from femfg.inverse.unknowns import Unknowns
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 #: Total variation is rounded off below this fraction of the slope that the data suggest.
 _ROUNDING = 1e-2
@@ -39,19 +39,19 @@ class Setting:
         self,
         objective: Objective,
         state: State,
-        journal: Journal,
+        history: History,
         stiff: bool = False,
         first: bool = True,
     ) -> Method:
         """`stiff` is for data that may be exact. After the `first`, a method has converged."""
         if self.method == "direct":
-            return DirectMethod(self.system, objective, state, journal, self.solver, stiff)
+            return DirectMethod(self.system, objective, state, history, self.solver, stiff)
         # Once the iteration has converged at this ε, a failure is not due to ε.
         persistent = first or not self.has_fallback
-        return policy_method(self.system, objective, state, journal, self.solver, persistent)
+        return policy_method(self.system, objective, state, history, self.solver, persistent)
 
     @property
-    def floats(self) -> bool:
+    def level_is_free(self) -> bool:
         """Whether the data leave a constant in b open. With an exit, it is the cost of staying."""
         system = self.system
         seen = any(term.observation.sees_level for term in self.misfit.terms)
@@ -61,7 +61,10 @@ class Setting:
     def amplitude(self) -> float:
         """The size of the longest wave in b that would explain the variation of the data."""
         longest, _ = wavenumbers(self.system)
-        sizes = (t.comparison.variation / t.observation.gain(longest) for t in self.misfit.terms)
+        sizes = (
+            t.comparison.variation / t.observation.transfer_function(longest)
+            for t in self.misfit.terms
+        )
         return max(sizes) or self.system.scales.cost
 
     @property

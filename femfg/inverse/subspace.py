@@ -1,4 +1,4 @@
-"""The directions in which data can say most about the unknowns: long waves, and the parameters."""
+"""The directions in which data can say most about the unknowns: long modes, and the parameters."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,8 @@ from femfg.runtime import parallel
 class Subspace:
     """The columns of a matrix Q with Qᵀ D Q = I, where D holds `Unknowns.volumes`.
 
-    The coordinates ξ are those of the waves for each knot in turn, and then of the parameters.
-    Every rank has all of ξ, and its own nodes of the waves.
+    The coordinates ξ are those of the modes for each knot in turn, and then of the parameters.
+    Every rank has all of ξ, and its own nodes of the modes.
     """
 
     def __init__(self, unknowns: Unknowns, modes: Modes) -> None:
@@ -23,48 +23,48 @@ class Subspace:
         self.volumes = unknowns.rows(unknowns.volumes)[0]
         self.volume = float(parallel.total(self._comm, self.volumes.sum()))
         gram = parallel.total(self._comm, (modes.fields * self.volumes) @ modes.fields.T)
-        self.waves = orthonormal(modes.fields, gram)
-        self.knots, self.count = unknowns.shape[0], len(self.waves)
-        #: How many of the coordinates belong to waves, and how many there are.
+        self.modes = orthonormal(modes.fields, gram)
+        self.knots, self.count = unknowns.shape[0], len(self.modes)
+        #: How many of the coordinates belong to modes, and how many there are.
         self.field_size = self.knots * self.count
         self.size = self.field_size + len(unknowns.names)
 
     def project(self, dual: Array) -> Array:
         """Qᵀ dual."""
-        of_waves = parallel.total(self._comm, self.unknowns.rows(dual) @ self.waves.T)
-        return np.r_[of_waves.ravel(), self.unknowns.numbers(dual) / np.sqrt(self.volume)]
+        of_modes = parallel.total(self._comm, self.unknowns.rows(dual) @ self.modes.T)
+        return np.r_[of_modes.ravel(), self.unknowns.numbers(dual) / np.sqrt(self.volume)]
 
     def coordinates(self, x: Array) -> Array:
         return self.project(self.unknowns.volumes * x)
 
     def expand(self, coordinates: Array) -> Array:
         """Q ξ."""
-        rows = coordinates[: self.field_size].reshape(self.knots, -1) @ self.waves
+        rows = coordinates[: self.field_size].reshape(self.knots, -1) @ self.modes
         return self.unknowns.join(rows, coordinates[self.field_size :] / np.sqrt(self.volume))
 
     def remainder(self, x: Array) -> Array:
-        """The short waves in x. The second pass removes the round-off of the first."""
+        """The short modes in x. The second pass removes the round-off of the first."""
         for _ in range(2):
             x = x - self.expand(self.coordinates(x))
         return x
 
-    def spread(self, of_waves: ArrayLike, of_parameters: ArrayLike) -> Array:
-        """A number for each coordinate, from those for one knot's waves and the parameters."""
-        first = np.tile(np.broadcast_to(of_waves, self.count), self.knots)
+    def spread(self, of_modes: ArrayLike, of_parameters: ArrayLike) -> Array:
+        """A number for each coordinate, from those for one knot's modes and the parameters."""
+        first = np.tile(np.broadcast_to(of_modes, self.count), self.knots)
         return np.r_[first, np.broadcast_to(of_parameters, self.size - self.field_size)]
 
     def shortest(self, share: float) -> Indices:
-        """The coordinates of this share of the waves."""
+        """The coordinates of this share of the modes."""
         last = np.arange(self.count) >= (1 - share) * self.count
         return np.flatnonzero(self.spread(last, 0))
 
     def obstacles(self, at: Obstacle) -> Obstacle:
         """How each coordinate changes b: (coordinates, knots, nodes)."""
         if self.size == self.count and not self.unknowns.positive:
-            return at.like(self.waves[:, None])
+            return at.like(self.modes[:, None])
         rows = np.zeros((self.size, *at.rows.shape))
         for knot in range(self.knots):
-            rows[knot * self.count : (knot + 1) * self.count, knot] = self.waves
+            rows[knot * self.count : (knot + 1) * self.count, knot] = self.modes
         rows *= self.unknowns.slope(at)
         return at.like(rows)
 

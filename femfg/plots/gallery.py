@@ -8,9 +8,9 @@ import numpy as np
 
 from femfg.activity import announce
 from femfg.case.case_file import write_case
+from femfg.plots.pool import RenderPool
 from femfg.plots.report.page import SECTIONS, report_page
-from femfg.plots.studio import Studio
-from femfg.plots.survey import survey
+from femfg.plots.sampling import sample_views
 from femfg.results.contents import Contents
 from femfg.results.files import atomic
 from femfg.results.folder import REPORT, place_for
@@ -20,12 +20,12 @@ _ANIMATIONS = {"density": "crowd.gif", "obstacle": "obstacle.gif"}
 
 
 class Gallery:
-    """Making it sets the studio to work. All ranks must make it and call its methods."""
+    """Making it sets the pool to work. All ranks must make it and call its methods."""
 
     def __init__(
         self,
         contents: Contents,
-        studio: Studio,
+        pool: RenderPool,
         *,
         pictures: bool = False,
         animation: bool = False,
@@ -34,7 +34,7 @@ class Gallery:
         self._contents = contents
         self._tasks: dict[str, Callable[[], Any]] = {}
         self._done: dict[str, Any] = {}
-        views = survey(contents)
+        views = sample_views(contents)
         if contents.space.comm.rank > 0:
             return
         self._names = [name for name in views.pictures if pictures or name in SECTIONS]
@@ -42,17 +42,17 @@ class Gallery:
         if needs_scene(contents):
             found = views.obstacles[0].found
             found = np.log(found.clip(min=1e-6 * np.nanmax(found))) if views.positive else found
-            scene = [studio.render("femfg.plots.scene:render", found, views.domain.size)]
+            scene = [pool.render("femfg.plots.scene:render", found, views.domain.size)]
         if animation and not contents.stationary:
             for field in views.films:
-                task = studio.paint("femfg.plots.animation:gif", views, field)
+                task = pool.draw("femfg.plots.animation:gif", views, field)
                 self._tasks[_ANIMATIONS[field]] = task
         # The obstacle waits for its scene, so it comes last.
         for name in sorted(self._names, key=lambda name: name == "obstacle"):
             extra = scene if name == "obstacle" else []
-            self._tasks[name] = studio.paint("femfg.plots.easel:picture", views, name, *extra)
+            self._tasks[name] = pool.draw("femfg.plots.tasks:picture", views, name, *extra)
         if report:
-            self._tasks["films"] = studio.paint("femfg.plots.report.slider:sliders", views)
+            self._tasks["films"] = pool.draw("femfg.plots.report.slider:sliders", views)
 
     def write_pictures(self, folder: Path) -> list[Path]:
         def write() -> list[Path]:

@@ -22,7 +22,7 @@ from femfg.plots.style import (
     pixels,
     widened,
 )
-from femfg.plots.views import Obstacle, Views
+from femfg.plots.views import ObstacleView, Views
 
 #: Credibly below the mean, undecided, and credibly above it.
 _VERDICTS = {"cmap": ListedColormap([BLUE, "white", ORANGE]), "norm": Normalize(-1.5, 1.5)}
@@ -60,7 +60,7 @@ def _scaled(views: Views, palette: dict[str, Any]) -> dict[str, Any]:
     return widened(palette) if views.positive else palette
 
 
-def _maps(views: Views, obstacle: Obstacle) -> list[Panel]:
+def _maps(views: Views, obstacle: ObstacleView) -> list[Panel]:
     found, where = obstacle.found, _when(obstacle) + views.caption
 
     def panel(values: Array, title: str, palette: dict[str, Any]) -> Panel:
@@ -120,7 +120,7 @@ def _curves(views: Views) -> list[Panel]:
     return panels
 
 
-def _curve(axes: Axes, views: Views, obstacle: Obstacle) -> None:
+def _curve(axes: Axes, views: Views, obstacle: ObstacleView) -> None:
     x = pixels(views.domain, len(obstacle.found))
     chart(axes, "x", "b", f"Recovered obstacle{_when(obstacle)}")
     axes.plot(x, obstacle.found, color=BLUE, label="recovered")
@@ -145,5 +145,5 @@ def _errors(axes: Axes, views: Views) -> None:
         legend(axes)
 
 
-def _when(obstacle: Obstacle) -> str:
+def _when(obstacle: ObstacleView) -> str:
     return "" if obstacle.time is None else f", t = {obstacle.time:.3g}"

@@ -1,6 +1,6 @@
 """PyVista views of a field: a relief in 2D, level surfaces in 3D.
 
-Without OpenGL, VTK takes the whole process down with it. So only a `Studio` calls this, in a
+Without OpenGL, VTK takes the whole process down with it. So only a `RenderPool` calls this, in a
 process of its own, and does without the view if that fails.
 """
 

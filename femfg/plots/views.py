@@ -12,7 +12,7 @@ from femfg.data.records import Door, Fit, TrackFit
 
 
 @dataclass(frozen=True)
-class ErrorBar:
+class ErrorBarView:
     std: Array
     #: The ends of the interval that holds b with probability 95 %.
     lower: Array
@@ -20,13 +20,13 @@ class ErrorBar:
 
 
 @dataclass(frozen=True)
-class Obstacle:
+class ObstacleView:
     """b at one time, or at all times if that is None. In 3D its maps are volumes."""
 
     time: float | None
     found: Array
     truth: Array | None
-    error_bar: ErrorBar | None
+    error_bar: ErrorBarView | None
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Views:
     doors: list[Door]
     fits: list[Fit]
     tracks: list[TrackFit]
-    obstacles: list[Obstacle]
+    obstacles: list[ObstacleView]
     #: The obstacle of some iterations.
     iterates: dict[int, Array]
     #: A few times of the density and the value; in 1D, many.

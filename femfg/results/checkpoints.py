@@ -21,7 +21,7 @@ from femfg.results.files import read_json, write_json
 from femfg.results.shards import Shards, write_shards
 from femfg.runtime import clock
 from femfg.runtime.parallel import Comm, anywhere, on_root, together
-from femfg.solvers.state import Journal, Memo, Record, State
+from femfg.solvers.state import History, Record, RestartState, State
 
 FOLDER, _POINTER = "femfg-checkpoint", "checkpoint.json"
 #: A checkpoint is due when the last one's cost is this share of the time since,
@@ -44,7 +44,7 @@ class Checkpoints:
         self._folder, self._comm, self._stop_requested = folder / FOLDER, comm, stop_requested
         self._identity = fingerprint(problem)
         self._stored = on_root(comm, self._read_pointer) if resume else None
-        self._run: tuple[NodalSpace, State, Journal] | None = None
+        self._run: tuple[NodalSpace, State, History] | None = None
         self._due = time.perf_counter() + _INTERVAL
         #: The time spent writing.
         self.seconds = 0.0
@@ -74,14 +74,14 @@ class Checkpoints:
         state.obstacle = state.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
         state.parameters = self._stored.get("parameters", {})
         # In version 1, a diffusion in the memo was the mark of a cautious iteration.
-        state.memo = Memo(
+        state.restart = RestartState(
             **{"cautious": "diffusion" in self._stored["memo"], **self._stored["memo"]}
         )
         return self._stored["history"]
 
-    def follow(self, space: NodalSpace, state: State, journal: Journal) -> None:
+    def follow(self, space: NodalSpace, state: State, history: History) -> None:
         """From now on, this is the run to save."""
-        self._run = space, state, journal
+        self._run = space, state, history
 
     def __call__(self, *_: object) -> None:
         """A listener, for the run itself and for the solves that serve it."""
@@ -97,8 +97,8 @@ class Checkpoints:
     def write(self) -> None:
         if self._run is None:
             return
-        (space, state, journal), start = self._run, time.perf_counter()
-        if journal.diverging:
+        (space, state, history), start = self._run, time.perf_counter()
+        if history.diverging:
             return
         generation = self._folder / on_root(self._comm, lambda: f"state-{time.time_ns()}")
         on_root(self._comm, lambda: generation.mkdir(parents=True))
@@ -109,8 +109,8 @@ class Checkpoints:
             "generation": generation.name,
             "shards": self._comm.size,
             "parameters": state.parameters,
-            "memo": asdict(state.memo),
-            "history": journal.history,
+            "memo": asdict(state.restart),
+            "history": history.records,
         }
 
         def commit() -> None:

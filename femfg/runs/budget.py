@@ -10,13 +10,13 @@ from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.inverse.plan import needs_prior
-from femfg.inverse.survey import FIRST_WAVES
+from femfg.inverse.reduced_model import FIRST_MODES
 from femfg.runtime.parallel import Comm, together
 
 #: PETSc's indices are 32 bits wide in most builds.
 MAX_DOFS = 2_000_000_000
-#: In bytes, as measured. The second allows for the waves to double in number.
-_PER_TRACK_ROW, _PER_WAVE_AND_NODE = 500, 160
+#: In bytes, as measured. The second allows for the modes to double in number.
+_PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 160
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -37,12 +37,12 @@ def memory_per_rank(problem: Problem, ranks: int) -> float:
 
 
 def _for_data(problem: Problem, dofs: float) -> float:
-    """The rows of tracks, which every rank reads, and the first waves of the error bar."""
+    """The rows of tracks, which every rank reads, and the first modes of the error bar."""
     case, domain = problem.case, problem.domain
     rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks))
-    waves = min(FIRST_WAVES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
+    modes = min(FIRST_MODES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
     rows += min(rows, _CHUNK_ROWS)
-    return _PER_TRACK_ROW * rows + needs_prior(problem) * _PER_WAVE_AND_NODE * waves * dofs
+    return _PER_TRACK_ROW * rows + needs_prior(problem) * _PER_MODE_AND_NODE * modes * dofs
 
 
 def check_size(problem: Problem, comm: Comm) -> None:

@@ -36,7 +36,7 @@ _TOLERANCE = 1e-5
 _ACCURACY, _FINEST = 1e-2, 1e-7
 
 
-class Carrier:
+class GridTransfer:
     """Interpolates fields of one space into another of the same domain."""
 
     def __init__(self, source: NodalSpace, target: NodalSpace) -> None:
@@ -64,25 +64,25 @@ def by_inversion(
         try:
             coarse = session.discretize(other.problem)
             again = Inversion(coarse, other.problem, plan)
-            state, journal = again.first_state(), session.aside(solver.max_iterations)
-            if not again.run(state, journal, max(_TOLERANCE, solver.tolerance)):
+            state, history = again.first_state(), session.aside(solver.max_iterations)
+            if not again.run(state, history, max(_TOLERANCE, solver.tolerance)):
                 return None
         except InputError:  # Such as an initial density that falls between the coarse nodes.
             return None
         again.center(state)
-        rows = Carrier(coarse.space, system.space)(state.obstacle.rows)
+        rows = GridTransfer(coarse.space, system.space)(state.obstacle.rows)
         errors[other.part], last = (rows - last) / other.factor, rows
     return errors
 
 
 @dataclass
-class _Twin:
+class _ComparisonGrid:
     """The game on another grid, with its last solution."""
 
     other: Other
     system: System
-    there: Carrier
-    back: Carrier
+    there: GridTransfer
+    back: GridTransfer
     state: State | None = None
 
 
@@ -99,12 +99,12 @@ class PredictionError:
         fields, errors = Fields(state.obstacle, *state.fields()), {}
         last = [term.predict(fields) for term in self._terms]
         try:
-            for twin in self._twins:
-                announce(f"Estimating the discretisation error: in {twin.other.part}")
-                if (predictions := self._predict(twin, state)) is None:
+            for other_grid in self._other_grids:
+                announce(f"Estimating the discretisation error: in {other_grid.other.part}")
+                if (predictions := self._predict(other_grid, state)) is None:
                     return None
-                errors[twin.other.part] = {
-                    term: (new - old) / twin.other.factor
+                errors[other_grid.other.part] = {
+                    term: (new - old) / other_grid.other.factor
                     for term, new, old in zip(self._terms, predictions, last, strict=True)
                 }
                 last = predictions
@@ -113,31 +113,36 @@ class PredictionError:
         return errors
 
     @cached_property
-    def _twins(self) -> list[_Twin]:
-        twins, space = [], self._system.space
+    def _other_grids(self) -> list[_ComparisonGrid]:
+        grids, space = [], self._system.space
         for other in other_grids(self._problem):
             system = self._session.discretize(other.problem)
-            twins.append(
-                _Twin(other, system, Carrier(space, system.space), Carrier(system.space, space))
+            grids.append(
+                _ComparisonGrid(
+                    other,
+                    system,
+                    GridTransfer(space, system.space),
+                    GridTransfer(system.space, space),
+                )
             )
-        return twins
+        return grids
 
-    def _predict(self, twin: _Twin, state: State) -> list[Array] | None:
-        system, grid = twin.system, self._system.grid
-        obstacle = state.obstacle.like(twin.there(state.obstacle.rows))
-        if twin.state is None:
+    def _predict(self, other_grid: _ComparisonGrid, state: State) -> list[Array] | None:
+        system, grid = other_grid.system, self._system.grid
+        obstacle = state.obstacle.like(other_grid.there(state.obstacle.rows))
+        if other_grid.state is None:
             steps = np.searchsorted(grid.times, system.grid.times[:-1] + system.grid.dt / 2) - 1
             halves = np.array(np.split(state.policy, len(state.policy) // len(grid)))[:, steps]
-            twin.state = State(np.concatenate(twin.there(halves)), obstacle)
-        twin.state.obstacle, twin.state.parameters = obstacle, state.parameters
+            other_grid.state = State(np.concatenate(other_grid.there(halves)), obstacle)
+        other_grid.state.obstacle, other_grid.state.parameters = obstacle, state.parameters
         noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)
-        journal = self._session.aside(self._problem.case.solver.max_iterations)
-        safeguard = Safeguard(system, known_obstacle(system), twin.state, journal)
+        history = self._session.aside(self._problem.case.solver.max_iterations)
+        safeguard = Safeguard(system, known_obstacle(system), other_grid.state, history)
         if not safeguard.converge(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3))):
             return None
-        fields = Fields(obstacle, *twin.state.fields())
+        fields = Fields(obstacle, *other_grid.state.fields())
         return [
-            twin.back(
+            other_grid.back(
                 observation(system, t.observation.data).predict_at(
                     fields, grid.times[t.comparison.nodes]
                 )

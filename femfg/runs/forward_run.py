@@ -25,12 +25,12 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
         state = State(system.at_rest(), given_obstacle(problem, system))
-        journal = session.begin(system, state, solver.max_iterations)
+        history = session.begin(system, state, solver.max_iterations)
         accelerate = solver.acceleration == "anderson"
-        safeguard = Safeguard(system, known_obstacle(system), state, journal, accelerate)
+        safeguard = Safeguard(system, known_obstacle(system), state, history, accelerate)
         converged = safeguard.converge(solver.tolerance)
         complete(system, state, converged)
-        return report.finish(system, state, journal, converged)
+        return report.finish(system, state, history, converged)
 
 
 def given_obstacle(problem: Problem, system: System) -> Obstacle:
@@ -49,16 +49,16 @@ def with_synthetic_data(
 ) -> Problem:
     """Fill each data block that has no data from a forward solve on the same mesh and steps."""
     solver, space = problem.case.solver, system.space
-    state, journal = State(system.at_rest(), truth), session.aside(max(solver.max_iterations, 500))
+    state, history = State(system.at_rest(), truth), session.aside(max(solver.max_iterations, 500))
     # The obstacle is two derivatives of the data, so they must be better than the tolerance.
     tolerance = min(solver.tolerance, 1e-8)
-    safeguard = Safeguard(system, known_obstacle(system), state, journal, enough=tolerance)
+    safeguard = Safeguard(system, known_obstacle(system), state, history, enough=tolerance)
     if not safeguard.converge(max(tolerance / 100, 1e-11)):
-        change = journal.history[-1]["change"]
+        change = history.records[-1]["change"]
         if change is None or change > 100 * tolerance * system.scales.policy:
             raise NotConvergedError(
                 "The forward solve that makes the synthetic data did not converge"
-                f"{f' ({journal.trouble})' if journal.trouble else ''}. "
+                f"{f' ({history.trouble})' if history.trouble else ''}. "
                 "Try femfg solve on this case."
             )
     system.sweeps.count = system.sweeps.solver.iterations = 0

@@ -12,12 +12,12 @@ from femfg.game.system import System
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
+from femfg.runs.diagnostics import Diagnostics, first_figures
 from femfg.runs.error_estimate import PredictionError
 from femfg.runs.fit import report_fit
 from femfg.runs.forward_run import given_obstacle, with_synthetic_data
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
-from femfg.runs.trust import Trust, first_figures
 from femfg.runtime import clock
 from femfg.solution import Solution
 from femfg.solvers.state import Listener, Record, State
@@ -38,9 +38,9 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
         if case.output.iterates:
             listeners.append(lambda _, state: iterates.append(state.obstacle.rows[0]))
         if truth is not None:
-            listeners.append(partial(_score, system, truth, inversion.setting.floats))
+            listeners.append(partial(_score, system, truth, inversion.setting.level_is_free))
         state = inversion.first_state()
-        journal = session.begin(system, state, case.solver.max_iterations, listeners)
+        history = session.begin(system, state, case.solver.max_iterations, listeners)
         model_error = None
         # Data that state no noise may be exact, and then need the estimate as their noise.
         needed = not all(
@@ -48,8 +48,8 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
         )
         if not all(synthetic) and (case.inverse.estimate_error or needed):
             model_error = PredictionError(blind, session, system, inversion.misfit.terms)
-        converged = inversion.run(state, journal, case.solver.tolerance, model_error)
-        if state.memo.direct:
+        converged = inversion.run(state, history, case.solver.tolerance, model_error)
+        if state.restart.direct:
             report.notes.append("The direct method took over, as policy iteration did not settle.")
 
         report.figures |= {
@@ -57,29 +57,29 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
             "synthetic_data": any(synthetic),
             "regularization": inversion.gamma,
             "regularization_criterion": inversion.plan.criterion,
-            "regularization_curve": state.memo.curve,
+            "regularization_curve": state.restart.curve,
             "misfit": None,
             **first_figures(blind, inversion),
         }
-        trust = Trust(blind, system, inversion, state, report)
+        diagnostics = Diagnostics(blind, system, inversion, state, report)
         if converged:
-            trust.assess()
+            diagnostics.assess()
         inversion.center(state)
         complete(system, state, converged)
         if converged:
-            trust.report(session)
+            diagnostics.report(session)
         with clock.paused():
-            if not journal.trouble:
+            if not history.trouble:
                 fields = Fields(state.obstacle, *state.fields())
                 report_fit(report, system, inversion.misfit.terms, blind.data, fields, converged)
             if truth is not None:
-                _score(system, truth, inversion.setting.floats, report.figures, state)
+                _score(system, truth, inversion.setting.level_is_free, report.figures, state)
                 report.fields["true_obstacle"] = _beside(
-                    system, truth, state.obstacle, inversion.setting.floats
+                    system, truth, state.obstacle, inversion.setting.level_is_free
                 )
             if iterates:
                 report.fields["iterates"] = iterates
-        return report.finish(system, state, journal, converged)
+        return report.finish(system, state, history, converged)
 
 
 def prepare(problem: Problem, session: Session, system: System) -> tuple[Problem, Obstacle | None]:
@@ -107,22 +107,26 @@ def _notes(inversion: Inversion, synthetic: bool) -> list[str]:
         notes.append(
             f"The data fix b only up to a constant, so it is given with mean zero{bounded}."
         )
-    elif inversion.setting.floats:
+    elif inversion.setting.level_is_free:
         notes.append("The data fix b only up to a constant, so its level is the prior's.")
     return notes
 
 
-def _beside(system: System, truth: Obstacle, found: Obstacle, floats: bool) -> Array:
+def _beside(system: System, truth: Obstacle, found: Obstacle, level_is_free: bool) -> Array:
     """The true b at the knots of the found one; at its level, if that means nothing."""
     times = [system.grid.horizon / 2] if found.knots is None else found.knots
     rows = np.array([truth.at(time) for time in times])
-    return rows - floats * np.array([[system.calculus.mean(gap)] for gap in rows - found.rows])
+    return rows - level_is_free * np.array(
+        [[system.calculus.mean(gap)] for gap in rows - found.rows]
+    )
 
 
 @clock.paused()
-def _score(system: System, truth: Obstacle, floats: bool, record: Record, state: State) -> None:
-    calculus, true = system.calculus, _beside(system, truth, state.obstacle, floats)
+def _score(
+    system: System, truth: Obstacle, level_is_free: bool, record: Record, state: State
+) -> None:
+    calculus, true = system.calculus, _beside(system, truth, state.obstacle, level_is_free)
     error = np.linalg.norm([calculus.rms(row) for row in state.obstacle.rows - true])
-    size = np.linalg.norm([calculus.rms(row - floats * calculus.mean(row)) for row in true])
+    size = np.linalg.norm([calculus.rms(row - level_is_free * calculus.mean(row)) for row in true])
     scale = system.scales.cost
     record["obstacle_error"] = float(error / (size if size > 1e-12 * scale else scale))

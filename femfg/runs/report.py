@@ -12,13 +12,13 @@ from femfg.fem.time_grid import SCHEMES, Trajectory
 from femfg.game.balance import balance
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
-from femfg.game.velocity import Velocity
+from femfg.game.velocity import NodalVelocity
 from femfg.results.contents import FORMAT_VERSION, Contents, Door, Fit, Rows, TrackFit
-from femfg.runs import diagnosis
+from femfg.runs import remedies
 from femfg.runtime import clock, options, parallel
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 #: A larger error in the mass is the linear solvers', and one more sweep removes it.
 _MASS_ERROR = 1e-10
@@ -35,7 +35,7 @@ class Report:
         self.tracks: list[TrackFit] = []
         self.warnings, self.notes = list(problem.warnings), list(problem.notes)
 
-    def finish(self, system: System, state: State, journal: Journal, converged: bool) -> Solution:
+    def finish(self, system: System, state: State, history: History, converged: bool) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
         case, space, grid = self._problem.case, system.space, system.grid
         seconds, (value, density) = clock.now() - self._start, state.fields()
@@ -44,15 +44,15 @@ class Report:
         kept = kept[:1] if grid.stationary else kept
         times, mass = grid.times[kept], balance(system, density)
         direct = self.figures.get("method") == "direct"
-        failure = None if converged else diagnosis.failure(case, system, state, journal, direct)
+        failure = None if converged else remedies.failure(case, system, state, history, direct)
         self._remark(system)
         if converged:
-            self.warnings += diagnosis.density_warnings(system, mass)
+            self.warnings += remedies.density_warnings(system, mass)
 
         summary = {
             "format_version": FORMAT_VERSION,
             "converged": converged,
-            "iterations": len(journal.history),
+            "iterations": len(history.records),
             "seconds": seconds,
             "dofs": space.dofs,
             "steps": len(grid),
@@ -69,7 +69,7 @@ class Report:
             "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
             "notes": self.notes,
             "versions": versions(),
-            "history": journal.history,
+            "history": history.records,
         }
         obstacle = state.obstacle
         if obstacle.knots is not None and not case.data:
@@ -121,7 +121,7 @@ def complete(system: System, state: State, converged: bool) -> None:
 class _Velocities:
     """The velocity at a stored time, computed when it is asked for."""
 
-    velocity: Velocity
+    velocity: NodalVelocity
     value: Rows
     density: Rows
     times: Array

@@ -20,7 +20,7 @@ from femfg.results.checkpoints import Checkpoints
 from femfg.runs.budget import check_size
 from femfg.runtime import clock, options
 from femfg.runtime.parallel import Comm
-from femfg.solvers.state import Journal, Listener, Record, State, mention_iteration
+from femfg.solvers.state import History, Listener, Record, State, mention_iteration
 
 _THREADS = ThreadpoolController()
 #: With so many unknowns on a rank, building the mesh takes seconds.
@@ -60,19 +60,19 @@ class Session:
 
     def begin(
         self, system: System, state: State, limit: int, listeners: Sequence[Listener] = ()
-    ) -> Journal:
+    ) -> History:
         """Begin the main iteration from `state`, or put the checkpoint into it."""
         listeners = [*listeners, self._report]
         if self.checkpoints is None:
-            return Journal(limit, listeners)
-        history = self.checkpoints.restore(system.space, state)
-        journal = Journal(limit, [*listeners, self.checkpoints], history)
-        self.checkpoints.follow(system.space, state, journal)
-        return journal
+            return History(limit, listeners)
+        records = self.checkpoints.restore(system.space, state)
+        history = History(limit, [*listeners, self.checkpoints], records)
+        self.checkpoints.follow(system.space, state, history)
+        return history
 
-    def aside(self, limit: int) -> Journal:
-        """The journal of a solve that only serves the main one."""
-        return Journal(limit, [mention_iteration, *filter(None, [self.checkpoints])])
+    def aside(self, limit: int) -> History:
+        """The history of a solve that only serves the main one."""
+        return History(limit, [mention_iteration, *filter(None, [self.checkpoints])])
 
     @clock.paused()
     def _report(self, record: Record, state: State) -> None:

@@ -11,15 +11,15 @@ from femfg.inverse.direct_method import ReducedMisfit
 from femfg.inverse.fields import Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.inversion import Inversion
-from femfg.inverse.least_squares.hessian import WhitenedHessian
 from femfg.inverse.plan import make_plan
+from femfg.inverse.preconditioners.hessian import WhitenedHessian
 from femfg.inverse.unknowns import Unknowns
 from femfg.runs.inverse_run import prepare
 from femfg.runs.session import Session
 from femfg.runtime import parallel
 from femfg.solvers.policy_iteration import known_obstacle
 from femfg.solvers.safeguard import Safeguard
-from femfg.solvers.state import Journal
+from femfg.solvers.state import History
 
 _STEPS = 0.003 * 0.5 ** np.arange(4)
 #: Upwinding has a kink wherever the flow crosses an edge. Shorter steps seldom pass one.
@@ -44,14 +44,14 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         direction = _waves(system, unknowns, 1.4, 0.5)
         state = reduced.solve(x, start, _TIGHT)
         fields = Fields(state.obstacle, *state.fields())
-        if inversion.plan.manner == "whitened":
+        if inversion.plan.norm == "whitened":
             WhitenedHessian(unknowns, misfit).update(fields, x)
 
         def solved(x: Array) -> Fields:
             """For the policy method, u alone is solved for, and the policy follows a parameter."""
             if inversion.plan.method == "direct":
                 other = reduced.solve(x, state, _TIGHT)
-                Safeguard(system, known_obstacle(system), other, Journal(_POLISH)).converge(0.0)
+                Safeguard(system, known_obstacle(system), other, History(_POLISH)).converge(0.0)
                 return Fields(other.obstacle, *other.fields())
             obstacle, parameters = unknowns.split(x)
             system.assign(parameters)

@@ -11,11 +11,11 @@ from femfg.game.system import System
 from femfg.runtime.parallel import largest
 from femfg.solvers.anderson import Anderson
 from femfg.solvers.policy_iteration import StepTwo, policy_iteration
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 
 @dataclass(frozen=True)
-class Tactic:
+class AndersonSettings:
     depth: int
     damping: float
     #: Give up when the change has not halved in this many iterations,
@@ -24,11 +24,11 @@ class Tactic:
     blow_up: float
 
 
-PLAIN = Tactic(depth=0, damping=1.0, patience=math.inf, blow_up=math.inf)
-BOLD = Tactic(depth=5, damping=1.0, patience=8, blow_up=10.0)
-CAUTIOUS = Tactic(depth=50, damping=0.1, patience=50, blow_up=100.0)
+PLAIN = AndersonSettings(depth=0, damping=1.0, patience=math.inf, blow_up=math.inf)
+ACCELERATED = AndersonSettings(depth=5, damping=1.0, patience=8, blow_up=10.0)
+DAMPED = AndersonSettings(depth=50, damping=0.1, patience=50, blow_up=100.0)
 #: For finding an ε from which to start, where a failure costs nothing but time.
-SCOUTING = Tactic(depth=20, damping=0.3, patience=10, blow_up=10.0)
+SEARCHING = AndersonSettings(depth=20, damping=0.3, patience=10, blow_up=10.0)
 
 #: Stages on the way to the true ε stop at this fraction of the policy's size.
 _LOOSE = 1e-2
@@ -46,12 +46,12 @@ _HISTORY_BYTES = 2e9
 
 @dataclass
 class Safeguard:
-    """Drives forward and inverse runs alike. An easy case only ever meets `BOLD`."""
+    """Drives forward and inverse runs alike. An easy case only ever meets `ACCELERATED`."""
 
     system: System
     step_two: StepTwo
     state: State
-    journal: Journal
+    history: History
     accelerate: bool = True
     #: Whether to turn to a larger ε if damping does not help.
     persistent: bool = True
@@ -63,71 +63,75 @@ class Safeguard:
 
         Or until it is `reduction` times the first one.
         """
-        memo = self.state.memo
+        restart = self.state.restart
         if not self.accelerate:
             return self._attempt(PLAIN, None, tolerance, reduction)
-        if not memo.cautious:
-            if self._attempt(BOLD, None, tolerance, reduction):
+        if not restart.cautious:
+            if self._attempt(ACCELERATED, None, tolerance, reduction):
                 return True
-            if self.journal.exhausted:
+            if self.history.exhausted:
                 return False
             scout = self.persistent and not self._near
-            memo.cautious, memo.diffusion = True, 4 * self.system.diffusion if scout else None
+            restart.cautious, restart.diffusion = True, 4 * self.system.diffusion if scout else None
         return self._continue(tolerance, reduction)
 
     def _continue(self, tolerance: float, reduction: float) -> bool:
         """Find an ε that converges, then lower it in steps that shrink when one fails."""
-        memo, reached, ratio, failures = self.state.memo, None, 0.5, 0
-        while not self.journal.exhausted:
+        restart, reached, ratio, failures = self.state.restart, None, 0.5, 0
+        while not self.history.exhausted:
             target = self.system.diffusion
-            if memo.diffusion is not None and memo.diffusion <= target:
-                memo.diffusion = None
-            diffusion = memo.diffusion or target
-            if memo.diffusion is None:
-                if self._attempt(CAUTIOUS, None, tolerance, reduction):
+            if restart.diffusion is not None and restart.diffusion <= target:
+                restart.diffusion = None
+            diffusion = restart.diffusion or target
+            if restart.diffusion is None:
+                if self._attempt(DAMPED, None, tolerance, reduction):
                     return True
-            elif self._attempt(CAUTIOUS if reached else SCOUTING, diffusion, tolerance):
+            elif self._attempt(DAMPED if reached else SEARCHING, diffusion, tolerance):
                 reached, failures = diffusion, 0
-                memo.diffusion = ratio * diffusion if ratio * diffusion >= 1.1 * target else None
+                restart.diffusion = ratio * diffusion if ratio * diffusion >= 1.1 * target else None
                 continue
             if not (self.persistent or self._near):
                 break
             failures = 0 if self._near and self._gained else failures + 1
             cornered = not self._near and reached is not None and reached < _NARROWEST * diffusion
             if cornered or failures >= (_FAILURES if reached or self._near else _SCOUTS):
-                self.journal.stalled = not self.journal.exhausted
-            elif self._near or self.journal.exhausted:
+                self.history.stalled = not self.history.exhausted
+            elif self._near or self.history.exhausted:
                 continue
             elif reached is not None:
                 ratio = math.sqrt(diffusion / reached)
-                memo.diffusion = ratio * reached
+                restart.diffusion = ratio * reached
             else:
-                memo.diffusion = 4 * diffusion
+                restart.diffusion = 4 * diffusion
         return False
 
     def _attempt(
-        self, tactic: Tactic, raised: float | None, tolerance: float, reduction: float = 0.0
+        self,
+        settings: AndersonSettings,
+        raised: float | None,
+        tolerance: float,
+        reduction: float = 0.0,
     ) -> bool:
         """On failure, go back to the start, unless the iterate is `_near` a solution."""
-        system, state, journal = self.system, self.state, self.journal
+        system, state, history = self.system, self.state, self.history
         start, changes = (state.policy, state.obstacle, state.parameters), list[float]()
         self._near = self._gained = False
         share = 8 * len(state.policy) * system.space.dofs / system.comm.size
-        depth = min(tactic.depth, max(BOLD.depth, int(_HISTORY_BYTES / share)))
-        mixing = Anderson(system.comm, depth, tactic.damping)
+        depth = min(settings.depth, max(ACCELERATED.depth, int(_HISTORY_BYTES / share)))
+        mixing = Anderson(system.comm, depth, settings.damping)
         steps = policy_iteration(system, self.step_two, state, raised, mixing)
-        while not journal.exhausted:
+        while not history.exhausted:
             try:
                 change, found = next(steps)
                 if not np.isfinite(change):
                     raise BreakdownError("the policy is not finite")
             except BreakdownError as error:
-                journal.trouble = str(error)
-                journal.record(state, change=None, **self._context(raised))
+                history.trouble = str(error)
+                history.record(state, change=None, **self._context(raised))
                 change = math.inf
                 break
-            journal.trouble = None
-            journal.record(state, change=change, **self._context(raised))
+            history.trouble = None
+            history.record(state, change=change, **self._context(raised))
             changes.append(change)
             if found.cut_short:
                 del changes[1:]
@@ -138,11 +142,11 @@ class Safeguard:
             goal = max(unit * tolerance, goal)
             if change < goal and found.settled and self._value_settled(goal / unit):
                 return True
-            if _hopeless(changes, tactic):
+            if _hopeless(changes, settings):
                 if change < unit * self.enough and not raised:
                     return True
                 break
-        if journal.exhausted or tactic is PLAIN:
+        if history.exhausted or settings is PLAIN:
             return False
         self._near = change < _NEAR * self._policy_size()
         self._gained = bool(changes) and change < 0.5 * changes[0]
@@ -171,11 +175,11 @@ class Safeguard:
         return system.policy_distance(policy, system.iterate(rest, system.policy(policy).crowd))
 
 
-def _hopeless(changes: list[float], tactic: Tactic) -> bool:
+def _hopeless(changes: list[float], settings: AndersonSettings) -> bool:
     # The first iterations from q = 0 overshoot even when all goes well.
-    if len(changes) > 3 and changes[-1] > tactic.blow_up * min(changes[2:]):
+    if len(changes) > 3 and changes[-1] > settings.blow_up * min(changes[2:]):
         return True
-    if len(changes) <= tactic.patience + 1:
+    if len(changes) <= settings.patience + 1:
         return False
-    recent = int(tactic.patience)
+    recent = int(settings.patience)
     return min(changes[-recent:]) > 0.5 * min(changes[1:-recent])

@@ -12,7 +12,7 @@ from femfg.runtime import clock
 
 
 @dataclass
-class Memo:
+class RestartState:
     """Where the algorithms stand. It is plain data, and goes into checkpoints as it is."""
 
     #: The ε of a continuation, while it is above the game's own.
@@ -36,7 +36,7 @@ class State:
     obstacle: Obstacle
     #: The unknown parameters.
     parameters: dict[str, float] = field(default_factory=dict)
-    memo: Memo = field(default_factory=Memo)
+    restart: RestartState = field(default_factory=RestartState)
     density: Trajectory | None = None
     value: Trajectory | None = None
 
@@ -53,7 +53,10 @@ class State:
             solved.parameters,
         )
         self.value, self.density = solved.fields()
-        self.memo.diffusion, self.memo.cautious = solved.memo.diffusion, solved.memo.cautious
+        self.restart.diffusion, self.restart.cautious = (
+            solved.restart.diffusion,
+            solved.restart.cautious,
+        )
 
 
 type Record = dict[str, Any]
@@ -67,13 +70,13 @@ def mention_iteration(record: Record, state: State) -> None:
     )
 
 
-class Journal:
+class History:
     """Counts the iterations of a run against its limit, and tells listeners of each."""
 
     def __init__(
         self, limit: int, listeners: Sequence[Listener] = (), history: Sequence[Record] = ()
     ) -> None:
-        self.history = list(history)
+        self.records = list(history)
         self._limit, self._listeners = len(history) + limit, listeners
         self._start = clock.now() - (history[-1]["seconds"] if history else 0.0)
         #: Figures that go into every record until they are changed.
@@ -85,18 +88,18 @@ class Journal:
 
     @property
     def exhausted(self) -> bool:
-        return self.stalled or len(self.history) >= self._limit
+        return self.stalled or len(self.records) >= self._limit
 
     @property
     def diverging(self) -> bool:
         """Whether the current iterate is worse than none."""
-        if not self.history:
+        if not self.records:
             return True
-        first, last = self.history[0]["change"], self.history[-1]["change"]
+        first, last = self.records[0]["change"], self.records[-1]["change"]
         return first is None or last is None or last > 2 * first
 
     def record(self, state: State, **figures: Any) -> None:
-        number, seconds = len(self.history) + 1, clock.now() - self._start
-        self.history.append({"iteration": number, **figures, **self.context, "seconds": seconds})
+        number, seconds = len(self.records) + 1, clock.now() - self._start
+        self.records.append({"iteration": number, **figures, **self.context, "seconds": seconds})
         for listener in self._listeners:
-            listener(self.history[-1], state)
+            listener(self.records[-1], state)

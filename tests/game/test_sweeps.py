@@ -60,7 +60,7 @@ def test_a_misspelt_petsc_option_is_reported():
 def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
     fewest_for_diagonals, monkeypatch
 ):
-    from femfg.game.step_solver import Method
+    from femfg.game.step_solver import StepMethod
 
     monkeypatch.setattr("femfg.fem.diagonals._FEWEST", fewest_for_diagonals)
     game = GAME.replace(diffusion=1e-3)
@@ -70,7 +70,7 @@ def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
     x, y = 2 * np.pi * system.space.points.T
     system.sweeps.freeze(system.policy(np.tile(3 * np.sin(x) * np.cos(y + 1), (2, 1))))
     density = system.fokker_planck(system.blank(), reduction=1e-12)
-    assert system.sweeps.solver.method > Method.SHARED
+    assert system.sweeps.solver.method > StepMethod.SHARED
     assert system.calculus.integral(density[-1]) == pytest.approx(1, abs=1e-9)
 
 

@@ -55,7 +55,7 @@ def test_the_obstacle_lies_within_its_stated_error(seed):
 @pytest.mark.parametrize("method", [None, "policy"])
 def test_the_direct_method_takes_over_from_a_policy_iteration_that_wanders(method, monkeypatch):
     """From the second stage on, step (ii) is made to have no fixed point."""
-    from femfg.inverse.policy_method import LeastSquares
+    from femfg.inverse.policy_iteration import LeastSquares
 
     stages, step_two, random = [], LeastSquares.__call__, np.random.default_rng(0)
 

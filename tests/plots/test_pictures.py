@@ -8,14 +8,14 @@ from scipy.stats import lognorm
 
 from femfg import InputError, Solution
 from femfg.data.records import TrackFit
-from femfg.plots.easel import figure
-from femfg.plots.studio import Studio
-from femfg.plots.survey import survey
+from femfg.plots.pool import RenderPool
+from femfg.plots.sampling import sample_views
+from femfg.plots.tasks import figure
 from tests.made_up import box, hall, made_up
 
 
 def panels(contents, name):
-    return {axes.get_title(): axes for axes in figure(survey(contents), name).panels}
+    return {axes.get_title(): axes for axes in figure(sample_views(contents), name).panels}
 
 
 def test_the_room_shows_the_flow_and_both_head_counts():
@@ -50,7 +50,7 @@ def test_the_band_of_a_positive_obstacle_is_log_normal_and_keeps_the_bounds():
     result = hall(1)
     result.summary["prior"] |= {"positive": True, "upper": 3.0}
     result.fields["obstacle_std"] = result.fields["obstacle"] * lognorm(0.5).std()
-    (obstacle,) = survey(result).obstacles
+    (obstacle,) = sample_views(result).obstacles
     spread = np.exp(1.96 * 0.5)
     np.testing.assert_allclose(obstacle.error_bar.lower, obstacle.found / spread)
     np.testing.assert_allclose(obstacle.error_bar.upper, np.minimum(obstacle.found * spread, 3))
@@ -70,15 +70,15 @@ def test_a_stationary_result_is_drawn_once(tmp_path):
     assert list(panels(result, "solution")) == ["Density m", "Value u"]
 
 
-def test_painters_draw_what_this_process_would_and_it_takes_over_if_they_die():
-    task, views = "femfg.plots.easel:picture", survey(hall(1))
-    with Studio() as alone, Studio(painters=1) as studio:
-        expected = alone.paint(task, views, "room")()
-        assert studio.paint("os:getpid")() != alone.paint("os:getpid")()
-        assert studio.paint(task, views, "room")() == expected
+def test_workers_draw_what_this_process_would_and_it_takes_over_if_they_die():
+    task, views = "femfg.plots.tasks:picture", sample_views(hall(1))
+    with RenderPool() as alone, RenderPool(workers=1) as pool:
+        expected = alone.draw(task, views, "room")()
+        assert pool.draw("os:getpid")() != alone.draw("os:getpid")()
+        assert pool.draw(task, views, "room")() == expected
         with pytest.raises(KeyError, match="unknown"):
-            studio.paint(task, views, "unknown")()
-        assert studio.paint(task, views, "room")() == expected
+            pool.draw(task, views, "unknown")()
+        assert pool.draw(task, views, "room")() == expected
 
 
 def test_a_dataset_has_each_field_over_the_dimensions_that_it_depends_on():

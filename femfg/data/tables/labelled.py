@@ -30,10 +30,10 @@ class Variable:
     auxiliary: bool = False
 
 
-type Contents = Mapping[str, Variable]
+type Variables = Mapping[str, Variable]
 
 
-def flattened(contents: Contents, request: Request) -> tuple[Table | Samples, Request]:
+def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, Request]:
     """A long table of the chosen arrays and their coordinates, or the samples of a bare array."""
     roles = {name: _role(name, variable) for name, variable in contents.items()}
     chosen = _chosen(contents, roles, request)
@@ -78,7 +78,7 @@ def _role(name: str, variable: Variable) -> str | None:
     return role(name) or (axis if axis in _PLACES else None)
 
 
-def _chosen(contents: Contents, roles: dict[str, str | None], request: Request) -> dict[str, str]:
+def _chosen(contents: Variables, roles: dict[str, str | None], request: Request) -> dict[str, str]:
     """The arrays that hold the readings, each with the heading of its column."""
     names = [name for name, variable in contents.items() if variable.sizes]
     if request.kind in ("tracks", "points"):

@@ -1,1 +1,1 @@
-"""The bounded least-squares problem for the unknowns: TAO, and its preconditioners."""
+"""Bound-constrained linear least squares in TAO: step (ii), and a step of Gauss–Newton."""

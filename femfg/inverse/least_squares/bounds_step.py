@@ -7,7 +7,7 @@ solution lie, which a quasi-Newton method does only slowly.
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.inverse.least_squares.hessian import RestrictedHessian
+from femfg.inverse.preconditioners.hessian import RestrictedHessian
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.priors.penalty import Roughness
 from femfg.inverse.unknowns import Unknowns

@@ -9,8 +9,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.inverse.least_squares import tao
 from femfg.inverse.least_squares.bounds_step import BoundsStep
-from femfg.inverse.least_squares.hessian import Hessian, RestrictedHessian
 from femfg.inverse.misfit import Misfit
+from femfg.inverse.preconditioners.hessian import Hessian, RestrictedHessian
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.unknowns import Unknowns
 from femfg.runtime import clock, parallel

@@ -17,7 +17,7 @@ from femfg.inverse.observations.comparisons import Comparison, FieldComparison, 
 from femfg.inverse.observations.readings import at_readings
 
 #: How data are compared: at their readings, as fields, or as the obstacles behind those fields.
-type Manner = Literal["pointwise", "fields", "whitened"]
+type MisfitNorm = Literal["pointwise", "fields", "whitened"]
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Observation(ABC):
     #: Whether it sees a constant in b, as u does and ∇u does not.
     sees_level: ClassVar[bool] = True
     #: The norm in which complete data are projected. b is two derivatives of most fields.
-    norm: ClassVar[Literal["L2", "H1"]] = "H1"
+    projection: ClassVar[Literal["L2", "H1"]] = "H1"
 
     def __init__(self, system: System, data: Data) -> None:
         self.system, self.data, grid = system, data, system.grid
@@ -64,7 +64,7 @@ class Observation(ABC):
         """Add the transpose of `tangent`."""
 
     @abstractmethod
-    def gain(self, wavenumber: float) -> float:
+    def transfer_function(self, wavenumber: float) -> float:
         """Roughly the amplitude of the observed field for a unit wave in b."""
 
     def response(self, fields: Fields) -> Response:
@@ -82,11 +82,11 @@ class Observation(ABC):
     def label(self, time: float | None) -> str:
         return self.symbol if time is None else f"{self.symbol}(·, {time:g})"
 
-    def compare(self, name: str, source: Any, manner: Manner) -> Comparison:
-        if manner == "pointwise":
+    def compare(self, name: str, source: Any, norm: MisfitNorm) -> Comparison:
+        if norm == "pointwise":
             return at_readings(self.system, self.data, self.node, name, source)
-        field = self.system.transfer.represent(name, source, self.norm)
-        kind = WhitenedComparison if manner == "whitened" else FieldComparison
+        field = self.system.transfer.represent(name, source, self.projection)
+        kind = WhitenedComparison if norm == "whitened" else FieldComparison
         return kind(self.system.calculus, self.node, field)
 
     def predict(self, fields: Fields, nodes: Sequence[int]) -> Array:

@@ -123,7 +123,7 @@ class Likelihood(Comparison):
         """The derivative and the curvature of the misfit in ε, if the noise depends on it."""
         return 0.0, 0.0
 
-    def gram(self, layers: Sequence[int], left: Array, right: Array) -> Array:
+    def hessian(self, layers: Sequence[int], left: Array, right: Array) -> Array:
         """This rank's share of the curvature between changes that are the same at these nodes.
 
         The changes have the shape (count, components, nodes and ghosts).

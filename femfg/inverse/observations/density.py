@@ -41,7 +41,7 @@ class Density(Observation):
         share = 0.5 if self.remaining == 0 else 1.0
         return Response(operator, -share * follows, "density")
 
-    def gain(self, wavenumber: float) -> float:
+    def transfer_function(self, wavenumber: float) -> float:
         eps, time = self.system.diffusion, self.time or self.system.scales.time
         return self._mean_density / (eps * (eps * wavenumber**2 + 2 / time))
 

@@ -44,14 +44,14 @@ class RateQuotient(_Rate, Value):
         model = super().response(fields)
         return Response(model.operator, -1 / self.remaining, model.family)
 
-    def gain(self, wavenumber: float) -> float:
-        return super().gain(wavenumber) / self.remaining
+    def transfer_function(self, wavenumber: float) -> float:
+        return super().transfer_function(wavenumber) / self.remaining
 
 
 class ExactRate(_Rate):
     """The HJB equation, evaluated at T."""
 
-    norm = "L2"
+    projection = "L2"
 
     @property
     def parameters(self) -> set[str]:
@@ -91,5 +91,5 @@ class ExactRate(_Rate):
     def response(self, fields: Fields) -> Response:
         return Response(None, -1.0)
 
-    def gain(self, wavenumber: float) -> float:
+    def transfer_function(self, wavenumber: float) -> float:
         return 1.0

@@ -30,7 +30,7 @@ from femfg.fem.crowd import STRAY
 from femfg.fem.sampling import Located
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.system import System
-from femfg.inverse.observations.base import Manner
+from femfg.inverse.observations.base import MisfitNorm
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
 from femfg.inverse.observations.steps import Steps, take_steps, to_the_exits
 from femfg.inverse.observations.velocity import Velocity
@@ -44,7 +44,7 @@ _BATCH_ROOM = 2e7
 
 
 class Displacements(Velocity):
-    def compare(self, name: str, source: Any, manner: Manner) -> Comparison:
+    def compare(self, name: str, source: Any, norm: MisfitNorm) -> Comparison:
         return StepLikelihood(self.system, source, self.data.interval)
 
 

@@ -24,5 +24,5 @@ class Value(Observation):
         family = round(np.log(self.remaining / self.system.grid.horizon) / np.log(4))
         return Response(self._operator(fields, self.remaining), 1.0, family)
 
-    def gain(self, wavenumber: float) -> float:
+    def transfer_function(self, wavenumber: float) -> float:
         return 1 / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)

@@ -59,7 +59,7 @@ class Velocity(Observation):
         for node, dual in zip(nodes, linear.transpose(duals)[0], strict=True):
             into.value[node] += dual
 
-    def gain(self, wavenumber: float) -> float:
+    def transfer_function(self, wavenumber: float) -> float:
         return wavenumber / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)
 
     def _tangent(self, fields: Fields, node: int) -> VelocityTangent:

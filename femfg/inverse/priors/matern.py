@@ -1,6 +1,6 @@
 """The Matérn prior: a Gaussian field whose covariance is proportional to (1 − ℓ²Δ)^(−order).
 
-It is diagonal in the waves of a `Subspace`. The shorter waves beyond those are held stiffly in the
+It is diagonal in the modes of a `Subspace`. The shorter modes beyond those are held stiffly in the
 fit, and their prior variance is added to the error bar.
 """
 
@@ -16,7 +16,7 @@ from femfg.runtime import parallel
 ORDERS = (2, 4, 8)
 #: No wave has less than this share of the variance, as round-off would leave it no meaning.
 _LEAST = 1e-14
-#: The waves beyond the subspace, in multiples of its size, and how many each stands for.
+#: The modes beyond the subspace, in multiples of its size, and how many each stands for.
 _EDGES = np.geomspace(1, 1e6, 121)
 _BEYOND, _WIDTHS = np.sqrt(_EDGES[1:] * _EDGES[:-1]), np.diff(_EDGES)
 
@@ -29,7 +29,7 @@ class Matern:
     order: int
 
     def variances(self, subspace: Subspace, dimension: int) -> tuple[Array, float]:
-        """Of each wave but the constant one, and of all shorter waves together, by Weyl's law."""
+        """Of each wave but the constant one, and of all shorter modes together, by Weyl's law."""
         eigenvalues = subspace.eigenvalues[1:]
         inside, beyond = (
             (1 + self.length**2 * squares) ** -float(self.order)

@@ -1,4 +1,4 @@
-"""Meshes from any source. All become the `Contents` of a Gmsh file, and pass the same checks."""
+"""Meshes from any source. All become the `MeshFile` of a Gmsh file, and pass the same checks."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from femfg.mesh import gmsh
 from femfg.mesh.formats.cell_blocks import block_contents
 from femfg.mesh.formats.from_dolfinx import dolfinx_contents
 from femfg.mesh.formats.xdmf import read_grids
-from femfg.mesh.gmsh.contents import Contents
+from femfg.mesh.gmsh.contents import MeshFile
 
 __all__ = ["load_mesh"]
 
@@ -43,7 +43,7 @@ def load_mesh(source: Any, periodic: tuple[bool, ...] | None) -> Triangulation:
         return gmsh.triangulate(contents, periodic)
 
 
-def _read(path: Path) -> Contents:
+def _read(path: Path) -> MeshFile:
     import meshio
 
     known = meshio.extension_to_filetypes

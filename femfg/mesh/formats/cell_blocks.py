@@ -7,7 +7,7 @@ import numpy as np
 
 from femfg.arrays import Indices
 from femfg.errors import InputError
-from femfg.mesh.gmsh.contents import FIRST_ORDER, SHAPES, Block, Contents, numbered_contents
+from femfg.mesh.gmsh.contents import FIRST_ORDER, SHAPES, CellBlock, MeshFile, numbered_contents
 from femfg.mesh.gmsh.mesh import faces, set_keys
 from femfg.mesh.gmsh.splitting import split
 
@@ -21,7 +21,7 @@ _TYPES = {
 _BOOKKEEPING = ("gmsh:geometrical", "gmsh:bounding_entities", "vtkGhostType", "vtkOriginalCellIds")
 
 
-def block_contents(mesh: Any) -> Contents:
+def block_contents(mesh: Any) -> MeshFile:
     blocks, start = [], 0
     for cells in mesh.cells:
         blocks.append(_block(cells, start))
@@ -41,7 +41,7 @@ def block_contents(mesh: Any) -> Contents:
     return contents
 
 
-def _block(cells: Any, start: int) -> Block:
+def _block(cells: Any, start: int) -> CellBlock:
     nodes = np.asarray(cells.data) if not cells.type.startswith("polyhedron") else np.empty(0)
     kind = (
         {3: "triangle", 4: "quad"}.get(nodes.shape[-1]) if cells.type == "polygon" else cells.type
@@ -50,7 +50,7 @@ def _block(cells: Any, start: int) -> Block:
     if shape is None or nodes.shape[1:] != (shape.nodes,):
         raise InputError(f'there are cells of the type "{cells.type}". {FIRST_ORDER}')
     nodes = nodes[:, [0, 1, 3, 2]] if kind == "pixel" else nodes
-    return Block(shape, start + np.arange(len(nodes)), nodes.astype(np.int64))
+    return CellBlock(shape, start + np.arange(len(nodes)), nodes.astype(np.int64))
 
 
 def _members(mesh: Any, index: int, dimension: int) -> Iterator[tuple[str, Indices]]:
@@ -82,8 +82,8 @@ def _members(mesh: Any, index: int, dimension: int) -> Iterator[tuple[str, Indic
 
 
 def _from_node_sets(
-    sets: dict[str, Any], blocks: list[Block], top: int, contents: Contents
-) -> Iterator[Block]:
+    sets: dict[str, Any], blocks: list[CellBlock], top: int, contents: MeshFile
+) -> Iterator[CellBlock]:
     """Abaqus and Exodus name nodes. Such a group is the boundary facets among its nodes."""
     solids = [block.nodes for block in blocks if block.shape.dimension == top]
     if any(
@@ -95,4 +95,4 @@ def _from_node_sets(
     boundary = facets[first[copies == 1]]
     for name, nodes in sets.items():
         chosen = boundary[np.isin(boundary, nodes).all(axis=1)]
-        yield Block(SHAPES[top - 1], np.arange(len(chosen)), chosen, (name,))
+        yield CellBlock(SHAPES[top - 1], np.arange(len(chosen)), chosen, (name,))

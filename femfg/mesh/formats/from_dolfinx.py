@@ -9,8 +9,8 @@ from femfg.errors import InputError
 from femfg.mesh.gmsh.contents import (
     FIRST_ORDER,
     SHAPES,
-    Block,
-    Contents,
+    CellBlock,
+    MeshFile,
     labelled,
     numbered_contents,
 )
@@ -26,7 +26,7 @@ _TYPES = {
 }
 
 
-def dolfinx_contents(source: Any) -> Contents:
+def dolfinx_contents(source: Any) -> MeshFile:
     """Of a mesh, or of one with its tags, as in the `MeshData` of `dolfinx.io.gmsh`."""
     import dolfinx
 
@@ -60,8 +60,8 @@ def dolfinx_contents(source: Any) -> Contents:
     return numbered_contents(points, blocks, names)
 
 
-def _block(dimension: int, nodes: Indices) -> Block:
+def _block(dimension: int, nodes: Indices) -> CellBlock:
     if (dimension, nodes.shape[1]) not in _TYPES:
         raise InputError(f"the cells have {nodes.shape[1]} nodes each. {FIRST_ORDER}")
     number, order = _TYPES[dimension, nodes.shape[1]]
-    return Block(SHAPES[number], np.arange(len(nodes)), nodes[:, order])
+    return CellBlock(SHAPES[number], np.arange(len(nodes)), nodes[:, order])

@@ -10,8 +10,8 @@ from femfg.mesh.gmsh import MAX_BYTES
 from femfg.mesh.gmsh.contents import (
     FIRST_ORDER,
     SHAPES,
-    Block,
-    Contents,
+    CellBlock,
+    MeshFile,
     labelled,
     numbered_contents,
 )
@@ -22,7 +22,7 @@ _TYPES = {
 }  # fmt: skip
 
 
-def read_grids(path: Path) -> Contents | None:
+def read_grids(path: Path) -> MeshFile | None:
     """The first grid, with the later ones as its groups. None if there is only one."""
     root = ElementTree.parse(path).getroot()
     if len(root.findall(".//Grid")) < 2:
@@ -36,13 +36,13 @@ def read_grids(path: Path) -> Contents | None:
     return numbered_contents(_array(first, "Geometry", path), blocks)
 
 
-def _cells(grid: ElementTree.Element, path: Path) -> Block:
+def _cells(grid: ElementTree.Element, path: Path) -> CellBlock:
     kind = next(grid.iterfind("Topology")).get("TopologyType", "")
     if kind.lower() not in _TYPES:
         raise InputError(f'there are cells of the type "{kind}". {FIRST_ORDER}')
     shape = SHAPES[_TYPES[kind.lower()]]
     nodes = _array(grid, "Topology", path).astype(np.int64).reshape(-1, shape.nodes)
-    return Block(shape, np.arange(len(nodes)), nodes)
+    return CellBlock(shape, np.arange(len(nodes)), nodes)
 
 
 def _array(grid: ElementTree.Element, part: str, path: Path) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from femfg.case.triangulation import Triangulation
 from femfg.errors import InputError
 from femfg.mesh.gmsh.cells import check_connected, simplices
-from femfg.mesh.gmsh.contents import Contents
+from femfg.mesh.gmsh.contents import MeshFile
 from femfg.mesh.gmsh.declared import declared_axes
 from femfg.mesh.gmsh.file import MAX_BYTES, parse
 from femfg.mesh.gmsh.groups import facet_groups
@@ -29,7 +29,7 @@ def read_mesh(path: Path, periodic: tuple[bool, ...] | None) -> Triangulation:
         raise InputError(f"{path}: {error}") from None
 
 
-def triangulate(contents: Contents, periodic: tuple[bool, ...] | None) -> Triangulation:
+def triangulate(contents: MeshFile, periodic: tuple[bool, ...] | None) -> Triangulation:
     """The same for nodes and elements from any source."""
     mesh = simplices(contents)
     if periodic is None:

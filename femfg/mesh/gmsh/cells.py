@@ -8,15 +8,15 @@ from scipy.sparse.csgraph import connected_components
 
 from femfg.arrays import Indices
 from femfg.errors import InputError
-from femfg.mesh.gmsh.contents import FIRST_ORDER, Block, Contents
-from femfg.mesh.gmsh.mesh import Mesh, faces, find, set_keys
+from femfg.mesh.gmsh.contents import FIRST_ORDER, CellBlock, MeshFile
+from femfg.mesh.gmsh.mesh import SimplexMesh, faces, find, set_keys
 from femfg.mesh.gmsh.splitting import split, split_in_plane
 
 #: A cell is flat when its volume is below this fraction of what its size would allow.
 _FLAT = 1e-12
 
 
-def simplices(contents: Contents) -> Mesh:
+def simplices(contents: MeshFile) -> SimplexMesh:
     """The elements of highest dimension, each once and in the file's order, and their nodes."""
     dimension = max((b.shape.dimension for b in contents.blocks if len(b.tags)), default=0)
     if dimension < 2 or not len(contents.points):
@@ -42,7 +42,7 @@ def simplices(contents: Contents) -> Mesh:
     return mesh
 
 
-def _cut(contents: Contents, blocks: list[Block]) -> tuple[Indices, Indices]:
+def _cut(contents: MeshFile, blocks: list[CellBlock]) -> tuple[Indices, Indices]:
     """The element's tag and the node tags of each simplex in blocks of one shape."""
     shape, tags = blocks[0].shape, np.concatenate([block.tags for block in blocks])
     nodes = np.concatenate([block.nodes for block in blocks])
@@ -58,7 +58,7 @@ def _cut(contents: Contents, blocks: list[Block]) -> tuple[Indices, Indices]:
     return tags[parents[proper]], whole.node_tags[cells[proper]]
 
 
-def _numbered(contents: Contents, tags: Indices, nodes: Indices) -> Mesh:
+def _numbered(contents: MeshFile, tags: Indices, nodes: Indices) -> SimplexMesh:
     """The elements with these `tags` and `nodes`, over nodes numbered from 0 without gaps."""
     order = np.argsort(contents.node_tags)
     known = contents.node_tags[order]
@@ -71,7 +71,9 @@ def _numbered(contents: Contents, tags: Indices, nodes: Indices) -> Mesh:
             "which is not in $Nodes. Export the mesh again."
         )
     used = np.bincount(cells.ravel(), minlength=len(known)) > 0
-    mesh = Mesh(contents.points[order[used]], (np.cumsum(used) - 1)[cells], known[used], tags)
+    mesh = SimplexMesh(
+        contents.points[order[used]], (np.cumsum(used) - 1)[cells], known[used], tags
+    )
     # The bound keeps volumes from overflowing; NaN fails it too.
     if not (sound := (np.abs(mesh.points) < 1e100).all(axis=1)).all():
         node = sound.argmin()
@@ -81,7 +83,7 @@ def _numbered(contents: Contents, tags: Indices, nodes: Indices) -> Mesh:
     return mesh
 
 
-def _without_z(mesh: Mesh) -> Mesh:
+def _without_z(mesh: SimplexMesh) -> SimplexMesh:
     z = mesh.points[:, 2]
     if mesh.extent[2] > mesh.tolerance:
         raise InputError(
@@ -92,7 +94,7 @@ def _without_z(mesh: Mesh) -> Mesh:
     return replace(mesh, points=np.ascontiguousarray(mesh.points[:, :2]))
 
 
-def _check_volumes(mesh: Mesh) -> None:
+def _check_volumes(mesh: SimplexMesh) -> None:
     edges = mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]
     size = np.abs(edges).max(axis=(1, 2))
     flat = np.abs(np.linalg.det(edges)) <= _FLAT * size**mesh.dimension
@@ -104,7 +106,7 @@ def _check_volumes(mesh: Mesh) -> None:
         )
 
 
-def check_connected(mesh: Mesh, vertices: Indices) -> None:
+def check_connected(mesh: SimplexMesh, vertices: Indices) -> None:
     """Raise unless the cells join, two to a facet, into one piece. Periodic sides join too."""
     keys = set_keys(faces(vertices[mesh.cells], mesh.dimension))
     order = np.argsort(keys)

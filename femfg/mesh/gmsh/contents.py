@@ -65,7 +65,7 @@ def shape_of(number: int, element: int) -> Shape:
     return SHAPES[number]
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Elements of one shape: their own tags, and a row of node tags for each."""
 
     shape: Shape
@@ -76,31 +76,33 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class MeshFile:
     """Nodes, elements and periodic links, still numbered by the file's tags."""
 
     node_tags: Indices
     #: Of shape (nodes, 3).
     points: Array
-    blocks: list[Block]
+    blocks: list[CellBlock]
     #: For each entity in $Periodic, the tags of its nodes and their masters, of shape (links, 2).
     links: list[Indices]
     #: The name of each physical group, by its dimension and number.
     names: Mapping[tuple[int, int | str], str]
 
 
-def labelled(block: Block, labels: Indices) -> list[Block]:
+def labelled(block: CellBlock, labels: Indices) -> list[CellBlock]:
     """One block for each group, given the number of every element's group."""
     return [
-        Block(block.shape, block.tags[labels == label], block.nodes[labels == label], (int(label),))
+        CellBlock(
+            block.shape, block.tags[labels == label], block.nodes[labels == label], (int(label),)
+        )
         for label in np.unique(labels)
     ]
 
 
-def numbered_contents(points: ArrayLike, blocks: list[Block], names: Any = None) -> Contents:
+def numbered_contents(points: ArrayLike, blocks: list[CellBlock], names: Any = None) -> MeshFile:
     """For formats that number their nodes from 0, and know no periodic links."""
     points = np.asarray(points, dtype=float)
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise InputError("there are no nodes with up to three coordinates. Export the mesh again.")
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    return Contents(np.arange(len(points)), points, blocks, [], names or {})
+    return MeshFile(np.arange(len(points)), points, blocks, [], names or {})

@@ -5,12 +5,12 @@ import numpy as np
 from femfg.arrays import Indices
 from femfg.case.remarks import doubt
 from femfg.errors import InputError
-from femfg.mesh.gmsh.mesh import AXES, Mesh, find
+from femfg.mesh.gmsh.mesh import AXES, SimplexMesh, find
 
 _OVERRIDE = "or set space.periodic, which overrides the file."
 
 
-def declared_axes(mesh: Mesh, links: list[Indices]) -> tuple[bool, ...]:
+def declared_axes(mesh: SimplexMesh, links: list[Indices]) -> tuple[bool, ...]:
     """The axes along which `links`, pairs of node tags, join whole sides of the bounding box."""
     # Gmsh also links the nodes of entities that it does not save.
     entities = [
@@ -38,7 +38,9 @@ def declared_axes(mesh: Mesh, links: list[Indices]) -> tuple[bool, ...]:
     return tuple(across.any(axis=0).tolist())
 
 
-def _check_whole_side(mesh: Mesh, axis: int, linked: Indices, entities: list[Indices]) -> None:
+def _check_whole_side(
+    mesh: SimplexMesh, axis: int, linked: Indices, entities: list[Indices]
+) -> None:
     """An axis wraps as a whole, so a side that is meant as part wall must not pass silently."""
     facets = mesh.facets_on(mesh.sides(axis)[0])
     covered = np.isin(facets, linked).any(axis=1)

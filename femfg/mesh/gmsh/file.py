@@ -12,7 +12,7 @@ from femfg.arrays import Indices
 from femfg.errors import InputError
 from femfg.files.text import decode
 from femfg.mesh.gmsh import entities, msh2, msh4
-from femfg.mesh.gmsh.contents import Contents
+from femfg.mesh.gmsh.contents import MeshFile
 from femfg.mesh.gmsh.section import BinarySection, TextSection
 
 #: Some twenty million tetrahedra. The whole file is held in memory, several times over.
@@ -25,7 +25,7 @@ _BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
 _EXPORT = "Write it with: gmsh -2 -format msh41 FILE.geo (-3 for a volume)."
 
 
-def parse(path: Path, links: bool = True) -> Contents:
+def parse(path: Path, links: bool = True) -> MeshFile:
     """The nodes, elements and groups of an MSH file, and if wanted its periodic `links`."""
     bodies = _split(_load(path))
     if "MeshFormat" not in bodies:
@@ -69,7 +69,7 @@ def parse(path: Path, links: bool = True) -> Contents:
         blocks = read("Elements", lambda numbers: msh4.elements(numbers, known))
     pairs = periodic_links() if links and "Periodic" in bodies else []
     names = _names(bodies.get("PhysicalNames", b""))
-    return Contents(tags, points, blocks, [part.reshape(-1, 2) for part in pairs], names)
+    return MeshFile(tags, points, blocks, [part.reshape(-1, 2) for part in pairs], names)
 
 
 def _names(body: bytes) -> dict[tuple[int, int | str], str]:

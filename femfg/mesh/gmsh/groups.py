@@ -3,12 +3,12 @@
 import numpy as np
 
 from femfg.arrays import Indices
-from femfg.mesh.gmsh.contents import Contents
-from femfg.mesh.gmsh.mesh import Mesh, find, set_keys
+from femfg.mesh.gmsh.contents import MeshFile
+from femfg.mesh.gmsh.mesh import SimplexMesh, find, set_keys
 from femfg.mesh.gmsh.splitting import split
 
 
-def facet_groups(contents: Contents, mesh: Mesh) -> dict[str, Indices]:
+def facet_groups(contents: MeshFile, mesh: SimplexMesh) -> dict[str, Indices]:
     """Groups of one dimension below the cells. One without a name goes by its number."""
     parts: dict[str, list[Indices]] = {}
     for block in contents.blocks:

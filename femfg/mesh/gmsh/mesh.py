@@ -16,7 +16,7 @@ TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class SimplexMesh:
     """Cells over the nodes that they use, with the file's tags kept for messages."""
 
     points: Array

@@ -6,7 +6,7 @@ import numpy as np
 
 from femfg.arrays import Array, Indices
 from femfg.errors import InputError
-from femfg.mesh.gmsh.contents import PART_OF_A_MESH, Block, labelled, shape_of
+from femfg.mesh.gmsh.contents import PART_OF_A_MESH, CellBlock, labelled, shape_of
 from femfg.mesh.gmsh.section import BinarySection, Section, TextSection
 
 
@@ -20,7 +20,7 @@ def nodes(section: TextSection | BinarySection) -> tuple[Indices, Array]:
     return records["tag"].astype(np.int64), records["point"].astype(np.float64)
 
 
-def elements(section: TextSection | BinarySection, name: str) -> list[Block]:
+def elements(section: TextSection | BinarySection, name: str) -> list[CellBlock]:
     """One block for each run of records with the same layout.
 
     A text record is: tag, type, number of labels, labels, nodes. A binary record is: type,
@@ -30,7 +30,7 @@ def elements(section: TextSection | BinarySection, name: str) -> list[Block]:
     text = isinstance(section, TextSection)
     expected = section.count() if isinstance(section, TextSection) else section.count_in_text()
     numbers, blocks = section.rest(), []
-    grouped: list[Block] = []
+    grouped: list[CellBlock] = []
     owners: set[int] = set()
     while len(numbers):
         if len(numbers) < 4:
@@ -46,7 +46,7 @@ def elements(section: TextSection | BinarySection, name: str) -> list[Block]:
             raise section.corrupt()
         records = _leading_run(numbers, start + count * width, header)
         rows = records[:, start:].reshape(-1, width)
-        block = Block(shape, rows[:, 0], rows[:, -shape.nodes :])
+        block = CellBlock(shape, rows[:, 0], rows[:, -shape.nodes :])
         marks = rows[:, -shape.nodes - labels : -shape.nodes]
         blocks.append(block)
         if labels and shape.dimension in (1, 2):  # These may be facets. Group 0 is none.

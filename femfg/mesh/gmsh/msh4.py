@@ -3,7 +3,7 @@
 import numpy as np
 
 from femfg.arrays import Array, Indices
-from femfg.mesh.gmsh.contents import Block, shape_of
+from femfg.mesh.gmsh.contents import CellBlock, shape_of
 from femfg.mesh.gmsh.entities import Entities, Entity, check_whole
 from femfg.mesh.gmsh.section import Section
 
@@ -22,7 +22,7 @@ def nodes(section: Section) -> tuple[Indices, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def elements(section: Section, entities: Entities) -> list[Block]:
+def elements(section: Section, entities: Entities) -> list[CellBlock]:
     """One block for each entity and shape."""
     blocks, saved = [], set()
     for _ in range(section.integers(4)[0]):
@@ -33,7 +33,7 @@ def elements(section: Section, entities: Entities) -> list[Block]:
             section.position = start
             rows = section.integers(count * (1 + shape.nodes)).reshape(count, -1)
             groups = entities.get((dimension, entity), Entity(())).groups
-            blocks.append(Block(shape, rows[:, 0], rows[:, 1:], groups))
+            blocks.append(CellBlock(shape, rows[:, 0], rows[:, 1:], groups))
             saved.add((dimension, entity))
     check_whole(entities, saved)
     return blocks

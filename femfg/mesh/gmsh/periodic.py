@@ -5,10 +5,10 @@ from scipy.spatial import KDTree
 
 from femfg.arrays import Array, Indices
 from femfg.errors import InputError
-from femfg.mesh.gmsh.mesh import AXES, Mesh, faces, set_keys
+from femfg.mesh.gmsh.mesh import AXES, SimplexMesh, faces, set_keys
 
 
-def identify_sides(mesh: Mesh, periodic: tuple[bool, ...]) -> tuple[Array, Indices]:
+def identify_sides(mesh: SimplexMesh, periodic: tuple[bool, ...]) -> tuple[Array, Indices]:
     """The points, with images snapped to exact translates, and the vertex of each node."""
     if len(periodic) != mesh.dimension:
         raise InputError(
@@ -31,7 +31,7 @@ def identify_sides(mesh: Mesh, periodic: tuple[bool, ...]) -> tuple[Array, Indic
     return points, np.unique(master, return_inverse=True)[1]
 
 
-def _to_lower_side(mesh: Mesh, axis: int) -> Indices:
+def _to_lower_side(mesh: SimplexMesh, axis: int) -> Indices:
     """The map of nodes that takes the upper side onto the lower one, and moves nothing else."""
     sides = mesh.sides(axis)
     lower, upper = map(np.flatnonzero, sides)
@@ -66,7 +66,7 @@ def _to_lower_side(mesh: Mesh, axis: int) -> Indices:
     return image
 
 
-def _check_edges_stay_distinct(mesh: Mesh, master: Indices, wraps: Indices) -> None:
+def _check_edges_stay_distinct(mesh: SimplexMesh, master: Indices, wraps: Indices) -> None:
     """Raise if an edge closes on itself, or shares both ends with one that is not its image.
 
     Facets and cells cannot collapse unless some of their edges do. `wraps` has, in base 3,

@@ -35,21 +35,21 @@ _LATTICE, _LATTICE_STEPS = 1.2, 3
 
 @dataclass(frozen=True)
 class Quadratic:
-    """value + gradient·δ + ½ δ·gram δ, for a change δ of the coordinates."""
+    """value + gradient·δ + ½ δ·hessian δ, for a change δ of the coordinates."""
 
     value: float
     gradient: Array
-    gram: Array
+    hessian: Array
 
     def dispersed(self, dispersion: Array) -> "Quadratic":
-        """What it is worth if its gradient scatters so many times more than `gram` says."""
+        """What it is worth if its gradient scatters so many times more than `hessian` says."""
         if (dispersion == 1).all():
             return self
-        gram = self.gram / np.sqrt(np.outer(dispersion, dispersion))
+        hessian = self.hessian / np.sqrt(np.outer(dispersion, dispersion))
         # Dividing moves a little of the gradient into directions that the data do not see.
-        ridge = _UNSEEN * np.diag(gram) + round_off(gram)
-        gradient = gram @ (invert(gram, ridge)[0] @ (self.gradient / dispersion))
-        return Quadratic(self.value, gradient, gram)
+        ridge = _UNSEEN * np.diag(hessian) + round_off(hessian)
+        gradient = hessian @ (invert(hessian, ridge)[0] @ (self.gradient / dispersion))
+        return Quadratic(self.value, gradient, hessian)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Belief:
+class GaussianPosterior:
     """A prior and a noise, and the Gaussian posterior that they lead to."""
 
     matern: Matern
@@ -72,16 +72,16 @@ class Belief:
     #: The negative logarithm of the evidence, up to a constant.
     cost: float
     precision: Array
-    gram: Array
+    hessian: Array
     #: From the current coordinates to the posterior's mean.
     step: Array
     covariance: Array
-    #: The prior variance of the waves beyond the subspace.
+    #: The prior variance of the modes beyond the subspace.
     tail: float
 
 
 @dataclass(frozen=True)
-class Evidence:
+class MarginalLikelihood:
     subspace: Subspace
     blocks: Sequence[Block]
     #: The current coordinates, less the prior's centre.
@@ -93,20 +93,20 @@ class Evidence:
     dimension: int
     extent: float
 
-    def best(self, starts: Sequence[Matern] = ()) -> list[Belief]:
-        """The best belief of each order, the best of them first."""
+    def best(self, starts: Sequence[Matern] = ()) -> list[GaussianPosterior]:
+        """The best posterior of each order, the best of them first."""
         known = {start.order: start for start in starts}
-        beliefs = [
+        bayes = [
             self.improve(known.get(order) or Matern(self.sigmas[0], self._usual(order), order))
             for order in ORDERS
         ]
-        return sorted(beliefs, key=lambda belief: belief.cost)
+        return sorted(bayes, key=lambda posterior: posterior.cost)
 
-    def holding_parameters(self) -> "Evidence":
+    def holding_parameters(self) -> "MarginalLikelihood":
         offset = self.offset * self.subspace.spread(1.0, 0.0)
         return replace(self, offset=offset, free=(self.free[0], _HELD * self.free[1]))
 
-    def improve(self, start: Matern) -> Belief:
+    def improve(self, start: Matern) -> GaussianPosterior:
         shortest = 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * start.order)
         limits = np.log(
             [(1e-6 * self.sigmas[0], self.sigmas[1]), (shortest, 2 * self.extent)]
@@ -123,9 +123,9 @@ class Evidence:
         assert search.best is not None
         return search.best
 
-    def on_lattice(self, start: Matern, factors: Array, unit: float) -> Belief:
-        """The best belief nearby whose σ/`unit` and ℓ/extent are whole powers of a fixed ratio."""
-        units, tried = np.array([unit, self.extent]), dict[tuple[int, ...], Belief]()
+    def on_lattice(self, start: Matern, factors: Array, unit: float) -> GaussianPosterior:
+        """The best prior nearby whose σ/`unit` and ℓ/extent are whole powers of a fixed ratio."""
+        units, tried = np.array([unit, self.extent]), dict[tuple[int, ...], GaussianPosterior]()
         nearest = np.log([start.sigma, start.length] / units) / np.log(_LATTICE)
         best, centre = tuple(nearest.round().astype(int).tolist()), None
         for _ in range(_LATTICE_STEPS):
@@ -135,33 +135,37 @@ class Evidence:
             for point in itertools.product(*(range(c - 1, c + 2) for c in centre)):
                 sigma, length = (units * _LATTICE ** np.array(point)).tolist()
                 if point not in tried and sigma <= self.sigmas[1] * _LATTICE:
-                    tried[point] = self.believe(Matern(sigma, length, start.order), factors)
+                    tried[point] = self.posterior(Matern(sigma, length, start.order), factors)
             best = min(tried, key=lambda point: tried[point].cost)
         return tried[best]
 
-    def believe(self, matern: Matern, factors: Array, looseness: float = 1.0) -> Belief:
+    def posterior(
+        self, matern: Matern, factors: Array, looseness: float = 1.0
+    ) -> GaussianPosterior:
         """With `looseness` times the prior's variance for the field."""
         variances, tail = matern.variances(self.subspace, self.dimension)
         precision = 1 / self.subspace.spread(
             looseness * np.r_[self.free[0], variances], self.free[1]
         )
         weighted = list(zip(factors**-2.0, (block.misfit for block in self.blocks), strict=True))
-        gram = np.sum([weight * misfit.gram for weight, misfit in weighted], axis=0)
+        hessian = np.sum([weight * misfit.hessian for weight, misfit in weighted], axis=0)
         slope = precision * self.offset + sum(weight * q.gradient for weight, q in weighted)
-        covariance, log_determinant = invert(gram, precision)
+        covariance, log_determinant = invert(hessian, precision)
         step = -covariance @ slope
         cost = sum(weight * misfit.value for weight, misfit in weighted)
         cost += (precision @ self.offset**2 + slope @ step) / 2
         cost += (log_determinant - np.log(precision).sum()) / 2
         cost += np.log(factors) @ [block.count for block in self.blocks]
         cost += self._surprise(matern) ** 2 / 2 + self._cost_of(matern.sigma)[0]
-        return Belief(matern, factors, float(cost), precision, gram, step, covariance, tail)
+        return GaussianPosterior(
+            matern, factors, float(cost), precision, hessian, step, covariance, tail
+        )
 
-    def slopes(self, belief: Belief) -> Array:
+    def slopes(self, posterior: GaussianPosterior) -> Array:
         """Of the cost, by the logarithms of σ, ℓ and the factors."""
-        space, matern, step = self.subspace, belief.matern, belief.step
-        moments = (self.offset + step) ** 2 + np.diag(belief.covariance)
-        by_variance = (1 - belief.precision * moments)[: space.field_size] / 2
+        space, matern, step = self.subspace, posterior.matern, posterior.step
+        moments = (self.offset + step) ** 2 + np.diag(posterior.covariance)
+        by_variance = (1 - posterior.precision * moments)[: space.field_size] / 2
         by_variance = by_variance.reshape(space.knots, -1).sum(axis=0)[1:]
         longer, now = (
             replace(matern, length=matern.length * factor).variances(space, self.dimension)[0]
@@ -169,9 +173,9 @@ class Evidence:
         )
         by_length = by_variance @ np.log(longer / now) / 1e-6
         by_noise = [
-            block.count - (2 * q.value + step @ (2 * q.gradient + q.gram @ step)
-                           + np.vdot(q.gram, belief.covariance)) / factor**2
-            for block, factor in zip(self.blocks, belief.factors, strict=True)
+            block.count - (2 * q.value + step @ (2 * q.gradient + q.hessian @ step)
+                           + np.vdot(q.hessian, posterior.covariance)) / factor**2
+            for block, factor in zip(self.blocks, posterior.factors, strict=True)
             for q in [block.misfit]
         ]  # fmt: skip
         prior_slope = self._surprise(matern) / np.log(_LENGTH_FACTOR)
@@ -200,32 +204,32 @@ class Evidence:
 
 @dataclass
 class _Search:
-    """The cost as SciPy wants it. Keeps the best belief that it has met."""
+    """The cost as SciPy wants it. Keeps the best posterior that it has met."""
 
-    evidence: Evidence
+    evidence: MarginalLikelihood
     order: int
     scale: Array
-    best: Belief | None = None
+    best: GaussianPosterior | None = None
 
     def __call__(self, scaled: Array) -> tuple[float, Array]:
         sigma, length, *factors = np.exp(scaled / self.scale).tolist()
-        belief = self.evidence.believe(Matern(sigma, length, self.order), np.array(factors))
-        if self.best is None or belief.cost < self.best.cost:
-            self.best = belief
-        return belief.cost, self.evidence.slopes(belief) / self.scale
+        posterior = self.evidence.posterior(Matern(sigma, length, self.order), np.array(factors))
+        if self.best is None or posterior.cost < self.best.cost:
+            self.best = posterior
+        return posterior.cost, self.evidence.slopes(posterior) / self.scale
 
 
-def round_off(gram: Array) -> float:
+def round_off(hessian: Array) -> float:
     """A curvature below this is round-off, as for a constant in b, which no track sees."""
-    return float(1e-18 * np.diag(gram).max() + np.finfo(float).tiny)
+    return float(1e-18 * np.diag(hessian).max() + np.finfo(float).tiny)
 
 
-def invert(gram: Array, precision: Array) -> tuple[Array, float]:
+def invert(hessian: Array, precision: Array) -> tuple[Array, float]:
     """(G + P)⁻¹ for a diagonal P, and log det (G + P)."""
-    diagonal, ridge = np.diag(gram) + precision, _RIDGE
+    diagonal, ridge = np.diag(hessian) + precision, _RIDGE
     scale = diagonal**-0.5
     while True:
-        scaled = gram * np.outer(scale, scale)
+        scaled = hessian * np.outer(scale, scale)
         np.fill_diagonal(scaled, 1 + ridge)
         factor, failed = scipy.linalg.lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
         if not failed:

@@ -10,24 +10,24 @@ from femfg.fem.modes import Modes, Spectrum
 from femfg.inverse.fields import Change, Fields
 from femfg.inverse.frozen import FrozenMap
 from femfg.inverse.misfit import Term
-from femfg.inverse.priors.evidence import round_off
+from femfg.inverse.priors.marginal_likelihood import round_off
+from femfg.inverse.reduced_tangent import ReducedTangent
 from femfg.inverse.setting import Setting
 from femfg.inverse.subspace import Subspace
-from femfg.inverse.tangent import Tangent
 from femfg.runtime import parallel
 
-#: The waves to start with, and the most to take, in 1D, 2D and 3D.
-FIRST_WAVES, _MOST = (48, 160, 250), (400, 800, 1000)
-#: All knots together have this many waves at most.
+#: The modes to start with, and the most to take, in 1D, 2D and 3D.
+FIRST_MODES, _MOST = (48, 160, 250), (400, 800, 1000)
+#: All knots together have this many modes at most.
 _MOST_IN_ALL = 2000
-#: The dispersion of the longest waves is averaged over about so many, in 1D, 2D and 3D.
+#: The dispersion of the longest modes is averaged over about so many, in 1D, 2D and 3D.
 _POOLED = (2, 12, 25)
 #: Waves with far more dispersion are mixed many times within a step. What the tracks seem to say
 #: of them is the error of the likelihood, so they count for next to nothing.
 _HOPELESS = 8.0
 
 
-class Survey:
+class ReducedModel:
     """Linearises the method's own model of the data: for the policy method, the frozen one."""
 
     def __init__(self, setting: Setting) -> None:
@@ -36,11 +36,11 @@ class Survey:
         self._of_states = system.doors.exits and Spectrum(system.calculus, system.doors.fixed)
         index, knots = system.space.domain.dimension - 1, setting.unknowns.shape[0]
         readings = sum(term.likelihood.count for term in setting.misfit.terms)
-        useful = min(max(FIRST_WAVES[index], 2 * readings), max(_MOST_IN_ALL // knots, 16))
-        # The shortest waves of a larger space are its own artefacts.
+        useful = min(max(FIRST_MODES[index], 2 * readings), max(_MOST_IN_ALL // knots, 16))
+        # The shortest modes of a larger space are its own artefacts.
         size = self._spectrum.size
-        self._most = min(_MOST[index], useful, max(min(size, FIRST_WAVES[index]), int(0.6 * size)))
-        self._resize(FIRST_WAVES[index])
+        self._most = min(_MOST[index], useful, max(min(size, FIRST_MODES[index]), int(0.6 * size)))
+        self._resize(FIRST_MODES[index])
 
     def can_grow(self) -> bool:
         return self._asked < self._most
@@ -54,12 +54,12 @@ class Survey:
         self._fields, self._frozen = fields, FrozenMap(self._system, setting.unknowns, fields)
         setting.misfit.find_slopes(fields)
         self._changes: dict[bool, Change] = {}
-        self._tangent: Tangent | None = None
+        self._tangent: ReducedTangent | None = None
 
     def misfit(self, terms: Sequence[Term]) -> tuple[float, Array]:
         """Half the weighted squares of these terms, and the gradient of their misfit.
 
-        It is the tangent's own gradient. The exact one would have parts that the tangent's `gram`
+        It is the tangent's own gradient. The exact one would have parts that its `hessian`
         does not answer for, and a wide prior would seem to gain without end from those.
         """
         squares, duals, by_diffusion = 0.0, {}, 0.0
@@ -77,7 +77,7 @@ class Survey:
         """The gradient that these changes of some terms' data would take away."""
         return self._transpose({t: t.comparison.curvature(change) for t, change in changes.items()})
 
-    def gram(self, terms: Sequence[Term], against_truth: bool = False) -> Array:
+    def hessian(self, terms: Sequence[Term], against_truth: bool = False) -> Array:
         """Jᵀ W J. With `against_truth`, the second J is that of the coupled game."""
         left, right = self._change(self._coupled), self._change(self._coupled or against_truth)
         total = np.zeros((self.subspace.size,) * 2)
@@ -85,19 +85,19 @@ class Survey:
             for layer, layers in self._groups(term):
                 first = self._jacobian(term, layer, left)
                 second = first if right is left else self._jacobian(term, layer, right)
-                total += term.likelihood.gram(layers, first, second)
+                total += term.likelihood.hessian(layers, first, second)
         total = parallel.total(self._system.comm, total)
         if step := self.subspace.parameter_steps().get(str(self._system.game.diffusion)):
             parts = (t.likelihood.diffusion_terms(t.predict(self._fields))[1] for t in terms)
             total[step[0], step[0]] += step[1] ** 2 * sum(parts)
         return total
 
-    def dispersion(self, terms: Sequence[Term], gram: Array) -> Array:
-        """By how much the gradient of these terms scatters more than their `gram` says.
+    def dispersion(self, terms: Sequence[Term], hessian: Array) -> Array:
+        """By how much the gradient of these terms scatters more than their `hessian` says.
 
-        It is measured for each coordinate, and averaged over waves of about the same length.
+        It is measured for each coordinate, and averaged over modes of about the same length.
         """
-        space, change, variance = self.subspace, self._change(self._coupled), np.zeros(len(gram))
+        space, change, variance = self.subspace, self._change(self._coupled), np.zeros(len(hessian))
         for term in terms:
             if (duals := term.likelihood.batches(term.predict(self._fields))) is None:
                 return np.ones(space.size)
@@ -108,12 +108,12 @@ class Survey:
                 for layer, layers in self._groups(term)
             )
             variance += len(duals) * parallel.total(self._system.comm, local).var(axis=0, ddof=1)
-        ratios = variance / np.maximum(np.diag(gram), round_off(gram))
-        waves = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
+        ratios = variance / np.maximum(np.diag(hessian), round_off(hessian))
+        modes = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
         rank = np.log(_POOLED[self._system.space.domain.dimension - 1] + np.arange(space.count))
         kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]
         # A short wave that one agent alone informs fits that agent, and shows too little scatter.
-        pooled = np.maximum.accumulate(kernel @ waves[1:] / kernel.sum(axis=1))
+        pooled = np.maximum.accumulate(kernel @ modes[1:] / kernel.sum(axis=1))
         pooled *= 1 + (pooled / _HOPELESS) ** 4
         return np.maximum(1.0, space.spread(pooled, ratios[space.field_size :]))
 
@@ -144,7 +144,7 @@ class Survey:
     def _change(self, coupled: bool) -> Change:
         if self._tangent is None:
             moments = [n for term in self._setting.misfit.terms for n in term.comparison.nodes]
-            self._tangent = Tangent(
+            self._tangent = ReducedTangent(
                 self._system, self._frozen, self.subspace, self._states, moments
             )
         if coupled not in self._changes:

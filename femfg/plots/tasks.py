@@ -1,4 +1,4 @@
-"""Each picture by its name. These are the tasks that a `Studio` is given."""
+"""Each picture by its name. These are the tasks that a `RenderPool` is given."""
 
 import warnings
 from collections.abc import Callable

@@ -19,7 +19,7 @@ from femfg.inverse.observations.terminal_rate import ExactRate, RateQuotient
 from femfg.runtime import parallel
 from femfg.solvers.policy_iteration import Evaluation, Passengers, StepTwo
 from femfg.solvers.safeguard import Safeguard
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 #: Step (ii) is solved only so far, as the next policy changes the problem anyway. The more
 #: iterations that takes, the worse the conditioning, and the less a small gradient means.
@@ -34,12 +34,12 @@ def policy_method(
     system: System,
     objective: Objective,
     state: State,
-    journal: Journal,
+    history: History,
     solver: Solver,
     persistent: bool,
 ) -> Safeguard:
     accelerate = solver.acceleration == "anderson"
-    return Safeguard(system, _step_two(system, objective), state, journal, accelerate, persistent)
+    return Safeguard(system, _step_two(system, objective), state, history, accelerate, persistent)
 
 
 def _step_two(system: System, objective: Objective) -> StepTwo:

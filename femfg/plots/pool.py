@@ -1,7 +1,7 @@
 """Processes that draw while this one solves and writes.
 
 Importing Matplotlib and opening OpenGL take longer than a small solve, so the command opens its
-studio first. A task is named as "module:function", so that this process imports neither.
+pool first. A task is named as "module:function", so that this process imports neither.
 """
 
 import os
@@ -22,18 +22,18 @@ from typing import Any, Self
 _PATIENCE = 120
 
 
-class Studio:
-    """`painters` draw with Matplotlib; without any, this process does. One more may run PyVista.
+class RenderPool:
+    """`workers` draw with Matplotlib; without any, this process does. One more may run PyVista.
 
     Nothing is started before `open`, or before the first task that needs it.
     """
 
-    def __init__(self, painters: int = 0, scenes: bool = False) -> None:
-        self._painters, self._scenes = painters, scenes
+    def __init__(self, workers: int = 0, scenes: bool = False) -> None:
+        self._workers, self._scenes = workers, scenes
         self._process: subprocess.Popen[bytes] | None = None
         self._lines: list[Connection] = []
         self._idle: queue.SimpleQueue[Connection] = queue.SimpleQueue()
-        self._errands = ThreadPoolExecutor(max(painters, 1))
+        self._errands = ThreadPoolExecutor(max(workers, 1))
         self._renderer = ThreadPoolExecutor(1)
 
     def __enter__(self) -> Self:
@@ -50,20 +50,20 @@ class Studio:
             line.close()
 
     def open(self) -> None:
-        if self._lines or not (count := self._painters + self._scenes):
+        if self._lines or not (count := self._workers + self._scenes):
             return
         ours, theirs = zip(*(Pipe() for _ in range(count)), strict=True)
         self._lines, descriptors = list(ours), [line.fileno() for line in theirs]
         # In a session of their own, they do not get the signals that ask the job to stop.
         with suppress(OSError):
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "femfg.plots.painter", *map(str, descriptors)],
+                [sys.executable, "-P", "-m", "femfg.plots.worker", *map(str, descriptors)],
                 stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
                 env=_environment(), pass_fds=descriptors, start_new_session=True,
             )  # fmt: skip
         for line in theirs:
             line.close()
-        for line in ours[: self._painters]:
+        for line in ours[: self._workers]:
             self._idle.put(line)
 
     def render(self, task: str, *arguments: Any) -> Future[Any]:
@@ -73,10 +73,10 @@ class Studio:
             lambda: _ask(self._lines[-1], task, arguments) if self._scenes else None
         )
 
-    def paint(self, task: str, *arguments: Any) -> Callable[[], Any]:
+    def draw(self, task: str, *arguments: Any) -> Callable[[], Any]:
         """Start a task, and return the function that waits for it. Arguments may be futures.
 
-        If a painter fails, that function does the task itself, so that any error is raised here.
+        If a worker fails, that function does the task itself, so that any error is raised here.
         """
 
         def known() -> list[Any]:
@@ -96,7 +96,7 @@ class Studio:
                 return pkgutil.resolve_name(task)(*known())
 
         self.open()
-        errand = self._errands.submit(delegate) if self._painters else None
+        errand = self._errands.submit(delegate) if self._workers else None
         return finish
 
 
@@ -112,7 +112,7 @@ def _ask(line: Connection, task: str, arguments: Any) -> Any:
 
 
 def _environment() -> dict[str, str]:
-    """The painters must find this very femfg, however this process found it."""
+    """The workers must find this very femfg, however this process found it."""
     root, paths = str(Path(__file__).parents[2]), [path for path in sys.path if path]
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(paths if root in paths else [root, *paths]),

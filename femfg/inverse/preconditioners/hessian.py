@@ -51,7 +51,7 @@ class RestrictedHessian(Hessian):
 
 
 class WhitenedHessian(Hessian):
-    """For a whitened misfit, whose Hessian is close to the mass matrix but for a few long waves.
+    """For a whitened misfit, whose Hessian is close to the mass matrix but for a few long modes.
 
     Those hardly change from one policy to the next, so BFGS updates carry them over.
     """

@@ -5,7 +5,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.domain import Domain
 from femfg.plots.raster import Raster
-from femfg.plots.views import ErrorBar, Film, Obstacle, Views
+from femfg.plots.views import ErrorBarView, Film, ObstacleView, Views
 from femfg.results.contents import Contents
 from femfg.results.draws import log_std
 
@@ -17,7 +17,7 @@ _CREDIBLE = 1.96
 
 
 @np.errstate(all="ignore")
-def survey(contents: Contents) -> Views:
+def sample_views(contents: Contents) -> Views:
     space, stored, dimension = contents.space, contents.fields, contents.space.domain.dimension
     plane = Raster(space, _COARSE[dimension - 1], flat=True)
     fine = Raster(space, _FINE[dimension - 1]) if dimension > 1 else plane
@@ -61,11 +61,11 @@ def _available(contents: Contents, fractions: Array) -> Array:
     return wanted
 
 
-def _obstacle(contents: Contents, raster: Raster, knot: int) -> Obstacle:
+def _obstacle(contents: Contents, raster: Raster, knot: int) -> ObstacleView:
     stored, knots = contents.fields, contents.obstacle_times
     found = raster(stored["obstacle"][knot])
     uncertain = "obstacle_std" in stored and contents.summary.get("statistical_error") != 0
-    return Obstacle(
+    return ObstacleView(
         time=None if knots is None else float(knots[knot]),
         found=found,
         truth=raster(stored["true_obstacle"][knot]) if "true_obstacle" in stored else None,
@@ -73,7 +73,7 @@ def _obstacle(contents: Contents, raster: Raster, knot: int) -> Obstacle:
     )
 
 
-def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> ErrorBar:
+def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> ErrorBarView:
     stored, prior = contents.fields, contents.summary.get("prior") or {}
     std, reach = raster(stored["obstacle_std"][knot]), _CREDIBLE * np.array([-1.0, 1.0])
     if prior.get("positive"):
@@ -83,7 +83,7 @@ def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> E
         ends = found + np.multiply.outer(reach, std)
     if (prior.get("lower"), prior.get("upper")) != (None, None):
         ends = ends.clip(prior.get("lower"), prior.get("upper"))
-    return ErrorBar(std, *ends)
+    return ErrorBarView(std, *ends)
 
 
 def _flow(contents: Contents, raster: Raster) -> Array:

@@ -1,6 +1,6 @@
 """How u and m change with every direction of a `Subspace` at once.
 
-The linearised game is projected onto the longest waves, and solved on a few implicit Euler steps.
+The linearised game is projected onto the longest modes, and solved on a few implicit Euler steps.
 That is dense algebra on small matrices, whose cost hardly grows with the mesh. It is right to a
 few per cent, which serves for a preconditioner and an error bar. Gradients never come from here.
 
@@ -36,16 +36,16 @@ _MOST_MOMENTS = 24
 class _Expanded:
     """Changes over time, as fields: (directions, nodes in space) at the nearest kept node."""
 
-    waves: Array
+    modes: Array
     nodes: Indices
     coordinates: list[Array]
 
     def __getitem__(self, node: int) -> Array:
         nearest = np.abs(self.nodes - node % (self.nodes[-1] + 1)).argmin()
-        return self.coordinates[nearest].T @ self.waves
+        return self.coordinates[nearest].T @ self.modes
 
 
-class Tangent:
+class ReducedTangent:
     def __init__(
         self, system: System, frozen: FrozenMap, subspace: Subspace, modes: Modes,
         moments: Iterable[int],
@@ -53,10 +53,10 @@ class Tangent:
         """`modes` hold y and z, and `moments` are the time nodes of the data."""
         self._system, self._frozen, self._subspace = system, frozen, subspace
         # Without time and exits, a constant is no change of u, and m keeps its mass.
-        self._waves = modes.fields[system.ergodic :]
-        self._local = system.space.with_ghosts(self._waves)
+        self._modes = modes.fields[system.ergodic :]
+        self._local = system.space.with_ghosts(self._modes)
         self._carry = float(not system.grid.stationary)
-        self._identity = np.eye(len(self._waves))
+        self._identity = np.eye(len(self._modes))
         self._obstacles = subspace.obstacles(frozen.fields.obstacle)
         self._masses = system.space.accumulate(self._local @ system.calculus.local_mass)
         self._loads = parallel.total(
@@ -76,7 +76,7 @@ class Tangent:
 
     def coupled(self) -> Change:
         """With the crowd's response. Backward in time, y = R z + c; then z follows forward."""
-        carry, size, steps = self._carry, len(self._waves), list[tuple[Array, ...]]()
+        carry, size, steps = self._carry, len(self._modes), list[tuple[Array, ...]]()
         gain, offset = self._terminal_gain(), self._terminal()
         last = gain, offset
         for n in reversed(range(len(self._operators))):
@@ -98,13 +98,13 @@ class Tangent:
     def _change(self, values: list[Array], densities: list[Array] | None) -> Change:
         if self._system.grid.stationary:
             values, densities = [values[0]] * 2, densities and [densities[1]] * 2
-        value = _Expanded(self._waves, self.nodes, values)
-        crowd = _Expanded(self._waves, self.nodes, densities) if densities else None
+        value = _Expanded(self._modes, self.nodes, values)
+        crowd = _Expanded(self._modes, self.nodes, densities) if densities else None
         return Change(self._obstacles, value, crowd)
 
     def _kept_nodes(self, moments: set[int]) -> Indices:
         system, knots = self._system, self._frozen.fields.obstacle.knots
-        size, steps = len(self._waves), len(system.grid)
+        size, steps = len(self._modes), len(system.grid)
         count = np.clip(_WORK / (size**2 * (system.space.dofs + 5 * size)), *_STEPS)
         if knots is not None:
             count = max(count, 4 * len(knots))
@@ -149,20 +149,20 @@ class Tangent:
     def _source(self, n: int, equation: str) -> Array:
         """h s or h r, with a column for each direction."""
         grid, (steps, _, _) = self._system.grid, self._span(n)
-        dt, source = grid.dt[steps], np.zeros((len(self._waves), self._subspace.size))
+        dt, source = grid.dt[steps], np.zeros((len(self._modes), self._subspace.size))
         if equation == "hjb":
             shares = dt @ self._obstacles.shares(grid.stage_times[steps])
             source += np.tensordot(self._loads, shares, (1, 0)).T
         for name, (column, unit) in self._subspace.parameter_steps().items():
             if (rows := getattr(self._frozen.sources[name], equation)) is not None:
                 source[:, column] = parallel.total(
-                    self._system.comm, self._waves @ (dt @ rows[steps])
+                    self._system.comm, self._modes @ (dt @ rows[steps])
                 )
                 source[:, column] *= unit
         return source
 
     def _terminal(self) -> Array:
-        change = np.zeros((len(self._waves), self._subspace.size))
+        change = np.zeros((len(self._modes), self._subspace.size))
         for name, (column, unit) in self._subspace.parameter_steps().items():
             change[:, column] = unit * self._masses @ self._frozen.sources[name].terminal
         return parallel.total(self._system.comm, change)

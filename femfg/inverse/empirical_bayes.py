@@ -12,10 +12,15 @@ from femfg.arrays import Array
 from femfg.inverse.fields import Fields
 from femfg.inverse.misfit import Term
 from femfg.inverse.noise import noise_levels
-from femfg.inverse.priors.evidence import Belief, Block, Evidence, Quadratic
+from femfg.inverse.priors.marginal_likelihood import (
+    Block,
+    GaussianPosterior,
+    MarginalLikelihood,
+    Quadratic,
+)
 from femfg.inverse.priors.matern import Matern
+from femfg.inverse.reduced_model import ReducedModel
 from femfg.inverse.setting import Setting
-from femfg.inverse.survey import Survey
 from femfg.inverse.unknowns import PARAMETER_SPREAD
 from femfg.runtime.parallel import on_root
 from femfg.solvers.state import State
@@ -36,7 +41,7 @@ _BALANCE = 0.5
 _RESTS, _RESTING = 2, 0.05
 #: An estimated noise ends as a power of this, so that round-off cannot change it.
 _NOISE_LATTICE = 1.1
-#: More waves are taken while the shortest third lowers the posterior variance by this share,
+#: More modes are taken while the shortest third lowers the posterior variance by this share,
 _WORTHWHILE = 0.04
 #: and by more than the square of this fraction of the field.
 _FINEST = 2e-4
@@ -46,38 +51,38 @@ _LOG_SPREAD, _FIRST_LOG_SPREAD = 3.0, 0.7
 _MEAN_SPREAD = 1e3
 
 
-class Beliefs:
-    #: The best belief of each order, the best of all first.
-    candidates: list[Belief]
-    evidence: Evidence
+class EmpiricalBayes:
+    #: The best posterior of each order, the best of all first.
+    candidates: list[GaussianPosterior]
+    evidence: MarginalLikelihood
     #: The prior's mean, and by how much the gradient scatters more than it should, by coordinate.
     centre: Array
     dispersion: Array
 
     def __init__(self, setting: Setting, stored: dict[str, Any] | None = None) -> None:
         """`stored` is what `to_store` gave in a run that this one resumes."""
-        self._setting, self.survey = setting, Survey(setting)
+        self._setting, self.reduced = setting, ReducedModel(setting)
         self.noises, self._amplitude = noise_levels(setting.misfit.terms), setting.amplitude
         spread = PARAMETER_SPREAD * setting.unknowns.scale
-        self._parameter_variance = self.survey.subspace.volume * spread**2
+        self._parameter_variance = self.reduced.subspace.volume * spread**2
         self._starts = [Matern(**keys) for keys in stored["priors"]] if stored else []
         #: The unknowns at the last revision, and for how many the parameters have rested.
         self._last: Array | None = None
         self._rested = 0
         if stored:
-            self.survey.grow(stored["waves"])
+            self.reduced.grow(stored["waves"])
             for noise, level in zip(self.noises, stored["levels"], strict=True):
                 noise.level = level
 
     @property
-    def best(self) -> Belief:
+    def best(self) -> GaussianPosterior:
         return self.candidates[0]
 
     def to_store(self) -> dict[str, Any]:
         return {
             "priors": [asdict(start) for start in self._starts],
             "levels": [noise.level for noise in self.noises],
-            "waves": self.survey.subspace.count,
+            "waves": self.reduced.subspace.count,
         }
 
     def revise(
@@ -89,16 +94,16 @@ class Beliefs:
         predictions, if they are known. Unless this is `final`, parameters that are still far from
         their best values are held: a linearisation would misjudge what they can explain.
         """
-        survey, comm = self.survey, self._setting.system.comm
-        survey.move_to(Fields(state.obstacle, *state.fields()))
+        reduced, comm = self.reduced, self._setting.system.comm
+        reduced.move_to(Fields(state.obstacle, *state.fields()))
         x = self._setting.unknowns.vector(state.obstacle, state.parameters)
         # A linearisation in log b says nothing of a far larger σ, which has to be earned.
         self._most_spread = min(1.5 * self._starts[0].sigma, _LOG_SPREAD) if self._starts else 0.0
         self._follow_parameters(x)
-        # The first linearisation is far from the solution, and would ask for waves in vain.
+        # The first linearisation is far from the solution, and would ask for modes in vain.
         before, grown = self._starts[:1], False
         while True:
-            announce(f"Choosing the prior: {survey.subspace.count} waves")
+            announce(f"Choosing the prior: {reduced.subspace.count} waves")
             self.evidence = self._evidence(x)
             if errors and self._starts:
                 self._set_floors(errors)
@@ -107,16 +112,16 @@ class Beliefs:
                 self.evidence = replace(free, blocks=self._balanced(free)).holding_parameters()
                 self.candidates = on_root(comm, self._choose)
                 step = on_root(
-                    comm, partial(free.believe, self.best.matern, self.best.factors)
+                    comm, partial(free.posterior, self.best.matern, self.best.factors)
                 ).step
                 held = not before or (self._rested < _RESTS and self._is_far(x, step))
             if not held:
                 self.evidence = free
                 self.candidates = on_root(comm, self._choose)
-            self._starts = [belief.matern for belief in self.candidates]
-            if not (before and survey.can_grow() and self._wants_more_waves()):
+            self._starts = [posterior.matern for posterior in self.candidates]
+            if not (before and reduced.can_grow() and self._wants_more_modes()):
                 break
-            survey.grow()
+            reduced.grow()
             grown = True
         moved = (
             on_root(comm, partial(self._distance, *before))
@@ -142,13 +147,13 @@ class Beliefs:
 
     def precision(self) -> Array:
         """Of the best prior, with the parameters free."""
-        space = self.survey.subspace
+        space = self.reduced.subspace
         return np.r_[
             self.best.precision[: space.field_size],
             [1 / self._parameter_variance] * len(space.unknowns.names),
         ]
 
-    def _balanced(self, evidence: Evidence) -> list[Block]:
+    def _balanced(self, evidence: MarginalLikelihood) -> list[Block]:
         """Blocks whose noise is at least a common share of their variation.
 
         Wrong parameters keep the blocks from agreeing. Were one fitted exactly at the others'
@@ -174,35 +179,43 @@ class Beliefs:
         self._last = x
 
     def _is_far(self, x: Array, step: Array) -> bool:
-        space, unknowns = self.survey.subspace, self._setting.unknowns
+        space, unknowns = self.reduced.subspace, self._setting.unknowns
         step = space.expand(step * space.spread(0.0, 1.0))
         return unknowns.strain(x, unknowns.bounds.clip(x + step) - x) > 0.5
 
-    def alternatives(self) -> list[Belief]:
+    def alternatives(self) -> list[GaussianPosterior]:
         """The candidates, and priors around those that are in contention."""
-        near = [belief for belief in self.candidates if belief.cost < self.best.cost + _CONTENTION]
+        near = [
+            posterior
+            for posterior in self.candidates
+            if posterior.cost < self.best.cost + _CONTENTION
+        ]
         others = []
-        for belief in near:
-            own = self.evidence.believe(belief.matern, belief.factors).cost
+        for posterior in near:
+            own = self.evidence.posterior(posterior.matern, posterior.factors).cost
             for sigma, length in _AROUND:
                 matern = Matern(
-                    sigma * belief.matern.sigma, length * belief.matern.length, belief.matern.order
+                    sigma * posterior.matern.sigma,
+                    length * posterior.matern.length,
+                    posterior.matern.order,
                 )
-                other = self.evidence.believe(matern, belief.factors)
-                others.append(replace(other, cost=belief.cost + max(other.cost - own, 0.0)))
+                other = self.evidence.posterior(matern, posterior.factors)
+                others.append(replace(other, cost=posterior.cost + max(other.cost - own, 0.0)))
         return self.candidates + others
 
-    def _evidence(self, x: Array) -> Evidence:
-        setting, space, unknowns = self._setting, self.survey.subspace, self._setting.unknowns
-        grams = [self.survey.gram(noise.terms) for noise in self.noises]
+    def _evidence(self, x: Array) -> MarginalLikelihood:
+        setting, space, unknowns = self._setting, self.reduced.subspace, self._setting.unknowns
+        hessians = [self.reduced.hessian(noise.terms) for noise in self.noises]
         scatter = [
-            self.survey.dispersion(n.terms, g) for n, g in zip(self.noises, grams, strict=True)
+            self.reduced.dispersion(n.terms, g) for n, g in zip(self.noises, hessians, strict=True)
         ]
-        weights = np.array([np.diag(gram) for gram in grams]) + np.finfo(float).tiny
+        weights = np.array([np.diag(hessian) for hessian in hessians]) + np.finfo(float).tiny
         self.dispersion = np.average(scatter, 0, weights)
         blocks = []
-        for noise, gram in zip(self.noises, grams, strict=True):
-            misfit = Quadratic(*self.survey.misfit(noise.terms), gram).dispersed(self.dispersion)
+        for noise, hessian in zip(self.noises, hessians, strict=True):
+            misfit = Quadratic(*self.reduced.misfit(noise.terms), hessian).dispersed(
+                self.dispersion
+            )
             blocks.append(Block(misfit, noise.count, *noise.limits(misfit.value)))
         level = np.log(self._amplitude) if unknowns.positive else 0.0
         self.centre = space.coordinates(
@@ -216,22 +229,26 @@ class Beliefs:
         else:
             amplitude = max(self._amplitude, 1e-3 * unknowns.rms(x))
             mean, sigmas = _MEAN_SPREAD * amplitude, (amplitude, _MEAN_SPREAD * amplitude)
-            if setting.floats:  # The level means nothing, but bounds must be able to move it.
+            if (
+                setting.level_is_free
+            ):  # The level means nothing, but bounds must be able to move it.
                 limits = np.abs(unknowns.field_limits)
                 mean = amplitude + limits.max() if len(limits) else 1e-6 * amplitude
         free = space.volume * mean**2, self._parameter_variance
         domain = setting.system.space.domain
         offset = space.coordinates(x) - self.centre
-        return Evidence(space, blocks, offset, free, sigmas, domain.dimension, domain.size.max())
+        return MarginalLikelihood(
+            space, blocks, offset, free, sigmas, domain.dimension, domain.size.max()
+        )
 
     def _set_floors(self, errors: Mapping[Term, Array]) -> None:
         """Add the noise with which the discretisation error and the prior do b the least harm.
 
         The size of that error alone would not do: most of it is often an offset, which is harmless.
         """
-        space, evidence = self.survey.subspace, self.evidence
+        space, evidence = self.reduced.subspace, self.evidence
         own = [{term: errors[term] for term in noise.terms} for noise in self.noises]
-        pulls = np.array([self.survey.pull_back(part) / self.dispersion for part in own])
+        pulls = np.array([self.reduced.pull_back(part) / self.dispersion for part in own])
         levels = np.array([noise.level_of(errors) for noise in self.noises])
         search = partial(self._harmless, levels, pulls)
         for noise, floor in zip(self.noises, on_root(space.unknowns.comm, search), strict=True):
@@ -243,7 +260,7 @@ class Beliefs:
         self.evidence = replace(evidence, blocks=blocks)
 
     def _harmless(self, levels: Array, pulls: Array) -> list[float]:
-        fields, totals = slice(self.survey.subspace.field_size), list[float]()
+        fields, totals = slice(self.reduced.subspace.field_size), list[float]()
         last = np.ones(len(levels))
         for multiple in _MULTIPLES:
             trials = [
@@ -251,15 +268,15 @@ class Beliefs:
             ]
             factors = np.array([n.expected / n.level if n.free else 1.0 for n in trials])
             if not totals or np.abs(np.log(factors / last)).max() > 0.05:
-                belief, last = self.evidence.believe(self._starts[0], factors), factors
-            shift = _BIAS * (belief.covariance @ (last**-2 @ pulls))[fields]
+                posterior, last = self.evidence.posterior(self._starts[0], factors), factors
+            shift = _BIAS * (posterior.covariance @ (last**-2 @ pulls))[fields]
             totals.append(
-                float(shift @ shift) + np.diag(belief.covariance)[fields].sum() + belief.tail
+                float(shift @ shift) + np.diag(posterior.covariance)[fields].sum() + posterior.tail
             )
         best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
         return list((best * levels).tolist())
 
-    def _choose(self) -> list[Belief]:
+    def _choose(self) -> list[GaussianPosterior]:
         """A stated noise is kept, unless the data plainly have more."""
         best, *others = self.evidence.best(self._starts)
         blocks = [
@@ -276,8 +293,8 @@ class Beliefs:
             )
         return [best, *others]
 
-    def _wants_more_waves(self) -> bool:
-        space, best = self.survey.subspace, self.best
+    def _wants_more_modes(self) -> bool:
+        space, best = self.reduced.subspace, self.best
         variances, shortest = np.diag(best.covariance), space.shortest(1 / 3)
         learnt = (1 / best.precision - variances)[shortest].sum()
         left = variances[: space.field_size].sum() + space.knots * best.tail
@@ -285,8 +302,8 @@ class Beliefs:
         return bool(learnt > max(_WORTHWHILE * left, finest))
 
     def _distance(self, before: Matern) -> float:
-        best, fields = self.best, slice(self.survey.subspace.field_size)
-        earlier = self.evidence.believe(before, np.ones(len(self.noises)))
+        best, fields = self.best, slice(self.reduced.subspace.field_size)
+        earlier = self.evidence.posterior(before, np.ones(len(self.noises)))
         spread = np.diag(best.covariance)[fields].sum() + best.tail
         moved = np.linalg.norm((best.step - earlier.step)[fields]) / np.sqrt(spread)
         return float(max(moved, np.abs(np.log(best.factors)).max()))

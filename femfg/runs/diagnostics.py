@@ -13,7 +13,7 @@ from femfg.game.system import System
 from femfg.inverse.bayesian import Errors
 from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
-from femfg.inverse.posterior import ErrorBar, Posterior
+from femfg.inverse.laplace import ErrorBar, LaplaceApproximation
 from femfg.inverse.priors.weight_search import flattens
 from femfg.runs import error_estimate
 from femfg.runs.report import Report
@@ -33,25 +33,25 @@ _BOUNDS = (
 )
 
 
-class Trust:
+class Diagnostics:
     def __init__(
         self, problem: Problem, system: System, inversion: Inversion, state: State, report: Report
     ) -> None:
         self._problem, self._system, self._inversion = problem, system, inversion
         self._state, self._report, self._figures = state, report, report.figures
-        self._posterior: Posterior | None = None
+        self._posterior: LaplaceApproximation | None = None
         self._bar: ErrorBar | None = None
         self._shifts: dict[str, Array] | None = None
 
     def assess(self) -> None:
         """Find the error bar, while the sweeps still hold the solution's policy."""
         inversion, report = self._inversion, self._report
-        if flattens(inversion.gamma, self._state.memo.curve):
+        if flattens(inversion.gamma, self._state.restart.curve):
             report.warnings.append(
                 "The data show almost no shape of b above their noise, so the regularisation has "
                 "flattened it. Unless b is nearly constant, it takes more readings or less noise."
             )
-        if inversion.plan.manner != "pointwise":
+        if inversion.plan.norm != "pointwise":
             self._without_noise()
             return
         announce("Computing the error bars")
@@ -99,13 +99,13 @@ class Trust:
             )
         x = unknown.vector(state.obstacle, state.parameters)
         active = (x <= unknown.bounds.lower) | (x >= unknown.bounds.upper)
-        if inversion.plan.manner == "whitened" and parallel.anywhere(unknown.comm, active):
+        if inversion.plan.norm == "whitened" and parallel.anywhere(unknown.comm, active):
             misfit, _ = inversion.misfit.evaluate(Fields(state.obstacle, *state.fields()), False)
             if np.sqrt(2 * misfit / self._system.calculus.volume) > _STRAINED * unknown.size(x):
                 self._report.warnings.append(_BOUNDS)
 
     @clock.paused()
-    def _shift_by(self, posterior: Posterior, errors: Errors) -> None:
+    def _shift_by(self, posterior: LaplaceApproximation, errors: Errors) -> None:
         """What the discretisation error of the predictions does to b and the parameters."""
         unknown, obstacle = self._inversion.unknowns, self._state.obstacle
         changes = {

@@ -4,13 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array, Mask
-from femfg.fem.algebra import Inverse, Operator, combine, make_ksp, pivoting_lu, vector
+from femfg.fem.algebra import LinearSolver, Operator, combine, make_ksp, pivoting_lu, vector
 from femfg.game.system import System
 from femfg.inverse.fields import Fields
-from femfg.inverse.least_squares.hessian import RestrictedHessian
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.observations.base import Response
 from femfg.inverse.observations.readings import PointComparison
+from femfg.inverse.preconditioners.hessian import RestrictedHessian
 from femfg.inverse.priors.penalty import Roughness
 from femfg.runtime import parallel
 
@@ -75,7 +75,7 @@ class StationaryHessian(RestrictedHessian):
 
     def restrict(self, fixed: Mask, barrier: Array | None = None) -> None:
         self.fixed, self._barrier = fixed, barrier
-        self._factors: Inverse | None = None
+        self._factors: LinearSolver | None = None
         self._solved_updates: tuple[Array, Array] | None = None
 
     def minimize(self, rhs: Array, values: Array) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class StationaryHessian(RestrictedHessian):
         return self._factors(rhs)
 
 
-def _factorize(matrix: PETSc.Mat) -> Inverse:
+def _factorize(matrix: PETSc.Mat) -> LinearSolver:
     for extra in _WORKSPACE:
         PETSc.garbage_cleanup(matrix.comm)  # Frees the previous factors.
         ksp = make_ksp(
@@ -165,4 +165,4 @@ def _factorize(matrix: PETSc.Mat) -> Inverse:
         )
         if ksp.getPC().getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             break
-    return Inverse(ksp)
+    return LinearSolver(ksp)

@@ -18,8 +18,8 @@ from femfg.errors import BreakdownError
 from femfg.fem import algebra
 from femfg.fem.calculus import Calculus
 from femfg.inverse.fields import Fields
-from femfg.inverse.least_squares.hessian import RestrictedHessian
-from femfg.inverse.priors.evidence import invert
+from femfg.inverse.preconditioners.hessian import RestrictedHessian
+from femfg.inverse.priors.marginal_likelihood import invert
 from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.priors.penalty import Roughness
 from femfg.inverse.subspace import Subspace
@@ -78,27 +78,32 @@ class LowRankHessian(RestrictedHessian):
     def _product(self, step: Array) -> Array:
         """H step."""
 
-    def _data_product(self, gram: Array, step: Array) -> Array:
+    def _data_product(self, hessian: Array, step: Array) -> Array:
         space = self._subspace
-        return self._unknowns.volumes * space.expand(gram @ space.coordinates(step))
+        return self._unknowns.volumes * space.expand(hessian @ space.coordinates(step))
 
 
 class SpectralHessian(LowRankHessian):
     """For a `SpectralPrior`: A = G + P, and S = τ D with the prior's own τ."""
 
-    def __init__(self, unknowns: Unknowns, gram_at: Callable[[Fields], Array]) -> None:
+    def __init__(self, unknowns: Unknowns, hessian_at: Callable[[Fields], Array]) -> None:
         super().__init__(unknowns)
-        self._gram_at = gram_at
+        self._hessian_at = hessian_at
 
-    def set(self, prior: SpectralPrior, gram: Array, x: Array) -> None:
-        self._prior, self._gram, self._subspace, self._tau = prior, gram, prior.subspace, prior.tail
-        self._matrix, self._linearized_at = gram + np.diag(prior.precision), x
+    def set(self, prior: SpectralPrior, hessian: Array, x: Array) -> None:
+        self._prior, self._hessian, self._subspace, self._tau = (
+            prior,
+            hessian,
+            prior.subspace,
+            prior.tail,
+        )
+        self._matrix, self._linearized_at = hessian + np.diag(prior.precision), x
         self.restrict(self.fixed)
 
     def update(self, fields: Fields, x: Array) -> None:
         """G changes with log b and with the parameters, so it follows them."""
         if self._unknowns.strain(self._linearized_at, x - self._linearized_at) > _STALE:
-            self.set(self._prior, self._gram_at(fields), x)
+            self.set(self._prior, self._hessian_at(fields), x)
 
     def linearize_prior(self, x: Array) -> None:
         """It is quadratic."""
@@ -112,24 +117,24 @@ class SpectralHessian(LowRankHessian):
         held[self.fixed] = 1.0
         blocks = []
         for row in unknowns.rows(held):
-            waves = space.waves[:, row > 0]
-            local = (waves * (space.volumes * row)[row > 0]) @ waves.T
+            modes = space.modes[:, row > 0]
+            local = (modes * (space.volumes * row)[row > 0]) @ modes.T
             blocks.append(parallel.total(unknowns.comm, local))
         return scipy.linalg.block_diag(*blocks, np.diag(unknowns.numbers(held)))
 
     def _product(self, step: Array) -> Array:
-        return self._prior.curvature(step) + self._data_product(self._gram, step)
+        return self._prior.curvature(step) + self._data_product(self._hessian, step)
 
 
 class PenaltyHessian(LowRankHessian):
-    """For `Roughness`: A = G, and S = γ R″ + τ D, where τ stands for the data in short waves."""
+    """For `Roughness`: A = G, and S = γ R″ + τ D, where τ stands for the data in short modes."""
 
     def __init__(
-        self, calculus: Calculus, prior: Roughness, subspace: Subspace, gram: Array, tau: float
+        self, calculus: Calculus, prior: Roughness, subspace: Subspace, hessian: Array, tau: float
     ) -> None:
         super().__init__(subspace.unknowns)
         self._calculus, self._prior = calculus, prior
-        self._subspace, self._matrix, self._tau = subspace, gram, tau
+        self._subspace, self._matrix, self._tau = subspace, hessian, tau
 
     def linearize_prior(self, x: Array) -> None:
         self._prior.linearize(x)
@@ -152,8 +157,8 @@ class PenaltyHessian(LowRankHessian):
             matrix.setDiagonal(algebra.vector(matrix, added), PETSc.InsertMode.ADD)
             algebra.hold(matrix, fixed)
             ksp = algebra.make_ksp(matrix, "model_", algebra.exact_solver(calculus.space))
-            self._solvers.append(algebra.Inverse(ksp))
-            duals = space.waves * (space.volumes * ~fixed)
+            self._solvers.append(algebra.LinearSolver(ksp))
+            duals = space.modes * (space.volumes * ~fixed)
             solved = np.array([self._solvers[-1](dual) for dual in duals])
             blocks.append(parallel.total(unknowns.comm, duals @ solved.T))
         self._of_parameters = unknowns.numbers(diagonal) + self._prior.parameter_precision

@@ -8,7 +8,7 @@ from femfg.case.case import Case
 from femfg.game.balance import Balance
 from femfg.game.system import System
 from femfg.runtime import parallel
-from femfg.solvers.state import Journal, State
+from femfg.solvers.state import History, State
 
 #: A density below this fraction of its maximum is significantly negative.
 _NEGATIVE = 1e-3
@@ -17,27 +17,27 @@ _PECLET = 2.0
 _UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
 
 
-def failure(case: Case, system: System, state: State, journal: Journal, direct: bool) -> str:
-    history = journal.history
-    changes = [record["change"] for record in history if record["change"] is not None]
+def failure(case: Case, system: System, state: State, history: History, direct: bool) -> str:
+    records = history.records
+    changes = [record["change"] for record in records if record["change"] is not None]
     if not direct:
         changes = [change / system.scales.policy for change in changes]
-    text = f"Not converged after {len(history)} iterations: "
-    if journal.trouble or not changes:
-        text += f"{journal.trouble}."
+    text = f"Not converged after {len(records)} iterations: "
+    if history.trouble or not changes:
+        text += f"{history.trouble}."
     else:
         text += (
             f"the last change was {changes[-1]:.2g}, for a tolerance of {case.solver.tolerance:g}."
         )
-    if journal.stalled:
+    if history.stalled:
         text += " The iteration was stopped, because it had stalled."
-    if history and "continuation" in history[-1]:
-        text += f" The continuation was at ε = {history[-1]['diffusion']:.3g}."
-    return f"{text} {next(_remedies(case, system, state, journal, changes))}"
+    if records and "continuation" in records[-1]:
+        text += f" The continuation was at ε = {records[-1]['diffusion']:.3g}."
+    return f"{text} {next(_remedies(case, system, state, history, changes))}"
 
 
 def _remedies(
-    case: Case, system: System, state: State, journal: Journal, changes: list[float]
+    case: Case, system: System, state: State, history: History, changes: list[float]
 ) -> Iterator[str]:
     """The likeliest first."""
     if _singular_coupling(system):
@@ -48,9 +48,9 @@ def _remedies(
         )
     if case.solver.acceleration == "none":
         yield "The plain iteration may diverge: turn solver.acceleration on."
-    recent, continued = changes[-10:], any("continuation" in r for r in journal.history[-50:])
+    recent, continued = changes[-10:], any("continuation" in r for r in history.records[-50:])
     falling = len(recent) < 10 or recent[-1] < recent[0] / 2
-    if falling and not (journal.stalled or journal.trouble or continued):
+    if falling and not (history.stalled or history.trouble or continued):
         yield "It was still converging: raise solver.max_iterations."
     if changes and min(changes[-20:]) < 1e-11 * changes[0]:
         yield "The change is as small as round-off allows: raise solver.tolerance."
@@ -59,16 +59,16 @@ def _remedies(
             f"The mesh is too coarse for this ε: the cell Péclet number |q|h/2ε reaches about "
             f"{peclet:.2g}. Refine it by that factor, raise game.diffusion, or {_UPWIND}."
         )
-    if "not finite" not in (journal.trouble or "") and _falling_coupling(
+    if "not finite" not in (history.trouble or "") and _falling_coupling(
         system, 0.0, 10 * system.scales.density
     ):
         yield "The coupling falls with the density, so the game may have no stable equilibrium."
-    if "line search" in (journal.trouble or "") or (case.data and not journal.trouble):
+    if "line search" in (history.trouble or "") or (case.data and not history.trouble):
         yield (
             "The data may not fit this game. Check their units, time and mass, state their noise, "
             "and check that the game itself converges with femfg solve."
         )
-    if journal.trouble:
+    if history.trouble:
         yield (
             "Check that the coupling and the Hamiltonian are finite for all densities, or refine "
             "space.cells and time.steps."

@@ -1,0 +1,1 @@
+"""Models of the Hessian that cost no sweep through time."""
