@@ -1,14 +1,24 @@
 """Run benchmarks, and print each as a Markdown table. Each group takes about an hour."""
 
 import argparse
-import itertools
 import os
 from pathlib import Path
 
 # One core each, for the baseline as well. This must come before NumPy.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
-from benchmarks import accuracy, commands, crowds, error_bars, mcmc, precision, scale, speed
+from benchmarks import (
+    accuracy,
+    commands,
+    crowds,
+    error_bars,
+    mcmc,
+    measured,
+    precision,
+    queues,
+    scale,
+    speed,
+)
 
 #: The figures of docs/performance.md, which need a quiet machine, and those of docs/accuracy.md.
 GROUPS = {
@@ -23,7 +33,9 @@ GROUPS = {
         *error_bars.BENCHMARKS,
         *mcmc.BENCHMARKS,
         *crowds.BENCHMARKS,
+        *queues.BENCHMARKS,
     ],
+    "measured": list(measured.BENCHMARKS),
 }
 BENCHMARKS = {function.__name__: function for group in GROUPS.values() for function in group}
 
@@ -38,16 +50,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join([*GROUPS, *BENCHMARKS]))
     parser.add_argument("-o", dest="folder", type=Path, default=Path("results/benchmarks"))
+    parser.add_argument("--runs", type=Path, help=measured.__doc__)
     options = parser.parse_args()
     if unknown := set(options.names) - {*GROUPS, *BENCHMARKS}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
+    names = options.names or [name for name in GROUPS if options.runs or name != "measured"]
+    chosen = [function for name in names for function in GROUPS.get(name) or [BENCHMARKS[name]]]
+    if not options.runs and set(chosen) & set(measured.BENCHMARKS):
+        parser.error("benchmarks on measured crowds need --runs FOLDER")
     options.folder.mkdir(parents=True, exist_ok=True)
-    chosen = (GROUPS.get(name) or [BENCHMARKS[name]] for name in options.names or GROUPS)
-    for benchmark in itertools.chain(*chosen):
+    for benchmark in chosen:
+        folders = [options.folder, *[options.runs] * (benchmark in measured.BENCHMARKS)]
         name = benchmark.__name__
         lines = [f"## {name}", "", benchmark.__doc__ or "", ""]
         print("\n".join(lines), flush=True)
-        for number, row in enumerate(benchmark(options.folder)):
+        for number, row in enumerate(benchmark(*folders)):
             table = [list(row), ["---"] * len(row)] * (number == 0) + [map(spell, row.values())]
             lines += (text := [f"| {' | '.join(cells)} |" for cells in table])
             print("\n".join(text), flush=True)

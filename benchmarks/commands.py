@@ -22,14 +22,17 @@ _BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def command(
-    case: Path, *overrides: str, source: Path = ROOT, python: tuple[str, ...] = (), **env: str
-) -> dict:
+    case: Path, *overrides: str, source: Path = ROOT, python: tuple[str, ...] = (), ranks: int = 1,
+    **env: str,
+) -> dict:  # fmt: skip
     """The summary of `femfg invert` from this source tree, with the wall time as `wall`."""
     settings = [word for setting in overrides for word in ("--set", setting)]
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] * (ranks > 1)
+    femfg = [*launcher, sys.executable, *python, "-m", "femfg"]
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         subprocess.run(
-            [sys.executable, *python, "-m", "femfg", "invert", str(case), "-o", folder, *settings],
+            [*femfg, "invert", str(case), "-o", folder, *settings],
             cwd=source, env=os.environ | {"PYTHONPATH": str(source)} | _BYTECODE | env,
             stdin=subprocess.DEVNULL, capture_output=True, check=True,
         )  # fmt: skip
@@ -37,10 +40,10 @@ def command(
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
 
 
-def release(folder: Path) -> Path:
-    """The source tree of the first release."""
-    (tree := (folder / RELEASE).resolve()).mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
+def release(folder: Path, commit: str = RELEASE) -> Path:
+    """The source tree of a release."""
+    (tree := (folder / commit).resolve()).mkdir(exist_ok=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
     subprocess.run(["tar", "x"], cwd=tree, input=archive.stdout, check=True)
     return tree
 
@@ -90,11 +93,9 @@ def bottleneck_time(folder: Path) -> Rows:
     run = command(EXAMPLES / "bottleneck" / "case.toml", python=("-m", "cProfile", "-o", file))
     spent = {(Path(f).stem, name): row[3] for (f, _, name), row in pstats.Stats(file).stats.items()}
     inversion = {
-        "sweeps through time": spent["sweeps", "_sweep"],
-        "assembling matrices": spent["sweeps", "_assemble"],
-        "choosing the prior, and the Hessian's model": spent["bayesian", "_revise"]
-        + spent["bayesian", "_gram_at"],
-        "the error bar": spent["trust", "assess"],
+        "starts on a coarse grid": spent["multi_start", "start_from_the_best"],
+        "the fit, with the choice of the prior": spent["inversion", "run"],
+        "the error bar": spent["diagnostics", "assess"] + spent["diagnostics", "report"],
     }
     parts = {
         "imports": next(time for (_, name), time in spent.items() if name == "_find_and_load"),

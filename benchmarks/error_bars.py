@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import femfg
 from benchmarks import agents, fourier
 from benchmarks.games import REFERENCE, Rows, invert, noisy, reference, table
-from benchmarks.random_games import RandomGame
+from benchmarks.random_games import FEATURES, Outcome, RandomGame
 
 DRAWS = 8
 
@@ -71,24 +71,32 @@ def density_frames(folder: Path) -> Rows:
 
 
 def random_games(folder: Path) -> Rows:
-    """200 random games. One is dishonest if it is over 2 % off and over 3 times what it states."""
+    """300 random games. One is dishonest if it is over 2 % off and over 3 times what it states."""
     outcomes, failures = [], 0
-    for seed in range(200):
+    for seed in range(300):
         try:
             outcomes.append(RandomGame(seed).invert())
         except femfg.NotConvergedError:
             failures += 1
+    yield from tabulate(outcomes, failures, folder)
+
+
+def tabulate(outcomes: list[Outcome], failures: int, folder: Path) -> Rows:
     true, stated, error, covered = np.transpose(
         [(o.true, o.stated, o.error, o.covered) for o in outcomes]
     )
     _plot(true, stated, [o.label.split()[2] for o in outcomes]).savefig(folder / "stated_error.png")
-    yield {
-        "not converged": failures,
-        "dishonest": int(np.sum((error > 0.02) & (true > 3 * stated))),
-        "stated over true, median": float(np.median(stated / true)),
-        "least": float(np.min(stated / true)),
-        "points within 1.96 std %": float(100 * covered.mean()),
-    }
+    groups = {f"all; {failures} not converged": np.ones(len(outcomes), bool)}
+    groups |= {name: np.array([name in o.features for o in outcomes]) for name in FEATURES}
+    for name, chosen in groups.items():
+        yield {
+            "games": name,
+            "count": int(chosen.sum()),
+            "dishonest": int(np.sum(chosen & (error > 0.02) & (true > 3 * stated))),
+            "stated over true, median": float(np.median((stated / true)[chosen])),
+            "least": float(np.min((stated / true)[chosen])),
+            "points within 1.96 std %": float(100 * covered[chosen].mean()),
+        }
 
 
 def _plot(true: np.ndarray, stated: np.ndarray, kinds: list[str]) -> Figure:

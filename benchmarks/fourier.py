@@ -195,7 +195,7 @@ def solve(
     x, nabla, modes, values = torus.x, torus.nabla, torus.modes, torus.values
     ones = np.ones(x.shape[1])
     b, m0 = obstacle(x) * ones, initial_density(x) * ones
-    m0 /= m0.mean()
+    m0 /= np.abs(m0).mean()
 
     def running_cost(m: Array) -> Array:
         ms = values(modes(m) / (1 - smoothing**2 * torus.laplacian)) if smoothing else m

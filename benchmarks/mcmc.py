@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 import femfg
 from benchmarks import fourier
 from benchmarks.games import Rows
-from femfg.inverse.empirical_bayes import EmpiricalBayes
+from femfg.inverse.priors.choice import PriorChoice
 
 _WAVES, _SAMPLES, _MEMORY = np.arange(1, 8), 1000, 0.2
 _SENSORS, _X = (np.arange(12)[:, None] + 0.3) / 12, np.arange(40) / 40
@@ -71,7 +71,7 @@ def _compare(kind: str, level: float, height: float) -> dict:
     )  # fmt: skip
     found = invert()
     # The error bar also counts priors that fit nearly as well as the best. The chain does not.
-    with mock.patch.object(EmpiricalBayes, "alternatives", lambda self: [self.best]):
+    with mock.patch.object(PriorChoice, "alternatives", lambda self: [self.best]):
         alone = invert()
     prior = found.summary["prior"]
     spectrum = (1 + (2 * np.pi * prior["length"] * np.arange(1, 10_000)) ** 2) ** -prior["order"]

@@ -1,7 +1,8 @@
 """Random games with data from the Fourier solver, to hold the stated error against the true one.
 
-A game with walls is half of a periodic one that is even about 0 and ½. Each game is posed in
-random units of length, time and mass.
+A game with walls is half of a periodic one that is even about 0 and ½. One with an exit at ½ is a
+quarter of a game of period 2, whose u and m are odd about the exit. Each game is posed in random
+units of length, time and mass.
 """
 
 from dataclasses import dataclass
@@ -13,12 +14,16 @@ from benchmarks import agents, fourier
 
 KINDS = ("value", "value", "two values", "terminal_rate", "density", "velocity", "tracks", "mixed")
 SHAPES = ("smooth", "rough", "bumps", "kinks")
+#: A game has each of these with this probability, if it can: an exit needs 1D, and a parameter
+#: needs data that tell it from b.
+FEATURES = {"exit": 0.3, "positive": 0.25, "parameter": 0.5, "congestion": 0.25, "upwind": 0.2}
 COUPLINGS = {"m": lambda m: m, "m^2": lambda m: m**2, "0.3*m": lambda m: 0.3 * m}
 
 
 @dataclass(frozen=True)
 class Outcome:
     label: str
+    features: list[str]
     #: Both relative to the RMS of the recovered b, as the summary's errors are.
     true: float
     stated: float
@@ -39,47 +44,104 @@ class RandomGame:
         self._eps, self._horizon = 0.1 * 5 ** random.random(), 0.4 * 4 ** random.random()
         self._length, self._time, self._mass = 10 ** random.uniform(-3, 3, 3)
         self._coupling = str(random.choice(list(COUPLINGS)))
+        self._choose_features(np.random.default_rng([seed, 1]))
         self._start, self._end = self._waves(0.4), self._waves(0.15)
-        self._solution = fourier.solve(
-            (128,) if self._dimension == 1 else (32, 32),
-            diffusion=self._eps, horizon=self._horizon, steps=30, obstacle=self._obstacle(),
-            initial_density=lambda x: np.exp(_evaluate(self._start, x)),
-            terminal_cost=lambda x, m0, m: _evaluate(self._end, x),
-            coupling=lambda x, m, ms: COUPLINGS[self._coupling](m),
-        )  # fmt: skip
+        self._truth = self._obstacle()
+        try:
+            self._solution = self._solve(30)
+        except RuntimeError:  # Its explicit steps were too long.
+            self._solution = self._solve(300)
 
     def invert(self) -> Outcome:
-        dimension, length, cost = self._dimension, self._length, (self._length / self._time) ** 2
-        side, density = 0.5 if self._walls else 1.0, self._mass / length**dimension
-        inside = (self._solution.points <= side).all(axis=1)
-        points, truth = self._solution.points[inside], cost * self._solution.obstacle[inside]
-        game = femfg.Game(
-            diffusion=self._eps * length**2 / self._time,
-            coupling=f"{cost} * {self._coupling.replace('m', f'(m/{density})')}",
-            initial_density=f"exp({_formula(self._start, length)})",
-            mass=self._mass * side**dimension,
-            terminal_cost=f"{cost * self._time} * ({_formula(self._end, length)})",
-        )
+        dimension, length, has = self._dimension, self._length, self._features
+        side, upwind = 0.5 if self._walls else 1.0, "upwind" in has
+        points = np.indices(shape := (128,) if dimension == 1 else (32, 32))
+        points = points.reshape(dimension, -1).T / shape
+        truth = (length / self._time) ** 2 * self._truth(points.T)
+        points, truth = (a[(points <= side).all(axis=1)] for a in (points, truth))
         space = femfg.Space(
-            cells=[int(side * (40 if dimension == 1 else 12))] * dimension,
+            cells=[int(side * (40 if dimension == 1 else 12)) * (1 + 2 * upwind)] * dimension,
             size=[side * length] * dimension,
             periodic=[not self._walls] * dimension,
         )
-        bounds = {"lower": truth.min(), "upper": truth.max()} if self._bounded else {}
         time = femfg.Time(horizon=self._horizon * self._time, steps=40)
-        found = femfg.invert(game, space, time, self._data(side), inverse=femfg.Inverse(**bounds))
+        if upwind:
+            space = space.replace(degree=1, stabilization="upwind")
+            time = time.replace(scheme="euler", steps=120)
+        bounds = {"lower": truth.min(), "upper": truth.max()} if self._bounded else {}
+        inverse = femfg.Inverse(positive="positive" in has, **bounds)
+        found = femfg.invert(self._game(side), space, time, self._data(side), inverse=inverse)
 
         b, std = (found.sample(name, length * points) for name in ("obstacle", "obstacle_std"))
         size = np.linalg.norm(b)
-        if self._kind in ("density", "velocity", "tracks"):
+        if self._kind in ("density", "velocity", "tracks") and "exit" not in has:
             b, truth = b - b.mean(), truth - truth.mean()
         gap = np.linalg.norm(b - truth)
-        label = f"{dimension}D {self._shape} {self._kind}{self._remark}"
         return Outcome(
-            label + " walls" * int(self._walls) + " bounds" * int(self._bounded),
+            f"{dimension}D {self._shape} {self._kind}{self._remark}",
+            has + ["walls"] * int(self._walls) + ["bounds"] * int(self._bounded),
             gap / size, found.summary["stated_error"], gap / np.linalg.norm(truth),
             np.mean(np.abs(b - truth) <= 1.96 * std), found.summary["warnings"],
         )  # fmt: skip
+
+    def _choose_features(self, random: np.random.Generator) -> None:
+        possible = {
+            "exit": self._dimension == 1,
+            "parameter": self._kind in ("two values", "density", "tracks", "mixed"),
+        }
+        self._features = has = [
+            name for name, p in FEATURES.items() if random.random() < p and possible.get(name, True)
+        ]
+        self._walls |= "exit" in has
+        #: The period of the Fourier solver's game.
+        self._period = 2 if "exit" in has else 1
+        self._eps /= self._period
+        self._exponent = random.uniform(0.2, 1) * ("congestion" in has)
+        self._unknown = random.choice(["eps", "c", "a"][: 2 + ("congestion" in has)])
+        self._misguess = 2.0 ** random.choice([-1, 1])
+
+    def _ease(self, m: np.ndarray) -> np.ndarray:
+        return (1 + np.abs(m)) ** -self._exponent
+
+    def _solve(self, steps: int) -> fourier.Solution:
+        period, exits = self._period, "exit" in self._features
+
+        def sign(x: np.ndarray) -> np.ndarray | float:
+            return np.sign(np.cos(2 * np.pi * x[0]).round(12)) if exits else 1.0
+
+        def fading(x: np.ndarray) -> np.ndarray | float:
+            return np.cos(2 * np.pi * x[0]) if exits else 1.0
+
+        return fourier.solve(
+            (1024,) if exits else (128,) if self._dimension == 1 else (32, 32),
+            diffusion=self._eps / period**2, horizon=self._horizon, steps=steps,
+            obstacle=lambda x: sign(x) * self._truth(period * x),
+            initial_density=lambda x: fading(x) * np.exp(_evaluate(self._start, period * x)),
+            terminal_cost=lambda x, m0, m: fading(x) * _evaluate(self._end, period * x),
+            coupling=lambda x, m, ms: sign(x) * COUPLINGS[self._coupling](sign(x) * m),
+            hamiltonian=lambda x, p: sign(x) * (p**2).sum(axis=0) / 2,
+            policy=lambda x, p: sign(x) * p, mobility=lambda m: self._ease(m) / period**2,
+        )  # fmt: skip
+
+    def _game(self, side: float) -> femfg.Game:
+        length, cost, has = self._length, (self._length / self._time) ** 2, self._features
+        m = f"(m/{self._mass / length**self._dimension})"
+        numbers = {"eps": self._eps * length**2 / self._time, "c": cost, "a": self._exponent}
+        if "parameter" in has:
+            # A negative c or a would make the crowd attract, and the game ill-posed.
+            guess, lower = self._misguess * numbers[self._unknown], {"c": 0, "a": 0}
+            numbers[self._unknown] = femfg.Parameter(guess=guess, lower=lower.get(self._unknown))
+        fading = f"cos(pi*x/{length})" if "exit" in has else 1
+        return femfg.Game(
+            parameters=numbers,
+            diffusion="eps",
+            hamiltonian=f"p^2/(2*(1 + {m})^a)" if "congestion" in has else "p^2/2",
+            coupling=f"c * {self._coupling.replace('m', m)}",
+            initial_density=f"{fading} * exp({_formula(self._start, length)})",
+            mass=self._mass * side**self._dimension,
+            terminal_cost=f"{cost * self._time} * {fading} * ({_formula(self._end, length)})",
+            boundary=[femfg.Boundary(kind="exit", where=f"x > {0.499 * length}")] * ("exit" in has),
+        )
 
     def _waves(self, size: float) -> list[tuple[float, int, int, float]]:
         """Each has an amplitude, an axis, a wavenumber and a phase."""
@@ -106,26 +168,22 @@ class RandomGame:
             weights = decay * (np.exp(-2j * np.pi * k @ centres.T) @ random.normal(size=3))
         size, level = 0.2 * 5 ** random.random(), 0.5 * random.normal()
 
-        def obstacle(x: np.ndarray) -> np.ndarray:
+        def waves(x: np.ndarray) -> np.ndarray:
             signs = (
                 np.indices((2,) * dimension).reshape(dimension, -1).T[: None if self._walls else 1]
             )
-            b = sum((weights @ np.exp(2j * np.pi * k * (1 - 2 * s) @ x)).real for s in signs)
-            return size * (b / b.std() + level)
+            return sum((weights @ np.exp(2j * np.pi * k * (1 - 2 * s) @ x)).real for s in signs)
 
-        return obstacle
+        count = 128 if dimension == 1 else 32
+        sample = waves(np.indices((count,) * dimension).reshape(dimension, -1) / count)
+        if "positive" in self._features:
+            level = abs(level) + 0.1 - sample.min() / sample.std()
+        return lambda x: size * (waves(x) / sample.std() + level)
 
     def _data(self, side: float) -> list[femfg.Data]:
-        random, solution, horizon = self._random, self._solution, self._horizon
+        random, horizon = self._random, self._horizon
         if self._kind == "tracks":
-            count, samples = int(500 * 20 ** random.random()), int(random.choice([30, 100]))
-            self._remark = f" {count} x {samples}"
-            ids, times, x = agents.simulate(
-                solution, self._eps, horizon, count, samples, self._seed, substeps=400 // samples
-            )
-            x = np.minimum(x, 1 - x) if self._walls else x
-            tracks = femfg.Tracks(ids, self._time * times, self._length * x)
-            return [femfg.Data(kind="tracks", values=tracks)]
+            return [femfg.Data(kind="tracks", values=self._tracks())]
         count = int(30 * 3 ** (self._dimension - 1) * 10 ** random.random())
         noise, stated = 1e-4 * 300 ** random.random(), random.random() < 0.7
         self._remark = f" {count} at {noise:.1g}{'' if stated else ' unstated'}"
@@ -149,11 +207,29 @@ class RandomGame:
             )
         return blocks
 
+    def _tracks(self) -> femfg.Tracks:
+        random, period, steps = self._random, self._period, 400
+        count, samples = int(500 * 20 ** random.random()), int(random.choice([30, 100]))
+        self._remark, stride = f" {count} x {samples}", steps // samples
+        ids, times, x = agents.simulate(
+            self._solution, self._eps / period**2, self._horizon, count, samples * stride,
+            self._seed, mobility=lambda m: self._ease(m) / period**2, substeps=1,
+        )  # fmt: skip
+        x = period * np.minimum(x, 1 - x) if self._walls else x
+        kept = np.tile(np.arange(samples * stride + 1) % stride == 0, (count, 1))
+        if "exit" in self._features:  # A Brownian bridge may touch the exit between two positions.
+            gap = (0.5 - x).clip(0).reshape(count, -1)
+            touched = np.exp(-gap[:, 1:] * gap[:, :-1] / (self._eps * times[1]))
+            kept[:, 1:] &= np.cumsum(random.random(touched.shape) < touched, axis=1) == 0
+        kept = kept.ravel()
+        return femfg.Tracks(ids[kept], self._time * times[kept], self._length * x[kept])
+
     def _read(self, kind: str, time: float, points: np.ndarray) -> np.ndarray:
-        solution, speed = self._solution, self._length / self._time
+        solution, speed, points = self._solution, self._length / self._time, points / self._period
         if kind == "velocity":
             slopes = [solution.at(solution.value(time), points, a) for a in range(self._dimension)]
-            return -speed * np.transpose(slopes)
+            ease = self._ease(solution.at(solution.density(time), points))
+            return -speed * np.transpose(ease * slopes) / self._period
         if kind == "density":
             unit = self._mass / self._length**self._dimension
             return unit * solution.at(solution.density(time), points)

@@ -1,6 +1,24 @@
 """The errors that femfg raises on purpose. Every rank of a run raises them together."""
 
+import enum
 from typing import Any
+
+
+class Stop(enum.StrEnum):
+    """Why an iteration ended. The values are those of `stop` in summary.json."""
+
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration_limit"
+    #: It came no closer to a solution.
+    DIVERGED = "diverged"
+    #: It came near one, and no nearer.
+    STALLED = "stalled"
+    #: The tolerance is below what round-off allows.
+    ROUND_OFF = "round_off"
+    #: No step of a fit, however short, lowered its objective.
+    NO_DESCENT = "no_descent"
+    NOT_FINITE = "not_finite"
+    LINEAR_SOLVER = "linear_solver"
 
 
 class FemfgError(Exception):
@@ -21,6 +39,13 @@ class NotConvergedError(FemfgError):
 
 class BreakdownError(FemfgError):
     """A linear solve failed or an iterate is not finite. The outer iteration may recover."""
+
+    def __init__(self, stop: Stop, message: str) -> None:
+        super().__init__(stop, message)
+        self.stop = stop
+
+    def __str__(self) -> str:
+        return str(self.args[1])
 
 
 class StoppedError(FemfgError):

@@ -135,7 +135,7 @@ def task_faults(
         if block.kind == "density" and inverse.method == "policy":
             yield (
                 f'data[{number}].kind: inverse.method = "policy" cannot use a density. '
-                'Leave the method out, or set "direct".'
+                "Leave the method out."
             )
     yield from _parameter_faults(game)
 

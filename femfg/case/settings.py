@@ -46,11 +46,13 @@ class Solver(Description):
 
     _table = "solver"
 
+    #: "auto" starts with policy iteration, and changes to Newton's method if that fails.
+    method: Literal["auto", "policy", "newton"] = "auto"
     #: On the maximum over t of ‖q(k+1) − q(k)‖ in L², not squared, in the case's own unit of q.
     tolerance: Positive = 1e-8
     #: For the whole run, with every stage of a continuation or of the search for γ.
     max_iterations: Count = 500
-    #: "none" is the paper's plain iteration from q = 0, with no safeguard.
+    #: "none" is the paper's plain iteration from q = 0, with no change of method.
     acceleration: Literal["anderson", "none"] = "anderson"
     #: Gigabytes per rank for the matrices of the time steps. Those beyond it are recomputed.
     matrix_memory: Annotated[Number, Field(ge=0)] = 2.0
@@ -71,8 +73,9 @@ class Inverse(Description):
 
     _table = "inverse"
 
-    #: By default "policy", or "direct" if there are density data.
-    method: Literal["policy", "direct"] | None = None
+    #: By default "policy" where u is linear in the unknowns and the data see u alone, and
+    #: "gauss-newton" otherwise.
+    method: Literal["policy", "direct", "gauss-newton"] | None = None
     lower: Number | None = None
     upper: Number | None = None
     #: γ in ½‖Gu − g‖² + (γ/2)‖∇b‖², or in ½‖Gu − g‖² + γ∫|∇b| for total variation.

@@ -8,9 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array, Mask
-from femfg.errors import BreakdownError, InputError
+from femfg.errors import BreakdownError, InputError, Stop
 from femfg.fem.space import NodalSpace
 from femfg.runtime.options import defaults
+from femfg.runtime.parallel import Comm
 
 type Options = Mapping[str, Any]
 
@@ -114,9 +115,9 @@ class _Borrowed:
         self._context.multiply(x, y, transpose=True)
 
 
-def python_matrix(like: PETSc.Mat, context: object) -> PETSc.Mat:
-    """A matrix whose products are those of `context.multiply`."""
-    matrix = _OwningMat().createPython(like.getSizes(), _Borrowed(context), comm=like.comm)
+def python_matrix(comm: Comm, sizes: tuple[int, int], context: object) -> PETSc.Mat:
+    """A square matrix of this local and global size, whose products are `context.multiply`."""
+    matrix = _OwningMat().createPython((sizes, sizes), _Borrowed(context), comm=comm)
     matrix.context = context
     return matrix.setUp()
 
@@ -181,9 +182,11 @@ def hold(matrix: PETSc.Mat, nodes: Mask) -> None:
 def check(ksp: PETSc.KSP) -> None:
     """PETSc does not raise when a solve fails."""
     if (reason := ksp.getConvergedReason()) <= 0:
+        finite = reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
         raise BreakdownError(
+            Stop.LINEAR_SOLVER if finite else Stop.NOT_FINITE,
             f"PETSc's {ksp.getOptionsPrefix() or ''}ksp ({ksp.getType()} with "
-            f"{ksp.getPC().getType()}) stopped with {_REASONS[reason]}"
+            f"{ksp.getPC().getType()}) stopped with {_REASONS[reason]}",
         )
 
 

@@ -12,7 +12,7 @@ import ufl
 from petsc4py import PETSc
 
 from femfg.arrays import Array, Indices
-from femfg.fem.kernels import compile_kernel
+from femfg.fem.kernels import compile_kernel, split_by_rule
 from femfg.fem.scatter import Scatter
 from femfg.fem.space import NodalSpace
 from femfg.runtime import clock
@@ -33,6 +33,8 @@ class Kernel:
     def __init__(
         self, space: NodalSpace, form: ufl.Form, inputs: Sequence[dolfinx.fem.Function] = ()
     ) -> None:
+        form, rest = split_by_rule(form)
+        self._rest = None if rest is None else Kernel(space, rest, inputs)
         self._space, self._form, self._inputs = space, form, list(inputs)
         self._constants = [constant.value.reshape(-1) for constant in form.constants()]
         starts = np.cumsum([0, *map(len, self._constants)])
@@ -84,6 +86,8 @@ class Kernel:
             *([part.ctypes.data for part in start] if start else [None] * 3),
             space.scratch.ctypes.data,
         )  # fmt: skip
+        if self._rest is not None:
+            out += self._rest.run(fields, times, scatter)
         return out
 
     def _parts(self, field: Array) -> list[Array]:

@@ -1,5 +1,6 @@
 """A smooth density from the positions of agents."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,16 +29,16 @@ class Crowd:
     width: float
 
 
-def first_crowd(calculus: Calculus, tracks: Tracks) -> Crowd:
+def first_crowd(calculus: Calculus, blocks: Sequence[Tracks]) -> Crowd:
     """Smoothed by diffusion, so that nobody is lost through a wall."""
     space, domain = calculus.space, calculus.space.domain
-    time, points = _first_positions(tracks)
+    time, points = _first_positions(blocks)
     points = domain.wrap(points)
     sampler = Sampler.at(space, points, STRAY)
     points = points[~np.isnan(sampler.collect(np.zeros(len(sampler.mine))))]
     if not len(points):
         raise InputError(
-            f"{tracks.source}: nobody is in the room at t = {time:g}, so there is no initial "
+            f"{blocks[0].source}: nobody is in the room at t = {time:g}, so there is no initial "
             'density. Set game.initial_density: for an empty room, to 0 with mass = "as given".'
         )
     # Silverman's rule, narrowed because a crowd is not one Gaussian.
@@ -54,13 +55,19 @@ def first_crowd(calculus: Calculus, tracks: Tracks) -> Crowd:
     return Crowd(density.clip(0), len(points), time, float(width))
 
 
-def _first_positions(tracks: Tracks) -> tuple[float, Array]:
-    """Where each agent is first seen, if that is at t = 0 or when the recording starts."""
-    after = np.flatnonzero(tracks.times >= 0)
-    if not len(after):
-        raise InputError(f"{tracks.source}: all times lie before t = 0.")
-    ids, times = tracks.ids[after], tracks.times[after]
-    same = np.diff(ids) == 0
-    spacing = np.median(np.diff(times)[same]) if same.any() else 0.0
-    first = np.r_[True, ~same] & (times <= times.min() + 0.99 * spacing)
-    return float(times.min()), tracks.points[after[first]]
+def _first_positions(blocks: Sequence[Tracks]) -> tuple[float, Array]:
+    """Where each agent is first seen, if that is at t = 0 or when the earliest recording starts."""
+    for tracks in blocks:
+        if not (tracks.times >= 0).any():
+            raise InputError(f"{tracks.source}: all times lie before t = 0.")
+    start = min(float(tracks.times[tracks.times >= 0].min()) for tracks in blocks)
+    found = np.empty((0, blocks[0].points.shape[1]))
+    for tracks in blocks:
+        after = np.flatnonzero(tracks.times >= 0)
+        times, same = tracks.times[after], np.diff(tracks.ids[after]) == 0
+        spacing = np.median(np.diff(times)[same]) if same.any() else 0.0
+        points = tracks.points[after[np.r_[True, ~same] & (times <= start + 0.99 * spacing)]]
+        # The same tracks may stand in two blocks.
+        known = set(map(bytes, found))
+        found = np.r_[found, points[[bytes(point) not in known for point in points]]]
+    return start, found

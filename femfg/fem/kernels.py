@@ -11,6 +11,7 @@ import math
 import re
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import ufl
 
@@ -56,6 +57,26 @@ def compile_kernel(comm: Comm, form: ufl.Form) -> tuple[ctypes.PyDLL, list[int]]
     library = jit.compile_library(comm, signature, partial(sources, form))
     positions = (ctypes.c_int * (len(form.coefficients()) + 1)).in_dll(library, "positions")
     return library, list(itertools.takewhile(lambda position: position >= 0, positions))
+
+
+def split_by_rule(form: ufl.Form) -> tuple[ufl.Form, ufl.Form | None]:
+    """The integrals with the first quadrature rule, and the others if they must be compiled apart.
+
+    FFCx takes what it finds at a one-point rule for constant on the cell, and uses it again for the
+    other rules of the same form. So they must share no field, and not the position.
+    """
+    integrals = form.integrals()
+    first = [integral for integral in integrals if integral.metadata() == integrals[0].metadata()]
+    rest = [integral for integral in integrals if integral.metadata() != integrals[0].metadata()]
+    if rest and _varying(first) & _varying(rest):
+        return ufl.Form(first), ufl.Form(rest)
+    return form, None
+
+
+def _varying(integrals: list[Any]) -> set[Any]:
+    return ufl.algorithms.extract_type(
+        ufl.Form(integrals), (ufl.Coefficient, ufl.SpatialCoordinate)
+    )
 
 
 def sources(form: ufl.Form) -> tuple[str, str]:

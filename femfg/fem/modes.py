@@ -1,4 +1,4 @@
-"""The longest waves of a domain: the lowest eigenfunctions of its Laplacian."""
+"""The lowest eigenmodes of a domain's Laplacian."""
 
 import itertools
 from dataclasses import dataclass
@@ -140,7 +140,9 @@ class Spectrum:
             fields = rotation.T @ fields
             if iteration == _ITERATIONS:
                 break
-            announce(f"Finding the {count} longest waves: step {iteration + 1} of {_ITERATIONS}")
+            announce(
+                f"Finding the {count} lowest eigenmodes: step {iteration + 1} of {_ITERATIONS}"
+            )
             for field, value in zip(fields, eigenvalues, strict=True):
                 field -= solve(
                     self._free * (calculus.stiffness(field) - value * calculus.mass(field))

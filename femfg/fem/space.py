@@ -34,6 +34,7 @@ class NodalSpace:
         self.halo = Halo(self.comm, self.layout)
         #: Room that the kernels of this space share.
         self.scratch = np.empty(0)
+        self._block_patterns: dict[int, tuple[Indices, Indices]] = {}
 
     def zeros(self) -> Array:
         return np.zeros(self.size)
@@ -65,6 +66,23 @@ class NodalSpace:
         entries = np.bincount(places, cell_matrices.ravel(), len(columns)).astype(float)
         return scipy.sparse.csr_array((entries, columns, starts), (self.local_size,) * 2)
 
+    def block_diagonal(self, entries: Array) -> scipy.sparse.csr_array:
+        """Local matrices along a diagonal, from a row of sums `into_matrix` for each."""
+        count, width = entries.shape
+        if count not in self._block_patterns:
+            _, columns, starts = self._local_pattern
+            shifts = np.arange(count, dtype=np.int32)[:, None]
+            self._block_patterns[count] = (
+                (columns + self.local_size * shifts).ravel(),
+                np.append(starts[:-1] + width * shifts, np.int32(count * width)),
+            )
+        shape = (count * self.local_size,) * 2
+        return scipy.sparse.csr_array((entries.ravel(), *self._block_patterns[count]), shape)
+
+    def product(self, local: scipy.sparse.sparray, fields: Array) -> Array:
+        """The sum of every rank's local matrix, applied to a field or to each row of several."""
+        return self.accumulate((local @ self.with_ghosts(fields).T).T)
+
     def average(self, cell_values: Array) -> Array:
         """Nodal values from values at each cell's nodes, which may differ between cells."""
         return self._sum_over_cells(cell_values) / self.cells_around
@@ -84,6 +102,12 @@ class NodalSpace:
         """With two, if each cell's matrix is kept apart."""
         cells, size = len(self.cell_nodes), self.element.dim**2
         return Scatter(np.arange(cells * size).reshape(cells, size), cells * size)
+
+    @cached_property
+    def into_matrix(self) -> Scatter:
+        """With two, into the entries of a local matrix."""
+        places, columns, _ = self._local_pattern
+        return Scatter(places.reshape(len(self.cell_nodes), self.element.dim**2), len(columns))
 
     @cached_property
     def points(self) -> Array:

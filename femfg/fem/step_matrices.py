@@ -111,4 +111,4 @@ class StepMatrices:
             matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.comm)
         if self._diagonals is None:
             return matrix
-        return python_matrix(matrix, Banded(self._diagonals, band, matrix))
+        return python_matrix(space.comm, sizes, Banded(self._diagonals, band, matrix))

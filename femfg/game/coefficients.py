@@ -12,7 +12,7 @@ from femfg.fem.assembly import TIMED
 from femfg.fem.symbolic import to_ufl
 
 QUADRATIC = Game.model_fields["hamiltonian"].default
-_TIME, _DIFFUSION, _FLOOR = range(3)
+_TIME, _FLOOR = range(2)
 #: A fractional power of the density is rounded off below this fraction of its scale.
 _ROUNDING = 1e-12
 
@@ -24,7 +24,7 @@ class Coefficients:
         self._diffusion, self._x = game.diffusion, ufl.SpatialCoordinate(mesh)
         #: The value of each parameter. Only `assign` may change them.
         self.parameters = constants(game)
-        numbers = [0.0, 0.0, _ROUNDING, *self.parameters.values()]
+        numbers = [0.0, _ROUNDING, *self.parameters.values()]
         self._slots = {name: _FLOOR + 1 + i for i, name in enumerate(self.parameters)}
         self._terms: dict[str, tuple[Any, dict[str, int]]] = {}
         for term in ("hamiltonian", "coupling", "terminal_cost"):
@@ -35,9 +35,6 @@ class Coefficients:
             numbers += lifted.values()
         self._constant = dolfinx.fem.Constant(mesh, np.array(numbers))
         self._constant.name, self._numbers = TIMED, self._constant.value
-        #: ε, for forms.
-        self.epsilon = self._constant[_DIFFUSION]
-        self.assign({})
 
     @property
     def diffusion(self) -> float:
@@ -47,7 +44,6 @@ class Coefficients:
     def assign(self, parameters: Mapping[str, float]) -> None:
         for name, value in parameters.items():
             self.parameters[name] = self._numbers[self._slots[name]] = float(value)
-        self._numbers[_DIFFUSION] = self.diffusion
 
     def set_time(self, time: float) -> None:
         self._numbers[_TIME] = time

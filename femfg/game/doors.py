@@ -37,6 +37,7 @@ class Doors:
     ) -> None:
         self._space, self._parameters = calculus.space, dict(parameters)
         self._formulas: dict[tuple[str, str], Formula] = {}
+        self._over_time: dict[str, list[Array]] = {}
         self.doors: list[Opening] = []
         if blocks:
             self.facets = Facets(self._space, calculus.lumped)
@@ -61,9 +62,11 @@ class Doors:
         """The stage values at the `fixed` nodes that take `start` through `values` at each node."""
         if self.fixed is None:
             return None
+        if key not in self._over_time:
+            self._over_time[key] = [self.values(key, time) for time in grid.times]
         stages, current = np.empty((len(grid), self.fixed.sum())), start[self.fixed]
         for n in reversed(range(len(grid))) if backward else range(len(grid)):
-            following = self.values(key, grid.times[n + (not backward)])
+            following = self._over_time[key][n + (not backward)]
             stages[n], current = current + grid.theta[n] * (following - current), following
         return stages
 

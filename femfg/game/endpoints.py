@@ -33,7 +33,7 @@ class InitialDensity:
         if source is None and problem.case.time.stationary:
             source = "1"
         elif source is None:
-            self.crowd = first_crowd(calculus, tracks[0])
+            self.crowd = first_crowd(calculus, tracks)
             source = space.function(self.crowd.density)
             mass = mass if isinstance(mass, float) else self.crowd.agents
 
@@ -86,13 +86,6 @@ class TerminalCost:
     def slope(self, density: Trajectory) -> scipy.sparse.csr_array | None:
         """The local matrix of ∂(M u_T)/∂m(T), which is symmetric."""
         return self._slope.local_matrix(density[-1]) if "m" in self.variables else None
-
-    def pull_back(self, dual: Array, density: Trajectory) -> Array:
-        """Turn a derivative with respect to u(T) into one with respect to m(T)."""
-        if (slope := self.slope(density)) is None:
-            return np.zeros_like(dual)
-        space = self._calculus.space
-        return space.accumulate(slope @ space.with_ghosts(self._calculus.inverse_mass(dual)))
 
     def _represent(self) -> Array:
         transfer, initial, lumped = self._transfer, self._initial, self._calculus.lumped

@@ -28,7 +28,7 @@ class Forms:
     ) -> None:
         self._term, self.hamiltonian = coefficients.term, hamiltonian
         self._dx, self._dx_mass, mesh = calculus.dx, calculus.dx_mass, calculus.space.mesh.dolfinx
-        self._upwind = Upwind(mesh, self._dx, coefficients.epsilon) if calculus.lumped else None
+        self._upwind = Upwind(mesh, self._dx) if calculus.lumped else None
 
     def policy(self, w: Any, crowd: Any) -> Any:
         """q = H_p(∇w, crowd)."""
@@ -50,9 +50,17 @@ class Forms:
         q, lagrangian = self.hamiltonian.legendre(ufl.grad(w), crowd, m)
         form = lagrangian * v * self._dx + self.coupling(m, ms) * v * self._dx_mass
         if self._upwind:
-            _, at_rest = self.hamiltonian.legendre(ufl.as_vector([0.0] * len(q)), crowd, m)
-            form += self._upwind.shift(q, lagrangian - at_rest, v)
+            drift, at_rest = self.hamiltonian.legendre(ufl.as_vector([0.0] * len(q)), crowd, m)
+            form += self._upwind.shift(q, drift, lagrangian - at_rest, v)
         return form
+
+    def hjb(self, u: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
+        """∫ (H(∇u, m) − F(m)) v: the frozen terms, when the policy is the best response."""
+        return self.transport(u, m, u, v) - self.source(u, m, m, ms, v)
+
+    def fokker_planck(self, u: Any, m: Any, v: Any) -> ufl.Form:
+        """∫ m H_p(∇u, m)·∇v, likewise."""
+        return self.transport(u, m, v, m)
 
     def terminal_cost(self, m0: Any, m: Any, v: Any) -> ufl.Form:
         """∫ u_T v, for a cost that depends on the final density."""

@@ -1,146 +1,190 @@
-"""Derivatives of the discrete equations, taken by UFL, for the adjoint and tangent of the game."""
+"""The game linearised at a point, with its exact tangent and adjoint.
 
+With the blocks of `Derivatives`, the changes y of u and z of m solve
+
+    −M y′ + A y − B z = f,        M z′ + E z + C y = g.
+
+Either equation alone is one sweep through time. Eliminating y leaves (1 + E⁻¹ C A⁻¹ B) z on the
+left, so a product costs a sweep each way, as a policy iteration does. GMRES solves that system.
+The adjoint is its transpose, and takes the same sweeps in the other direction.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import ufl
-from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
-from femfg.fem.calculus import Calculus
-from femfg.fem.transfer import Evaluator
-from femfg.game.coefficients import Coefficients
-from femfg.game.forms import Forms
-from femfg.game.smoothing import Smoothing
+from femfg.fem.krylov import gmres
+from femfg.fem.step_products import StepProducts
+from femfg.fem.time_grid import Trajectory
+from femfg.game.fields import Fields, Sensitivity
+from femfg.game.residual import Residual, Sources
+from femfg.game.sweeps import Policy, Sweeps
+from femfg.game.system import System
+
+#: The sweeps inside GMRES are this much more accurate than its own tolerance.
+_INNER = 0.1
 
 
 @dataclass(frozen=True)
-class Coupling:
-    """How the two equations of one step respond to each other, as local matrices."""
+class Multipliers:
+    """A functional changes by Σ Δt (hjb·f + fokker_planck·g) + terminal·δu_T with the `Sources`."""
 
-    #: ∂/∂m and ∂/∂ms of the source L + F. The second is None without smoothing.
-    cost: csr_array
-    smooth_cost: csr_array | None
-    #: ∂/∂w and ∂/∂crowd of C(w)ᵀ m. The second is None without congestion.
-    drift: csr_array
-    congestion: csr_array | None
+    hjb: Array
+    fokker_planck: Array
+    terminal: Array
+
+
+class Equations:
+    """The residual of a `System`, and the room for the matrices of its linearisations."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.residual = system, Residual(system)
+        self._holder: object = None
+
+    def linearize(self, fields: Fields, raised: float | None = None) -> "Linearization":
+        return Linearization(self, fields, raised)
+
+    def sweeps_at(self, key: object, fields: Fields, raised: float | None) -> tuple[Sweeps, Sweeps]:
+        """Those with A and with Eᵀ. They are assembled anew unless `key` asked last."""
+        self.system.assign(fields.parameters)
+        if self._holder is not key:
+            self._holder, policy = None, Policy(fields.value.stages, fields.density.stages)
+            for sweeps in dict.fromkeys(self._sweeps):
+                sweeps.freeze(policy, raised)
+            self._holder = key
+        return self._sweeps
+
+    @cached_property
+    def _sweeps(self) -> tuple[Sweeps, Sweeps]:
+        system, blocks = self.system, self.system.derivatives
+        first = system.make_sweeps(blocks.A)
+        return first, first if blocks.adjoint_pair else system.make_sweeps(blocks.E_transposed)
 
 
 class Linearization:
-    """All derivatives are taken at a solution, where w = u and the crowd is m.
+    """Its results depend on its point alone, whatever else was linearised or solved meanwhile.
 
-    A method that returns a dual vector pairs a term with multipliers: λ (`lam`) is that of the
-    HJB equation, and μ (`mu`) that of the Fokker–Planck one. With `times`, each field has a row
-    for each of them.
+    Each solve reduces the error of its guess, which is zero by default, by the factor `rtol`.
     """
 
-    def __init__(
-        self, calculus: Calculus, forms: Forms, coefficients: Coefficients, smoothing: Smoothing
-    ) -> None:
-        self._calculus, self._space, self._forms = calculus, calculus.space, forms
-        self._smoothing, self._set_time = smoothing, coefficients.set_time
-        self._test = ufl.TestFunction(self._space.V)
-        self._w, self._crowd, self._u, self._m, self._ms, self._lam, self._mu = self._inputs = [
-            self._space.function() for _ in range(7)
-        ]
-        self._kernels: dict[str, Kernel] = {}
+    def __init__(self, equations: Equations, fields: Fields, raised: float | None) -> None:
+        self._equations, self._system, self.fields = equations, equations.system, fields
+        self._raised, self._key, self._sources = raised, object(), dict[str, Sources]()
 
-    def both_wrt_policy(
-        self, u: Array, m: Array, lam: Array, mu: Array, times: Array, part: str
-    ) -> Array:
-        """∂/∂w, or ∂/∂crowd, of λ·(C(w) u − L(w)) + μ·C(w)ᵀ m.
+    def by_parameter(self, name: str) -> Sources:
+        if name not in self._sources:
+            self._sources[name] = self._equations.residual.by_parameter(self.fields, name)
+        return self._sources[name]
 
-        The first part vanishes by optimality of the policy, unless there is upwinding.
-        """
-        return self._kernel("both", part).vector(u, m, u, m, m, lam, mu, times=times)
+    def tangent(
+        self, sources: Sources, rtol: float, coupled: bool = True
+    ) -> tuple[Trajectory, Trajectory]:
+        """y and z. Unless they are `coupled`, z is zero."""
+        system, (backward, forward) = self._system, self._sweeps()
+        zero, last, inner = system.space.zeros(), len(system.grid), _INNER * rtol
+        f, g = np.broadcast_to(sources.hjb, (last, len(zero))), sources.fokker_planck
 
-    def cost_wrt_density(self, u: Array, m: Array, lam: Array, times: Array) -> Array:
-        """∂/∂m of λ·(L(q, m) + F(m, ms(m)))."""
-        fields = u, m, u, m, self._smoothing(m), lam, lam
-        result = self._kernel("cost", "m").vector(*fields, times=times)
-        if self._smoothing.active:
-            result += self._smoothing.transpose(
-                self._kernel("cost", "ms").vector(*fields, times=times)
+        def value(z: Array, loaded: bool) -> Trajectory:
+            end = sources.terminal if loaded else zero
+            if self._terminal is not None:
+                end = end + system.calculus.inverse_mass(self._terminal(self._final(z)))
+            y = system.blank()
+            backward.backward(
+                {last: system.calculus.mass(end)},
+                lambda n: self._cost(n, z[n]) + (f[n] if loaded else 0.0), y, inner,
+            )  # fmt: skip
+            return system.trajectory(y, end, backward=True)
+
+        def density(z: Array, loaded: bool = False) -> Array:
+            y, result = value(z, loaded).stages, system.blank()
+            forward.forward(
+                {}, lambda n: (g[n] if loaded else 0.0) - self._C(n, y[n]), result, inner
             )
+            return result
+
+        z = system.blank()
+        if coupled:
+            z = self._fixed_point(density, density(z, loaded=True), rtol)
+        return value(z, loaded=True), system.trajectory(z, zero, backward=False)
+
+    def adjoint(
+        self, sensitivity: Sensitivity, rtol: float, guess: Multipliers | None = None,
+        coupled: bool = True,
+    ) -> Multipliers:  # fmt: skip
+        """The transpose of `tangent`: the discrete form of the paper's appendices B.2 and B.3."""
+        system, (of_value, of_density), inner = self._system, self._sweeps(), _INNER * rtol
+        last = len(system.grid)
+
+        def hjb(mu: Array, lam: Array, loaded: bool) -> Array:
+            impulses = sensitivity.value if loaded else {}
+            return of_value.forward(impulses, lambda n: -self._C(n, mu[n], True), lam, inner)
+
+        def fokker_planck(mu: Array, lam: Array | None = None) -> Array:
+            """With a guess `lam`, the functional counts, and both sweeps start from guesses."""
+            loaded = lam is not None
+            impulses = dict(sensitivity.density) if loaded else {}
+            result, stages = (system.blank(), system.blank()) if lam is None else (mu.copy(), lam)
+            at_end = hjb(mu, stages, loaded)
+            if self._terminal is not None:
+                through_cost = self._terminal(system.calculus.inverse_mass(at_end))
+                impulses[last] = impulses.get(last, 0.0) + through_cost
+            of_density.backward(impulses, lambda n: self._cost(n, stages[n], True), result, inner)
+            return result
+
+        lam, mu = system.blank(), system.blank()
+        if guess is not None:
+            lam, mu = guess.hjb.copy(), guess.fokker_planck
+        if coupled:
+            mu = mu + self._fixed_point(fokker_planck, fokker_planck(mu, lam) - mu, rtol)
+        return Multipliers(lam, mu, hjb(mu, lam, loaded=True))
+
+    def _fixed_point(self, sweeps: Callable[[Array], Array], rhs: Array, rtol: float) -> Array:
+        """x = sweeps(x) + rhs."""
+        return gmres(self._system.comm, lambda x: x - sweeps(x), rhs, rtol, "newton_")
+
+    def _sweeps(self) -> tuple[Sweeps, Sweeps]:
+        return self._equations.sweeps_at(self._key, self.fields, self._raised)
+
+    def _final(self, z: Array) -> Array:
+        return self._system.trajectory(z, self._system.space.zeros(), backward=False)[-1]
+
+    def _cost(self, steps: slice, x: Array, transpose: bool = False) -> Array:
+        """B x, or Bᵀ x."""
+        result, smooth = self._B(steps, x, transpose), self._system.smooth
+        if smooth.active and transpose:
+            result += smooth.transpose(self._B_smooth(steps, x, True))
+        elif smooth.active:
+            result += self._B_smooth(steps, smooth(x))
         return result
 
-    def hjb_wrt_fields(self, u: Array, m: Array, lam: Array, time: float) -> tuple[Array, Array]:
-        """∂/∂u and ∂/∂m of λ·(H(∇u, m) − F(m))."""
-        self._set_time(time)
-        fields = u, m, u, m, self._smoothing(m), lam, lam
-        by_u, by_w, by_crowd = (self._kernel("hjb", p).vector(*fields) for p in ("u", "w", "crowd"))
-        return by_u + by_w, by_crowd - self.cost_wrt_density(u, m, lam, np.array([time]))[0]
-
-    def cost_change(self, u: Array, m: Array, changes: Array, time: float) -> Array:
-        """The change of L + F with m, for changes along the last axis."""
-        space, smoothing = self._space, self._smoothing
-        self._set_time(time)
-        fields = u, m, u, m, smoothing(m), u, u
-        local = space.with_ghosts(changes) @ self._kernel("source", "m").local_matrix(*fields).T
-        if smoothing.active:
-            smoothed = space.with_ghosts(smoothing(changes))
-            local += smoothed @ self._kernel("source", "ms").local_matrix(*fields).T
-        return space.accumulate(local)
-
-    def coupling(self, u: Array, m: Array, time: float, congested: bool) -> Coupling:
-        self._set_time(time)
-        fields = u, m, u, m, self._smoothing(m), u, u
-
-        def matrix(term: str, part: str) -> csr_array:
-            return self._kernel(term, part).local_matrix(*fields)
-
-        return Coupling(
-            matrix("source", "m"),
-            matrix("source", "ms") if self._smoothing.active else None,
-            matrix("drift", "w"),
-            matrix("drift", "crowd") if congested else None,
-        )
-
-    def coupling_slopes(self, m: Array) -> tuple[Array, Array]:
-        """dF/dm at the nodes for a short wave in m, which ms ignores, and for a long one."""
-        self._space.assign(self._m, m)
-        short, smoothed = (self._space.average(part) for part in np.moveaxis(self._slopes(), -1, 0))
-        return short, short + smoothed
-
-    def mobility(self, u: Array, m: Array) -> Array:
-        """How strongly the policy follows ∇u at the nodes: the mean eigenvalue of H_pp."""
-        self._space.assign(self._u, u)
-        self._space.assign(self._m, m)
-        return self._space.average(self._mobility()[..., 0])
-
-    def _kernel(self, term: str, part: str) -> Kernel:
-        if (key := f"{term} {part}") not in self._kernels:
-            form, variable = self._form(term), getattr(self, f"_{part}")
-            direction = ufl.TrialFunction(self._space.V) if form.arguments() else self._test
-            derivative = ufl.derivative(form, variable, direction)
-            self._kernels[key] = Kernel(self._space, derivative, self._inputs)
-        return self._kernels[key]
-
-    def _form(self, term: str) -> Any:
-        forms, (w, crowd, u, m, ms, lam, mu) = self._forms, self._inputs
-        match term:
-            case "source":
-                return forms.source(w, crowd, m, ms, self._test)
-            case "drift":
-                return forms.transport(w, crowd, self._test, m)
-            case "cost":
-                return forms.source(w, crowd, m, ms, lam)
-        hjb = forms.transport(w, crowd, u, lam) - forms.source(w, crowd, m, ms, lam)
-        if term == "hjb":
-            return hjb
-        fokker_planck = forms.transport(w, crowd, mu, m)
-        return fokker_planck + hjb if self._calculus.lumped else fokker_planck
+    def _products(self, kernel: Kernel) -> StepProducts:
+        system, times = self._system, self._system.grid.stage_times
+        return StepProducts(system.space, kernel, self._inputs, times, system.budget)
 
     @cached_property
-    def _mobility(self) -> Evaluator:
-        p = ufl.variable(ufl.grad(self._u))
-        q, _ = self._forms.hamiltonian.legendre(p, self._m)
-        return Evaluator(self._space, ufl.tr(ufl.diff(q, p)) / len(p))
+    def _inputs(self) -> tuple[Array, ...]:
+        u, m = self.fields.value.stages, self.fields.density.stages
+        return u, m, self._system.smooth(m)
 
     @cached_property
-    def _slopes(self) -> Evaluator:
-        both = ufl.variable(ufl.as_vector([self._m, self._m]))
-        return Evaluator(self._space, ufl.diff(self._forms.coupling(both[0], both[1]), both))
+    def _B(self) -> StepProducts:
+        return self._products(self._system.derivatives.B)
+
+    @cached_property
+    def _B_smooth(self) -> StepProducts:
+        return self._products(self._system.derivatives.B_smooth)
+
+    @cached_property
+    def _C(self) -> StepProducts:
+        return self._products(self._system.derivatives.C)
+
+    @cached_property
+    def _terminal(self) -> Callable[[Array], Array] | None:
+        """∂(M u_T)/∂m(T), which is symmetric, if the terminal cost depends on the density."""
+        cost, space = self._system.terminal_cost, self._system.space
+        slope = cost.slope(self.fields.density) if cost else None
+        return None if slope is None else lambda x: space.product(slope, x)

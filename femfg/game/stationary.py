@@ -48,7 +48,7 @@ class StationarySweeps(Sweeps):
         self, impulses: Impulses, source: Source, stages: Array, reduction: float,
         held: Array | None, forward: bool,
     ) -> Array:  # fmt: skip
-        self.count += 1
+        self._work.sweeps += 1
         calculus, zeros = self._calculus, self._calculus.space.zeros()
         rhs = sum(impulses.values(), zeros if source is None else source(slice(0, 1)).reshape(-1))
         if self._fixed is not None:

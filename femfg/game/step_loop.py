@@ -1,6 +1,7 @@
 """The Python side of step_loop.c, which takes the steps of a sweep."""
 
 import ctypes
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -49,9 +50,19 @@ def addresses(rows: Array, count: int) -> np.ndarray:
     return rows.ctypes.data + np.arange(count) * (rows.strides[0] if rows.ndim > 1 else 0)
 
 
+@dataclass
+class Work:
+    """What all sweeps of a game have cost."""
+
+    sweeps: int = 0
+    krylov_iterations: int = 0
+
+
 class StepLoop:
-    def __init__(self, calculus: Calculus, solver: StepSolver, fixed: Mask | None) -> None:
-        self._solver, space = solver, calculus.space
+    def __init__(
+        self, calculus: Calculus, solver: StepSolver, fixed: Mask | None, work: Work
+    ) -> None:
+        self._solver, self._work, space = solver, work, calculus.space
         self._loop = jit.compile_file(space.comm, __file__).step_loop
         self._loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64]
         petsc = ctypes.CDLL(PETSc.__file__)
@@ -86,7 +97,7 @@ class StepLoop:
         if solver.doubted:
             sweep["round_off"] = 1e-14 * max(m.norm(PETSc.NormType.INFINITY) for m in matrices)
         code = self._loop(self._petsc.ctypes.data, sweep.ctypes.data, steps.ctypes.data, len(steps))
-        solver.iterations += int(sweep["iterations"])
+        self._work.krylov_iterations += int(sweep["iterations"])
         if code == _NOT_TRUE:
             raise InputError(
                 "petsc: with these ksp and pc options, the solver of a time step claims to "

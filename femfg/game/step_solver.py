@@ -1,6 +1,7 @@
 """Choosing the solver of each time step, (M/τ + εK + C) x = rhs, and of its transpose."""
 
 import enum
+import weakref
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,14 +10,17 @@ from femfg.arrays import Array, Indices, Mask
 from femfg.errors import InputError
 from femfg.fem import algebra
 from femfg.fem.calculus import Calculus
+from femfg.runtime import parallel
 
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 #: Iterations after which a preconditioner is judged unfit for the policy,
 _PATIENCE = 40
 #: and those after which it is slower than factors that can be kept.
 _IMPATIENCE = 14
-#: In parallel, each kept factorisation takes communicators, of which MPI has few.
-_MOST_KEPT = 150
+#: In parallel, each kept factorisation takes communicators. MPICH has enough for about 1,000.
+_MOST_KEPT = 750
+#: How many of them each solver of this process may hold.
+_kept = weakref.WeakKeyDictionary["StepSolver", int]()
 _SMALL = 5_000
 
 
@@ -42,7 +46,6 @@ class StepSolver:
         self._group_tau = np.bincount(self._group, tau) / np.bincount(self._group)
         self._forget()
         self._diffusion = self._rtol = 0.0
-        self.iterations = 0
 
         chosen, space = PETSc.Options().getAll(), self._space
         self._chosen = any(key in chosen for key in ("ksp_type", "pc_type", "ksp_max_it"))
@@ -51,8 +54,12 @@ class StepSolver:
         direct = chosen.get("ksp_type") == "preonly"
         if direct and chosen.get("pc_type", "lu") not in ("lu", "redundant"):
             raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
-        few = space.comm.size == 1 or len(tau) <= _MOST_KEPT
-        self._keeps = roomy and few and space.domain.dimension == 2 and algebra.factorizable(space)
+        self._keeps = roomy and space.domain.dimension == 2 and algebra.factorizable(space)
+        if self._keeps and space.comm.size > 1:
+            PETSc.garbage_cleanup(space.comm)
+            held = parallel.largest(space.comm, np.array(sum(_kept.values()), float))
+            self._keeps = held + len(tau) <= _MOST_KEPT
+            _kept[self] = self._keeps * len(tau)
         # Upwinding is there because transport dominates, which a shared preconditioner ignores.
         small = self._keeps and calculus.lumped and space.dofs <= _SMALL
         cheap = (space.domain.dimension == 1 or small) and not self._chosen

@@ -8,9 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
-from scipy.sparse import csr_array
 
 from femfg.activity import mention
 from femfg.arrays import Array, Mask
@@ -21,8 +19,7 @@ from femfg.fem.diagonals import has_diagonals
 from femfg.fem.step_matrices import StepMatrices
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.coefficients import Coefficients
-from femfg.game.forms import Forms
-from femfg.game.step_loop import STEP, StepLoop, addresses
+from femfg.game.step_loop import STEP, StepLoop, Work, addresses
 from femfg.game.step_solver import StepSolver
 from femfg.runtime import clock, parallel
 
@@ -50,18 +47,12 @@ class Policy:
 
 class Sweeps:
     def __init__(
-        self, calculus: Calculus, grid: TimeGrid, forms: Forms, coefficients: Coefficients,
-        fixed: Mask | None, budget: float,
+        self, calculus: Calculus, grid: TimeGrid, transport: Kernel, coefficients: Coefficients,
+        fixed: Mask | None, budget: float, work: Work,
     ) -> None:  # fmt: skip
-        """`budget` is the number of bytes that stored step matrices may take on this rank."""
+        """`transport` gives A − εK from a `Policy`. Kept matrices take `budget` bytes a rank."""
         self._calculus, self._grid, space = calculus, grid, calculus.space
-        self._coefficients, self._fixed = coefficients, fixed
-        w, crowd = space.function(), space.function()
-        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        self._transport = Kernel(space, forms.transport(w, crowd, u, v), [w, crowd])
-        x = space.function()
-        actions = forms.transport(w, crowd, x, v), forms.transport(w, crowd, v, x)
-        self._actions = [Kernel(space, action, [w, crowd, x]) for action in actions]
+        self._transport, self._coefficients, self._fixed = transport, coefficients, fixed
         entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
         matrix_bytes = parallel.largest(space.comm, np.array(8.0 * entries + 24 * space.size))
         #: The steps of a block.
@@ -71,11 +62,11 @@ class Sweeps:
             self._stored = int(budget // (matrix_bytes * self._block)) * self._block
         roomy = budget > (1 + _FILL * space.comm.size) * len(grid) * matrix_bytes
         self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
-        self._loop = StepLoop(calculus, self.solver, fixed)
+        self._loop = StepLoop(calculus, self.solver, fixed, work)
         self._lay_out(banded=has_diagonals(space) and self.solver.only_multiplies)
         #: The ε of a continuation, while it is above the game's own.
         self.raised: float | None = None
-        self.count = 0
+        self._work = work
         self.policy = Policy(*np.broadcast_to(0.0, (2, len(grid), space.size)))
 
     @property
@@ -101,30 +92,8 @@ class Sweeps:
         matrix.axpy(shift, calculus.mass.matrix, SAME_PATTERN)
         return matrix
 
-    def products(self, u: Array, m: Array) -> Array:
-        """A u and Aᵀ m at every step."""
-        policy, times, stiffness = (
-            self.policy,
-            self._grid.stage_times,
-            self._calculus.local_stiffness,
-        )
-        space = self._calculus.space
-        return np.array(
-            [
-                kernel.vector(policy.w, policy.crowd, x, times=times)
-                + self.diffusion * space.accumulate(space.with_ghosts(x) @ stiffness)
-                for kernel, x in zip(self._actions, (u, m), strict=True)
-            ]
-        )
-
-    def local_operator(self, w: Array, crowd: Array, time: float) -> csr_array:
-        """A(w), summed over this rank's cells alone."""
-        self._coefficients.set_time(time)
-        transport = self._transport.local_matrix(w, crowd)
-        return transport + self.diffusion * self._calculus.local_stiffness
-
     def step_operator(self, step: int, shift: float = 0.0) -> PETSc.Mat:
-        """The same for the frozen policy of one step."""
+        """The same, for the frozen policy of one step."""
         policy, time = self.policy, self._grid.stage_times[step]
         return self.operator(policy.w[step], policy.crowd[step], time, shift)
 
@@ -151,16 +120,15 @@ class Sweeps:
         self, impulses: Impulses, source: Source, stages: Array, reduction: float,
         held: Array | None, forward: bool,
     ) -> Array:  # fmt: skip
-        self.count += 1
+        self._work.sweeps += 1
         grid, order = self._grid, slice(None, None, 1 if forward else -1)
         entering = {node: np.ascontiguousarray(dual) for node, dual in impulses.items()}
         # The midpoint rule does not damp the error of a solve, so it needs better ones.
         self._loop.begin(forward, reduction if grid.damped else reduction / 10)
         for steps in self.blocks()[order]:
             numbers = range(steps.start, steps.stop)
-            mention(
-                f"Sweeping through time: sweep {self.count}, step {steps.start + 1} of {len(grid)}"
-            )
+            sweep, step = self._work.sweeps, steps.start + 1
+            mention(f"Sweeping through time: sweep {sweep}, step {step} of {len(grid)}")
             table = np.zeros(len(numbers), STEP)
             table["theta"], table["tau"] = grid.theta[steps], grid.tau[steps]
             table["stage"] = addresses(stages[steps], len(numbers))

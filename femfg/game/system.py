@@ -16,14 +16,16 @@ from femfg.fem.calculus import Calculus
 from femfg.fem.time_grid import TimeGrid, Trajectory
 from femfg.fem.transfer import Transfer
 from femfg.game.coefficients import Coefficients
+from femfg.game.derivatives import Derivatives
 from femfg.game.doors import Doors
 from femfg.game.endpoints import InitialDensity, TerminalCost
+from femfg.game.fields import Fields
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import Hamiltonian
-from femfg.game.linearization import Linearization
 from femfg.game.obstacle import Obstacle
 from femfg.game.smoothing import Smoothing
 from femfg.game.stationary import StationarySweeps
+from femfg.game.step_loop import Work
 from femfg.game.sweeps import REDUCTION, Policy, Source, Sweeps
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
@@ -53,16 +55,17 @@ class System:
             if grid.stationary
             else TerminalCost(problem, calculus, self.transfer, forms, self.initial)
         )
-        budget = 1e9 * problem.case.solver.matrix_memory
-        sweeps = StationarySweeps if grid.stationary else Sweeps
-        self.sweeps = sweeps(calculus, grid, forms, coefficients, self.doors.fixed, budget)
+        self.smooth = Smoothing(calculus, game)
+        self.derivatives = Derivatives(calculus, forms, coefficients, self.smooth, self.congested)
+        #: The bytes that one matrix for each time step may take on this rank.
+        self.budget, self.work = 1e9 * problem.case.solver.matrix_memory, Work()
+        #: Those of policy iteration.
+        self.sweeps = self.make_sweeps(self.derivatives.frozen)
 
         u, m, w, crowd, ms = (space.function() for _ in range(5))
         v = ufl.TestFunction(space.V)
         self._source = Kernel(space, forms.source(w, crowd, m, ms, v), [w, crowd, m, ms])
         self._distance = Kernel(space, forms.policy_distance(u, m, w, crowd), [u, m, w, crowd])
-        self.smooth = Smoothing(calculus, game)
-        self.linearization = Linearization(calculus, forms, coefficients, self.smooth)
 
     @property
     def diffusion(self) -> float:
@@ -76,6 +79,13 @@ class System:
     @cached_property
     def velocity(self) -> NodalVelocity:
         return NodalVelocity(self.space, self.forms.hamiltonian, self.coefficients)
+
+    def make_sweeps(self, transport: Kernel) -> Sweeps:
+        kind = StationarySweeps if self.grid.stationary else Sweeps
+        return kind(
+            self.calculus, self.grid, transport, self.coefficients, self.doors.fixed, self.budget,
+            self.work,
+        )  # fmt: skip
 
     def assign(self, parameters: Mapping[str, float]) -> None:
         """Change parameters. The sweeps follow at the next `freeze`."""
@@ -93,6 +103,14 @@ class System:
         """The iterate of q = 0."""
         crowd = np.broadcast_to(self.initial.field, (len(self.grid), self.space.size))
         return self.iterate(self.blank(), crowd)
+
+    def is_moving(self, iterate: Array) -> bool:
+        """Whether it is any other than that."""
+        return parallel.anywhere(self.comm, self.policy(iterate).w)
+
+    def admissible(self, density: Array) -> Array:
+        """A guess, without the negative values that an upwinded solution cannot have."""
+        return density.clip(0) if self.calculus.lumped else density
 
     def iterate(self, value: Array, density: Array) -> Array:
         """The best response to stages of u and m."""
@@ -113,8 +131,7 @@ class System:
             stages[0] = self.initial.mass * sweeps.invariant
         else:
             start = {} if grid.stationary else {0: self.calculus.mass(m0)}
-            held = self.doors.stages("density", grid, m0, backward=False)
-            sweeps.forward(start, self.inflow(), stages, reduction, held)
+            sweeps.forward(start, self.inflow(), stages, reduction, self._exit_density)
         return self.trajectory(stages, m0, backward=False)
 
     def hjb(
@@ -138,6 +155,23 @@ class System:
         )
         return self.trajectory(stages, terminal, backward=True)
 
+    def fields(
+        self, obstacle: Obstacle, parameters: dict[str, float], u: Array, m: Array
+    ) -> Fields:
+        """From any stages, which are given their values on the exits in place."""
+        self.assign(parameters)
+        grid, fixed, m0 = self.grid, self.doors.fixed, self.initial.field
+        if fixed is not None:
+            m[:, fixed] = self._exit_density
+        density = self.trajectory(m, m0, backward=False)
+        terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
+        if fixed is not None:
+            u[:, fixed] = self.doors.stages("cost", grid, terminal, backward=True)
+        elif self.ergodic:
+            u -= self.calculus.mean(u[0])
+            m *= self.initial.mass / self.calculus.integral(m[0])
+        return Fields(obstacle, self.trajectory(u, terminal, backward=True), density, parameters)
+
     def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
         """A stationary field starts where it stays."""
         return Trajectory(self.grid, stages, stages[0] if self.grid.stationary else start, backward)
@@ -145,6 +179,11 @@ class System:
     def load(self, obstacle: Obstacle) -> Obstacle:
         """M b."""
         return obstacle.like(np.array([self.calculus.mass(row) for row in obstacle.rows]))
+
+    def load_transposed(self, obstacle: Obstacle, multiplier: Array) -> Array:
+        """M ∫ λ dt for each row of b: the gradient from a multiplier λ of the HJB equation."""
+        weights = obstacle.shares(self.grid.stage_times).T * self.grid.dt
+        return self.load(obstacle.like(weights @ multiplier)).rows
 
     def inflow(self) -> Source:
         """What the entrances add at each step, at the time of the density's stage."""
@@ -190,6 +229,10 @@ class System:
             local.append(self._distance.local_integral(*fields, times=self.grid.stage_times[steps]))
         squared = np.max(parallel.total(self.comm, np.concatenate(local)))
         return float(np.sqrt(squared))
+
+    @cached_property
+    def _exit_density(self) -> Array | None:
+        return self.doors.stages("density", self.grid, self.initial.field, backward=False)
 
     @cached_property
     def _held_mass(self) -> LinearSolver:

@@ -1,309 +1,226 @@
-"""What the data say about the prior and the noise, as far as the current iterate shows it."""
+"""Empirical Bayes: the maximum a posteriori (MAP) estimate, under the prior that the data choose.
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
-from functools import partial
-from typing import Any
+One loop alternates two things. It linearises the game, and chooses the prior and the noise that
+maximise the marginal likelihood. It then minimises roughly under that choice. When a stage leaves
+the choice as it was, the bounds on b come into force, and the last minimisation goes all the way.
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict
 
 import numpy as np
 
-from femfg.activity import announce
 from femfg.arrays import Array
-from femfg.inverse.fields import Fields
+from femfg.errors import BreakdownError, Stop
+from femfg.game.fields import Fields
+from femfg.inverse.experiment import Experiment
+from femfg.inverse.gauss_newton import GaussNewton
+from femfg.inverse.laplace import LaplaceApproximation
+from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.methods import start_method
 from femfg.inverse.misfit import Term
-from femfg.inverse.noise import noise_levels
-from femfg.inverse.priors.marginal_likelihood import (
-    Block,
-    GaussianPosterior,
-    MarginalLikelihood,
-    Quadratic,
-)
-from femfg.inverse.priors.matern import Matern
-from femfg.inverse.reduced_model import ReducedModel
-from femfg.inverse.setting import Setting
-from femfg.inverse.unknowns import PARAMETER_SPREAD
-from femfg.runtime.parallel import on_root
+from femfg.inverse.plan import Plan
+from femfg.inverse.preconditioners.low_rank import PenaltyHessian, SpectralHessian
+from femfg.inverse.priors.choice import PriorChoice
+from femfg.inverse.priors.marginal_likelihood import invert
+from femfg.inverse.priors.matern import SpectralPrior
+from femfg.inverse.priors.roughness import roughness
+from femfg.inverse.starts import Optimum
+from femfg.solvers.history import History
 from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
 
-#: The noise that stands for the discretisation error is one of these multiples of its RMS.
-_MULTIPLES = 10 * 0.4 ** np.arange(9)
-#: In choosing it, the shift of b by that error counts so many times, as its estimate is rough,
-_BIAS = 2.0
-#: and less noise must lower the squared error of b by this factor.
-_GAIN = 0.9
-#: Priors whose cost is this close to the best one count for the error bar,
-_CONTENTION = 5.0
-#: and so do those with these factors on their σ and ℓ.
-_AROUND = ((1.0, 0.5), (1.0, 1.6))
-#: While parameters are far off, no block is fitted to less than this share of the worst misfit.
-_BALANCE = 0.5
-#: Parameters have arrived once so many stages have moved them by less than this share of a step.
-_RESTS, _RESTING = 2, 0.05
-#: An estimated noise ends as a power of this, so that round-off cannot change it.
-_NOISE_LATTICE = 1.1
-#: More modes are taken while the shortest third lowers the posterior variance by this share,
-_WORTHWHILE = 0.04
-#: and by more than the square of this fraction of the field.
-_FINEST = 2e-4
-#: The prior standard deviation of the mean of log b, and the largest of log b about that mean.
-_LOG_SPREAD, _FIRST_LOG_SPREAD = 3.0, 0.7
-#: That of the mean of b, in units of the amplitude that the data suggest.
-_MEAN_SPREAD = 1e3
+#: For space and for time, the discretisation error of each term's prediction.
+type Errors = dict[str, dict[Term, Array]]
+type ModelError = Callable[[State], Errors | None]
+
+STAGES = 20
+#: A stage reduces the method's change by this factor, or to this tolerance.
+_REDUCTION, _LOOSE = 0.05, 1e-5
+#: The choice has settled when it moves b by less than this many standard deviations.
+_SETTLED = 0.25
+#: Beyond the subspace, the prior is this much stiffer than the data are in its highest modes.
+_STIFFER = 100.0
+#: Where the data are weak, it is at most this much stiffer than in the lowest mode.
+_STIFFEST = 1e6
 
 
 class EmpiricalBayes:
-    #: The best posterior of each order, the best of all first.
-    candidates: list[GaussianPosterior]
-    evidence: MarginalLikelihood
-    #: The prior's mean, and by how much the gradient scatters more than it should, by coordinate.
-    centre: Array
-    dispersion: Array
+    choice: PriorChoice
 
-    def __init__(self, setting: Setting, stored: dict[str, Any] | None = None) -> None:
-        """`stored` is what `to_store` gave in a run that this one resumes."""
-        self._setting, self.reduced = setting, ReducedModel(setting)
-        self.noises, self._amplitude = noise_levels(setting.misfit.terms), setting.amplitude
-        spread = PARAMETER_SPREAD * setting.unknowns.scale
-        self._parameter_variance = self.reduced.subspace.volume * spread**2
-        self._starts = [Matern(**keys) for keys in stored["priors"]] if stored else []
-        #: The unknowns at the last revision, and for how many the parameters have rested.
-        self._last: Array | None = None
-        self._rested = 0
-        if stored:
-            self.reduced.grow(stored["waves"])
-            for noise, level in zip(self.noises, stored["levels"], strict=True):
-                noise.level = level
+    def __init__(self, experiment: Experiment, plan: Plan, model_error: ModelError | None) -> None:
+        self._experiment, self._plan, self._model_error = experiment, plan, model_error
+        self._unknowns, self._prior = experiment.unknowns, SpectralPrior()
+        self._model = SpectralHessian(self._unknowns, self._hessian_at)
+        self._objective = Objective(self._unknowns, experiment.misfit, self._prior, self._model)
+        #: The prior in force, as the summary gives it.
+        self.chosen: dict[str, float] = {}
+        #: Whether the choice has come to rest within the `STAGES`.
+        self.settled = False
+        #: What `model_error` gave last.
+        self.errors: Errors | None = None
 
-    @property
-    def best(self) -> GaussianPosterior:
-        return self.candidates[0]
+    def run(self, state: State, history: History, tolerance: float) -> Stop:
+        if (stop := self._choose(state, history, tolerance)) is not Stop.CONVERGED:
+            return stop
+        history.context["stage"] += 1
+        stop = self._minimize(self._objective, state, history, Goal(tolerance))
+        if stop is Stop.CONVERGED:
+            self._measure(state, final=True)
+        return stop
 
-    def to_store(self) -> dict[str, Any]:
-        return {
-            "priors": [asdict(start) for start in self._starts],
-            "levels": [noise.level for noise in self.noises],
-            "waves": self.reduced.subspace.count,
-        }
+    def _choose(self, state: State, history: History, tolerance: float) -> Stop:
+        """The outer loop."""
+        experiment, unknowns = self._experiment, self._unknowns
+        goal, first = Goal(max(tolerance, _LOOSE), _REDUCTION), history.last("stage", 0) + 1
+        # Far from the solution, the linearised game would send b from one bound to the other.
+        unknowns.bound(field=False)
+        try:
+            self.choice = PriorChoice(experiment, not self._plan.frozen, state.restart.choice)
+            x, space = unknowns.vector(state.obstacle, state.parameters), self.choice.subspace
+            if state.restart.choice and not history.records:  # It is from another mesh.
+                x = unknowns.bounds.clip(space.expand(space.coordinates(x)))
+            reduction = _REDUCTION if self._plan.frozen else _REDUCTION**3
+            state.adopt(experiment.solve(x, state, Goal(_LOOSE, reduction)))
+            if not state.restart.choice:
+                self._set_level(state)
+            for stage in range(STAGES + 1):
+                if stage:
+                    self._measure(state, final=False)
+                moved = self.choice.revise(state.fields, self._whole_errors())
+                self.settled = stage > 0 and moved < _SETTLED
+                if last := self.settled or stage == STAGES:
+                    self.choice.round_off()
+                self._install(state, last)
+                if last:
+                    break
+                history.context["stage"] = first + stage
+                stop = self._minimize(self._objective, state, history, goal)
+                if stop is not Stop.CONVERGED:
+                    return stop
+        except BreakdownError as error:
+            history.breakdown = error
+            return error.stop
+        finally:
+            self._impose_bounds(state)
+        return Stop.CONVERGED
 
-    def revise(
-        self, state: State, errors: Mapping[Term, Array] | None = None, final: bool = False
-    ) -> float:
-        """Choose the prior and the noise anew. Return how far that moves b, in standard deviations.
+    def explore(self, state: State, history: History, known: list[Optimum]) -> Optimum | None:
+        """A rough fit on few modes, under the prior that was chosen where the first such began.
 
-        The sweeps must hold the policy of `state`. `errors` are the discretisation errors of the
-        predictions, if they are known. Unless this is `final`, parameters that are still far from
-        their best values are held: a linearisation would misjudge what they can explain.
+        It gives None if it breaks down, or is on its way to an optimum that is `known`.
         """
-        reduced, comm = self.reduced, self._setting.system.comm
-        reduced.move_to(Fields(state.obstacle, *state.fields()))
-        x = self._setting.unknowns.vector(state.obstacle, state.parameters)
-        # A linearisation in log b says nothing of a far larger σ, which has to be earned.
-        self._most_spread = min(1.5 * self._starts[0].sigma, _LOG_SPREAD) if self._starts else 0.0
-        self._follow_parameters(x)
-        # The first linearisation is far from the solution, and would ask for modes in vain.
-        before, grown = self._starts[:1], False
-        while True:
-            announce(f"Choosing the prior: {reduced.subspace.count} waves")
-            self.evidence = self._evidence(x)
-            if errors and self._starts:
-                self._set_floors(errors)
-            free, held = self.evidence, False
-            if self._setting.unknowns.names and not final:
-                self.evidence = replace(free, blocks=self._balanced(free)).holding_parameters()
-                self.candidates = on_root(comm, self._choose)
-                step = on_root(
-                    comm, partial(free.posterior, self.best.matern, self.best.factors)
-                ).step
-                held = not before or (self._rested < _RESTS and self._is_far(x, step))
-            if not held:
-                self.evidence = free
-                self.candidates = on_root(comm, self._choose)
-            self._starts = [posterior.matern for posterior in self.candidates]
-            if not (before and reduced.can_grow() and self._wants_more_modes()):
-                break
-            reduced.grow()
-            grown = True
-        moved = (
-            on_root(comm, partial(self._distance, *before))
-            if before and not (grown or held)
-            else np.inf
-        )
-        for noise, factor in zip(self.noises, self.best.factors, strict=True):
-            noise.level *= factor
-        return moved
 
-    def round_off(self) -> None:
-        """Put the choice on a lattice, so that it does not depend on the way that led to it.
+        def attracted(reached: State, objective: float) -> bool:
+            return any(optimum.attracts(reached, objective) for optimum in known)
 
-        A resumed run, or one on other ranks, then as a rule ends at the same b.
+        experiment, unknowns = self._experiment, self._unknowns
+        unknowns.bound(field=False)
+        try:
+            x = unknowns.vector(state.obstacle, state.parameters)
+            if self.chosen:
+                x = unknowns.join(unknowns.rows(self._prior.mean), unknowns.numbers(x))
+            state.adopt(experiment.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
+            if not self.chosen:
+                self.choice = PriorChoice(experiment, coupled=True, rough=True)
+                self._set_level(state)
+                self.choice.revise(state.fields)
+                self._install(state)
+            method = GaussNewton(experiment, self._objective, state, history, known=attracted)
+            stop = method.converge(Goal(_LOOSE, _REDUCTION**2))
+            if attracted(state, objective := history.last("objective", np.inf)):
+                return None
+            hessian = self._hessian_at(state.fields)
+            variances = np.diag(invert(hessian, self._prior.precision)[0])
+        except BreakdownError:
+            return None
+        steps = self.choice.subspace.parameter_steps().items()
+        stds = {name: unit * float(np.sqrt(variances[i])) for name, (i, unit) in steps}
+        return Optimum(state, objective, stds, stop)
+
+    def penalize(
+        self, state: State, history: History, tolerance: float, total_variation: bool,
+        gamma: float | None,
+    ) -> tuple[Stop, float]:  # fmt: skip
+        """Go on to the solution under "h1" or "tv". γ is by default the one that comes closest."""
+        experiment, space, best = self._experiment, self.choice.subspace, self.choice.best
+        x = self._unknowns.vector(state.obstacle, state.parameters)
+        if gamma is None:
+            gamma = LaplaceApproximation(experiment, self.choice, state).equivalent_weight()
+            if total_variation:  # The two penalties pull alike at the typical slope.
+                energy = space.spread(space.eigenvalues, 0.0) @ space.coordinates(x) ** 2
+                gamma *= float(np.sqrt(energy / (space.knots * space.volume)))
+        prior = roughness(experiment, total_variation)
+        prior.weight = gamma / experiment.misfit.normalization()
+        history.context |= {"regularization": gamma, "stage": history.context["stage"] + 1}
+        constant = space.spread(np.arange(space.count) == 0, 0.0)
+        hessian = self._hessian + np.diag(constant * best.precision)
+        short = np.median(np.diag(hessian)[space.shortest(1 / 4)]) / 4
+        model = PenaltyHessian(experiment.system.calculus, prior, space, hessian, float(short))
+        model.linearize_prior(x)
+        objective = Objective(self._unknowns, experiment.misfit, prior, model)
+        return self._minimize(objective, state, history, Goal(tolerance)), gamma
+
+    def _minimize(self, objective: Objective, state: State, history: History, goal: Goal) -> Stop:
+        return start_method(self._plan, self._experiment, objective, state, history).converge(goal)
+
+    def _set_level(self, state: State) -> None:
+        """Give a flat positive b, whose level the data do not see, one that suits its variation."""
+        if self._experiment.level_is_held:
+            unknowns, rows = self._unknowns, state.obstacle.rows
+            lower, upper = unknowns.stated_limits[0].clip(0)
+            rows = np.minimum(
+                lower + self.choice.contrast(state.fields) * rows, (lower + upper) / 2
+            )
+            x = unknowns.vector(state.obstacle.like(rows), state.parameters)
+            state.adopt(self._experiment.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
+
+    def _install(self, state: State, last: bool = False) -> None:
+        """Make the choice the prior of the fit, and its Hessian the preconditioner."""
+        choice = self.choice
+        space, best, dispersion = choice.subspace, choice.best, choice.dispersion
+        self._hessian = best.hessian * np.sqrt(np.outer(dispersion, dispersion))
+        precision, shortest = dispersion * best.precision, space.shortest(1 / 4)
+
+        def rounded(stiffness: Array) -> Array:
+            return precision[1] * 4 ** np.ceil(np.log(stiffness / precision[1]) / np.log(4))
+
+        # Stiffer modes would be no closer to zero, but would leave no digits to place bounds with.
+        stiff = rounded(np.maximum(_STIFFEST * precision[1], _STIFFER**2 * np.diag(self._hessian)))
+        modes = space.spread(np.arange(space.count), 0) > 0
+        precision[modes] = np.minimum(precision, stiff)[modes]
+        stiffest = np.linalg.eigvalsh(self._hessian[np.ix_(shortest, shortest)])[-1]
+        tail = rounded(max(precision[space.count - 1], _STIFFER * stiffest))
+        if last and self._experiment.level_is_held and len(self._unknowns.field_limits):
+            precision[space.constants] = 1 / space.volume  # The bounds must be able to move it.
+        self._prior.set(space, choice.centre, precision, float(tail), float(dispersion[0]))
+        x = self._unknowns.vector(state.obstacle, state.parameters)
+        self._model.set(self._prior, self._hessian, x)
+        self.chosen = asdict(best.matern) | {"modes": space.count}
+        state.restart.choice = choice.to_store()
+
+    def _impose_bounds(self, state: State) -> None:
+        unknowns = self._unknowns
+        unknowns.bound(field=True)
+        if len(unknowns.field_limits):
+            if self._experiment.centred:
+                state.obstacle, _ = unknowns.levelled(state.obstacle)
+            state.obstacle, _ = unknowns.split(unknowns.vector(state.obstacle, state.parameters))
+
+    def _hessian_at(self, fields: Fields) -> Array:
+        return self.choice.reduce(fields).quadratic(self._experiment.misfit.terms)[0].hessian
+
+    def _measure(self, state: State, final: bool) -> None:
+        """The discretisation error. It is all the noise of data that state none, and may be exact.
+
+        For those it is measured in each stage, and for other readings in the first.
         """
-        best, unknowns, factors = self.best, self._setting.unknowns, self.best.factors.copy()
-        for i, noise in enumerate(self.noises):
-            level = _NOISE_LATTICE ** round(np.log(noise.level) / np.log(_NOISE_LATTICE))
-            factors[i] *= level / noise.level if noise.free else 1.0
-            noise.level = level
-        search = partial(self.evidence.on_lattice, best.matern, factors, unknowns.scale)
-        self.candidates[0] = replace(on_root(unknowns.comm, search), cost=best.cost)
+        free = [noise for noise in self.choice.noises if noise.free]
+        due = not all(noise.stated for noise in free)
+        if self._model_error and (not due if final else due or (free and self.errors is None)):
+            self.errors = self._model_error(state)
+            self._model_error = self._model_error if self.errors else None
 
-    def precision(self) -> Array:
-        """Of the best prior, with the parameters free."""
-        space = self.reduced.subspace
-        return np.r_[
-            self.best.precision[: space.field_size],
-            [1 / self._parameter_variance] * len(space.unknowns.names),
-        ]
-
-    def _balanced(self, evidence: MarginalLikelihood) -> list[Block]:
-        """Blocks whose noise is at least a common share of their variation.
-
-        Wrong parameters keep the blocks from agreeing. Were one fitted exactly at the others'
-        cost, the way to better parameters would be a valley too narrow to follow.
-        """
-        pairs = list(zip(self.noises, evidence.blocks, strict=True))
-        residuals = [
-            np.sqrt(2 * b.misfit.value / b.count) / n.variation for n, b in pairs if n.free
-        ]
-        share = _BALANCE * min(max(residuals, default=0.0), _BALANCE)
-        floors = [max(b.least, share * n.variation * n.free) for n, b in pairs]
-        return [
-            replace(block, least=floor, most=max(floor, block.most))
-            for floor, block in zip(floors, evidence.blocks, strict=True)
-        ]
-
-    def _follow_parameters(self, x: Array) -> None:
-        """Parameters that the method leaves alone have arrived, whatever the tangent says."""
-        unknowns, last = self._setting.unknowns, self._last
-        if last is not None:
-            step = unknowns.join(np.zeros(unknowns.shape), unknowns.numbers(x - last))
-            self._rested = self._rested + 1 if unknowns.strain(last, step) < _RESTING else 0
-        self._last = x
-
-    def _is_far(self, x: Array, step: Array) -> bool:
-        space, unknowns = self.reduced.subspace, self._setting.unknowns
-        step = space.expand(step * space.spread(0.0, 1.0))
-        return unknowns.strain(x, unknowns.bounds.clip(x + step) - x) > 0.5
-
-    def alternatives(self) -> list[GaussianPosterior]:
-        """The candidates, and priors around those that are in contention."""
-        near = [
-            posterior
-            for posterior in self.candidates
-            if posterior.cost < self.best.cost + _CONTENTION
-        ]
-        others = []
-        for posterior in near:
-            own = self.evidence.posterior(posterior.matern, posterior.factors).cost
-            for sigma, length in _AROUND:
-                matern = Matern(
-                    sigma * posterior.matern.sigma,
-                    length * posterior.matern.length,
-                    posterior.matern.order,
-                )
-                other = self.evidence.posterior(matern, posterior.factors)
-                others.append(replace(other, cost=posterior.cost + max(other.cost - own, 0.0)))
-        return self.candidates + others
-
-    def _evidence(self, x: Array) -> MarginalLikelihood:
-        setting, space, unknowns = self._setting, self.reduced.subspace, self._setting.unknowns
-        hessians = [self.reduced.hessian(noise.terms) for noise in self.noises]
-        scatter = [
-            self.reduced.dispersion(n.terms, g) for n, g in zip(self.noises, hessians, strict=True)
-        ]
-        weights = np.array([np.diag(hessian) for hessian in hessians]) + np.finfo(float).tiny
-        self.dispersion = np.average(scatter, 0, weights)
-        blocks = []
-        for noise, hessian in zip(self.noises, hessians, strict=True):
-            misfit = Quadratic(*self.reduced.misfit(noise.terms), hessian).dispersed(
-                self.dispersion
-            )
-            blocks.append(Block(misfit, noise.count, *noise.limits(misfit.value)))
-        level = np.log(self._amplitude) if unknowns.positive else 0.0
-        self.centre = space.coordinates(
-            unknowns.join(np.full(unknowns.shape, level), unknowns.guesses)
-        )
-        if unknowns.positive:
-            mean, sigmas = (
-                _LOG_SPREAD,
-                (_FIRST_LOG_SPREAD, max(self._most_spread, _FIRST_LOG_SPREAD)),
-            )
-        else:
-            amplitude = max(self._amplitude, 1e-3 * unknowns.rms(x))
-            mean, sigmas = _MEAN_SPREAD * amplitude, (amplitude, _MEAN_SPREAD * amplitude)
-            if (
-                setting.level_is_free
-            ):  # The level means nothing, but bounds must be able to move it.
-                limits = np.abs(unknowns.field_limits)
-                mean = amplitude + limits.max() if len(limits) else 1e-6 * amplitude
-        free = space.volume * mean**2, self._parameter_variance
-        domain = setting.system.space.domain
-        offset = space.coordinates(x) - self.centre
-        return MarginalLikelihood(
-            space, blocks, offset, free, sigmas, domain.dimension, domain.size.max()
-        )
-
-    def _set_floors(self, errors: Mapping[Term, Array]) -> None:
-        """Add the noise with which the discretisation error and the prior do b the least harm.
-
-        The size of that error alone would not do: most of it is often an offset, which is harmless.
-        """
-        space, evidence = self.reduced.subspace, self.evidence
-        own = [{term: errors[term] for term in noise.terms} for noise in self.noises]
-        pulls = np.array([self.reduced.pull_back(part) / self.dispersion for part in own])
-        levels = np.array([noise.level_of(errors) for noise in self.noises])
-        search = partial(self._harmless, levels, pulls)
-        for noise, floor in zip(self.noises, on_root(space.unknowns.comm, search), strict=True):
-            noise.floor = floor
-        blocks = [
-            Block(block.misfit, block.count, *noise.limits(block.misfit.value))
-            for noise, block in zip(self.noises, evidence.blocks, strict=True)
-        ]
-        self.evidence = replace(evidence, blocks=blocks)
-
-    def _harmless(self, levels: Array, pulls: Array) -> list[float]:
-        fields, totals = slice(self.reduced.subspace.field_size), list[float]()
-        last = np.ones(len(levels))
-        for multiple in _MULTIPLES:
-            trials = [
-                replace(n, floor=multiple * e) for n, e in zip(self.noises, levels, strict=True)
-            ]
-            factors = np.array([n.expected / n.level if n.free else 1.0 for n in trials])
-            if not totals or np.abs(np.log(factors / last)).max() > 0.05:
-                posterior, last = self.evidence.posterior(self._starts[0], factors), factors
-            shift = _BIAS * (posterior.covariance @ (last**-2 @ pulls))[fields]
-            totals.append(
-                float(shift @ shift) + np.diag(posterior.covariance)[fields].sum() + posterior.tail
-            )
-        best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
-        return list((best * levels).tolist())
-
-    def _choose(self) -> list[GaussianPosterior]:
-        """A stated noise is kept, unless the data plainly have more."""
-        best, *others = self.evidence.best(self._starts)
-        blocks = [
-            replace(block, most=block.least)
-            if noise.stated and block.least < factor < noise.margin * block.least
-            else block
-            for noise, block, factor in zip(
-                self.noises, self.evidence.blocks, best.factors, strict=True
-            )
-        ]
-        if any(new is not old for new, old in zip(blocks, self.evidence.blocks, strict=True)):
-            best = replace(
-                replace(self.evidence, blocks=blocks).improve(best.matern), cost=best.cost
-            )
-        return [best, *others]
-
-    def _wants_more_modes(self) -> bool:
-        space, best = self.reduced.subspace, self.best
-        variances, shortest = np.diag(best.covariance), space.shortest(1 / 3)
-        learnt = (1 / best.precision - variances)[shortest].sum()
-        left = variances[: space.field_size].sum() + space.knots * best.tail
-        finest = space.knots * space.volume * (_FINEST * best.matern.sigma) ** 2
-        return bool(learnt > max(_WORTHWHILE * left, finest))
-
-    def _distance(self, before: Matern) -> float:
-        best, fields = self.best, slice(self.reduced.subspace.field_size)
-        earlier = self.evidence.posterior(before, np.ones(len(self.noises)))
-        spread = np.diag(best.covariance)[fields].sum() + best.tail
-        moved = np.linalg.norm((best.step - earlier.step)[fields]) / np.sqrt(spread)
-        return float(max(moved, np.abs(np.log(best.factors)).max()))
+    def _whole_errors(self) -> dict[Term, Array] | None:
+        parts = list((self.errors or {}).values())
+        return {term: np.sum([p[term] for p in parts], 0) for term in parts[0]} if parts else None

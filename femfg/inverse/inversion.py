@@ -6,44 +6,35 @@ import numpy as np
 
 from femfg.activity import announce
 from femfg.data.problem import Problem
+from femfg.errors import Stop
 from femfg.game.system import System
-from femfg.inverse.bayesian import Bayesian, ModelError
-from femfg.inverse.empirical_bayes import EmpiricalBayes
+from femfg.inverse.empirical_bayes import EmpiricalBayes, ModelError
+from femfg.inverse.experiment import Experiment
 from femfg.inverse.laplace import LaplaceApproximation
-from femfg.inverse.misfit import Misfit, make_terms
-from femfg.inverse.penalized import Penalized
 from femfg.inverse.plan import Plan
-from femfg.inverse.setting import Setting
-from femfg.inverse.unknowns import Unknowns
-from femfg.solvers.state import History, State
+from femfg.inverse.priors.choice import PriorChoice
+from femfg.inverse.tikhonov import Tikhonov
+from femfg.solvers.continuation import FINAL
+from femfg.solvers.history import History
+from femfg.solvers.state import State
 
 
 class Inversion:
     def __init__(self, system: System, problem: Problem, plan: Plan) -> None:
-        case = problem.case
-        assert case.game.obstacle is None and "obstacle" not in problem.fields
         self._system, self._sources, self.plan = system, problem.data, plan
-        self.unknowns = Unknowns(system, case.inverse, plan.parameters)
-        terms = make_terms(system, case.data, problem.data, plan.norm)
-        self.misfit = Misfit(system, terms, plan.parameters)
-        # With log b or parameters, the policy method need not have a fixed point.
-        fallback = plan.method == "policy" and not (case.inverse.method or self.unknowns.linear)
-        self.setting = Setting(
-            system, self.unknowns, self.misfit, plan.method, case.solver, fallback
-        )
+        self.experiment = Experiment(system, problem, plan)
+        self.unknowns, self.misfit = self.experiment.unknowns, self.experiment.misfit
         #: "matern", "h1", "tv", or None if there is none.
-        self.prior: str | None = None if plan.gamma == 0 else case.inverse.penalty
+        self.prior: str | None = None if plan.gamma == 0 else problem.case.inverse.penalty
         if self.prior == "auto":
             self.prior = "h1" if plan.gamma else "matern"
         self.gamma = plan.gamma or 0.0
-        self.bayesian: Bayesian | None = None
+        self.bayes: EmpiricalBayes | None = None
 
     def first_state(self) -> State:
         """q = 0, with a constant b and the guesses of the parameters, within their bounds."""
-        unknowns = self.unknowns
-        level = np.log(self.setting.amplitude) if unknowns.positive else 0.0
-        x = unknowns.join(np.full(unknowns.shape, level), unknowns.guesses)
-        return State(self._system.at_rest(), *unknowns.split(unknowns.bounds.clip(x)))
+        x = self.unknowns.bounds.clip(self.unknowns.flat())
+        return State(self._system.at_rest(), *self.unknowns.split(x))
 
     def run(
         self,
@@ -51,45 +42,54 @@ class Inversion:
         history: History,
         tolerance: float,
         model_error: ModelError | None = None,
-    ) -> bool:
-        """Advance `state` to the solution, and say whether it got there."""
-        if not self.plan.bayesian:
-            search = Penalized(self.setting, self.plan, self.prior == "tv", self._sources)
-            converged, self.gamma = search.run(state, history, tolerance), search.gamma
-            return converged
-        if state.restart.direct:
-            self.plan = replace(self.plan, method="direct")
-            self.setting = replace(self.setting, method="direct", has_fallback=False)
-        self.bayesian = Bayesian(self.setting, model_error)
-        converged = self.bayesian.run(state, history, tolerance)
-        if not converged and self.setting.has_fallback and not history.exhausted:
-            announce("Policy iteration does not settle: going on with the direct method")
-            state.restart.direct, history.trouble = True, None
-            return self.run(state, history, tolerance, model_error)
-        if converged and self.prior != "matern":
-            converged, self.gamma = self.bayesian.penalize(
-                state, history, tolerance, self.prior == "tv", self.plan.gamma
-            )
-        return converged
+    ) -> Stop:
+        """Advance `state` to the solution.
+
+        Policy iteration need not have a fixed point. Unless the case names it, Gauss–Newton then
+        takes over.
+        """
+        if not state.restart.gauss_newton:
+            stop = self._fit(state, history, tolerance, model_error)
+            if stop in FINAL or not self.plan.may_change:
+                return stop
+            announce("Policy iteration does not settle: going on with Gauss–Newton")
+            state.restart = replace(state.restart, gauss_newton=True, diffusion=None)
+        self.plan = replace(self.plan, method="gauss-newton", may_change=False)
+        return self._fit(state, history, tolerance, model_error)
 
     def posterior(self, state: State) -> LaplaceApproximation:
         """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
-        bayes = self.bayesian.bayes if self.bayesian else EmpiricalBayes(self.setting)
-        for _ in range(0 if self.prior == "matern" else 1 if self.bayesian else 2):
-            bayes.revise(state, final=True)
-        return LaplaceApproximation(self.setting, bayes, state)
-
-    @property
-    def centred(self) -> bool:
-        """Whether b is given with mean zero, because the data leave its level open."""
-        return self.setting.level_is_free and not self.unknowns.positive
+        coupled = not self.plan.frozen
+        choice = self.bayes.choice if self.bayes else PriorChoice(self.experiment, coupled)
+        if self.prior != "matern":
+            for _ in range(1 if self.bayes else 2):
+                choice.revise(state.fields)
+        elif coupled:
+            choice.move_to(state.fields)
+        return LaplaceApproximation(self.experiment, choice, state)
 
     def center(self, state: State) -> None:
         """If b is `centred`, shift it to mean zero, or as near as the bounds allow. u follows."""
-        if not self.centred or state.value is None:
+        if not self.experiment.centred or state.value is None:
             return
         state.obstacle, shifts = self.unknowns.levelled(state.obstacle)
         if not (grid := self._system.grid).stationary:
             rates = state.obstacle.shares(grid.stage_times) @ shifts
             later = np.cumsum((grid.dt * rates)[::-1])[::-1] - grid.dt * rates
-            state.fields()[0].stages[:] += (later + grid.tau * rates)[:, None]
+            state.value.stages[:] += (later + grid.tau * rates)[:, None]
+
+    def _fit(
+        self, state: State, history: History, tolerance: float, model_error: ModelError | None
+    ) -> Stop:
+        total_variation = self.prior == "tv"
+        if not self.plan.bayesian:
+            search = Tikhonov(self.experiment, self.plan, total_variation, self._sources)
+            stop, self.gamma = search.run(state, history, tolerance), search.gamma
+            return stop
+        self.bayes = EmpiricalBayes(self.experiment, self.plan, model_error)
+        stop = self.bayes.run(state, history, tolerance)
+        if stop is Stop.CONVERGED and self.prior != "matern":
+            stop, self.gamma = self.bayes.penalize(
+                state, history, tolerance, total_variation, self.plan.gamma
+            )
+        return stop

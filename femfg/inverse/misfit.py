@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.data import Data
+from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.parameters import derivative
 from femfg.game.system import System
-from femfg.inverse.fields import Change, Fields, Sensitivity
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import MisfitNorm, Observation
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
@@ -54,65 +54,90 @@ def make_terms(
 class Misfit:
     def __init__(self, system: System, terms: Sequence[Term], parameters: Sequence[str]) -> None:
         """`parameters` are the unknown ones."""
-        self._system, self.terms, self._parameters = system, list(terms), parameters
-        #: At the fields last evaluated, how each term's prediction changes with a parameter itself.
-        self.slopes: dict[Term, dict[str, Array]] = {}
-        #: The curvature in ε of a likelihood whose noise depends on it.
-        self.diffusion_curvature = 0.0
+        self.system, self.terms, self.parameters = system, list(terms), parameters
 
     def normalization(self) -> float:
         """The factor that makes the heaviest block count as its L² norm. γ is relative to that."""
         blocks = [t.comparison for t in self.terms if isinstance(t.comparison, Likelihood)]
         heaviest = max((c.count / c.sigma**2 for c in blocks), default=None)
-        return self._system.calculus.volume / heaviest if heaviest else 1.0
+        return self.system.calculus.volume / heaviest if heaviest else 1.0
 
-    def evaluate(self, fields: Fields, coupled: bool) -> tuple[float, Sensitivity]:
-        """The misfit and its derivatives; unless `coupled`, at a fixed density."""
-        system, total, sensitivity = self._system, 0.0, self._blank(fields, coupled)
-        self.diffusion_curvature = 0.0
-        self.find_slopes(fields)
-        for term in self.terms:
-            misfit, dual = term.comparison.evaluate(prediction := term.predict(fields))
-            self._pull_back(term, fields, dual, sensitivity)
-            total += misfit
-            if system.game.diffusion in self._parameters:
-                slope, curvature = term.likelihood.diffusion_terms(prediction)
-                sensitivity.parameters[str(system.game.diffusion)] += slope
-                self.diffusion_curvature += curvature
-        return total, sensitivity
+    def at(self, fields: Fields) -> "LocalMisfit":
+        return LocalMisfit(self, fields)
 
-    def find_slopes(self, fields: Fields) -> None:
-        for term in self.terms:
-            self.slopes[term] = {
-                name: derivative(self._system, name, partial(term.predict, fields))
-                for name in self._parameters
+
+class LocalMisfit:
+    """The misfit at some fields, with its derivatives by them. The noise must stay as it is."""
+
+    def __init__(self, misfit: Misfit, fields: Fields) -> None:
+        self._system, self._terms, self._unknown = misfit.system, misfit.terms, misfit.parameters
+        self.fields, diffusion = fields, misfit.system.game.diffusion
+        self._diffusion = str(diffusion) if diffusion in self._unknown else None
+        self._system.assign(fields.parameters)
+        self.predictions = {term: term.predict(fields) for term in self._terms}
+        self.duals, self.value = dict[Term, Array](), 0.0
+        #: The slope and the curvature in an unknown ε, where the noise depends on it.
+        self.by_diffusion = dict.fromkeys(self._terms, (0.0, 0.0))
+        for term, prediction in self.predictions.items():
+            value, self.duals[term] = term.comparison.evaluate(prediction)
+            self.value += value
+            if self._diffusion:
+                self.by_diffusion[term] = term.likelihood.diffusion_terms(prediction)
+
+    @cached_property
+    def variance(self) -> float:
+        """The unit of the misfit: what noise of the residual's size gives for two readings."""
+        if not isinstance(self._terms[0].comparison, Likelihood):
+            return 2 * self.value / self._system.space.dofs or 1.0
+        self._system.assign(self.fields.parameters)
+        blocks = [(term.likelihood, prediction) for term, prediction in self.predictions.items()]
+        squares = sum(block.squares(prediction) / block.sigma**2 for block, prediction in blocks)
+        return min(1.0, squares / sum(block.count for block, _ in blocks)) or 1.0
+
+    @cached_property
+    def slopes(self) -> dict[Term, dict[str, Array]]:
+        """How each term's prediction changes with a parameter itself."""
+        self._system.assign(self.fields.parameters)
+        return {
+            term: {
+                name: derivative(self._system, name, partial(term.predict, self.fields))
+                for name in self._unknown
                 if name in term.observation.parameters
             }
+            for term in self._terms
+        }
 
-    def curvature(self, fields: Fields, change: Change) -> tuple[float, Sensitivity]:
-        """The Gauss–Newton part of the misfit, and its derivatives, at a fixed density."""
-        total, sensitivity = 0.0, self._blank(fields, coupled=False)
-        for term in self.terms:
-            increment = term.observation.increment(fields, term.comparison.nodes, change)
+    def sensitivity(self, coupled: bool) -> Sensitivity:
+        """Its derivatives; unless `coupled`, at a fixed density."""
+        return self._pull_back(self.duals, sum(s for s, _ in self.by_diffusion.values()), coupled)
+
+    def curvature(self, change: Change, coupled: bool) -> tuple[float, Sensitivity]:
+        """The Gauss–Newton part of what a change does to it, and the derivatives of that part."""
+        self._system.assign(self.fields.parameters)
+        moved = change.parameters[self._diffusion] if self._diffusion else 0.0
+        by_diffusion = moved * sum(curvature for _, curvature in self.by_diffusion.values())
+        total, duals = by_diffusion * moved, {}
+        for term in self._terms:
+            increment = term.observation.increment(self.fields, term.comparison.nodes, change)
             for name, slope in self.slopes[term].items():
                 increment += change.parameters[name] * slope
-            dual = term.comparison.curvature(increment)
-            self._pull_back(term, fields, dual, sensitivity)
-            total += 0.5 * parallel.dot(self._system.comm, dual, increment)
-        if self.diffusion_curvature:
-            name = str(self._system.game.diffusion)
-            sensitivity.parameters[name] += self.diffusion_curvature * change.parameters[name]
-            total += 0.5 * self.diffusion_curvature * change.parameters[name] ** 2
-        return total, sensitivity
+            duals[term] = term.comparison.curvature(increment)
+            total += parallel.dot(self._system.comm, duals[term], increment)
+        return total / 2, self._pull_back(duals, by_diffusion, coupled)
 
-    def _blank(self, fields: Fields, coupled: bool) -> Sensitivity:
-        return Sensitivity(np.zeros_like(fields.obstacle.rows), coupled or bool(self._parameters))
-
-    def _pull_back(self, term: Term, fields: Fields, dual: Array, into: Sensitivity) -> None:
-        term.observation.pull_back_all(fields, term.comparison.nodes, dual, into)
-        for name, slope in self.slopes[term].items():
-            into.parameters[name] += parallel.dot(self._system.comm, dual, slope)
-
-    def residuals(self, fields: Fields) -> list[float]:
+    def residuals(self) -> list[float]:
         """For each observation, the RMS of its residual over that of its data."""
-        return [term.comparison.relative_residual(term.predict(fields)) for term in self.terms]
+        return [term.comparison.relative_residual(p) for term, p in self.predictions.items()]
+
+    def _pull_back(
+        self, duals: dict[Term, Array], by_diffusion: float, coupled: bool
+    ) -> Sensitivity:
+        self._system.assign(self.fields.parameters)
+        result = Sensitivity(np.zeros_like(self.fields.obstacle.rows), coupled)
+        for term, dual in duals.items():
+            term.observation.pull_back_all(self.fields, term.comparison.nodes, dual, result)
+            for name, slope in self.slopes[term].items():
+                result.parameters[name] += parallel.dot(self._system.comm, dual, slope)
+        if self._diffusion:
+            result.parameters[self._diffusion] += by_diffusion
+        return result

@@ -24,11 +24,16 @@ _FEW = 30
 _FLOWS = ("velocity", "tracks")
 #: Noise is harmful if it would make up this fraction of b.
 _HARMFUL = 2e-3
+_NOT_LINEAR = {
+    "policy": "With positive or with parameters, step (ii) alone need not have a fixed point. "
+    "It is given the gradient of the full game, and a trust region.",
+    "direct": "With positive or with parameters, the direct method takes Gauss–Newton steps.",
+}
 
 
 @dataclass(frozen=True)
 class Plan:
-    method: Literal["policy", "direct"]
+    method: Literal["policy", "direct", "gauss-newton"]
     criterion: Literal["none", "given", "discrepancy", "cross-validation", "evidence"]
     #: γ, unless it is to be chosen.
     gamma: float | None
@@ -39,10 +44,23 @@ class Plan:
     parameters: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    #: Whether u is linear in the unknowns.
+    linear: bool = True
+    #: Whether data that state no noise show some.
+    noisy: bool = False
+    #: Whether Gauss–Newton takes over if policy iteration fails.
+    may_change: bool = False
+    #: Whether policy iteration first tries damping and continuation in ε.
+    persistent: bool = True
+
+    @property
+    def frozen(self) -> bool:
+        """Whether the fit takes the crowd to stand still, as step (ii) does."""
+        return self.method == "policy" and self.linear
 
 
 def wavenumbers(system: System) -> tuple[float, float]:
-    """The longest and the shortest wave that the space holds."""
+    """Those of the lowest and the highest eigenmode of the space."""
     domain = system.space.domain
     spacing = (system.calculus.volume / system.space.dofs) ** (1 / domain.dimension)
     return 2 * np.pi / domain.size.max(), np.pi / spacing
@@ -52,11 +70,12 @@ def make_plan(system: System, problem: Problem) -> Plan:
     case, settings = problem.case, problem.case.inverse
     observed = [observation(system, data) for data in case.data]
     notes, warnings = list(_missing(problem)), list[str]()
-    method = settings.method or "policy"
-    if settings.method is None and any(block.direct_only for block in observed):
-        method = "direct"
-        notes.insert(0, "The direct method was chosen, because there are density data.")
     parameters = _separable(system, problem, observed)
+    linear = not (settings.positive or parameters)
+    suits_policy = linear and not any(block.sees_crowd for block in observed)
+    method = settings.method or ("policy" if suits_policy else "gauss-newton")
+    if method != "gauss-newton" and not linear:
+        notes.insert(0, _NOT_LINEAR[method])
     warnings += [
         f"These data cannot tell {name} from b, as they show no more fields than b has. It is held "
         f"at its guess, {parameter.guess:g}, and b is what it would be for that value. Add data at "
@@ -91,8 +110,12 @@ def make_plan(system: System, problem: Problem) -> Plan:
             "Set data.noise if you know it."
         )
 
-    plan = partial(Plan, method, parameters=parameters)
     plain = not parameters and _is_plain(problem)
+    may_change = method == "policy" and not settings.method and case.solver.acceleration != "none"
+    plan = partial(
+        Plan, method, parameters=parameters, linear=linear, noisy=bool(noisy),
+        may_change=may_change, persistent=not may_change or (plain and not system.congested),
+    )  # fmt: skip
     automatic = gamma is None and settings.penalty == "auto"
     if not (needs_prior(problem) or parameters or noisy or gamma):
         chosen = plan("none" if gamma is None else "given", 0.0, "whitened")

@@ -21,7 +21,8 @@ from femfg.results.files import read_json, write_json
 from femfg.results.shards import Shards, write_shards
 from femfg.runtime import clock
 from femfg.runtime.parallel import Comm, anywhere, on_root, together
-from femfg.solvers.state import History, Record, RestartState, State
+from femfg.solvers.history import History, Record
+from femfg.solvers.state import RestartState, State
 
 FOLDER, _POINTER = "femfg-checkpoint", "checkpoint.json"
 #: A checkpoint is due when the last one's cost is this share of the time since,
@@ -73,10 +74,7 @@ class Checkpoints:
             state.policy[step] = policy[step]
         state.obstacle = state.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
         state.parameters = self._stored.get("parameters", {})
-        # In version 1, a diffusion in the memo was the mark of a cautious iteration.
-        state.restart = RestartState(
-            **{"cautious": "diffusion" in self._stored["memo"], **self._stored["memo"]}
-        )
+        state.restart = _restart_state(self._stored["memo"])
         return self._stored["history"]
 
     def follow(self, space: NodalSpace, state: State, history: History) -> None:
@@ -146,10 +144,19 @@ class Checkpoints:
         return stored
 
 
+def _restart_state(memo: dict[str, Any]) -> RestartState:
+    """Earlier releases wrote fewer keys, and `direct` where that method had taken over."""
+    # In version 1, a diffusion was the mark of a cautious iteration.
+    keys = {"cautious": "diffusion" in memo, **memo}
+    keys.setdefault("gauss_newton", keys.pop("direct", False))
+    return RestartState(**keys)
+
+
 def fingerprint(problem: Problem) -> dict[str, str]:
     """A digest of each thing that decides the answer; of the contents of files, not their names.
 
     Keys that version 1 did not have count only if they are set, which keeps its checkpoints valid.
+    For the same reason, later ones get digests of their own: only stored digests are compared.
     """
     case, domain = problem.case, problem.domain
     game, inverse = case.game, case.inverse
@@ -186,6 +193,12 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     }
     for name, keys in later.items():
         parts[name] += keys if any(keys) else []
+    groups = domain.cells.groups if isinstance(domain.cells, Triangulation) else {}
+    parts["mesh groups"] = [
+        [door.name, groups.get(door.name)] for door in game.boundary if door.name
+    ]
+    chosen = inverse.penalty == "auto" and inverse.regularization == "auto"
+    parts["inverse.penalty"] = "matern" if chosen else parts["inverse"][4]
     return {name: _digest(part) for name, part in parts.items()}
 
 

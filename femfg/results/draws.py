@@ -40,7 +40,7 @@ def _at_knot(
     for direction, row in zip(directions, rows, strict=True):
         direction[:] = sampler(deviations[row])
     change = np.random.default_rng(seed).standard_normal((count, len(rows))) @ directions
-    # The rest of the variance is in waves too short to store.
+    # The rest of the variance is in modes too high to store.
     rest = np.sqrt(np.maximum(std**2 - np.sum(directions**2, axis=0), 0))
     noise = np.random.default_rng([seed, 1 + knot]).standard_normal((count, sampler.count))
     change += rest * noise[:, sampler.mine]

@@ -10,7 +10,7 @@ from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.inverse.plan import needs_prior
-from femfg.inverse.reduced_model import FIRST_MODES
+from femfg.inverse.reduced.basis import FIRST_MODES
 from femfg.runtime.parallel import Comm, together
 
 #: PETSc's indices are 32 bits wide in most builds.

@@ -10,8 +10,7 @@ from femfg.case.game import unknowns
 from femfg.data.problem import Problem
 from femfg.errors import BreakdownError
 from femfg.game.system import System
-from femfg.inverse.bayesian import Errors
-from femfg.inverse.fields import Fields
+from femfg.inverse.empirical_bayes import STAGES, Errors
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.laplace import ErrorBar, LaplaceApproximation
 from femfg.inverse.priors.weight_search import flattens
@@ -44,12 +43,18 @@ class Diagnostics:
         self._shifts: dict[str, Array] | None = None
 
     def assess(self) -> None:
-        """Find the error bar, while the sweeps still hold the solution's policy."""
+        """Find the error bar, before b is shifted to its conventional level."""
         inversion, report = self._inversion, self._report
         if flattens(inversion.gamma, self._state.restart.curve):
             report.warnings.append(
                 "The data show almost no shape of b above their noise, so the regularisation has "
                 "flattened it. Unless b is nearly constant, it takes more readings or less noise."
+            )
+        if inversion.bayes and not inversion.bayes.settled:
+            report.warnings.append(
+                f"The choice of the prior and the noise had not settled after {STAGES} stages, and "
+                "the last one was kept. b and its error bar depend on it more than they should. "
+                "State the noise of the data, or check that the game can explain them."
             )
         if inversion.plan.norm != "pointwise":
             self._without_noise()
@@ -58,8 +63,8 @@ class Diagnostics:
         try:
             self._posterior = posterior = inversion.posterior(self._state)
             self._bar = posterior.error_bar(optimal=inversion.prior == "matern")
-            if inversion.bayesian and inversion.bayesian.errors:
-                self._shift_by(posterior, inversion.bayesian.errors)
+            if inversion.bayes and inversion.bayes.errors:
+                self._shift_by(posterior, inversion.bayes.errors)
         except BreakdownError as error:
             report.warnings.append(f"There is no error bar, because {error}.")
             return
@@ -77,7 +82,7 @@ class Diagnostics:
             with clock.paused():
                 arguments = self._problem, session, self._system, inversion, self._state
                 errors = (
-                    self._shifts if inversion.bayesian else error_estimate.by_inversion(*arguments)
+                    self._shifts if inversion.bayes else error_estimate.by_inversion(*arguments)
                 )
             error_estimate.report_error(
                 self._problem, self._system, self._state.obstacle.rows, errors,
@@ -89,8 +94,7 @@ class Diagnostics:
 
     def _without_noise(self) -> None:
         inversion, state, unknown = self._inversion, self._state, self._inversion.unknowns
-        exact = not any("noisy" in warning for warning in inversion.plan.warnings)
-        if exact and not inversion.gamma:
+        if not (inversion.plan.noisy or inversion.gamma):
             self._figures["statistical_error"] = 0.0
         else:
             self._report.notes.append(
@@ -98,10 +102,13 @@ class Diagnostics:
                 'regularization that was given. State their noise, or set it to "auto".'
             )
         x = unknown.vector(state.obstacle, state.parameters)
-        active = (x <= unknown.bounds.lower) | (x >= unknown.bounds.upper)
-        if inversion.plan.norm == "whitened" and parallel.anywhere(unknown.comm, active):
-            misfit, _ = inversion.misfit.evaluate(Fields(state.obstacle, *state.fields()), False)
-            if np.sqrt(2 * misfit / self._system.calculus.volume) > _STRAINED * unknown.size(x):
+        if inversion.plan.norm == "whitened" and parallel.anywhere(
+            unknown.comm, unknown.on_bounds(x)
+        ):
+            misfit = inversion.misfit.at(state.fields).value
+            if np.sqrt(2 * misfit / self._system.calculus.volume) > _STRAINED * unknown.size(
+                state.obstacle
+            ):
                 self._report.warnings.append(_BOUNDS)
 
     @clock.paused()
@@ -119,7 +126,7 @@ class Diagnostics:
 
     def _report_bar(self, bar: ErrorBar) -> None:
         inversion, report, state = self._inversion, self._report, self._state
-        report.warnings += [_BOUNDS] * bar.strained
+        report.warnings += [_BOUNDS] * bar.conflict
         for name, std in bar.parameters.items():
             if std is None:
                 report.warnings.append(
@@ -153,7 +160,7 @@ class Diagnostics:
                 f"{visited:.0%}."
             )
         elif error > _LARGE:
-            drowned = error > _DROWNED and not inversion.unknowns.positive
+            drowned = error > _DROWNED and inversion.unknowns.transform.linear
             report.warnings.append(
                 "The noise drowns the shape of b, and has flattened it. "
                 * drowned
@@ -166,18 +173,17 @@ class Diagnostics:
                 "prior's. Remove that knot, or add data from shortly before it."
                 for knot in state.obstacle.knots[bar.ignorance > _IGNORANT]
             ]
-        x, bounds = (
-            inversion.unknowns.vector(state.obstacle, state.parameters),
-            inversion.unknowns.bounds,
-        )
-        if parallel.anywhere(self._system.comm, (x <= bounds.lower) | (x >= bounds.upper)):
+        x = inversion.unknowns.vector(state.obstacle, state.parameters)
+        if parallel.anywhere(self._system.comm, inversion.unknowns.on_bounds(x)):
             report.notes.append(
                 "Some bounds are active. The error bar ignores them, so it errs on the safe side."
             )
 
     def _where_the_crowd_is(self, bar: ErrorBar) -> float:
         system, state = self._system, self._state
-        crowd = system.calculus.nodal_volumes * (system.grid.dt @ state.fields()[1].stages).clip(0)
+        crowd = system.calculus.nodal_volumes * (system.grid.dt @ state.fields.density.stages).clip(
+            0
+        )
         sums = [(rows**2 @ crowd).sum() for rows in (bar.std, state.obstacle.rows)]
         variance, size = parallel.total(system.comm, sums)
         return float(np.sqrt(variance / size))
@@ -190,8 +196,8 @@ def first_figures(problem: Problem, inversion: Inversion) -> dict[str, Any]:
     prior: dict[str, Any] | None = None
     if inversion.prior != "matern":
         prior = {"kind": inversion.prior, **limits} if inversion.prior else None
-    elif inversion.bayesian and inversion.bayesian.chosen:
-        prior = {"kind": "matern", **limits, **inversion.bayesian.chosen}
+    elif inversion.bayes and inversion.bayes.chosen:
+        prior = {"kind": "matern", **limits, **inversion.bayes.chosen}
     return {
         "prior": prior,
         "parameters": {name: {"value": None, "std": None} for name in unknowns(problem.case.game)},

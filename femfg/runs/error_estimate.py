@@ -13,44 +13,26 @@ import numpy as np
 from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.data.problem import Problem
-from femfg.errors import InputError
-from femfg.fem.sampling import Sampler
-from femfg.fem.space import NodalSpace
+from femfg.errors import InputError, Stop
+from femfg.game.linearization import Equations
 from femfg.game.system import System
-from femfg.inverse.bayesian import Errors
-from femfg.inverse.fields import Fields
+from femfg.inverse.empirical_bayes import Errors
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations import observation
+from femfg.runs.grid_transfer import GridTransfer
 from femfg.runs.other_grids import Other, other_grids
 from femfg.runs.report import Report
 from femfg.runs.session import Session
 from femfg.runtime import clock
-from femfg.solvers.policy_iteration import known_obstacle
-from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.equilibrium import solve_game
 from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
 
 WARN_ABOVE = 0.05
 _TOLERANCE = 1e-5
 #: The game is solved to this fraction of the data's noise, and at least this well.
 _ACCURACY, _FINEST = 1e-2, 1e-7
-
-
-class GridTransfer:
-    """Interpolates fields of one space into another of the same domain."""
-
-    def __init__(self, source: NodalSpace, target: NodalSpace) -> None:
-        points = target.comm.allgather(target.points)
-        first = sum(map(len, points[: target.comm.rank]))
-        self._own = slice(first, first + target.size)
-        self._sampler = Sampler.at(source, np.concatenate(points))
-
-    def __call__(self, fields: Array) -> Array:
-        """Along the last axis."""
-        sampler = self._sampler
-        rows = fields.reshape(int(np.prod(fields.shape[:-1])), fields.shape[-1])
-        carried = np.array([sampler.collect(sampler(row))[self._own] for row in rows])
-        return carried.reshape(*fields.shape[:-1], carried.shape[-1])
 
 
 def by_inversion(
@@ -65,7 +47,7 @@ def by_inversion(
             coarse = session.discretize(other.problem)
             again = Inversion(coarse, other.problem, plan)
             state, history = again.first_state(), session.aside(solver.max_iterations)
-            if not again.run(state, history, max(_TOLERANCE, solver.tolerance)):
+            if again.run(state, history, max(_TOLERANCE, solver.tolerance)) is not Stop.CONVERGED:
                 return None
         except InputError:  # Such as an initial density that falls between the coarse nodes.
             return None
@@ -80,7 +62,7 @@ class _ComparisonGrid:
     """The game on another grid, with its last solution."""
 
     other: Other
-    system: System
+    equations: Equations
     there: GridTransfer
     back: GridTransfer
     state: State | None = None
@@ -96,15 +78,16 @@ class PredictionError:
 
     @clock.paused()
     def __call__(self, state: State) -> Errors | None:
-        fields, errors = Fields(state.obstacle, *state.fields()), {}
+        fields, errors = state.fields, {}
+        self._system.assign(state.parameters)
         last = [term.predict(fields) for term in self._terms]
         try:
-            for other_grid in self._other_grids:
-                announce(f"Estimating the discretisation error: in {other_grid.other.part}")
-                if (predictions := self._predict(other_grid, state)) is None:
+            for grid in self._other_grids:
+                announce(f"Estimating the discretisation error: in {grid.other.part}")
+                if (predictions := self._predict(grid, state)) is None:
                     return None
-                errors[other_grid.other.part] = {
-                    term: (new - old) / other_grid.other.factor
+                errors[grid.other.part] = {
+                    term: (new - old) / grid.other.factor
                     for term, new, old in zip(self._terms, predictions, last, strict=True)
                 }
                 last = predictions
@@ -120,31 +103,35 @@ class PredictionError:
             grids.append(
                 _ComparisonGrid(
                     other,
-                    system,
+                    Equations(system),
                     GridTransfer(space, system.space),
                     GridTransfer(system.space, space),
                 )
             )
         return grids
 
-    def _predict(self, other_grid: _ComparisonGrid, state: State) -> list[Array] | None:
-        system, grid = other_grid.system, self._system.grid
-        obstacle = state.obstacle.like(other_grid.there(state.obstacle.rows))
-        if other_grid.state is None:
-            steps = np.searchsorted(grid.times, system.grid.times[:-1] + system.grid.dt / 2) - 1
-            halves = np.array(np.split(state.policy, len(state.policy) // len(grid)))[:, steps]
-            other_grid.state = State(np.concatenate(other_grid.there(halves)), obstacle)
-        other_grid.state.obstacle, other_grid.state.parameters = obstacle, state.parameters
+    def _predict(self, grid: _ComparisonGrid, state: State) -> list[Array] | None:
+        system, times = grid.equations.system, self._system.grid.times
+        if grid.state is None:
+            grid.state = grid.there.state(state, self._system, system)
+        grid.state.obstacle = state.obstacle.like(grid.there(state.obstacle.rows))
+        grid.state.parameters = state.parameters
         noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)
-        history = self._session.aside(self._problem.case.solver.max_iterations)
-        safeguard = Safeguard(system, known_obstacle(system), other_grid.state, history)
-        if not safeguard.converge(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3))):
+        solver, goal = (
+            self._problem.case.solver,
+            Goal(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3)), 0.02 * system.calculus.lumped),
+        )
+        history, solver = (
+            self._session.aside(solver.max_iterations),
+            solver.replace(acceleration="anderson"),
+        )
+        if solve_game(grid.equations, solver, grid.state, history, goal) is not Stop.CONVERGED:
             return None
-        fields = Fields(obstacle, *other_grid.state.fields())
+        fields = grid.state.fields
         return [
-            other_grid.back(
+            grid.back(
                 observation(system, t.observation.data).predict_at(
-                    fields, grid.times[t.comparison.nodes]
+                    fields, times[t.comparison.nodes]
                 )
             )
             for t in self._terms

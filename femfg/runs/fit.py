@@ -8,8 +8,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.data.readings import Readings
 from femfg.fem.sampling import Sampler
+from femfg.game.fields import Fields
 from femfg.game.system import System
-from femfg.inverse.fields import Fields
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.observations.tracks import StepLikelihood
@@ -37,6 +37,7 @@ def report_fit(
             warning = _scatter_warning(system, block["residual_diffusion"], steps)
         else:
             block |= _of_readings(system, term, source)
+            block["estimated_noise"] = _estimated_noise(term) if converged else None
             report.fits += _pictures(system, term, source, fields)
             warning = _misfit_warning(term, block)
         report.warnings += [warning] if warning and converged else []
@@ -56,6 +57,14 @@ def _of_readings(system: System, term: Term, source: Any) -> dict[str, Any]:
     if times is not None:
         return block | {"frames": len(times)}
     return block if system.grid.stationary else block | {"time": term.observation.time}
+
+
+def _estimated_noise(term: Term) -> float | None:
+    """What the marginal likelihood chose for readings that state none, relative to their RMS."""
+    readings = term.comparison
+    if isinstance(readings, Likelihood) and not readings.stated:
+        return float(readings.sigma / readings.rms)
+    return None
 
 
 def _of_tracks(likelihood: StepLikelihood, prediction: Array, missing: int) -> dict[str, Any]:

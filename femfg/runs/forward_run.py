@@ -6,18 +6,18 @@ import numpy as np
 
 from femfg.case.game import variables
 from femfg.data.problem import Problem
-from femfg.errors import NotConvergedError
+from femfg.errors import NotConvergedError, Stop
+from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
-from femfg.inverse.fields import Fields
 from femfg.inverse.observations import observation
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
 from femfg.runtime import clock, parallel
 from femfg.solution import Solution
-from femfg.solvers.policy_iteration import known_obstacle
-from femfg.solvers.safeguard import Safeguard
+from femfg.solvers.equilibrium import solve_game
 from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
 
 
 def solve_problem(problem: Problem, session: Session) -> Solution:
@@ -26,11 +26,9 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
         report, system = Report(problem), session.discretize(problem)
         state = State(system.at_rest(), given_obstacle(problem, system))
         history = session.begin(system, state, solver.max_iterations)
-        accelerate = solver.acceleration == "anderson"
-        safeguard = Safeguard(system, known_obstacle(system), state, history, accelerate)
-        converged = safeguard.converge(solver.tolerance)
-        complete(system, state, converged)
-        return report.finish(system, state, history, converged)
+        stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
+        complete(system, state, stop)
+        return report.finish(system, state, history, stop)
 
 
 def given_obstacle(problem: Problem, system: System) -> Obstacle:
@@ -51,19 +49,19 @@ def with_synthetic_data(
     solver, space = problem.case.solver, system.space
     state, history = State(system.at_rest(), truth), session.aside(max(solver.max_iterations, 500))
     # The obstacle is two derivatives of the data, so they must be better than the tolerance.
-    tolerance = min(solver.tolerance, 1e-8)
-    safeguard = Safeguard(system, known_obstacle(system), state, history, enough=tolerance)
-    if not safeguard.converge(max(tolerance / 100, 1e-11)):
-        change = history.records[-1]["change"]
-        if change is None or change > 100 * tolerance * system.scales.policy:
-            raise NotConvergedError(
-                "The forward solve that makes the synthetic data did not converge"
-                f"{f' ({history.trouble})' if history.trouble else ''}. "
-                "Try femfg solve on this case."
-            )
-    system.sweeps.count = system.sweeps.solver.iterations = 0
+    goal = Goal(max(min(solver.tolerance, 1e-8) / 100, 1e-11))
+    stop = solve_game(
+        Equations(system), solver.replace(acceleration="anderson"), state, history, goal
+    )
+    if stop not in (Stop.CONVERGED, Stop.ROUND_OFF):
+        raise NotConvergedError(
+            "The forward solve that makes the synthetic data did not converge"
+            f"{f' ({history.breakdown})' if history.breakdown else ''}. "
+            "Try femfg solve on this case."
+        )
+    system.work.sweeps = system.work.krylov_iterations = 0
 
-    sources, fields = list(problem.data), Fields(truth, *state.fields())
+    sources, fields = list(problem.data), state.fields
     for number, block in enumerate(problem.case.data):
         if block.synthetic:
             observed = observation(system, block)

@@ -7,20 +7,22 @@ import numpy as np
 from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.data.problem import Problem
+from femfg.errors import Stop
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
-from femfg.inverse.fields import Fields
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
 from femfg.runs.diagnostics import Diagnostics, first_figures
 from femfg.runs.error_estimate import PredictionError
 from femfg.runs.fit import report_fit
 from femfg.runs.forward_run import given_obstacle, with_synthetic_data
+from femfg.runs.multi_start import report_optima, start_from_the_best
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
 from femfg.runtime import clock
 from femfg.solution import Solution
-from femfg.solvers.state import Listener, Record, State
+from femfg.solvers.history import Listener, Record
+from femfg.solvers.state import State
 
 
 def invert_problem(problem: Problem, session: Session) -> Solution:
@@ -38,7 +40,7 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
         if case.output.iterates:
             listeners.append(lambda _, state: iterates.append(state.obstacle.rows[0]))
         if truth is not None:
-            listeners.append(partial(_score, system, truth, inversion.setting.level_is_free))
+            listeners.append(partial(_score, system, truth, inversion.experiment.level_is_free))
         state = inversion.first_state()
         history = session.begin(system, state, case.solver.max_iterations, listeners)
         model_error = None
@@ -48,9 +50,13 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
         )
         if not all(synthetic) and (case.inverse.estimate_error or needed):
             model_error = PredictionError(blind, session, system, inversion.misfit.terms)
-        converged = inversion.run(state, history, case.solver.tolerance, model_error)
-        if state.restart.direct:
-            report.notes.append("The direct method took over, as policy iteration did not settle.")
+        if inversion.plan.parameters and not history.records:
+            start_from_the_best(blind, session, inversion, state)
+        stop = inversion.run(state, history, case.solver.tolerance, model_error)
+        converged = stop is Stop.CONVERGED
+        report_optima(state, report)
+        if state.restart.gauss_newton:
+            report.notes.append("Gauss–Newton took over, as policy iteration did not settle.")
 
         report.figures |= {
             "method": inversion.plan.method,
@@ -65,21 +71,21 @@ def invert_problem(problem: Problem, session: Session) -> Solution:
         if converged:
             diagnostics.assess()
         inversion.center(state)
-        complete(system, state, converged)
+        complete(system, state, stop)
         if converged:
             diagnostics.report(session)
         with clock.paused():
-            if not history.trouble:
-                fields = Fields(state.obstacle, *state.fields())
+            if not history.breakdown:
+                fields = state.fields
                 report_fit(report, system, inversion.misfit.terms, blind.data, fields, converged)
             if truth is not None:
-                _score(system, truth, inversion.setting.level_is_free, report.figures, state)
+                _score(system, truth, inversion.experiment.level_is_free, report.figures, state)
                 report.fields["true_obstacle"] = _beside(
-                    system, truth, state.obstacle, inversion.setting.level_is_free
+                    system, truth, state.obstacle, inversion.experiment.level_is_free
                 )
             if iterates:
                 report.fields["iterates"] = iterates
-        return report.finish(system, state, history, converged)
+        return report.finish(system, state, history, stop)
 
 
 def prepare(problem: Problem, session: Session, system: System) -> tuple[Problem, Obstacle | None]:
@@ -102,13 +108,13 @@ def _notes(inversion: Inversion, synthetic: bool) -> list[str]:
             "The data are synthetic, from the same grid. Discretisation errors cancel, so "
             "the error in b is far smaller than with data from anywhere else.",
         )
-    if inversion.centred:
+    if inversion.experiment.centred:
         bounded = ", or as close to that as the bounds allow" * inversion.unknowns.bounds.any
         notes.append(
             f"The data fix b only up to a constant, so it is given with mean zero{bounded}."
         )
-    elif inversion.setting.level_is_free:
-        notes.append("The data fix b only up to a constant, so its level is the prior's.")
+    elif inversion.experiment.level_is_free:
+        notes.append("The data fix b only up to a constant, so its level is a convention.")
     return notes
 
 

@@ -1,13 +1,18 @@
-"""Other discretisations of a problem, from which Richardson's rule gives the error of its own."""
+"""Other discretisations of a problem: for Richardson's rule, and for rough fits."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from femfg.case.case import data_faults
+from femfg.case.domain import Domain
+from femfg.case.game import constants
 from femfg.case.triangulation import Triangulation
 from femfg.data.problem import Problem
 from femfg.fem.time_grid import SCHEMES
+
+_FEWEST_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -20,9 +25,36 @@ class Other:
 
 
 def other_grids(problem: Problem) -> list[Other]:
-    """One changes the space, the next the steps as well, so the two errors can be told apart."""
-    first = _other_space(problem)
-    return [first] if problem.case.time.stationary else [first, _other_steps(first.problem)]
+    """The second changes both space and steps, so the two errors can be told apart."""
+    in_space = _other_space(problem)
+    if problem.case.time.stationary:
+        return [in_space]
+    if in_space.factor < 0:  # A finer space is costly, so it gets the other steps alone.
+        in_time = _other_steps(problem)
+        return [in_time, _other_space(in_time.problem)]
+    return [in_space, _other_steps(in_space.problem)]
+
+
+def coarse_grids(problem: Problem) -> Iterator[Problem]:
+    """Cheap stand-ins for a problem, the coarsest first. The last is the problem itself."""
+    case, domain, time = problem.case, problem.domain, problem.case.time
+    if time.steps and time.steps > _FEWEST_STEPS:
+        time = time.replace(steps=max(time.steps // 3, _FEWEST_STEPS))
+    if not any(data_faults(case.data, time)):
+        case = replace(case, time=time)
+    if isinstance(domain.cells, tuple):
+        cells = tuple(count // 2 if count >= 12 else count for count in domain.cells)
+        yield replace(problem, case=case, domain=replace(domain, cells=cells))
+    elif case.space.polygon is not None:
+        from femfg.mesh.polygon import mesh_polygon
+
+        size = f"2*({case.space.cell_size})"
+        mesh = mesh_polygon(case.space.polygon, size, constants(case.game))
+        yield replace(problem, case=case, domain=Domain.meshed(mesh))
+    elif case.space.degree > 2:
+        yield replace(problem, case=replace(case, space=case.space.replace(degree=2)))
+    yield replace(problem, case=case)
+    yield problem
 
 
 def _other_space(problem: Problem) -> Other:

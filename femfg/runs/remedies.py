@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from femfg.case.case import Case
+from femfg.errors import Stop
 from femfg.game.balance import Balance
 from femfg.game.system import System
 from femfg.runtime import parallel
-from femfg.solvers.state import History, State
+from femfg.solvers.history import History
+from femfg.solvers.state import State
 
 #: A density below this fraction of its maximum is significantly negative.
 _NEGATIVE = 1e-3
@@ -17,27 +19,29 @@ _PECLET = 2.0
 _UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
 
 
-def failure(case: Case, system: System, state: State, history: History, direct: bool) -> str:
+def failure(case: Case, system: System, state: State, history: History, stop: Stop) -> str:
     records = history.records
     changes = [record["change"] for record in records if record["change"] is not None]
-    if not direct:
+    if history.last("diffusion"):  # The iteration was on the policy, whose change has units.
         changes = [change / system.scales.policy for change in changes]
     text = f"Not converged after {len(records)} iterations: "
-    if history.trouble or not changes:
-        text += f"{history.trouble}."
+    if history.breakdown:
+        text += f"{history.breakdown}."
+    elif stop is Stop.NO_DESCENT or not changes:
+        text += "no step lowered the objective."
     else:
         text += (
             f"the last change was {changes[-1]:.2g}, for a tolerance of {case.solver.tolerance:g}."
         )
-    if history.stalled:
+    if stop is not Stop.ITERATION_LIMIT:
         text += " The iteration was stopped, because it had stalled."
-    if records and "continuation" in records[-1]:
-        text += f" The continuation was at ε = {records[-1]['diffusion']:.3g}."
-    return f"{text} {next(_remedies(case, system, state, history, changes))}"
+    if history.last("continuation"):
+        text += f" The continuation was at ε = {history.last('diffusion'):.3g}."
+    return f"{text} {next(_remedies(case, system, state, history, stop))}"
 
 
 def _remedies(
-    case: Case, system: System, state: State, history: History, changes: list[float]
+    case: Case, system: System, state: State, history: History, stop: Stop
 ) -> Iterator[str]:
     """The likeliest first."""
     if _singular_coupling(system):
@@ -46,34 +50,44 @@ def _remedies(
             "somewhere. Add a small constant to m in game.coupling, as in log(m + 1e-3), or to "
             "game.initial_density."
         )
-    if case.solver.acceleration == "none":
+    if case.solver.acceleration == "none" and case.solver.method != "newton":
         yield "The plain iteration may diverge: turn solver.acceleration on."
-    recent, continued = changes[-10:], any("continuation" in r for r in history.records[-50:])
-    falling = len(recent) < 10 or recent[-1] < recent[0] / 2
-    if falling and not (history.stalled or history.trouble or continued):
-        yield "It was still converging: raise solver.max_iterations."
-    if changes and min(changes[-20:]) < 1e-11 * changes[0]:
+    if stop is Stop.ROUND_OFF:
         yield "The change is as small as round-off allows: raise solver.tolerance."
+    if stop is Stop.ITERATION_LIMIT and _advancing(history):
+        yield "It was still converging: raise solver.max_iterations."
+    if case.solver.method == "policy" and (system.congested or not case.data):
+        yield "Policy iteration cannot solve a queue: remove solver.method."
+    if case.data and case.inverse.method in ("policy", "direct"):
+        yield 'Gauss–Newton is the surer method: set inverse.method = "gauss-newton".'
     if not system.calculus.lumped and (peclet := _peclet(system, state)) > _PECLET:
         yield (
             f"The mesh is too coarse for this ε: the cell Péclet number |q|h/2ε reaches about "
             f"{peclet:.2g}. Refine it by that factor, raise game.diffusion, or {_UPWIND}."
         )
-    if "not finite" not in (history.trouble or "") and _falling_coupling(
-        system, 0.0, 10 * system.scales.density
-    ):
+    if stop is not Stop.NOT_FINITE and _falling_coupling(system, 0.0, 10 * system.scales.density):
         yield "The coupling falls with the density, so the game may have no stable equilibrium."
-    if "line search" in (history.trouble or "") or (case.data and not history.trouble):
+    if case.data and not history.breakdown:
         yield (
             "The data may not fit this game. Check their units, time and mass, state their noise, "
             "and check that the game itself converges with femfg solve."
         )
-    if history.trouble:
+    if history.breakdown:
         yield (
             "Check that the coupling and the Hamiltonian are finite for all densities, or refine "
             "space.cells and time.steps."
         )
     yield "The coupling may be too strong for this ε. Refine space.cells and time.steps."
+
+
+def _advancing(history: History) -> bool:
+    """Gauss–Newton and Newton stop by themselves when they make no headway."""
+    if history.last("objective") is not None or history.last("method") == "newton":
+        return True
+    changes = [record["change"] or np.inf for record in history.records[-10:]]
+    continued = any("continuation" in record for record in history.records[-50:])
+    falling = len(changes) < 10 or changes[-1] < changes[0] / 2
+    return falling and not (continued or history.breakdown)
 
 
 def density_warnings(system: System, balance: Balance) -> Iterator[str]:
@@ -95,7 +109,7 @@ def _falling_coupling(system: System, lowest: float, highest: float) -> float | 
     """A density in this range at which F falls."""
     noise = 1e-12 * system.scales.cost / system.scales.density
     for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8):
-        slopes = np.array(system.linearization.coupling_slopes(np.full(system.space.size, m)))
+        slopes = np.array(system.derivatives.coupling_slopes(np.full(system.space.size, m)))
         if parallel.anywhere(system.comm, slopes < -noise):
             return float(m)
     return None

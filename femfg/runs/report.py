@@ -1,5 +1,6 @@
 """From the last iterate of a run to a `Solution`, with the checks that every result gets."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.problem import Problem
-from femfg.errors import BreakdownError, NotConvergedError
+from femfg.errors import BreakdownError, NotConvergedError, Stop
 from femfg.fem.time_grid import SCHEMES, Trajectory
 from femfg.game.balance import balance
 from femfg.game.obstacle import Obstacle
@@ -18,7 +19,8 @@ from femfg.runs import remedies
 from femfg.runtime import clock, options, parallel
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
-from femfg.solvers.state import History, State
+from femfg.solvers.history import History
+from femfg.solvers.state import State
 
 #: A larger error in the mass is the linear solvers', and one more sweep removes it.
 _MASS_ERROR = 1e-10
@@ -35,16 +37,16 @@ class Report:
         self.tracks: list[TrackFit] = []
         self.warnings, self.notes = list(problem.warnings), list(problem.notes)
 
-    def finish(self, system: System, state: State, history: History, converged: bool) -> Solution:
+    def finish(self, system: System, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
         case, space, grid = self._problem.case, system.space, system.grid
-        seconds, (value, density) = clock.now() - self._start, state.fields()
+        seconds, converged = clock.now() - self._start, stop is Stop.CONVERGED
+        value, density = state.fields.value, state.fields.density
         moments = map(grid.node_at, self._problem.moments())
         kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
         kept = kept[:1] if grid.stationary else kept
         times, mass = grid.times[kept], balance(system, density)
-        direct = self.figures.get("method") == "direct"
-        failure = None if converged else remedies.failure(case, system, state, history, direct)
+        failure = None if converged else remedies.failure(case, system, state, history, stop)
         self._remark(system)
         if converged:
             self.warnings += remedies.density_warnings(system, mass)
@@ -52,6 +54,7 @@ class Report:
         summary = {
             "format_version": FORMAT_VERSION,
             "converged": converged,
+            "stop": stop.value,
             "iterations": len(history.records),
             "seconds": seconds,
             "dofs": space.dofs,
@@ -61,8 +64,8 @@ class Report:
             "population": mass.population[kept].tolist(),
             "mass_error": mass.error,
             "min_density": mass.lowest,
-            "pde_solves": system.sweeps.count,
-            "krylov_iterations": system.sweeps.solver.iterations,
+            "pde_solves": system.work.sweeps,
+            "krylov_iterations": system.work.krylov_iterations,
             **({"stationary": True} if grid.stationary else {}),
             **({"ergodic_constant": _ergodic_constant(system, state)} if system.ergodic else {}),
             **self.figures,
@@ -103,14 +106,19 @@ class Report:
             )
 
 
-def complete(system: System, state: State, converged: bool) -> None:
-    """Make the last iterate fit to be reported."""
+def complete(system: System, state: State, stop: Stop) -> None:
+    """Make the last iterate fit to be reported, and freeze the sweeps at its policy."""
+    system.assign(state.parameters)
+    frozen = np.shares_memory(system.sweeps.policy.w, state.policy)  # False without any nodes.
+    if not parallel.anywhere(system.comm, np.array(frozen)):
+        with suppress(BreakdownError):  # A failed run's policy need not move any crowd.
+            system.sweeps.freeze(system.policy(state.policy))
     if state.value is None or state.density is None:
         # No iteration was completed, so the start is all there is.
         m0, w = system.initial.field, system.policy(state.policy).w
         state.density = Trajectory(system.grid, np.tile(m0, (len(w), 1)), m0, backward=False)
         state.value = Trajectory(system.grid, w, w[-1], backward=True)
-    elif converged and (
+    elif stop is Stop.CONVERGED and (
         system.calculus.lumped or balance(system, state.density).error > _MASS_ERROR
     ):
         # Mass and positivity hold as well as the linear solves do.
@@ -132,15 +140,15 @@ class _Velocities:
 
 def _ergodic_constant(system: System, state: State) -> float:
     """λ is the mean of the running cost L + F + b over the crowd."""
-    (m,) = state.fields()[1].stages
+    (m,) = state.fields.density.stages
     cost = system.step_source(slice(1), m[None])[0] + system.load(state.obstacle).at(0.0)
     return parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
 
 
 def _terminal_rate(system: System, state: State) -> Array:
-    (value, density), obstacle = state.fields(), state.obstacle.at(system.grid.horizon)
+    fields, obstacle = state.fields, state.obstacle.at(system.grid.horizon)
     try:
-        return system.terminal_rate(obstacle, value.start, density[-1])
+        return system.terminal_rate(obstacle, fields.value.start, fields.density[-1])
     except BreakdownError:  # The last iterate of a failed run need not have one.
         return np.full_like(obstacle, np.nan)
 

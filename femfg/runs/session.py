@@ -20,7 +20,8 @@ from femfg.results.checkpoints import Checkpoints
 from femfg.runs.budget import check_size
 from femfg.runtime import clock, options
 from femfg.runtime.parallel import Comm
-from femfg.solvers.state import History, Listener, Record, State, mention_iteration
+from femfg.solvers.history import History, Listener, Record, mention_iteration
+from femfg.solvers.state import State
 
 _THREADS = ThreadpoolController()
 #: With so many unknowns on a rank, building the mesh takes seconds.

@@ -1,3 +1,3 @@
-"""Policy iteration and what makes it converge."""
+"""Solving the game: policy iteration, Newton's method, and continuation in ε."""
 
 import femfg.runtime  # noqa: F401 (starts MPI and PETSc before DOLFINx is imported)

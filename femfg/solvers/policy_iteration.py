@@ -1,18 +1,20 @@
 """Policy iteration: sections 2.2 and 3.2 of the paper, which differ in step (ii) alone."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
-
-from femfg.arrays import Array
+from femfg.errors import BreakdownError, Stop
 from femfg.fem.time_grid import Trajectory
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
 from femfg.game.system import System
-from femfg.runtime.parallel import anywhere
 from femfg.solvers.anderson import Anderson
+from femfg.solvers.continuation import FINAL, RAISE, continuation
+from femfg.solvers.history import History
 from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal, diffusion_record, shortfall
 
 
 @dataclass(frozen=True)
@@ -20,32 +22,18 @@ class Evaluation:
     """What step (ii) finds for one policy."""
 
     obstacle: Obstacle
-    parameters: dict[str, float]
     value: Trajectory
     #: False if an inner solver gave up, so that a small change of policy proves nothing.
     settled: bool = True
-    #: True if the unknowns were let go only part of the way, so that no fixed point is near.
-    cut_short: bool = False
-    #: If u is not linear in the unknowns, they are part of the fixed point, and are mixed with it.
-    passengers: "Passengers | None" = None
 
 
-@dataclass(frozen=True)
-class Passengers:
-    """The unknowns before and after step (ii), as rows in the unit of u, and the way back."""
-
-    before: Array
-    after: Array
-    unpack: Callable[[Array], tuple[Obstacle, dict[str, float]]]
-
-
-#: Takes the last obstacle and parameters, and the density.
-type StepTwo = Callable[[Obstacle, dict[str, float], Trajectory], Evaluation]
+#: Takes the last obstacle, and the density.
+type StepTwo = Callable[[Obstacle, Trajectory], Evaluation]
 
 
 def known_obstacle(system: System) -> StepTwo:
     """Step (ii) of the forward problem."""
-    return lambda b, parameters, density: Evaluation(b, parameters, system.hjb(b, density))
+    return lambda obstacle, density: Evaluation(obstacle, system.hjb(obstacle, density))
 
 
 def policy_iteration(
@@ -57,28 +45,113 @@ def policy_iteration(
     """
     guess = system.blank() if state.density is None else state.density.stages
     # Sweeps improve a guess a little. Without one, a policy that is already good needs more.
-    resumed = state.density is None and anywhere(system.comm, system.policy(state.policy).w)
+    resumed = state.density is None and system.is_moving(state.policy)
     reduction = 1e-9 if resumed else REDUCTION
+    system.assign(state.parameters)
     while True:
-        system.assign(state.parameters)
         system.sweeps.freeze(system.policy(state.policy), raised)
 
         # (i) The density under the policy q(k).
         density, reduction = system.fokker_planck(guess, reduction), REDUCTION
 
-        # (ii) The value of that policy; in an inversion, also the unknowns that fit the data.
-        found = step_two(state.obstacle, state.parameters, density)
-        state.obstacle, state.parameters = found.obstacle, found.parameters
-        state.value, state.density = found.value, density
+        # (ii) The value of that policy; in an inversion, also the obstacle that fits the data.
+        found = step_two(state.obstacle, density)
+        state.obstacle, state.value, state.density = found.obstacle, found.value, density
 
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
         response = system.iterate(found.value.stages, density.stages)
         yield system.policy_distance(response, state.policy), found
-        if found.cut_short:
-            mixing.forget()
-        if (extra := found.passengers) is None:
-            state.policy = mixing.next(state.policy, response)
+        state.policy = mixing.next(state.policy, response)
+
+
+@dataclass(frozen=True)
+class AndersonSettings:
+    depth: int
+    damping: float
+    #: Give up when the change has not halved in this many iterations,
+    patience: float
+    #: or exceeds its smallest value by this factor.
+    blow_up: float
+
+    def hopeless(self, changes: list[float]) -> bool:
+        # The first iterations from q = 0 overshoot even when all goes well.
+        if len(changes) > 3 and changes[-1] > self.blow_up * min(changes[2:]):
+            return True
+        if len(changes) <= self.patience + 1:
+            return False
+        recent = int(self.patience)
+        return min(changes[-recent:]) > 0.5 * min(changes[1:-recent])
+
+
+PLAIN = AndersonSettings(depth=0, damping=1.0, patience=math.inf, blow_up=math.inf)
+ACCELERATED = AndersonSettings(depth=5, damping=1.0, patience=8, blow_up=10.0)
+DAMPED = AndersonSettings(depth=50, damping=0.1, patience=50, blow_up=100.0)
+#: For finding an ε from which to start, where a failure costs nothing but time.
+SEARCHING = AndersonSettings(depth=20, damping=0.3, patience=10, blow_up=10.0)
+#: What a deep Anderson history may take on each rank.
+_HISTORY_BYTES = 2e9
+
+
+@dataclass
+class PolicyIteration:
+    """Drives forward and inverse runs alike."""
+
+    system: System
+    step_two: StepTwo
+    state: State
+    history: History
+    accelerate: bool = True
+    #: Whether to go on if acceleration fails. Without it, the caller has a better method for that.
+    persistent: bool = True
+
+    def converge(self, goal: Goal) -> Stop:
+        """Accelerated; if that fails, damped; and far from a solution, with continuation in ε."""
+        restart, own = self.state.restart, self.system.diffusion
+        if not (self.accelerate and self.persistent):
+            return self.attempt(ACCELERATED if self.accelerate else PLAIN, goal)
+        if not restart.cautious:
+            if (stop := self.attempt(ACCELERATED, goal)) in FINAL:
+                return stop
+            restart.cautious = True
+            restart.diffusion = None if stop is Stop.STALLED else RAISE * own
+        near = restart.diffusion is None
+        if near and (stop := self.attempt(DAMPED, goal)) in (*FINAL, Stop.STALLED):
+            return stop
+        return continuation(partial(self._stage, goal, []), own, RAISE * own, restart)
+
+    def attempt(self, settings: AndersonSettings, goal: Goal, raised: float | None = None) -> Stop:
+        """If it fails far from a solution, the state goes back to where it was."""
+        system, state, history = self.system, self.state, self.history
+        start, changes = (state.policy, state.obstacle), list[float]()
+        share = 8 * len(state.policy) * system.space.dofs / system.comm.size
+        depth = min(settings.depth, max(ACCELERATED.depth, int(_HISTORY_BYTES / share)))
+        mixing = Anderson(system.comm, depth, settings.damping)
+        steps = policy_iteration(system, self.step_two, state, raised, mixing)
+        while not history.exhausted:
+            try:
+                change, found = next(steps)
+                if not math.isfinite(change):
+                    raise BreakdownError(Stop.NOT_FINITE, "the policy is not finite")
+            except BreakdownError as error:
+                stop = history.broke_down(state, error, **diffusion_record(system, raised))
+                break
+            history.record(state, change=change, **diffusion_record(system, raised))
+            changes.append(change)
+            if (
+                goal.met(system, changes, state.policy, found.value.stages, raised)
+                and found.settled
+            ):
+                return Stop.CONVERGED
+            if settings.hopeless(changes):
+                stop = shortfall(system, change, state.policy)
+                break
         else:
-            mixed = mixing.next(np.r_[state.policy, extra.before], np.r_[response, extra.after])
-            state.policy, rows = np.split(mixed, [len(response)])
-            state.obstacle, state.parameters = extra.unpack(rows)
+            return Stop.ITERATION_LIMIT
+        if stop not in (Stop.STALLED, Stop.ROUND_OFF) and settings is not PLAIN:
+            (state.policy, state.obstacle), state.density, state.value = start, None, None
+        return stop
+
+    def _stage(self, goal: Goal, earlier: list[Stop], raised: float | None) -> Stop:
+        searching = raised and Stop.CONVERGED not in earlier
+        earlier.append(self.attempt(SEARCHING if searching else DAMPED, goal, raised))
+        return earlier[-1]

@@ -1,14 +1,13 @@
-"""What an iteration carries along, and its record."""
+"""What an iteration carries along."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from femfg.activity import mention
 from femfg.arrays import Array
 from femfg.fem.time_grid import Trajectory
+from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
-from femfg.runtime import clock
+from femfg.game.system import System
 
 
 @dataclass
@@ -17,14 +16,16 @@ class RestartState:
 
     #: The ε of a continuation, while it is above the game's own.
     diffusion: float | None = None
-    #: Whether the undamped iteration has failed.
+    #: Whether accelerated policy iteration has failed.
     cautious: bool = False
-    #: Whether the direct method has taken over from the policy method.
-    direct: bool = False
+    #: Whether Gauss–Newton has taken over from the inverse policy iteration.
+    gauss_newton: bool = False
     #: The trials of a search for γ.
     curve: list[Any] = field(default_factory=list)
-    #: What the evidence has chosen so far: the prior, and the noise of each block.
+    #: What the marginal likelihood has chosen so far: the prior, and the noise of each block.
     choice: dict[str, Any] | None = None
+    #: The other optima that starts on a coarse grid have led to.
+    optima: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass
@@ -40,10 +41,11 @@ class State:
     density: Trajectory | None = None
     value: Trajectory | None = None
 
-    def fields(self) -> tuple[Trajectory, Trajectory]:
-        """u and m of the last completed iteration."""
+    @property
+    def fields(self) -> Fields:
+        """Those of the last completed iteration."""
         assert self.value is not None and self.density is not None
-        return self.value, self.density
+        return Fields(self.obstacle, self.value, self.density, self.parameters)
 
     def adopt(self, solved: "State") -> None:
         """Take over the solution of another iteration, and how it had to be found."""
@@ -52,54 +54,11 @@ class State:
             solved.obstacle,
             solved.parameters,
         )
-        self.value, self.density = solved.fields()
-        self.restart.diffusion, self.restart.cautious = (
-            solved.restart.diffusion,
-            solved.restart.cautious,
-        )
+        self.value, self.density = solved.value, solved.density
+        self.restart.diffusion, self.restart.cautious = None, solved.restart.cautious
 
-
-type Record = dict[str, Any]
-type Listener = Callable[[Record, State], None]
-
-
-def mention_iteration(record: Record, state: State) -> None:
-    """The listener of a solve that only serves another."""
-    mention(
-        f"Solving the game: iteration {record['iteration']}, change {record['change'] or 0:.2e}"
-    )
-
-
-class History:
-    """Counts the iterations of a run against its limit, and tells listeners of each."""
-
-    def __init__(
-        self, limit: int, listeners: Sequence[Listener] = (), history: Sequence[Record] = ()
-    ) -> None:
-        self.records = list(history)
-        self._limit, self._listeners = len(history) + limit, listeners
-        self._start = clock.now() - (history[-1]["seconds"] if history else 0.0)
-        #: Figures that go into every record until they are changed.
-        self.context: Record = {}
-        #: The last failure, if the iteration has not got past it.
-        self.trouble: str | None = None
-        #: Whether the run was given up before its limit, because it made no headway.
-        self.stalled = False
-
-    @property
-    def exhausted(self) -> bool:
-        return self.stalled or len(self.records) >= self._limit
-
-    @property
-    def diverging(self) -> bool:
-        """Whether the current iterate is worse than none."""
-        if not self.records:
-            return True
-        first, last = self.records[0]["change"], self.records[-1]["change"]
-        return first is None or last is None or last > 2 * first
-
-    def record(self, state: State, **figures: Any) -> None:
-        number, seconds = len(self.records) + 1, clock.now() - self._start
-        self.records.append({"iteration": number, **figures, **self.context, "seconds": seconds})
-        for listener in self._listeners:
-            listener(self.records[-1], state)
+    def move_to(self, system: System, fields: Fields) -> None:
+        """Take these fields, and the policy that is the best response to them."""
+        self.obstacle, self.parameters = fields.obstacle, fields.parameters
+        self.value, self.density = fields.value, fields.density
+        self.policy = system.iterate(fields.value.stages, fields.density.stages)

@@ -48,7 +48,7 @@ def test_resuming_is_advised_only_if_the_folder_has_a_checkpoint_of_this_case(ca
         """What a run says if a signal comes during an iteration that is not worth saving."""
         words = [word for setting in settings for word in ("--set", setting)]
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("femfg.solvers.state.History.diverging", True)
+            patch.setattr("femfg.solvers.history.History.diverging", True)
             patch.setattr(Progress, "iteration", lambda *_: signal.raise_signal(signal.SIGUSR1))
             assert main([*command, *words]) == 1
         return capsys.readouterr().err.splitlines()[-1]

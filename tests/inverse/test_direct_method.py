@@ -4,7 +4,7 @@ import pytest
 import femfg
 from benchmarks.games import REFERENCE, example, invert, noisy, reference
 from femfg import Data, Inverse, Space
-from femfg.errors import BreakdownError
+from femfg.errors import BreakdownError, Stop
 from tests.support import GAME, SMALL, grid, relative
 
 SPACE, TIME = SMALL
@@ -59,7 +59,7 @@ def test_the_upwind_scheme_has_an_exact_gradient():
 def test_the_taylor_test_sees_a_wrong_gradient(monkeypatch):
     from femfg.game.linearization import Linearization
 
-    monkeypatch.setattr(Linearization, "cost_wrt_density", lambda self, u, m, lam, time: 0 * m)
+    monkeypatch.setattr(Linearization, "_cost", lambda self, steps, x, transpose=False: 0 * x)
     assert femfg.taylor_test(GAME, SPACE, TIME, KINDS["density"])[-1] < 1.5
 
 
@@ -79,9 +79,9 @@ def test_densities_alone_give_the_mean_free_obstacle():
     ]
     solution = invert(reference("hills2d"), data, estimate_error=False)
     summary = solution.summary
-    assert summary["method"] == "direct" and summary["obstacle_error"] < 0.02
+    assert summary["method"] == "gauss-newton" and summary["obstacle_error"] < 0.02
     assert abs(solution.sample("obstacle", grid(60, 60)).mean()) < 1e-4
-    assert "direct method" in summary["notes"][0] and "mean zero" in summary["notes"][1]
+    assert "mean zero" in summary["notes"][0]
 
 
 def test_the_value_is_shifted_with_the_obstacle():
@@ -120,19 +120,22 @@ def test_the_bounded_optimum_fits_better_than_the_clipped_truth():
     assert relative(readings(found)[0], density) < 0.8 * relative(readings(clipped)[0], density)
 
 
-def test_a_failed_forward_solve_shortens_the_step(monkeypatch):
-    from femfg.inverse.direct_method import ReducedMisfit
+@pytest.mark.parametrize("method", ["direct", "gauss-newton"])
+def test_a_failed_forward_solve_shortens_the_step(method, monkeypatch):
+    from femfg.inverse.experiment import Experiment
 
-    solve, refused = ReducedMisfit.solve, []
+    solve, refused = Experiment.solve, []
 
-    def fragile(self, obstacle, near, *arguments):
-        if np.abs(obstacle - near.obstacle.rows).max() > 0.4:
-            refused.append(obstacle)
-            raise BreakdownError("too far")
-        return solve(self, obstacle, near, *arguments)
+    def fragile(self, x, start, *arguments, **keys):
+        if np.abs(x - solved[-1]).max() > 0.4:
+            refused.append(x)
+            raise BreakdownError(Stop.DIVERGED, "too far")
+        solved.append(x)
+        return solve(self, x, start, *arguments, **keys)
 
-    monkeypatch.setattr(ReducedMisfit, "solve", fragile)
-    solution = femfg.invert(GAME, *SMALL, KINDS["value"], inverse=Inverse(method="direct"))
+    solved = [0.0]
+    monkeypatch.setattr(Experiment, "solve", fragile)
+    solution = femfg.invert(GAME, *SMALL, KINDS["value"], inverse=Inverse(method=method))
     assert refused and solution.summary["obstacle_error"] < 1e-4
 
 

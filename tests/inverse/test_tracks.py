@@ -52,33 +52,66 @@ def test_the_obstacle_lies_within_its_stated_error(seed):
     assert solution.summary["warnings"] == []
 
 
-@pytest.mark.parametrize("method", [None, "policy"])
-def test_the_direct_method_takes_over_from_a_policy_iteration_that_wanders(method, monkeypatch):
-    """From the second stage on, step (ii) is made to have no fixed point."""
+@pytest.fixture(params=[0.1, 1e-4])
+def wandering(request, monkeypatch):
+    """Step (ii) is made to have no fixed point."""
     from femfg.inverse.policy_iteration import LeastSquares
 
-    stages, step_two, random = [], LeastSquares.__call__, np.random.default_rng(0)
+    step_two, random = LeastSquares.__call__, np.random.default_rng(0)
 
-    def wandering(self, *arguments):
+    def perturbed(self, *arguments):
         found = step_two(self, *arguments)
-        stages.extend({self} - set(stages))
         # A draw for each step: a single one comes near zero now and then, and looks like progress.
         draws = random.standard_normal((len(found.value.stages), 1))
-        found.value.stages[:] *= 1 + 0.1 * (len(stages) > 1) * draws
+        found.value.stages[:] *= 1 + request.param * draws
         return found
 
-    monkeypatch.setattr(LeastSquares, "__call__", wandering)
-    game = GAME.replace(parameters={"eps": Parameter(guess=0.2)}, diffusion="eps")
-    arguments = game, *GRIDS, Data(kind="tracks", values=Tracks(*simulated(0)))
-    settings = {"inverse": femfg.Inverse(method=method), "solver": femfg.Solver(max_iterations=150)}
-    if method:
-        with pytest.raises(femfg.NotConvergedError):
-            femfg.invert(*arguments, **settings)
-        return
-    summary = (solution := femfg.invert(*arguments, **settings)).summary
-    assert summary["method"] == "direct" and "took over" in " ".join(summary["notes"])
+    monkeypatch.setattr(LeastSquares, "__call__", perturbed)
+
+
+def test_gauss_newton_takes_over_from_a_policy_iteration_that_wanders(wandering):
+    summary = (solution := invert(simulated(0))).summary
+    assert summary["method"] == "gauss-newton" and "took over" in " ".join(summary["notes"])
     assert not any("continuation" in record for record in summary["history"])
     assert error(solution) < 3 * summary["stated_error"] < 0.6
+
+
+def test_a_method_that_the_case_names_is_never_changed(wandering):
+    data = Data(kind="tracks", values=Tracks(*simulated(0)))
+    settings = {
+        "inverse": femfg.Inverse(method="policy"),
+        "solver": femfg.Solver(max_iterations=80),
+    }
+    with pytest.raises(femfg.NotConvergedError) as caught:
+        femfg.invert(GAME, *GRIDS, data, **settings)
+    assert caught.value.solution.summary["method"] == "policy"
+
+
+@pytest.mark.parametrize("positions", [3, 5, 8, 40])
+def test_smooth_tracks_are_not_brownian_however_short(positions):
+    from femfg.case.domain import Domain
+    from femfg.inverse.observations.steps import take_steps
+
+    random, times = np.random.default_rng(0), 0.02 * np.arange(positions)
+    start, speed, bend = random.standard_normal((3, 200, 1))
+    smooth = start + speed * times + bend * times**2
+    rough = start + 0.01 * random.standard_normal(smooth.shape).cumsum(axis=1)
+    ids, line = np.repeat(np.arange(200), positions), Domain.box(Space(cells=4, periodic=False))
+    for points, brownian in ((smooth, False), (rough, positions > 3)):
+        tracks = Tracks(ids, np.tile(times, 200), points.reshape(-1, 1))
+        assert take_steps(tracks, line, None)[1] is brownian
+
+
+def test_the_first_crowd_comes_from_every_block_of_tracks():
+    ids, times, points = simulated(0)
+    left = np.isin(ids, ids[(times == 0) & (points[:, 0] < 0.3)])
+    blocks = [
+        Data(kind="tracks", values=Tracks(ids[s], times[s], points[s])) for s in (left, ~left)
+    ]
+    game = Game(diffusion=0.1, coupling=f"m/{AGENTS}", terminal_cost=0)
+    found = femfg.invert(game, *GRIDS, blocks)
+    assert found.summary["population"][0] == pytest.approx(AGENTS)
+    assert found.sample("density", [0.15, 0.65], 0.0) == pytest.approx([AGENTS] * 2, rel=0.2)
 
 
 def test_the_diffusion_is_recovered_with_the_obstacle():

@@ -4,6 +4,7 @@ import gc
 import json
 import resource
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 import femfg
 from benchmarks import agents, fourier
 from benchmarks.games import invert, noisy
+from benchmarks.queues import LAWS, gates
 from femfg import Data, Inverse, Space, Time
 from femfg.runtime.parallel import WORLD
 from tests.support import DATA, GAME, MESHES, SMALL, grid
@@ -83,6 +85,18 @@ def crowd(folder):
     }
 
 
+def queue(folder):
+    """Newton's method, on so many steps that MPI could not keep the factors of them all."""
+    gate = gates()["1.4 m wide, 4 m long"]
+    small = replace(gate, space=gate.space.replace(cell_size=1.0), people=40, start="0 < y < 3")
+    found = {}
+    for steps in (20, 300):
+        solved = small.empty(LAWS["exponential"], steps)
+        assert solved.summary["history"][-1]["method"] == "newton"
+        found[f"{steps} steps"] = solved.sample("density", [[0, 0.5], [0, -1]], 10.0).tolist()
+    return found
+
+
 def plaza(folder):
     solution = femfg.solve(PLANE, Space(mesh=MESHES / "plaza.msh", degree=1), SHORT)
     solution.save(folder / "plaza")
@@ -150,10 +164,10 @@ def many(folder):
 def failing(folder):
     """The command, with a fault inside a TAO callback on the last rank alone."""
     from femfg.cli.main import main
-    from femfg.inverse.misfit import Misfit
+    from femfg.inverse.misfit import LocalMisfit
 
     if WORLD.rank == WORLD.size - 1:
-        Misfit.curvature = lambda *_: 1 / 0
+        LocalMisfit.curvature = lambda *_, **__: 1 / 0
     sys.exit(main(["invert", str(folder / "case.toml"), "-o", str(folder / "out")]))
 
 

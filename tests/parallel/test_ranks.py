@@ -37,6 +37,10 @@ def test_doors_tracks_and_parameters_are_the_same_on_two_ranks(tmp_path):
     assert_same(job("crowd", tmp_path, 2), job("crowd", tmp_path, 1))
 
 
+def test_a_queue_is_the_same_on_two_ranks(tmp_path):
+    assert_same(job("queue", tmp_path, 2), job("queue", tmp_path, 1))
+
+
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 

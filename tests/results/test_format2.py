@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import femfg
+from benchmarks.games import solve
 from femfg.cli.main import main
 from tests.support import DATA
 
@@ -40,6 +41,8 @@ def test_a_room_keeps_its_doors_and_tracks():
 def test_a_checkpoint_resumes(tmp_path, capsys):
     shutil.copytree(FORMAT2 / "stopped", tmp_path, dirs_exist_ok=True)
     assert main(["solve", str(tmp_path / "case.toml"), "-o", str(tmp_path), "--resume"]) == 0
-    history = femfg.load(tmp_path).summary["history"]
+    resumed, fresh = femfg.load(tmp_path), solve(femfg.read_case(tmp_path / "case.toml"))
     assert "Resuming after iteration 6" in capsys.readouterr().err
-    assert history[6]["change"] < history[4]["change"]
+    # That release upwinded in another way, so its iterate is off by the error of these six cells.
+    assert resumed.summary["history"][6]["change"] < 0.1 * fresh.summary["history"][0]["change"]
+    assert resumed.summary["population"] == pytest.approx(fresh.summary["population"], rel=1e-6)

@@ -18,25 +18,32 @@ STEEP = GAME.replace(diffusion=1e-3, obstacle="100*sin(2*pi*x + 0.3)")
 
 
 @pytest.mark.parametrize(
-    ("case", "tolerance", "cause"),
+    ("case", "tolerance", "cause", "stop"),
     [
-        ((EMPTY, Space(cells=40), Time(horizon=1, steps=50)), 1e-8, "not finite at m = 0"),
-        ((STEEP, *SMALL), 1e-8, "mesh is too coarse for this ε"),
-        ((GAME, *SMALL), 1e-20, "as small as round-off allows"),
+        (
+            (EMPTY, Space(cells=40), Time(horizon=1, steps=50)),
+            1e-8,
+            "not finite at m = 0",
+            "not_finite",
+        ),
+        ((STEEP, *SMALL), 1e-8, "mesh is too coarse for this ε", "diverged"),
+        ((GAME, *SMALL), 1e-20, "as small as round-off allows", "round_off"),
     ],
     ids=["logarithm of zero", "coarse mesh", "tolerance below round-off"],
 )
-def test_a_hopeless_run_stops_early_and_says_why(case, tolerance, cause):
+def test_a_hopeless_run_stops_early_and_says_why(case, tolerance, cause, stop):
     with pytest.raises(femfg.NotConvergedError, match=cause) as caught:
         femfg.solve(*case, solver=Solver(tolerance=tolerance, max_iterations=LIMIT))
     assert "stalled" in str(caught.value)
     assert caught.value.solution.summary["iterations"] < LIMIT / 10
+    assert caught.value.solution.summary["stop"] == stop
 
 
 def test_a_run_that_only_lacks_iterations_is_told_so():
     with pytest.raises(femfg.NotConvergedError, match=r"raise solver\.max_iterations") as caught:
         femfg.solve(GAME, *SMALL, solver=Solver(max_iterations=4))
     assert "stalled" not in str(caught.value)
+    assert caught.value.solution.summary["stop"] == "iteration_limit"
 
 
 def test_synthetic_data_stop_at_round_off(monkeypatch):

@@ -10,7 +10,7 @@ from femfg.arrays import Array
 from femfg.inverse.preconditioners.hessian import RestrictedHessian
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.priors.penalty import Roughness
-from femfg.inverse.unknowns import Unknowns
+from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
 
 _SWITCHES = 5
@@ -26,13 +26,15 @@ _SETTLED = 0.03
 class BoundsStep:
     def __init__(self, unknowns: Unknowns, model: RestrictedHessian, prior: Prior) -> None:
         self._model, self._prior = model, prior
-        self._room, self._comm = unknowns.room, unknowns.comm
+        self._comm = unknowns.comm
         self._hold(np.zeros(len(model.fixed)))
 
-    def __call__(self, origin: Array, taken: Array, gradient: Array) -> Array:
+    def __call__(
+        self, origin: Array, taken: Array, gradient: Array, room: tuple[Array, Array]
+    ) -> Array:
         """The whole step from `origin`, given the misfit's gradient after the part `taken`."""
         self._x, self._gradient = origin + taken, gradient
-        low, high = self._room(origin)
+        low, high = room
         self._low, self._high = low - taken, high - taken
         step, found = self._active_set(np.zeros_like(origin))
         if not found:

@@ -12,12 +12,12 @@ from femfg.inverse.least_squares.bounds_step import BoundsStep
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.preconditioners.hessian import Hessian, RestrictedHessian
 from femfg.inverse.priors.base import Prior
-from femfg.inverse.unknowns import Unknowns
+from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import clock, parallel
 
 
 class DataTerm(Protocol):
-    """The misfit near a point. The policy and direct methods differ in this alone."""
+    """The misfit near a point. The three methods differ in this."""
 
     #: At the point itself.
     gradient: Array
@@ -25,11 +25,11 @@ class DataTerm(Protocol):
     def __call__(self, step: Array) -> tuple[float, Array] | None:
         """The misfit's change and gradient after a step, or None if there is none."""
 
-    def insists(self) -> bool:
-        """Whether the last step is to be taken even if the objective rises."""
+    def accept(self, step: Array, change: float, decrease: float) -> bool:
+        """Take note of an iterate, and of the RMS and the gain of the model's next step.
 
-    def accept(self, step: Array, remaining: float) -> bool:
-        """Take note of an iterate, and of the RMS of the model's next step. True ends the round."""
+        True ends the round.
+        """
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Effort:
     restarts: int = 0
     #: How often the first step is halved if it overshoots.
     halvings: int = 0
+    #: Whether that step is the model's even without bounds, and not left to TAO's line search.
+    seeded: bool = False
 
 
 class Objective:
@@ -57,28 +59,43 @@ class Objective:
             self.bounds_step = BoundsStep(unknowns, model, prior)
 
     @clock.stage("Optimisation")
-    def descend(self, origin: Array, data_term: DataTerm, effort: Effort) -> "Descent":
-        if self.model.uncalibrated:
-            shift = 0.1 * self.unknowns.size(origin)
-            if (shifted := data_term(np.full_like(origin, shift))) is not None:
-                self.model.calibrate((shifted[1] - data_term.gradient) / shift)
-        descent = Descent(self, origin, data_term, effort)
+    def descend(
+        self, origin: Array, data_term: DataTerm, effort: Effort, radius: float = np.inf
+    ) -> "Descent":
+        """No parameter moves beyond the `radius`."""
+        self.calibrate(origin, data_term)
+        descent = Descent(self, origin, data_term, effort, self.unknowns.room(origin, radius))
         for _ in range(effort.restarts + 1 if self.bounds_step else 1):
             descent.run()
             if descent.reached:
                 break
         return descent
 
+    def calibrate(self, origin: Array, data_term: DataTerm) -> None:
+        """Give the model of the Hessian the true product with a constant, if it waits for that."""
+        if self.model.uncalibrated:
+            shift = 0.1 * self.unknowns.size(self.unknowns.split(origin)[0])
+            if (shifted := data_term(np.full_like(origin, shift))) is not None:
+                self.model.calibrate((shifted[1] - data_term.gradient) / shift)
+
+    def model_step(self, origin: Array, gradient: Array, radius: float = np.inf) -> Array:
+        """The step that the model of the Hessian would take, for this gradient of the misfit."""
+        room = self.unknowns.room(origin, radius)
+        if self.bounds_step:
+            return self.bounds_step(origin, np.zeros_like(origin), gradient, room)
+        return np.clip(-self.model.solve(gradient + self.prior.gradient(origin)), *room)
+
 
 class Descent:
     """One round from `origin`. TAO calls `evaluate` and `stop`."""
 
     def __init__(
-        self, objective: Objective, origin: Array, data_term: DataTerm, effort: Effort
-    ) -> None:
+        self, objective: Objective, origin: Array, data_term: DataTerm, effort: Effort,
+        room: tuple[Array, Array],
+    ) -> None:  # fmt: skip
         self._objective, self._origin, self._data_term = objective, origin, data_term
         self._effort, self._comm = effort, objective.unknowns.comm
-        self._low, self._high = objective.unknowns.room(origin)
+        self._low, self._high = self._room = room
         self.step = self._start = np.zeros_like(origin)
         self._data_gradient = data_term.gradient
         #: Twice the decrease that the model promised, and twice the best one found.
@@ -89,22 +106,18 @@ class Descent:
         #: The RMS of the step that the model would take next.
         self.remaining = np.inf
 
-    @property
-    def x(self) -> Array:
-        """Where the round has led, exactly on the bounds that it has reached."""
-        bounds, step = self._objective.unknowns.bounds, self.step
-        inside = bounds.clip(self._origin + step)
-        reached = [step == bounds.lower - self._origin, step == bounds.upper - self._origin]
-        return np.select(reached, [bounds.lower, bounds.upper], inside)
-
     def run(self) -> None:
         objective, effort, self._start = self._objective, self._effort, self.step
         if objective.bounds_step:
-            self._start = objective.bounds_step(self._origin, self.step, self._data_gradient)
+            self._start = objective.bounds_step(
+                self._origin, self.step, self._data_gradient, self._room
+            )
             slope = self._data_term.gradient + objective.prior.gradient(self._origin)
             self._expected = self._expected or abs(parallel.dot(self._comm, slope, self._start))
+        elif effort.seeded:
+            self._start = objective.model_step(self._origin, self._data_gradient)
         self.step = tao.minimize(
-            self._comm, self.evaluate, self._start, (self._low, self._high),
+            self._comm, self.evaluate, self._start, self._room,
             objective.model.solve, self.stop, effort.iterations, effort.halvings,
         )  # fmt: skip
 
@@ -115,7 +128,6 @@ class Descent:
             return None
         change, self._data_gradient = data[0] + prior.change(self._origin, step), data[1]
         self._gained = max(self._gained, -2 * change)
-        change = min(change, 0.0) if self._data_term.insists() else change
         return change, self._data_gradient + prior.gradient(self._origin + step)
 
     def stop(self, step: Array, decrement: float, direction: Array) -> bool:
@@ -124,7 +136,9 @@ class Descent:
         # A model that promised too much is also too stiff elsewhere, and hides what is left.
         trust = min(1.0, 2 * self._gained / expected) if expected else 1.0
         goal = (trust * self._effort.reduction(self._iterations)) ** 2 * expected
-        self.reached = self._data_term.accept(step, self.remaining) or decrement <= goal
+        self.reached = (
+            self._data_term.accept(step, self.remaining, decrement / 2) or decrement <= goal
+        )
         self._iterations += 1
         if step is not self._start and self._outgrown(step):
             self.reached = False

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.errors import BreakdownError
+from femfg.errors import BreakdownError, Stop
 from femfg.fem.algebra import make_ksp, vector
 from femfg.runtime import parallel
 from femfg.runtime.options import defaults
@@ -31,7 +31,7 @@ _GAVE_UP = (_Reason.DIVERGED_MAXITS, _Reason.DIVERGED_LS_FAILURE, _Reason.DIVERG
 #: The value and gradient, or None where the function cannot be evaluated.
 type Function = Callable[[Array], tuple[float, Array] | None]
 #: Given x, g·H⁻¹g and the step −H⁻¹g over the free variables: whether to stop.
-type Stop = Callable[[Array, float, Array], bool]
+type Test = Callable[[Array, float, Array], bool]
 
 
 def minimize(
@@ -40,7 +40,7 @@ def minimize(
     start: Array,
     bounds: tuple[Array, Array],
     precondition: Callable[[Array], Array],
-    stop: Stop,
+    stop: Test,
     limit: int,
     halvings: int,
 ) -> Array:
@@ -77,13 +77,17 @@ def minimize(
         except PETSc.Error:
             if run.failure is None:
                 raise
-    if run.failure is not None:
+    if run.failure is not None and not isinstance(run.failure, _Undefined):
         raise run.failure
     reason = tao.getConvergedReason()
     tao.destroy()  # Now, because its callbacks hold on to fields over all time.
-    if reason < 0 and reason not in _GAVE_UP:
-        raise BreakdownError(f"TAO stopped with reason {reason}")
+    if run.failure is None and reason < 0 and reason not in _GAVE_UP:
+        raise BreakdownError(Stop.NO_DESCENT, f"TAO stopped with reason {reason}")
     return run.iterate
+
+
+class _Undefined(Exception):
+    """The line search has left the domain of the function. That ends the run."""
 
 
 class _Run:
@@ -97,7 +101,7 @@ class _Run:
         first: tuple[float, Array],
         bounds: tuple[Array, Array],
         precondition: Callable[[Array], Array],
-        stop: Stop,
+        stop: Test,
     ) -> None:
         self._comm, self._function, self._bounds = comm, function, bounds
         self._precondition, self._stop = precondition, stop
@@ -107,14 +111,14 @@ class _Run:
         self.failure: BaseException | None = None
 
     def accept(self, x: Array) -> bool:
-        self.iterate, self._value, self._gradient = x, *self._evaluate(x)
+        self.iterate, self._gradient = x, self._evaluate(x)[1]
         gradient, (low, high) = self._gradient, self._bounds
         blocked = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
         free = np.where(blocked, 0.0, gradient)
         direction = np.where(blocked, 0.0, -self._precondition(free))
         decrement = abs(parallel.dot(self._comm, free, direction))
         if not np.isfinite(decrement):
-            raise BreakdownError("the gradient of the misfit is not finite")
+            raise BreakdownError(Stop.NOT_FINITE, "the gradient of the misfit is not finite")
         if not self.x_unit and decrement:
             # A power of two, so that an iterate on a bound stays exactly on it.
             self.x_unit = 2.0 ** round(math.log2(parallel.largest(self._comm, np.abs(direction))))
@@ -140,9 +144,7 @@ class _Run:
         if parallel.anywhere(self._comm, x != self._latest[0]):
             result = self._function(x)
             if result is None:
-                # Report a rise, which makes the line search shorten its step.
-                promised = parallel.dot(self._comm, self._gradient, x - self.iterate)
-                return self._value + abs(promised), -3 * self._gradient
+                raise _Undefined
             self._latest = x, *result
         return self._latest[1:]
 

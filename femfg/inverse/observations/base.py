@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.fem.time_grid import Trajectory
+from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
-from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.comparisons import Comparison, FieldComparison, WhitenedComparison
 from femfg.inverse.observations.readings import at_readings
 
@@ -38,8 +38,6 @@ class Observation(ABC):
 
     #: How pictures and messages write the field.
     symbol: ClassVar[str]
-    #: Whether it changes with b under a frozen policy, which the policy method needs.
-    direct_only: ClassVar[bool] = False
     #: Whether it sees a constant in b, as u does and ∇u does not.
     sees_level: ClassVar[bool] = True
     #: The norm in which complete data are projected. b is two derivatives of most fields.
@@ -65,10 +63,19 @@ class Observation(ABC):
 
     @abstractmethod
     def transfer_function(self, wavenumber: float) -> float:
-        """Roughly the amplitude of the observed field for a unit wave in b."""
+        """Roughly the amplitude of the observed field for a unit eigenmode in b."""
+
+    def speed(self, comparison: Comparison) -> float:
+        """The RMS speed of the agents, if the data show it."""
+        return 0.0
 
     def response(self, fields: Fields) -> Response:
         raise NotImplementedError
+
+    @property
+    def sees_crowd(self) -> bool:
+        """Whether it reads m, which does not change with b under a frozen policy."""
+        return False
 
     @property
     def parameters(self) -> set[str]:
@@ -106,6 +113,8 @@ class Observation(ABC):
         """The change of the prediction."""
         if isinstance(change.value, Trajectory):
             change = replace(change, value=tabulated(change.value, nodes))
+        if isinstance(change.density, Trajectory):
+            change = replace(change, density=tabulated(change.density, nodes))
         return np.array([self.tangent(fields, node, change) for node in nodes])
 
     def pull_back_all(

@@ -4,7 +4,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.algebra import SAME_PATTERN, vector
-from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
+from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation, Response
 
 #: The model of the response takes the density to be at least this fraction of its mean,
@@ -14,7 +14,11 @@ _MOBILITY = 1e-2, 1e3
 
 
 class Density(Observation):
-    symbol, direct_only, sees_level = "m", True, False
+    symbol, sees_level = "m", False
+
+    @property
+    def sees_crowd(self) -> bool:
+        return True
 
     def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
         return density[node][None]
@@ -28,7 +32,7 @@ class Density(Observation):
 
     def response(self, fields: Fields) -> Response:
         system = self.system
-        calculus, linear = system.calculus, system.linearization
+        calculus, linear = system.calculus, system.derivatives
         m = np.maximum(fields.density[self.node], _LEAST_DENSITY * self._mean_density)
         mobility = np.minimum(linear.mobility(fields.value[self.node], m), _MOBILITY[1])
         least = 0.5 * calculus.mean(mobility) + _MOBILITY[0]

@@ -55,7 +55,8 @@ def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[
         flat = np.flatnonzero(np.abs(growth) < np.log(_PLATEAU))
         doublings = flat[0] if len(flat) else np.abs(growth).argmin() if len(growth) else 0
         interval = float(spacing * 2**doublings)
-    brownian = bool(kurtosis < _KURTOSIS and (growth[:1] < np.log(_PLATEAU)).all())
+    # Tracks that are too short to tell count as smooth, which assumes nothing of their noise.
+    brownian = bool(len(growth) and growth[0] < np.log(_PLATEAU) and kurtosis < _KURTOSIS)
     return _thin(ids, times, points, max(interval, spacing), spacing), brownian
 
 
@@ -117,8 +118,8 @@ def _scatter(ids: Indices, times: Array, points: Array, spacing: float) -> tuple
     for doublings in range(20):
         steps = _thin(ids, times, points, spacing * 2**doublings, spacing)
         pairs = np.flatnonzero(np.diff(steps.first) == 1)
-        # Longer steps would leave too few of each track.
-        if len(pairs) < max(30, 3 * len(np.unique(steps.ids))):
+        # The first doubling tells the kind of path. Later ones must leave enough of each track.
+        if len(pairs) < max(30, 3 * len(np.unique(steps.ids)) * (doublings > 1)):
             break
         rates, speeds = 1 / steps.durations[:, None], steps.displacements / steps.durations[:, None]
         squares = (speeds[pairs + 1] - speeds[pairs]) ** 2 / (rates[pairs] + rates[pairs + 1])

@@ -4,8 +4,9 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.data import Data
+from femfg.game.derivatives import StepJacobian
+from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
-from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation, Response
 from femfg.inverse.observations.value import Value
 
@@ -61,32 +62,37 @@ class ExactRate(_Rate):
         return self.system.terminal_rate(obstacle, value[-1], density[-1])[None]
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
-        system, space, mass = self.system, self.system.space, self.system.calculus.mass
-        u, m, horizon = fields.value.start, fields.density[-1], system.grid.horizon
-        b = change.obstacle.at(horizon)
+        system, space, b = self.system, self.system.space, change.obstacle.at(self.time)
         moves = change.density is not None or bool(change.parameters) or b.ndim > 1
         if not moves and system.doors.fixed is None:
             return -b[None]
-        weak = -np.apply_along_axis(mass, -1, b)
+        weak, blocks = -space.product(system.calculus.local_mass, b), self._blocks(fields)
         if change.value is not None:
-            operator = system.sweeps.local_operator(u, m, horizon)
-            weak += space.accumulate(space.with_ghosts(change.value[-1]) @ operator.T)
+            weak += space.product(blocks.A, change.value[-1])
         if change.density is not None:
-            weak -= system.linearization.cost_change(u, m, change.density[-1], horizon)
+            weak -= space.product(blocks.B, change.density[-1])
+            if blocks.B_smooth is not None:
+                weak -= space.product(blocks.B_smooth, system.smooth(change.density[-1]))
         return np.apply_along_axis(system.free_inverse_mass, -1, weak)[..., None, :]
 
     def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
-        system, direct = self.system, dual[0]
-        u, m, horizon = fields.value.start, fields.density[-1], system.grid.horizon
+        system, space, direct = self.system, self.system.space, dual[0]
         if into.complete or system.doors.fixed is not None:
             weight = system.free_inverse_mass(direct)
             direct = system.calculus.mass(weight)
-        for row, share in fields.obstacle.weights(horizon).items():
+        for row, share in fields.obstacle.weights(self.time).items():
             into.obstacle[row] -= share * direct
         if into.complete:
-            by_value, by_density = system.linearization.hjb_wrt_fields(u, m, weight, horizon)
-            into.value[node] += by_value + system.diffusion * system.calculus.stiffness(weight)
-            into.density[node] += by_density
+            blocks = self._blocks(fields)
+            into.value[node] += space.product(blocks.A.T, weight)
+            into.density[node] -= space.product(blocks.B.T, weight)
+            if blocks.B_smooth is not None:
+                into.density[node] -= system.smooth.transpose(
+                    space.product(blocks.B_smooth.T, weight)
+                )
+
+    def _blocks(self, fields: Fields) -> StepJacobian:
+        return self.system.derivatives.at(fields.value.start, fields.density[-1], self.time)
 
     def response(self, fields: Fields) -> Response:
         return Response(None, -1.0)

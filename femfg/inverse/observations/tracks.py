@@ -47,6 +47,14 @@ class Displacements(Velocity):
     def compare(self, name: str, source: Any, norm: MisfitNorm) -> Comparison:
         return StepLikelihood(self.system, source, self.data.interval)
 
+    def speed(self, comparison: Comparison) -> float:
+        """From the product of consecutive steps, in which their scatter cancels."""
+        assert isinstance(comparison, StepLikelihood)
+        steps = comparison.steps
+        speeds, pairs = steps.displacements / steps.durations[:, None], np.diff(steps.first) == 1
+        products = (speeds[1:] * speeds[:-1])[pairs]
+        return float(np.sqrt(max(products.sum() / max(len(products), 1), 0.0)))
+
 
 class StepLikelihood(Likelihood):
     """Its readings are the velocities ΔX/Δt, each with the weight Δt over the mean Δt."""

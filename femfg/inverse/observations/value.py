@@ -3,7 +3,7 @@
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
+from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation, Response
 
 

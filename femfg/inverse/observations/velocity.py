@@ -6,10 +6,11 @@ from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.game import variables
 from femfg.fem.time_grid import Trajectory
+from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
 from femfg.game.velocity import VelocityTangent
-from femfg.inverse.fields import Change, Fields, OverTime, Sensitivity
 from femfg.inverse.observations.base import Observation
+from femfg.inverse.observations.comparisons import Comparison
 
 
 class Velocity(Observation):
@@ -20,6 +21,10 @@ class Velocity(Observation):
         self._tangents: tuple[Fields | None, dict[int, VelocityTangent]] = None, {}
 
     @property
+    def sees_crowd(self) -> bool:
+        return self.system.congested
+
+    @property
     def parameters(self) -> set[str]:
         return variables(self.system.game, "hamiltonian")
 
@@ -28,7 +33,7 @@ class Velocity(Observation):
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.value is not None
-        crowd = change.density[node] if change.density and self.system.congested else None
+        crowd = change.density[node] if change.density is not None and self.sees_crowd else None
         return self._tangent(fields, node)(change.value[node], crowd)
 
     def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
@@ -58,6 +63,9 @@ class Velocity(Observation):
             return
         for node, dual in zip(nodes, linear.transpose(duals)[0], strict=True):
             into.value[node] += dual
+
+    def speed(self, comparison: Comparison) -> float:
+        return comparison.rms
 
     def transfer_function(self, wavenumber: float) -> float:
         return wavenumber / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)

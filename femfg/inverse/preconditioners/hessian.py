@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 from collections import deque
 
 from femfg.arrays import Array, Mask
-from femfg.inverse.fields import Fields
+from femfg.game.fields import Fields
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.observations.comparisons import WhitenedComparison
-from femfg.inverse.unknowns import Unknowns
+from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
 
 #: How many products with the true Hessian are remembered.
@@ -18,6 +18,8 @@ _MEMORY = 8
 class Hessian(ABC):
     #: Whether it has asked for the true Hessian's product with a constant, and still waits for it.
     uncalibrated = False
+    #: Whether `update` changes the weights of the misfit too.
+    reweighs = False
 
     def update(self, fields: Fields, x: Array) -> None:  # noqa: B027
         """Follow the iteration. It is called before the misfit is evaluated."""
@@ -55,6 +57,8 @@ class WhitenedHessian(Hessian):
 
     Those hardly change from one policy to the next, so BFGS updates carry them over.
     """
+
+    reweighs = True
 
     def __init__(self, unknowns: Unknowns, misfit: Misfit) -> None:
         self._terms, self._comm = misfit.terms, unknowns.comm

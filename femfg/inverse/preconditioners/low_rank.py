@@ -14,34 +14,50 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from femfg.arrays import Array, Mask
-from femfg.errors import BreakdownError
+from femfg.errors import BreakdownError, Stop
 from femfg.fem import algebra
 from femfg.fem.calculus import Calculus
-from femfg.inverse.fields import Fields
+from femfg.game.fields import Fields
 from femfg.inverse.preconditioners.hessian import RestrictedHessian
 from femfg.inverse.priors.marginal_likelihood import invert
 from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.priors.penalty import Roughness
-from femfg.inverse.subspace import Subspace
-from femfg.inverse.unknowns import Unknowns
+from femfg.inverse.unknowns.subspace import Subspace
+from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
 
-#: G is renewed when the unknowns have moved by this share of what a linearisation is trusted for.
-_STALE = 0.8
+#: G is renewed when the unknowns have moved this far, in their `step_norm`.
+_STALE = 0.9
 
 
 class LowRankHessian(RestrictedHessian):
     _subspace: Subspace
-    _matrix: Array
-    _tau: float
+    #: G, the Gauss–Newton Hessian of the misfit.
+    _hessian: Array
+    #: A and τ, before any damping.
+    _undamped: tuple[Array, float]
+    #: A diagonal on the subspace, and a number beyond it.
+    _metric: tuple[Array, float]
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns = unknowns
+        self._unknowns, self._damping = unknowns, 0.0
         self.restrict(np.zeros(len(unknowns.volumes), bool))
 
     def restrict(self, fixed: Mask, barrier: Array | None = None) -> None:
         self.fixed, self._barrier = fixed, np.zeros(len(fixed)) if barrier is None else barrier
         self._reduced: Array | None = None
+
+    def damp(self, weight: float) -> None:
+        """Add this multiple of the `metric`."""
+        (matrix, tau), (inside, beyond), self._damping = self._undamped, self._metric, weight
+        self._matrix = matrix + weight * np.diag(inside)
+        self._tau, self._reduced = tau + weight * beyond, None
+
+    def metric(self, step: Array) -> Array:
+        """The inner product in which a trust region shortens the step of the fields."""
+        space, (inside, beyond) = self._subspace, self._metric
+        damped = space.expand(inside * space.coordinates(step)) + beyond * space.remainder(step)
+        return self._unknowns.volumes * damped
 
     def solve(self, gradient: Array) -> Array:
         space, volumes, tau = self._subspace, self._unknowns.volumes, self._tau
@@ -52,6 +68,10 @@ class LowRankHessian(RestrictedHessian):
             gradient - volumes * space.expand(self._matrix @ inner - tau * inner)
         )
         return step + ~self.fixed * space.expand(inner - space.coordinates(step))
+
+    def resolved(self, step: Array) -> Array:
+        """H⁻¹ G step: the part of a step that the data see, and the prior leaves to them."""
+        return self.solve(self._data_product(step))
 
     def minimize(self, rhs: Array, values: Array) -> tuple[Array, Array]:
         step = np.where(self.fixed, values, 0.0)
@@ -64,7 +84,7 @@ class LowRankHessian(RestrictedHessian):
         try:
             return np.linalg.inv(self._tau * deficit + self._matrix - deficit @ self._matrix)
         except np.linalg.LinAlgError:
-            raise BreakdownError("the linearised game is singular") from None
+            raise BreakdownError(Stop.LINEAR_SOLVER, "the linearised game is singular") from None
 
     @abstractmethod
     def _sparse_solve(self, rhs: Array) -> Array:
@@ -78,9 +98,12 @@ class LowRankHessian(RestrictedHessian):
     def _product(self, step: Array) -> Array:
         """H step."""
 
-    def _data_product(self, hessian: Array, step: Array) -> Array:
+    def _data_product(self, step: Array) -> Array:
         space = self._subspace
-        return self._unknowns.volumes * space.expand(hessian @ space.coordinates(step))
+        return self._unknowns.volumes * space.expand(self._hessian @ space.coordinates(step))
+
+    def _shared_product(self, step: Array) -> Array:
+        return self._data_product(step) + (self._damping and self._damping * self.metric(step))
 
 
 class SpectralHessian(LowRankHessian):
@@ -91,18 +114,15 @@ class SpectralHessian(LowRankHessian):
         self._hessian_at = hessian_at
 
     def set(self, prior: SpectralPrior, hessian: Array, x: Array) -> None:
-        self._prior, self._hessian, self._subspace, self._tau = (
-            prior,
-            hessian,
-            prior.subspace,
-            prior.tail,
-        )
-        self._matrix, self._linearized_at = hessian + np.diag(prior.precision), x
-        self.restrict(self.fixed)
+        self._prior, self._hessian, self._subspace = prior, hessian, prior.subspace
+        self._undamped, self._linearized_at = (hessian + np.diag(prior.precision), prior.tail), x
+        self._metric = prior.subspace.spread(1.0, 0.0) * prior.precision, prior.tail
+        self.damp(0.0)
 
     def update(self, fields: Fields, x: Array) -> None:
         """G changes with log b and with the parameters, so it follows them."""
-        if self._unknowns.strain(self._linearized_at, x - self._linearized_at) > _STALE:
+        unknowns, last = self._unknowns, self._linearized_at
+        if not unknowns.linear and unknowns.step_norm(last, x - last) > _STALE:
             self.set(self._prior, self._hessian_at(fields), x)
 
     def linearize_prior(self, x: Array) -> None:
@@ -123,7 +143,7 @@ class SpectralHessian(LowRankHessian):
         return scipy.linalg.block_diag(*blocks, np.diag(unknowns.numbers(held)))
 
     def _product(self, step: Array) -> Array:
-        return self._prior.curvature(step) + self._data_product(self._hessian, step)
+        return self._prior.curvature(step) + self._shared_product(step)
 
 
 class PenaltyHessian(LowRankHessian):
@@ -134,7 +154,9 @@ class PenaltyHessian(LowRankHessian):
     ) -> None:
         super().__init__(subspace.unknowns)
         self._calculus, self._prior = calculus, prior
-        self._subspace, self._matrix, self._tau = subspace, hessian, tau
+        self._subspace, self._hessian, self._undamped = subspace, hessian, (hessian, tau)
+        self._metric = subspace.spread(1.0, 0.0), 1.0
+        self.damp(0.0)
 
     def linearize_prior(self, x: Array) -> None:
         self._prior.linearize(x)
@@ -166,5 +188,5 @@ class PenaltyHessian(LowRankHessian):
         return np.eye(space.size) - self._tau * scipy.linalg.block_diag(*blocks, np.diag(numbers))
 
     def _product(self, step: Array) -> Array:
-        short = self._tau * self._unknowns.volumes * self._subspace.remainder(step)
-        return self._prior.curvature(step) + self._data_product(self._matrix, step) + short
+        short = self._undamped[1] * self._unknowns.volumes * self._subspace.remainder(step)
+        return self._prior.curvature(step) + self._shared_product(step) + short

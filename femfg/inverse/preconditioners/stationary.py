@@ -5,8 +5,8 @@ from petsc4py import PETSc
 
 from femfg.arrays import Array, Mask
 from femfg.fem.algebra import LinearSolver, Operator, combine, make_ksp, pivoting_lu, vector
+from femfg.game.fields import Fields
 from femfg.game.system import System
-from femfg.inverse.fields import Fields
 from femfg.inverse.misfit import Misfit
 from femfg.inverse.observations.base import Response
 from femfg.inverse.observations.readings import PointComparison

@@ -1,7 +1,7 @@
 """Choosing the prior and the noise that make the data most probable.
 
 With a quadratic misfit and a Gaussian prior of precision P, the negative logarithm of that
-probability, the evidence, is
+marginal likelihood is
 
     min (misfit + ½ ξ·P ξ) + ½ log det (G + P) − ½ log det P + Σ N log σ.
 """
@@ -15,9 +15,9 @@ import scipy.linalg
 import scipy.optimize
 
 from femfg.arrays import Array
-from femfg.errors import BreakdownError
+from femfg.errors import BreakdownError, Stop
 from femfg.inverse.priors.matern import ORDERS, Matern
-from femfg.inverse.subspace import Subspace
+from femfg.inverse.unknowns.subspace import Subspace
 
 #: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
 _LENGTH, _LENGTH_FACTOR = 0.1, 4.0
@@ -27,8 +27,6 @@ _LOG_SIGMA_SPREAD = 0.3
 _RIDGE = 1e-13
 #: A direction counts as unseen if its curvature is below this fraction of the diagonal.
 _UNSEEN = 1e-3
-#: A parameter is held at its value by a prior variance this much smaller than the free one.
-_HELD = 1e-24
 #: σ and ℓ end on a lattice with this ratio, so that round-off cannot change the choice.
 _LATTICE, _LATTICE_STEPS = 1.2, 3
 
@@ -69,7 +67,7 @@ class GaussianPosterior:
 
     matern: Matern
     factors: Array
-    #: The negative logarithm of the evidence, up to a constant.
+    #: The negative logarithm of the marginal likelihood, up to a constant.
     cost: float
     precision: Array
     hessian: Array
@@ -86,30 +84,39 @@ class MarginalLikelihood:
     blocks: Sequence[Block]
     #: The current coordinates, less the prior's centre.
     offset: Array
-    #: The prior variance of the constant wave, and of a parameter's coordinate.
-    free: tuple[float, float]
+    #: The prior variance of the constant mode, and of a parameter's coordinate.
+    free: tuple[float, Array | float]
     #: A size of the field that σ may lie far from, and the largest σ.
     sigmas: tuple[float, float]
     dimension: int
     extent: float
+    #: Whether ℓ is held at what is usual for its order.
+    usual_length: bool = False
+    #: Whether σ is thought to be near the first of `sigmas`.
+    usual_sigma: bool = False
 
     def best(self, starts: Sequence[Matern] = ()) -> list[GaussianPosterior]:
         """The best posterior of each order, the best of them first."""
         known = {start.order: start for start in starts}
-        bayes = [
+        found = [
             self.improve(known.get(order) or Matern(self.sigmas[0], self._usual(order), order))
             for order in ORDERS
         ]
-        return sorted(bayes, key=lambda posterior: posterior.cost)
+        return sorted(found, key=lambda posterior: posterior.cost)
 
-    def holding_parameters(self) -> "MarginalLikelihood":
-        offset = self.offset * self.subspace.spread(1.0, 0.0)
-        return replace(self, offset=offset, free=(self.free[0], _HELD * self.free[1]))
+    def near(self, sizes: Array) -> "MarginalLikelihood":
+        """With each parameter within about this size of where it is."""
+        space = self.subspace
+        free = self.free[0], space.volume * sizes**2
+        return replace(self, offset=space.spread(1.0, 0.0) * self.offset, free=free)
 
     def improve(self, start: Matern) -> GaussianPosterior:
         shortest = 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * start.order)
+        lengths = (shortest, 2 * self.extent)
+        if self.usual_length:
+            lengths = (self._usual(start.order),) * 2
         limits = np.log(
-            [(1e-6 * self.sigmas[0], self.sigmas[1]), (shortest, 2 * self.extent)]
+            [(1e-6 * self.sigmas[0], self.sigmas[1]), lengths]
             + [(block.least, block.most) for block in self.blocks]
         )
         first = np.clip(np.log([start.sigma, start.length, *[1] * len(self.blocks)]), *limits.T)
@@ -189,7 +196,7 @@ class MarginalLikelihood:
 
     def _cost_of(self, sigma: float) -> tuple[float, float]:
         """Of σ before the data, and its slope in log σ."""
-        if not self.subspace.unknowns.positive:
+        if not self.usual_sigma:
             # Uniform, so that where the data show nothing, σ is as large as they allow.
             return -float(np.log(sigma)), -1.0
         surprise = float(np.log(sigma / self.sigmas[0]) / _LOG_SIGMA_SPREAD)
@@ -235,7 +242,7 @@ def invert(hessian: Array, precision: Array) -> tuple[Array, float]:
         if not failed:
             break
         if (ridge := 100 * ridge) > 1:
-            raise BreakdownError("the linearised game is not finite")
+            raise BreakdownError(Stop.NOT_FINITE, "the linearised game is not finite")
     log_determinant = 2 * np.log(np.diag(factor)).sum() + np.log(diagonal).sum()
     half, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
     inverse = half + half.T

@@ -10,11 +10,11 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.inverse.priors.base import Prior
-from femfg.inverse.subspace import Subspace
+from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime import parallel
 
 ORDERS = (2, 4, 8)
-#: No wave has less than this share of the variance, as round-off would leave it no meaning.
+#: No mode has less than this share of the variance, as round-off would leave it no meaning.
 _LEAST = 1e-14
 #: The modes beyond the subspace, in multiples of its size, and how many each stands for.
 _EDGES = np.geomspace(1, 1e6, 121)
@@ -28,8 +28,17 @@ class Matern:
     length: float
     order: int
 
+    @property
+    def logarithms(self) -> Array:
+        """Of σ, and of the length in a form that all orders share."""
+        return np.log([self.sigma, self.length * np.sqrt(self.order)])
+
+    def towards(self, other: "Matern", share: float) -> "Matern":
+        sigma, length = other.sigma / self.sigma, other.length / self.length
+        return Matern(self.sigma * sigma**share, self.length * length**share, self.order)
+
     def variances(self, subspace: Subspace, dimension: int) -> tuple[Array, float]:
-        """Of each wave but the constant one, and of all shorter modes together, by Weyl's law."""
+        """Of each mode but the constant one, and of all higher modes together, by Weyl's law."""
         eigenvalues = subspace.eigenvalues[1:]
         inside, beyond = (
             (1 + self.length**2 * squares) ** -float(self.order)
@@ -49,8 +58,11 @@ class SpectralPrior(Prior):
     precision: Array
     tail: float
 
-    def set(self, subspace: Subspace, centre: Array, precision: Array, tail: float) -> None:
+    def set(
+        self, subspace: Subspace, centre: Array, precision: Array, tail: float, unit: float
+    ) -> None:
         self.subspace, self.centre, self.precision, self.tail = subspace, centre, precision, tail
+        self.mean, self.unit = subspace.expand(centre), unit
 
     def change(self, x: Array, step: Array) -> float:
         space = self.subspace

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from femfg.arrays import Array
 from femfg.fem.algebra import Operator, combine
 from femfg.inverse.priors.base import Prior
-from femfg.inverse.unknowns import PARAMETER_SPREAD, Unknowns
+from femfg.inverse.unknowns.vector import PARAMETER_SPREAD, Unknowns
 
 
 class Penalty(ABC):
@@ -38,6 +38,7 @@ class Roughness(Prior):
     def __init__(self, unknowns: Unknowns, penalties: Sequence[Penalty]) -> None:
         self._unknowns, self._penalties, self.weight = unknowns, penalties, 0.0
         self.quadratic = penalties[0].quadratic
+        self.mean = unknowns.join(np.zeros(unknowns.shape), unknowns.guesses)
         self.parameter_precision = (PARAMETER_SPREAD * unknowns.scale) ** -2
 
     def change(self, x: Array, step: Array) -> float:

@@ -42,7 +42,7 @@ def make_trial(gamma: float, residual: float, worst: float, absorbed: float) -> 
 
 
 def flattens(gamma: float, trials: list[Trial]) -> bool:
-    """Whether a search chose a γ that about halves even the longest wave of b."""
+    """Whether a search chose a γ that about halves even the lowest eigenmode of b."""
     return bool(trials) and gamma > trials[0]["regularization"] / _DECADE
 
 

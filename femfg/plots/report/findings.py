@@ -10,6 +10,12 @@ _COLUMNS = (("change", "change"), ("regularization", "γ"), ("obstacle_error", "
 
 def iteration_line(record: dict[str, Any]) -> str:
     parts = [f"{name} {record[key]:.2e}" for key, name in _COLUMNS if record.get(key) is not None]
+    if "objective" in record:
+        parts.insert(0, f"objective {record['objective']:.6g}")
+    if not record.get("accepted", True):
+        parts.append("rejected")
+    if record.get("method") == "newton":
+        parts.append("Newton")
     if record["change"] is None:
         parts.insert(0, "broke down")
     if "continuation" in record:

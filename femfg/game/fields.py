@@ -16,11 +16,12 @@ class OverTime(Protocol):
 
 @dataclass(frozen=True)
 class Fields:
-    """b, u and m."""
+    """A point of the discrete game: b, u, m and the unknown parameters."""
 
     obstacle: Obstacle
     value: Trajectory
     density: Trajectory
+    parameters: dict[str, float]
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,12 @@
 """How u and m change with every direction of a `Subspace` at once.
 
-The linearised game is projected onto the longest modes, and solved on a few implicit Euler steps.
-That is dense algebra on small matrices, whose cost hardly grows with the mesh. It is right to a
-few per cent, which serves for a preconditioner and an error bar. Gradients never come from here.
+The linearised game is projected onto the lowest eigenmodes, and takes a few implicit Euler steps.
+That is dense algebra on small matrices, whose cost hardly grows with the mesh. It chooses the
+prior, preconditions the fit and gives the error bar. Gradients never come from here.
 
-With y the change of u and z that of m, step n of length h solves
+With y the change of u, z that of m and the blocks of `Derivatives`, step n of length h solves
 
-    (1 + h A) yₙ − h F zₙ₊₁ = yₙ₊₁ + h s,       (1 + h Aᵀ + h E) zₙ₊₁ + h B yₙ = zₙ + h r,
-
-where F, B and E are the `Coupling`, and s and r what the direction adds to the two equations.
+    (1 + h A) yₙ − h B zₙ₊₁ = yₙ₊₁ + h f,       (1 + h E) zₙ₊₁ + h C yₙ = zₙ + h g.
 """
 
 from collections.abc import Iterable
@@ -20,10 +18,11 @@ from scipy.sparse import csr_array
 from femfg.activity import announce
 from femfg.arrays import Array, Indices
 from femfg.fem.modes import Modes
+from femfg.game.derivatives import StepJacobian
+from femfg.game.fields import Change
+from femfg.game.linearization import Linearization
 from femfg.game.system import System
-from femfg.inverse.fields import Change
-from femfg.inverse.frozen import FrozenMap
-from femfg.inverse.subspace import Subspace
+from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime import parallel
 
 #: The steps are as many as take this number of operations, within these limits.
@@ -47,44 +46,44 @@ class _Expanded:
 
 class ReducedTangent:
     def __init__(
-        self, system: System, frozen: FrozenMap, subspace: Subspace, modes: Modes,
+        self, system: System, linear: Linearization, subspace: Subspace, modes: Modes,
         moments: Iterable[int],
     ) -> None:  # fmt: skip
         """`modes` hold y and z, and `moments` are the time nodes of the data."""
-        self._system, self._frozen, self._subspace = system, frozen, subspace
+        self._system, self._linear, self._subspace = system, linear, subspace
         # Without time and exits, a constant is no change of u, and m keeps its mass.
         self._modes = modes.fields[system.ergodic :]
         self._local = system.space.with_ghosts(self._modes)
         self._carry = float(not system.grid.stationary)
         self._identity = np.eye(len(self._modes))
-        self._obstacles = subspace.obstacles(frozen.fields.obstacle)
+        self._obstacles = subspace.obstacles(linear.fields.obstacle)
         self._masses = system.space.accumulate(self._local @ system.calculus.local_mass)
         self._loads = parallel.total(
             system.comm, np.tensordot(self._obstacles.rows, self._masses, (2, 1))
         )
         #: The nodes of the time grid that are kept.
         self.nodes = self._kept_nodes(set(moments))
-        self._operators = [self._operator(n) for n in range(len(self.nodes) - 1)]
+        self._steps = range(len(self.nodes) - 1)
 
     def frozen(self) -> Change:
         """At a fixed density."""
         values = [self._terminal()]
-        for n in reversed(range(len(self._operators))):
+        for n in reversed(self._steps):
             rhs = self._carry * values[0] + self._source(n, "hjb")
-            values.insert(0, np.linalg.solve(self._operators[n], rhs))
+            values.insert(0, np.linalg.solve(self._operator(n, self._blocks(n).A), rhs))
         return self._change(values, None)
 
     def coupled(self) -> Change:
-        """With the crowd's response. Backward in time, y = R z + c; then z follows forward."""
+        """With the crowd's response, by a Riccati sweep: y = R z + c backward, then z forward."""
         carry, size, steps = self._carry, len(self._modes), list[tuple[Array, ...]]()
         gain, offset = self._terminal_gain(), self._terminal()
         last = gain, offset
-        for n in reversed(range(len(self._operators))):
-            announce(f"Linearising the game: step {len(steps) + 1} of {len(self._operators)}")
-            cost, drift, congestion = self._coupling(n)
+        for n in reversed(self._steps):
+            announce(f"Linearising the game: step {len(steps) + 1} of {len(self._steps)}")
+            of_value, cost, drift, of_density = self._projected(n)
             rhs = np.hstack([cost + carry * gain, carry * offset + self._source(n, "hjb")])
-            to_value, value = np.split(np.linalg.solve(self._operators[n], rhs), [size], axis=1)
-            forward = np.linalg.inv(self._operators[n].T + congestion + drift @ to_value)
+            to_value, value = np.split(np.linalg.solve(of_value, rhs), [size], axis=1)
+            forward = np.linalg.inv(of_density + drift @ to_value)
             density = forward @ (self._source(n, "fokker_planck") - drift @ value)
             gain, offset = to_value @ forward, value + to_value @ density
             steps.append((gain, offset, forward, density))
@@ -103,7 +102,7 @@ class ReducedTangent:
         return Change(self._obstacles, value, crowd)
 
     def _kept_nodes(self, moments: set[int]) -> Indices:
-        system, knots = self._system, self._frozen.fields.obstacle.knots
+        system, knots = self._system, self._linear.fields.obstacle.knots
         size, steps = len(self._modes), len(system.grid)
         count = np.clip(_WORK / (size**2 * (system.space.dofs + 5 * size)), *_STEPS)
         if knots is not None:
@@ -122,52 +121,48 @@ class ReducedTangent:
         middle = np.searchsorted(grid.times, (grid.times[first] + grid.times[last]) / 2) - 1
         return slice(first, last), grid.times[last] - grid.times[first], int(middle)
 
-    def _at(self, n: int) -> tuple[Array, Array, float]:
-        fields, step = self._frozen.fields, self._span(n)[2]
-        time = self._system.grid.stage_times[step]
-        return fields.value.stages[step], fields.density.stages[step], time
+    def _blocks(self, n: int) -> StepJacobian:
+        system, fields, step = self._system, self._linear.fields, self._span(n)[2]
+        system.assign(fields.parameters)
+        u, m = fields.value.stages[step], fields.density.stages[step]
+        return system.derivatives.at(u, m, system.grid.stage_times[step])
 
     def _project(self, matrix: csr_array) -> Array:
         return parallel.total(self._system.comm, self._local @ (matrix @ self._local.T))
 
-    def _operator(self, n: int) -> Array:
-        operator = self._project(self._system.sweeps.local_operator(*self._at(n)))
-        return self._carry * self._identity + self._span(n)[1] * operator
+    def _operator(self, n: int, matrix: csr_array) -> Array:
+        return self._carry * self._identity + self._span(n)[1] * self._project(matrix)
 
-    def _coupling(self, n: int) -> tuple[Array, Array, Array | float]:
-        """h F, h B and h E."""
-        system, length = self._system, self._span(n)[1]
-        coupling = system.linearization.coupling(*self._at(n), system.congested)
-        cost = self._project(coupling.cost)
-        if coupling.smooth_cost is not None:
+    def _projected(self, n: int) -> tuple[Array, Array, Array, Array]:
+        """1 + h A, h B, h C and 1 + h E."""
+        system, blocks, length = self._system, self._blocks(n), self._span(n)[1]
+        of_value, cost = self._operator(n, blocks.A), self._project(blocks.B)
+        if blocks.B_smooth is not None:
             stiffness = self._project(system.calculus.local_stiffness)
             smooth = np.linalg.inv(self._identity + (system.game.smoothing or 0) ** 2 * stiffness)
-            cost += self._project(coupling.smooth_cost) @ smooth
-        congestion = 0.0 if coupling.congestion is None else self._project(coupling.congestion)
-        return length * cost, length * self._project(coupling.drift), length * congestion
+            cost += self._project(blocks.B_smooth) @ smooth
+        of_density = of_value.T if blocks.E is None else self._operator(n, blocks.E)
+        return of_value, length * cost, length * self._project(blocks.C), of_density
 
     def _source(self, n: int, equation: str) -> Array:
-        """h s or h r, with a column for each direction."""
+        """h f or h g, with a column for each direction."""
         grid, (steps, _, _) = self._system.grid, self._span(n)
         dt, source = grid.dt[steps], np.zeros((len(self._modes), self._subspace.size))
         if equation == "hjb":
             shares = dt @ self._obstacles.shares(grid.stage_times[steps])
             source += np.tensordot(self._loads, shares, (1, 0)).T
         for name, (column, unit) in self._subspace.parameter_steps().items():
-            if (rows := getattr(self._frozen.sources[name], equation)) is not None:
-                source[:, column] = parallel.total(
-                    self._system.comm, self._modes @ (dt @ rows[steps])
-                )
-                source[:, column] *= unit
+            rows = getattr(self._linear.by_parameter(name), equation)[steps]
+            source[:, column] = unit * parallel.total(self._system.comm, self._modes @ (dt @ rows))
         return source
 
     def _terminal(self) -> Array:
         change = np.zeros((len(self._modes), self._subspace.size))
         for name, (column, unit) in self._subspace.parameter_steps().items():
-            change[:, column] = unit * self._masses @ self._frozen.sources[name].terminal
+            change[:, column] = unit * self._masses @ self._linear.by_parameter(name).terminal
         return parallel.total(self._system.comm, change)
 
     def _terminal_gain(self) -> Array:
         cost = self._system.terminal_cost
-        slope = cost.slope(self._frozen.fields.density) if cost else None
+        slope = cost.slope(self._linear.fields.density) if cost else None
         return 0 * self._identity if slope is None else self._project(slope)

@@ -1,4 +1,4 @@
-"""The paper's least squares: b alone, under a penalty whose weight is given or searched for."""
+"""Tikhonov regularisation, as in the paper: a penalty on b, with a given or a chosen weight."""
 
 import math
 from collections import defaultdict
@@ -8,63 +8,71 @@ from typing import Any
 import numpy as np
 
 from femfg.data.readings import Readings
-from femfg.inverse.fields import Fields
+from femfg.errors import Stop
+from femfg.inverse.experiment import Experiment
 from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.methods import Method, start_method
 from femfg.inverse.plan import Plan, wavenumbers
 from femfg.inverse.preconditioners.hessian import Hessian, WhitenedHessian
 from femfg.inverse.preconditioners.stationary import StationaryHessian
+from femfg.inverse.priors.roughness import roughness, typical_slope
 from femfg.inverse.priors.weight_search import Search, Trial, make_trial
-from femfg.inverse.setting import Method, Setting
-from femfg.solvers.state import History, State
+from femfg.solvers.history import History
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
 
 #: The trials of a search for γ need only their residual, to a few digits.
 _TRIAL_TOLERANCE = 1e-4
 
 
-class Penalized:
+class Tikhonov:
     def __init__(
-        self, setting: Setting, plan: Plan, total_variation: bool, sources: Sequence[Any]
+        self, experiment: Experiment, plan: Plan, total_variation: bool, sources: Sequence[Any]
     ) -> None:
-        self._setting, self._plan, self._sources = setting, plan, sources
+        self._experiment, self._plan, self._sources = experiment, plan, sources
         self._total_variation = total_variation
-        self._prior, unknowns = setting.roughness(self._total_variation), setting.unknowns
+        self._prior, unknowns = roughness(experiment, total_variation), experiment.unknowns
         model: Hessian
         if plan.norm == "whitened":
-            model = WhitenedHessian(unknowns, setting.misfit)
+            model = WhitenedHessian(unknowns, experiment.misfit)
         else:
-            model = StationaryHessian(setting.system, setting.misfit, self._prior)
-        self.objective = Objective(unknowns, setting.misfit, self._prior, model)
+            model = StationaryHessian(experiment.system, experiment.misfit, self._prior)
+        self.objective = Objective(unknowns, experiment.misfit, self._prior, model)
         self.gamma = 0.0
 
-    def run(self, state: State, history: History, tolerance: float) -> bool:
-        method, gamma = self._setting.start(self.objective, state, history), self._plan.gamma
+    def run(self, state: State, history: History, tolerance: float) -> Stop:
+        method, gamma = (
+            start_method(self._plan, self._experiment, self.objective, state, history),
+            self._plan.gamma,
+        )
         if gamma is None:
             search, curve = self._search(), state.restart.curve
             while (gamma := search.next(curve)) is not None:
-                if not self._converge(method, history, gamma, max(tolerance, _TRIAL_TOLERANCE)):
-                    return False
+                stop = self._converge(method, history, gamma, max(tolerance, _TRIAL_TOLERANCE))
+                if stop is not Stop.CONVERGED:
+                    return stop
                 curve.append(self._trial(state))
             gamma = search.choose(curve)
         return self._converge(method, history, gamma, tolerance)
 
-    def _converge(self, method: Method, history: History, gamma: float, tolerance: float) -> bool:
-        self.gamma, self._prior.weight = gamma, gamma / self._setting.misfit.normalization()
+    def _converge(self, method: Method, history: History, gamma: float, tolerance: float) -> Stop:
+        self.gamma, self._prior.weight = gamma, gamma / self._experiment.misfit.normalization()
         if gamma:
             history.context["regularization"] = gamma
-        return method.converge(tolerance)
+        return method.converge(Goal(tolerance))
 
     def _search(self) -> Search:
-        """From a γ that flattens the longest wave to one that spares the shortest."""
+        """From a γ that flattens the lowest eigenmode to one that spares the highest."""
         assert self._plan.criterion in ("discrepancy", "cross-validation")
-        longest, shortest = wavenumbers(self._setting.system)
+        longest, shortest = wavenumbers(self._experiment.system)
         start, stop = 10 * self._balance(longest), 1e-2 * self._balance(shortest)
         return Search(self._plan.criterion, start, stop, self._sensors_per_reading())
 
     def _balance(self, k: float) -> float:
-        """The γ at which the penalty on a wave equals its misfit."""
-        setting, misfit = self._setting, self._setting.misfit
-        unit = misfit.normalization() / setting.system.calculus.volume
-        return (setting.slope if self._total_variation else 1.0) * sum(
+        """The γ at which the penalty on a mode of this wavenumber equals its misfit."""
+        experiment, misfit = self._experiment, self._experiment.misfit
+        unit = misfit.normalization() / experiment.system.calculus.volume
+        return (typical_slope(experiment) if self._total_variation else 1.0) * sum(
             unit
             * t.likelihood.count
             * (t.observation.transfer_function(k) / (k * t.likelihood.sigma)) ** 2
@@ -72,7 +80,7 @@ class Penalized:
         )
 
     def _sensors_per_reading(self) -> float:
-        places, terms = defaultdict(list), self._setting.misfit.terms
+        places, terms = defaultdict(list), self._experiment.misfit.terms
         for term, source in zip(terms, self._sources, strict=True):
             if isinstance(source, Readings):
                 places[term.observation.data.kind].append(source.samples.points)
@@ -81,10 +89,10 @@ class Penalized:
         return 1 - repeats / sum(term.likelihood.count for term in terms)
 
     def _trial(self, state: State) -> Trial:
-        misfit, model = self._setting.misfit, self.objective.model
+        misfit, model = self._experiment.misfit, self.objective.model
         assert isinstance(model, StationaryHessian)
         readings = [term.likelihood for term in misfit.terms]
-        relative = np.array(misfit.residuals(Fields(state.obstacle, *state.fields())))
+        relative = np.array(misfit.at(state.fields).residuals())
         counts, levels = np.transpose([(c.count, c.sigma / c.rms) for c in readings])
         # In units of the noise if it is stated, and else of the first block's RMS.
         blocks = relative / levels * (1.0 if self._plan.criterion == "discrepancy" else levels[0])

@@ -1,4 +1,4 @@
-"""The directions in which data can say most about the unknowns: long modes, and the parameters."""
+"""Where data can say most about the unknowns: in the low eigenmodes, and in the parameters."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from femfg.arrays import Array, Indices
 from femfg.fem.modes import Modes, orthonormal
 from femfg.game.obstacle import Obstacle
-from femfg.inverse.unknowns import Unknowns
+from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
 
 
@@ -28,6 +28,8 @@ class Subspace:
         #: How many of the coordinates belong to modes, and how many there are.
         self.field_size = self.knots * self.count
         self.size = self.field_size + len(unknowns.names)
+        #: The coordinate of each knot's mean.
+        self.constants = np.arange(self.knots) * self.count
 
     def project(self, dual: Array) -> Array:
         """Qᵀ dual."""
@@ -43,7 +45,7 @@ class Subspace:
         return self.unknowns.join(rows, coordinates[self.field_size :] / np.sqrt(self.volume))
 
     def remainder(self, x: Array) -> Array:
-        """The short modes in x. The second pass removes the round-off of the first."""
+        """The higher modes in x. The second pass removes the round-off of the first."""
         for _ in range(2):
             x = x - self.expand(self.coordinates(x))
         return x
@@ -60,7 +62,7 @@ class Subspace:
 
     def obstacles(self, at: Obstacle) -> Obstacle:
         """How each coordinate changes b: (coordinates, knots, nodes)."""
-        if self.size == self.count and not self.unknowns.positive:
+        if self.size == self.count and self.unknowns.transform.linear:
             return at.like(self.modes[:, None])
         rows = np.zeros((self.size, *at.rows.shape))
         for knot in range(self.knots):

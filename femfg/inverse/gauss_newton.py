@@ -1,0 +1,118 @@
+"""The Gauss–Newton method with a trust region, on misfit + prior: the negative log-posterior.
+
+Each iteration minimises the objective of the linearised game within the trust region, and solves
+the game there. The ratio of the true decrease to the predicted one sets the radius. A step that
+gains nothing is rejected.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from femfg.arrays import Array
+from femfg.errors import BreakdownError, Stop
+from femfg.inverse.experiment import Experiment, LinearizedExperiment
+from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
+from femfg.inverse.trust_region import Step, destination, trust_region_step
+from femfg.solvers.history import History
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
+
+#: The first and the largest radius, in `Unknowns.step_norm`.
+_RADIUS, _LARGEST = 1.0, 2.0
+#: Below the first ratio the region shrinks, and above the second it grows.
+_POOR, _GOOD = 0.25, 0.75
+#: The solve that follows a step reduces the error of the tangent's prediction by this factor.
+_REDUCTION = 1e-2
+
+
+@dataclass
+class GaussNewton:
+    experiment: Experiment
+    objective: Objective
+    state: State
+    history: History
+    #: If not, the Hessian is that of step (ii), for a crowd that stands still.
+    coupled: bool = True
+    #: Whether a state with this objective lies at an optimum that is already known.
+    known: Callable[[State, float], bool] = lambda *_: False
+
+    def converge(self, goal: Goal) -> Stop:
+        try:
+            return self._minimize(goal)
+        except BreakdownError as error:
+            self.history.breakdown = error
+            return error.stop
+
+    def _minimize(self, goal: Goal) -> Stop:
+        unknowns, prior, state = self.objective.unknowns, self.objective.prior, self.state
+        accuracy = Goal(min(goal.tolerance, 1e-6) / AMPLIFICATION, _REDUCTION)
+        x, progress, radius = (
+            unknowns.vector(state.obstacle, state.parameters),
+            Progress(goal),
+            _RADIUS,
+        )
+        here = self._linearize(x, accuracy, first=True)
+        value = here.misfit.value + prior.value(x)
+        while not self.history.exhausted:
+            step, outlook = trust_region_step(here, self.objective, x, radius, self.coupled)
+            trial = destination(self.objective, x, step.vector)
+            unit = here.misfit.variance * prior.unit
+            change = unknowns.rms(step.vector) / unknowns.size(state.obstacle)
+            predicted, gained = -step.of_misfit - prior.change(x, step.vector), -math.inf
+            if solved := self._solve(trial, step, accuracy):
+                misfit = self.experiment.misfit.at(solved.fields).value
+                if (gained := here.misfit.value - misfit - prior.change(x, trial - x)) > 0:
+                    state.adopt(solved)
+                    x, value = trial, min(value, misfit + prior.value(trial))
+
+            if poor := not gained > _POOR * abs(predicted):
+                radius = min(radius, step.norm) / (2 if gained > 0 else 4)
+            elif gained > _GOOD * predicted:
+                radius = min(max(radius, 2 * step.norm), _LARGEST)
+            self.history.record(
+                state,
+                change=change,
+                objective=float(value),
+                accepted=bool(gained > 0),
+                radius=radius,
+            )
+
+            left, short = max(predicted, outlook.decrease) / unit, step.norm < _RADIUS
+            if progress.arrived(max(change, outlook.change), left, short) or self.known(
+                state, value
+            ):
+                return Stop.CONVERGED
+            # The linearised game is no guide any more, and what it promises does not matter.
+            if poor and predicted < unit / 2 and left < ROUGH:
+                return Stop.CONVERGED
+            if poor and change < accuracy.tolerance:
+                return Stop.NO_DESCENT
+            # A rejection may be the fault of the solve and the adjoint, so both are improved.
+            here = self._linearize(x, None if gained > 0 else accuracy)
+        return Stop.ITERATION_LIMIT
+
+    def _linearize(
+        self, x: Array, accuracy: Goal | None, first: bool = False
+    ) -> LinearizedExperiment:
+        """At the state, after solving to this accuracy."""
+        state, model, warm = self.state, self.objective.model, self.state.value is not None
+        if accuracy is not None:
+            goal = accuracy if warm else Goal(accuracy.tolerance)
+            state.adopt(self.experiment.solve(x, state, goal, nearby=warm))
+        if first or not model.reweighs:
+            model.update(state.fields, x)
+        return LinearizedExperiment(self.experiment, state.fields)
+
+    def _solve(self, x: Array, step: Step, accuracy: Goal) -> State | None:
+        """From the tangent's prediction. A solve that fails is a step that is rejected."""
+        system, state = self.experiment.system, self.state
+        u = state.fields.value.stages + step.value
+        m = system.admissible(state.fields.density.stages + step.density)
+        start = State(state.policy, state.obstacle, restart=state.restart)
+        start.move_to(system, system.fields(*self.objective.unknowns.split(x), u, m))
+        try:
+            return self.experiment.solve(x, start, accuracy, nearby=True)
+        except BreakdownError:
+            return None

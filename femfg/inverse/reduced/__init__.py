@@ -1,0 +1,1 @@
+"""The game and its misfit, linearised on the lowest eigenmodes."""

@@ -1,0 +1,121 @@
+"""The misfit near one point, as a quadratic function on a `Subspace`."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.game.fields import Change, Fields
+from femfg.inverse.experiment import Experiment, LinearizedExperiment
+from femfg.inverse.misfit import Term
+from femfg.inverse.priors.marginal_likelihood import Quadratic, round_off
+from femfg.inverse.reduced.basis import Basis
+from femfg.inverse.reduced.tangent import ReducedTangent
+from femfg.runtime import parallel
+
+#: The dispersion of the lowest modes is averaged over about so many, in 1D, 2D and 3D.
+_POOLED = (2, 12, 25)
+#: Modes with far more dispersion are mixed many times within a step. What the tracks seem to say
+#: of them is the error of the likelihood, so they count for next to nothing.
+_HOPELESS = 8.0
+
+
+class ReducedModel:
+    def __init__(self, experiment: Experiment, basis: Basis, fields: Fields, coupled: bool) -> None:
+        """Unless it is `coupled`, it is the model of step (ii), in which the crowd stands still."""
+        self._system, self._terms = experiment.system, experiment.misfit.terms
+        self.fields, self.subspace, self.coupled = fields, basis.subspace, coupled
+        here = LinearizedExperiment(experiment, fields)
+        moments = [node for term in self._terms for node in term.comparison.nodes]
+        self._tangent = ReducedTangent(
+            self._system, here.game, self.subspace, basis.states, moments
+        )
+        self._misfit = here.misfit
+
+    def quadratic(self, terms: Sequence[Term]) -> tuple[Quadratic, Array]:
+        """The misfit of these terms, and how many times more its gradient scatters than it should.
+
+        The gradient is the model's own. The exact one would have parts that the Hessian does not
+        answer for, and a wide prior would seem to gain without end from those.
+        """
+        self._system.assign(self.fields.parameters)
+        comm, size, nodes = self._system.comm, self.subspace.size, self._system.space.size
+        squares, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        variances: list[Array] = []
+        for term in terms:
+            likelihood, prediction = term.likelihood, self._misfit.predictions[term]
+            squares += likelihood.squares(prediction) / likelihood.sigma**2
+            dual, batches = likelihood.evaluate(prediction)[1], likelihood.batches(prediction)
+            of_batches = np.zeros((0 if batches is None else len(batches), size))
+            for layers, jacobian in self._jacobians(term, self._change):
+                gradient += np.tensordot(jacobian[..., :nodes], dual[layers].sum(axis=0))
+                hessian += likelihood.hessian(layers, jacobian, jacobian)
+                if batches is not None:
+                    of_batches += np.tensordot(
+                        batches[:, layers].sum(1), jacobian, ([1, 2], [1, 2])
+                    )
+            if batches is not None:
+                variances.append(len(batches) * parallel.total(comm, of_batches).var(0, ddof=1))
+        gradient, hessian = parallel.total(comm, gradient), parallel.total(comm, hessian)
+        if step := self.subspace.parameter_steps().get(str(self._system.game.diffusion)):
+            slope, curvature = np.sum([self._misfit.by_diffusion[term] for term in terms], axis=0)
+            gradient[step[0]] += step[1] * slope
+            hessian[step[0], step[0]] += step[1] ** 2 * curvature
+        dispersion = np.ones(size)
+        if len(variances) == len(terms):
+            dispersion = self._dispersion(np.sum(variances, axis=0), hessian)
+        return Quadratic(squares / 2, gradient, hessian), dispersion
+
+    def against_coupled(self) -> Array:
+        """Jᵀ W J̃ for all terms, where J̃ is the Jacobian of the game whose crowd responds."""
+        total, coupled = np.zeros((self.subspace.size,) * 2), self._tangent.coupled()
+        for term in self._terms:
+            both = self._jacobians(term, self._change), self._jacobians(term, coupled)
+            for (layers, own), (_, true) in zip(*both, strict=True):
+                total += term.likelihood.hessian(layers, own, true)
+        return parallel.total(self._system.comm, total)
+
+    def pull_back(self, changes: Mapping[Term, Array]) -> Array:
+        """The gradient that these changes of some terms' data would take away."""
+        self._system.assign(self.fields.parameters)
+        local, nodes = np.zeros(self.subspace.size), self._system.space.size
+        for term, change in changes.items():
+            dual = term.comparison.curvature(change)
+            for layers, jacobian in self._jacobians(term, self._change):
+                local += np.tensordot(jacobian[..., :nodes], dual[layers].sum(axis=0))
+        return parallel.total(self._system.comm, local)
+
+    @cached_property
+    def _change(self) -> Change:
+        return self._tangent.coupled() if self.coupled else self._tangent.frozen()
+
+    def _dispersion(self, variance: Array, hessian: Array) -> Array:
+        """It is measured for each coordinate, and averaged over modes of about the same length."""
+        space = self.subspace
+        ratios = variance / np.maximum(np.diag(hessian), round_off(hessian))
+        modes = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
+        rank = np.log(_POOLED[self._system.space.domain.dimension - 1] + np.arange(space.count))
+        kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]
+        # A high mode that one agent alone informs fits that agent, and shows too little scatter.
+        pooled = np.maximum.accumulate(kernel @ modes[1:] / kernel.sum(axis=1))
+        pooled *= 1 + (pooled / _HOPELESS) ** 4
+        return np.maximum(1.0, space.spread(pooled, ratios[space.field_size :]))
+
+    def _jacobians(self, term: Term, change: Change) -> Iterator[tuple[list[int], Array]]:
+        """The term's time nodes that are nearest to one of the tangent, and the Jacobian there.
+
+        It has the shape (coordinates, components, nodes and ghosts).
+        """
+        nodes, groups = term.comparison.nodes, defaultdict(list)
+        distances = np.abs(np.array(nodes)[:, None] - self._tangent.nodes)
+        for layer, kept in enumerate(distances.argmin(axis=1)):
+            groups[kept].append(layer)
+        for kept, layers in groups.items():
+            nearest = layers[distances[layers, kept].argmin()]
+            jacobian = term.observation.tangent(self.fields, nodes[nearest], change)
+            for name, slope in self._misfit.slopes[term].items():
+                column, unit = self.subspace.parameter_steps()[name]
+                jacobian[column] += unit * slope[nearest]
+            yield layers, self._system.space.with_ghosts(jacobian)

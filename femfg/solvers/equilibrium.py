@@ -1,0 +1,41 @@
+"""Solving the game for a known obstacle, by the method that the case names or that suits it."""
+
+from functools import partial
+
+from femfg.case.settings import Solver
+from femfg.errors import Stop
+from femfg.game.linearization import Equations
+from femfg.solvers.continuation import FINAL, RAISE, continuation
+from femfg.solvers.history import History
+from femfg.solvers.newton import Newton
+from femfg.solvers.policy_iteration import ACCELERATED, PLAIN, PolicyIteration, known_obstacle
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
+
+
+def solve_game(
+    equations: Equations, settings: Solver, state: State, history: History, goal: Goal,
+    nearby: bool = False,
+) -> Stop:  # fmt: skip
+    """Advance `state` to an equilibrium. From a `nearby` one, there is no continuation in ε."""
+    system, restart = equations.system, state.restart
+    system.assign(state.parameters)
+    policy = PolicyIteration(system, known_obstacle(system), state, history)
+    if settings.method != "newton" and settings.acceleration == "none":
+        return policy.attempt(PLAIN, goal)
+    if settings.method == "policy":
+        return policy.converge(goal)
+
+    newton, own = Newton(equations, state, history), system.diffusion
+    if nearby:
+        return newton.attempt(goal)
+    if settings.method == "auto" and not restart.cautious:
+        if (stop := policy.attempt(ACCELERATED, goal)) in FINAL:
+            return stop
+        restart.cautious = True
+    cold = not system.is_moving(state.policy) and restart.cautious
+    if not (cold or restart.diffusion) and (stop := newton.attempt(goal)) in FINAL:
+        return stop
+    # At the second of these, diffusion alone crosses half of the domain within the horizon.
+    first = max(RAISE * own, system.scales.value / RAISE)
+    return continuation(partial(newton.attempt, goal), own, first, restart)

@@ -1,0 +1,62 @@
+"""The record of a run's iterations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from femfg.activity import mention
+from femfg.errors import BreakdownError, Stop
+from femfg.runtime import clock
+from femfg.solvers.state import State
+
+type Record = dict[str, Any]
+type Listener = Callable[[Record, State], None]
+
+
+def mention_iteration(record: Record, state: State) -> None:
+    """The listener of a solve that only serves another."""
+    mention(
+        f"Solving the game: iteration {record['iteration']}, change {record['change'] or 0:.2e}"
+    )
+
+
+class History:
+    """Counts the iterations of a run against its limit, and tells listeners of each."""
+
+    def __init__(
+        self, limit: int, listeners: Sequence[Listener] = (), records: Sequence[Record] = ()
+    ) -> None:
+        self.records = list(records)
+        self._limit, self._listeners = len(records) + limit, listeners
+        self._start = clock.now() - (records[-1]["seconds"] if records else 0.0)
+        #: Figures that go into every record until they are changed.
+        self.context: Record = {}
+        #: The last failure, if the iteration has not got past it.
+        self.breakdown: BreakdownError | None = None
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.records) >= self._limit
+
+    @property
+    def diverging(self) -> bool:
+        """Whether the current iterate is worse than none. One that has an objective never is."""
+        if not self.records:
+            return True
+        first, last = self.records[0]["change"], self.records[-1]["change"]
+        return "objective" not in self.records[-1] and (None in (first, last) or last > 2 * first)
+
+    def last(self, key: str, default: Any = None) -> Any:
+        """A figure of the latest record."""
+        return self.records[-1].get(key, default) if self.records else default
+
+    def record(self, state: State, **figures: Any) -> None:
+        self.breakdown = None
+        number, seconds = len(self.records) + 1, clock.now() - self._start
+        self.records.append({"iteration": number, **figures, **self.context, "seconds": seconds})
+        for listener in self._listeners:
+            listener(self.records[-1], state)
+
+    def broke_down(self, state: State, error: BreakdownError, **figures: Any) -> Stop:
+        self.record(state, change=None, **figures)
+        self.breakdown = error
+        return error.stop

@@ -1,0 +1,153 @@
+"""Newton's method for the game, damped by Deuflhard's test of natural monotonicity.
+
+Policy iteration is Newton's method without the blocks that couple the two equations. With them,
+the crowd responds within a step, so a queue can travel upstream.
+
+A step is taken if the next correction, found with the same Jacobian, is shorter than it was. The
+residual would be a poor judge: it is largest in a few cells at a door, where it does little harm.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import BreakdownError, Stop
+from femfg.game.fields import Fields
+from femfg.game.linearization import Equations, Linearization
+from femfg.game.residual import Sources
+from femfg.runtime import parallel
+from femfg.solvers.history import History
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal, diffusion_record, shortfall
+
+#: The relative tolerance of each linear solve.
+_FORCING = 2e-2
+#: The shortest fraction of a correction that is tried.
+_SHORTEST = 1 / 32
+#: A Jacobian is kept while it shrinks the correction by this factor.
+_CHORD = 0.2
+#: The method gives up when so many steps have not halved the correction.
+_PATIENCE = 8
+#: A correction above this relative size is kept from making an upwinded density negative.
+_FAR = 1e-2
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """The Newton correction at some fields, and its size relative to those of the Jacobian."""
+
+    fields: Fields
+    value: Array
+    density: Array
+    size: float
+
+
+@dataclass
+class Newton:
+    equations: Equations
+    state: State
+    history: History
+
+    def attempt(self, goal: Goal, raised: float | None = None) -> Stop:
+        """If it fails far from a solution, the state goes back to where it was."""
+        system, state = self.equations.system, self.state
+        start = state.policy, state.value, state.density
+        figures = diffusion_record(system, raised) | {"method": "newton"}
+        sizes, changes = list[float](), list[float]()
+        try:
+            for correction, whole in self._corrections(raised):
+                if self.history.exhausted:
+                    return Stop.ITERATION_LIMIT
+                now = correction.fields
+                old = system.iterate(now.value.stages, now.density.stages)
+                new = system.iterate(whole.value.stages, whole.density.stages)
+                changes.append(system.policy_distance(new, old))
+                sizes.append(correction.size)
+                converged = goal.met(system, changes, old, whole.value.stages, raised)
+                state.move_to(system, whole if converged else now)
+                self.history.record(state, change=changes[-1], **figures)
+                if converged:
+                    return Stop.CONVERGED
+                if min(sizes) > 0.5 * min(sizes[:-_PATIENCE], default=math.inf):
+                    break
+            stop = shortfall(system, changes[-1], state.policy)
+        except BreakdownError as error:
+            stop = self.history.broke_down(state, error, **figures)
+        if stop not in (Stop.STALLED, Stop.ROUND_OFF):
+            state.policy, state.value, state.density = start
+        return stop
+
+    def _corrections(self, raised: float | None) -> Iterator[tuple[_Correction, Fields]]:
+        """That of each iterate, and where all of it leads. They end if no part of one will do."""
+        fields, length = self._start(raised), 1.0
+        while True:
+            linear = self.equations.linearize(fields, raised)
+            correction = self._correct(linear, fields, raised)
+            while True:
+                yield correction, self._along(correction, 1.0)
+                length = min(1.0, 2 * length)
+                while (after := self._try(linear, correction, length, raised)) is None:
+                    if (length := length / 2) < _SHORTEST:
+                        return
+                if after.size > _CHORD * correction.size:
+                    break
+                correction = after
+            fields = after.fields
+
+    def _try(
+        self, linear: Linearization, correction: _Correction, length: float, raised: float | None
+    ) -> _Correction | None:
+        """The correction after this step, if it is shorter."""
+        try:
+            after = self._correct(linear, self._along(correction, length), raised)
+        except BreakdownError:
+            return None
+        return after if after.size < correction.size else None
+
+    def _correct(self, linear: Linearization, fields: Fields, raised: float | None) -> _Correction:
+        system = self.equations.system
+        hjb, fokker_planck = -self.equations.residual(fields, raised)
+        y, z = linear.tangent(Sources(hjb, fokker_planck, system.space.zeros()), _FORCING)
+        if (size := self._size(linear.fields, y.stages, z.stages)) > _FAR:
+            m = fields.density.stages
+            z.stages[:] = system.admissible(m + z.stages) - m
+            size = self._size(linear.fields, y.stages, z.stages)
+        return _Correction(fields, y.stages, z.stages, size)
+
+    def _size(self, at: Fields, y: Array, z: Array) -> float:
+        """The L² norms of a correction in space and time, relative to those of u and m."""
+        system = self.equations.system
+        weights = system.calculus.nodal_volumes / (system.calculus.volume * system.grid.horizon)
+        squares = [
+            system.grid.dt @ x**2 @ weights for x in (y, z, at.value.stages, at.density.stages)
+        ]
+        steps, sizes = parallel.total(system.comm, squares).reshape(2, 2)
+        floors = np.square([1e-3 * system.scales.value, 1e-3 * system.scales.density])
+        if not math.isfinite(size := np.sqrt((steps / np.maximum(sizes, floors)).sum())):
+            raise BreakdownError(Stop.NOT_FINITE, "Newton's step is not finite")
+        return float(size)
+
+    def _along(self, correction: _Correction, length: float) -> Fields:
+        at = correction.fields
+        return self.equations.system.fields(
+            at.obstacle, at.parameters, at.value.stages + length * correction.value,
+            at.density.stages + length * correction.density,
+        )  # fmt: skip
+
+    def _start(self, raised: float | None) -> Fields:
+        """Without fields, those of the state's policy."""
+        system, state = self.equations.system, self.state
+        if state.value is not None and state.density is not None:
+            u, m = state.value.stages.copy(), state.density.stages.copy()
+            return system.fields(state.obstacle, state.parameters, u, m)
+        policy = system.policy(state.policy)
+        u, m, moving = policy.w.copy(), policy.crowd.copy(), system.is_moving(state.policy)
+        if not (moving and system.congested):
+            system.assign(state.parameters)
+            system.sweeps.freeze(policy, raised)
+            density = system.fokker_planck(m := system.blank(), 1e-9)
+            u = u if moving else system.hjb(state.obstacle, density).stages
+        return system.fields(state.obstacle, state.parameters, u, m)

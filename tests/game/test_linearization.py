@@ -1,0 +1,112 @@
+"""The residual, its tangent and its adjoint, for every kind of game."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from femfg import Boundary, Parameter, Solver, Space, Time
+from femfg.errors import Stop
+from femfg.game.fields import Sensitivity
+from femfg.game.linearization import Equations
+from femfg.game.obstacle import Obstacle
+from femfg.game.residual import Sources
+from femfg.solvers.equilibrium import solve_game
+from femfg.solvers.history import History
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
+from tests.support import GAME, SMALL, relative, system_of
+
+EXACT, STEP = 1e-11, 1e-5
+DOORS = (
+    Boundary(kind="entrance", where="x < 0.01", flux=1),
+    Boundary(kind="exit", where="x > 0.99", cost=0.2, density=0.3),
+)
+CONGESTED = {"parameters": {"a": Parameter(guess=0.5)}, "hamiltonian": "p^2/(2*(1 + m)^a)"}
+WALLED, STEADY = Space(cells=12, degree=2, periodic=False), Time(stationary=True)
+UPWIND = Space(cells=(6, 5), periodic=[False, False], degree=1, stabilization="upwind")
+EULER, SLOPE = Time(horizon=0.5, steps=8, scheme="euler"), "sin(2*pi*(x+y)+1) + 0.3*y"
+GAMES = {
+    "second-order": ({}, *SMALL),
+    "euler": ({}, SMALL[0], EULER),
+    "smoothed": ({"coupling": "ms^2 + m", "smoothing": 0.1}, *SMALL),
+    "final density": ({"terminal_cost": "0.3*m^2 + sin(2*pi*x)"}, *SMALL),
+    "doors, congestion": ({"boundary": DOORS, **CONGESTED}, WALLED, SMALL[1]),
+    "upwind": ({"boundary": DOORS, "terminal_cost": SLOPE}, UPWIND, EULER),
+    "upwind, congestion": ({"boundary": DOORS, "terminal_cost": SLOPE, **CONGESTED}, UPWIND, EULER),
+    "degree 1, congestion": (CONGESTED, Space(cells=12, degree=1), EULER),
+    "upwind, drift": ({"hamiltonian": "p^2/2 + 0.4*px", "terminal_cost": SLOPE}, UPWIND, EULER),
+    "ergodic": (CONGESTED, WALLED, STEADY),
+    "stationary, doors": ({"boundary": DOORS, **CONGESTED}, WALLED, STEADY),
+}
+
+
+def prepared(name):
+    terms, space, time = GAMES[name]
+    system = system_of(GAME.replace(**terms), space, time)
+    points = system.space.points @ [1.0, 0.37][: system.space.points.shape[1]]
+    return Equations(system), np.sin(2 * np.pi * points + 0.3), np.cos(4 * np.pi * points + 1)
+
+
+def solved(equations, obstacle, method="newton", **parameters):
+    state = State(equations.system.at_rest(), Obstacle(obstacle[None]), parameters)
+    stop = solve_game(equations, Solver(method=method), state, History(100), Goal(EXACT))
+    assert stop is Stop.CONVERGED
+    return state.fields
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_the_residual_vanishes_where_policy_iteration_ends(name):
+    equations, b, other = prepared(name)
+    fields = solved(equations, b, "policy")
+    away = equations.residual(replace(fields, obstacle=Obstacle(other[None])))
+    assert np.abs(equations.residual(fields)).max() < 1e-8 * np.abs(away).max()
+    assert relative(solved(equations, b).density.stages, fields.density.stages) < 1e-9
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_the_tangent_is_the_difference_of_two_solutions(name):
+    equations, b, change = prepared(name)
+    system, linear = equations.system, equations.linearize(solved(equations, b))
+    above, below = (solved(equations, b + step * change) for step in (STEP, -STEP))
+    sources = Sources(system.calculus.mass(change), system.blank(), system.space.zeros())
+    for found, field in zip(linear.tangent(sources, EXACT), ("value", "density"), strict=True):
+        for node in (0, 1, -1):
+            difference = (getattr(above, field)[node] - getattr(below, field)[node]) / (2 * STEP)
+            assert np.abs(found[node] - difference).max() < 1e-5 * np.abs(found.stages).max()
+
+
+@pytest.mark.parametrize("name", [name for name in GAMES if "parameters" in GAMES[name][0]])
+def test_the_tangent_in_a_parameter_is_the_difference_of_two_solutions(name):
+    equations, b, _ = prepared(name)
+    linear = equations.linearize(solved(equations, b, a=0.5))
+    above, below = (solved(equations, b, a=0.5 + step) for step in (STEP, -STEP))
+    _, density = linear.tangent(linear.by_parameter("a"), EXACT)
+    difference = (above.density.stages - below.density.stages) / (2 * STEP)
+    assert relative(density.stages, difference) < 1e-5
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_the_adjoint_is_the_transpose_of_the_tangent(name):
+    equations, b, _ = prepared(name)
+    system, random = equations.system, np.random.default_rng(0)
+    linear, grid = equations.linearize(solved(equations, b)), system.grid
+    f, g, *duals = random.standard_normal((4, *system.blank().shape))
+    sources = Sources(f, g, random.standard_normal(system.space.size) * (not grid.stationary))
+    nodes = [0] if grid.stationary else [0, 3, len(grid)]
+    of_value, of_density = (dict(zip(nodes, dual, strict=False)) for dual in duals)
+    value, density = linear.tangent(sources, EXACT)
+    found = linear.adjoint(Sensitivity(b, True, of_value, of_density), EXACT)
+    pairs = grid.dt @ (found.hjb * f + found.fokker_planck * g).sum(axis=1)
+    assert pairs + found.terminal @ sources.terminal == pytest.approx(
+        sum(of_value[n] @ value[n] + of_density[n] @ density[n] for n in nodes), rel=1e-8
+    )
+
+
+def test_a_linearisation_does_not_depend_on_what_was_solved_since():
+    equations, b, other = prepared("doors, congestion")
+    linear = equations.linearize(solved(equations, b, a=0.5))
+    sources = linear.by_parameter("a")
+    before = linear.tangent(sources, EXACT)[1].stages
+    equations.linearize(solved(equations, other, a=1.5)).tangent(sources, EXACT)
+    assert relative(linear.tangent(sources, EXACT)[1].stages, before) < 1e-12
