@@ -100,10 +100,8 @@ class StepSolver:
         self.method = StepMethod.DIRECT if self._keeps else StepMethod(self.method + 1)
 
     def _objects(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int, int]:
-        shared, own = (
-            self.method is StepMethod.SHARED,
-            self.method is StepMethod.DIRECT and self._keeps,
-        )
+        shared = self.method is StepMethod.SHARED
+        own = self.method is StepMethod.DIRECT and self._keeps
         key = self._group[step] if shared else step if own else 0
         if key not in self._solvers:
             # One matrix object for all steps lets PETSc keep the symbolic factorisation.

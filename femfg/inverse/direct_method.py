@@ -30,11 +30,8 @@ class DirectMethod:
     def __init__(
         self, experiment: Experiment, objective: Objective, state: State, history: History
     ) -> None:
-        self._experiment, self._objective, self._unknowns = (
-            experiment,
-            objective,
-            objective.unknowns,
-        )
+        self._experiment, self._objective = experiment, objective
+        self._unknowns = objective.unknowns
         self._state, self._history = state, history
 
     def converge(self, goal: Goal) -> Stop:

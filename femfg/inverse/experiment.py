@@ -94,11 +94,8 @@ class LinearizedExperiment:
     """At an equilibrium."""
 
     def __init__(self, experiment: Experiment, fields: Fields, rtol: float | None = None) -> None:
-        self._experiment, self._system, self._unknowns = (
-            experiment,
-            experiment.system,
-            experiment.unknowns,
-        )
+        self._experiment, self._system = experiment, experiment.system
+        self._unknowns = experiment.unknowns
         self.fields, self.misfit = fields, experiment.misfit.at(fields)
         self.game, self._rtol = experiment.equations.linearize(fields), rtol or experiment.rtol
 

@@ -48,11 +48,8 @@ class GaussNewton:
     def _minimize(self, goal: Goal) -> Stop:
         unknowns, prior, state = self.objective.unknowns, self.objective.prior, self.state
         accuracy = Goal(min(goal.tolerance, 1e-6) / AMPLIFICATION, _REDUCTION)
-        x, progress, radius = (
-            unknowns.vector(state.obstacle, state.parameters),
-            Progress(goal),
-            _RADIUS,
-        )
+        x, progress = unknowns.vector(state.obstacle, state.parameters), Progress(goal)
+        radius = _RADIUS
         here = self._linearize(x, accuracy, first=True)
         value = here.misfit.value + prior.value(x)
         while not self.history.exhausted:

@@ -41,10 +41,8 @@ class Tikhonov:
         self.gamma = 0.0
 
     def run(self, state: State, history: History, tolerance: float) -> Stop:
-        method, gamma = (
-            start_method(self._plan, self._experiment, self.objective, state, history),
-            self._plan.gamma,
-        )
+        method = start_method(self._plan, self._experiment, self.objective, state, history)
+        gamma = self._plan.gamma
         if gamma is None:
             search, curve = self._search(), state.restart.curve
             while (gamma := search.next(curve)) is not None:

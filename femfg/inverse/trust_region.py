@@ -59,10 +59,8 @@ def trust_region_step(
     here: LinearizedExperiment, objective: Objective, x: Array, radius: float, coupled: bool
 ) -> tuple[Step, Outlook]:
     unknowns, model = objective.unknowns, objective.model
-    dot, quadratic = (
-        partial(parallel.dot, unknowns.comm),
-        _QuadraticMisfit(here, objective, coupled),
-    )
+    dot = partial(parallel.dot, unknowns.comm)
+    quadratic = _QuadraticMisfit(here, objective, coupled)
     objective.calibrate(x, quadratic)
     if isinstance(model, LowRankHessian):
         model.damp(0.0)

@@ -25,7 +25,7 @@ _LARGE, _DROWNED = 0.5, 1.0
 #: The data say nothing about a knot that keeps this share of its prior variance.
 _IGNORANT = 0.8
 #: Exact data that ask for a b this far beyond the bounds contradict them.
-_STRAINED = 0.02
+_CONFLICT = 0.02
 _BOUNDS = (
     "The bounds hold b against the data, which ask for values beyond inverse.lower or "
     "inverse.upper. Widen them, unless you are sure of them; then check the game."
@@ -102,13 +102,10 @@ class Diagnostics:
                 'regularization that was given. State their noise, or set it to "auto".'
             )
         x = unknown.vector(state.obstacle, state.parameters)
-        if inversion.plan.norm == "whitened" and parallel.anywhere(
-            unknown.comm, unknown.on_bounds(x)
-        ):
-            misfit = inversion.misfit.at(state.fields).value
-            if np.sqrt(2 * misfit / self._system.calculus.volume) > _STRAINED * unknown.size(
-                state.obstacle
-            ):
+        active = parallel.anywhere(unknown.comm, unknown.on_bounds(x))
+        if inversion.plan.norm == "whitened" and active:
+            beyond = 2 * inversion.misfit.at(state.fields).value / self._system.calculus.volume
+            if np.sqrt(beyond) > _CONFLICT * unknown.size(state.obstacle):
                 self._report.warnings.append(_BOUNDS)
 
     @clock.paused()
@@ -181,9 +178,8 @@ class Diagnostics:
 
     def _where_the_crowd_is(self, bar: ErrorBar) -> float:
         system, state = self._system, self._state
-        crowd = system.calculus.nodal_volumes * (system.grid.dt @ state.fields.density.stages).clip(
-            0
-        )
+        visits = (system.grid.dt @ state.fields.density.stages).clip(0)
+        crowd = system.calculus.nodal_volumes * visits
         sums = [(rows**2 @ crowd).sum() for rows in (bar.std, state.obstacle.rows)]
         variance, size = parallel.total(system.comm, sums)
         return float(np.sqrt(variance / size))

@@ -117,14 +117,10 @@ class PredictionError:
         grid.state.obstacle = state.obstacle.like(grid.there(state.obstacle.rows))
         grid.state.parameters = state.parameters
         noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)
-        solver, goal = (
-            self._problem.case.solver,
-            Goal(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3)), 0.02 * system.calculus.lumped),
-        )
-        history, solver = (
-            self._session.aside(solver.max_iterations),
-            solver.replace(acceleration="anderson"),
-        )
+        solver = self._problem.case.solver
+        goal = Goal(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3)), 0.02 * system.calculus.lumped)
+        history = self._session.aside(solver.max_iterations)
+        solver = solver.replace(acceleration="anderson")
         if solve_game(grid.equations, solver, grid.state, history, goal) is not Stop.CONVERGED:
             return None
         fields = grid.state.fields

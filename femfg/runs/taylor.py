@@ -31,11 +31,8 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         system = session.discretize(problem)
         blind, _ = prepare(problem, session, system)
         inversion = Inversion(system, blind, make_plan(system, blind))
-        experiment, unknowns, start = (
-            inversion.experiment,
-            inversion.unknowns,
-            inversion.first_state(),
-        )
+        experiment, unknowns = inversion.experiment, inversion.unknowns
+        start = inversion.first_state()
         x = unknowns.flat()
         x = unknowns.join(
             unknowns.rows(x + _waves(system, unknowns, 0.3, 0.0) / 4), unknowns.guesses

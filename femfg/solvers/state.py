@@ -49,11 +49,8 @@ class State:
 
     def adopt(self, solved: "State") -> None:
         """Take over the solution of another iteration, and how it had to be found."""
-        self.policy, self.obstacle, self.parameters = (
-            solved.policy,
-            solved.obstacle,
-            solved.parameters,
-        )
+        self.policy, self.obstacle = solved.policy, solved.obstacle
+        self.parameters = solved.parameters
         self.value, self.density = solved.value, solved.density
         self.restart.diffusion, self.restart.cautious = None, solved.restart.cautious
 

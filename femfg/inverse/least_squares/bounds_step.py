@@ -100,11 +100,8 @@ class BoundsStep:
             )
             move, change, length = direction(rhs, (hoped / gap) ** 3 * gap - signs * move * change)
             self._advance(step, step + length * move)
-            step, slack, force = (
-                step + length * move,
-                slack + length * signs * move,
-                force + length * change,
-            )
+            step, slack = step + length * move, slack + length * signs * move
+            force = force + length * change
         return step, -(signs * active).sum(axis=0)
 
     def _rhs(self, step: Array) -> Array:

@@ -12,6 +12,7 @@ from femfg.arrays import Array
 from femfg.game.fields import Fields
 from femfg.inverse.experiment import Experiment
 from femfg.inverse.misfit import Term
+from femfg.inverse.priors.floors import harmless_floors
 from femfg.inverse.priors.marginal_likelihood import (
     Block,
     GaussianPosterior,
@@ -25,12 +26,6 @@ from femfg.inverse.unknowns.subspace import Subspace
 from femfg.inverse.unknowns.vector import PARAMETER_SPREAD
 from femfg.runtime.parallel import on_root
 
-#: The noise that stands for the discretisation error is one of these multiples of its RMS.
-_MULTIPLES = 10 * 0.4 ** np.arange(9)
-#: In choosing it, the shift of b by that error counts so many times, as its estimate is rough,
-_BIAS = 2.0
-#: and less noise must lower the squared error of b by this factor.
-_GAIN = 0.9
 #: Priors whose cost is this close to the best one count for the error bar,
 _CONTENTION = 5.0
 #: and so do those with these factors on their σ and ℓ.
@@ -213,39 +208,20 @@ class PriorChoice:
         return mean, (amplitude, _MEAN_SPREAD * amplitude)
 
     def _set_floors(self, errors: Mapping[Term, Array]) -> None:
-        """Add the noise with which the discretisation error and the prior do b the least harm.
-
-        The size of that error alone would not do: most of it is often an offset, which is harmless.
-        """
-        space, evidence = self.subspace, self.evidence
+        """Add the noise that stands for the discretisation error."""
         own = [{term: errors[term] for term in noise.terms} for noise in self.noises]
         pulls = np.array([self.reduced.pull_back(part) / self.dispersion for part in own])
         levels = np.array([noise.level_of(errors) for noise in self.noises])
-        search = partial(self._harmless, levels, pulls)
-        for noise, floor in zip(self.noises, on_root(space.unknowns.comm, search), strict=True):
+        search = partial(
+            harmless_floors, self.evidence, self._starts[0], self.noises, levels, pulls
+        )
+        for noise, floor in zip(self.noises, on_root(self._comm, search), strict=True):
             noise.floor = floor
         blocks = [
             Block(block.misfit, block.count, *noise.limits(block.misfit.value))
-            for noise, block in zip(self.noises, evidence.blocks, strict=True)
+            for noise, block in zip(self.noises, self.evidence.blocks, strict=True)
         ]
-        self.evidence = replace(evidence, blocks=blocks)
-
-    def _harmless(self, levels: Array, pulls: Array) -> list[float]:
-        fields, totals = slice(self.subspace.field_size), list[float]()
-        last = np.ones(len(levels))
-        for multiple in _MULTIPLES:
-            trials = [
-                replace(n, floor=multiple * e) for n, e in zip(self.noises, levels, strict=True)
-            ]
-            factors = np.array([n.expected / n.level if n.free else 1.0 for n in trials])
-            if not totals or np.abs(np.log(factors / last)).max() > 0.05:
-                posterior, last = self.evidence.posterior(self._starts[0], factors), factors
-            shift = _BIAS * (posterior.covariance @ (last**-2 @ pulls))[fields]
-            totals.append(
-                float(shift @ shift) + np.diag(posterior.covariance)[fields].sum() + posterior.tail
-            )
-        best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
-        return list((best * levels).tolist())
+        self.evidence = replace(self.evidence, blocks=blocks)
 
     def _choose(self) -> list[GaussianPosterior]:
         """A stated noise is kept, unless the data plainly have more.
