@@ -7,7 +7,9 @@ gains nothing is rejected.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
@@ -96,8 +98,10 @@ class GaussNewton:
         """At the state, after solving to this accuracy."""
         state, model, warm = self.state, self.objective.model, self.state.value is not None
         if accuracy is not None:
-            goal = accuracy if warm else Goal(accuracy.tolerance)
-            state.adopt(self.experiment.solve(x, state, goal, nearby=warm))
+            solve, solved = partial(self.experiment.solve, x, state), None
+            with suppress(BreakdownError):  # New bounds may have moved x far from the state.
+                solved = solve(accuracy, nearby=True) if warm else None
+            state.adopt(solved or solve(Goal(accuracy.tolerance)))
         if first or not model.reweighs:
             model.update(state.fields, x)
         return LinearizedExperiment(self.experiment, state.fields)

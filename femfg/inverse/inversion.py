@@ -50,7 +50,7 @@ class Inversion:
         """
         if not state.restart.gauss_newton:
             stop = self._fit(state, history, tolerance, model_error)
-            if stop in FINAL or not self.plan.may_change:
+            if stop in FINAL or not (self.plan.may_change and history.records):
                 return stop
             announce("Policy iteration does not settle: going on with Gauss–Newton")
             state.restart = replace(state.restart, gauss_newton=True, diffusion=None)

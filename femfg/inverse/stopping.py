@@ -12,6 +12,8 @@ from femfg.solvers.stopping import Goal
 AMPLIFICATION = 100
 #: What a step may still promise at the end of a fit, and at the end of a stage of it.
 CLOSE, ROUGH = 0.05, 3.0
+#: A step of this relative size is never negligible, whatever the tolerance.
+_LONGEST = 1e-3
 
 
 @dataclass
@@ -30,4 +32,4 @@ class Progress:
             self._first = decrease
         reduction = self.goal.reduction * short
         enough = max(ROUGH, reduction**2 * self._first) if reduction else CLOSE
-        return change < AMPLIFICATION * self.goal.tolerance or decrease < enough
+        return change < min(AMPLIFICATION * self.goal.tolerance, _LONGEST) or decrease < enough

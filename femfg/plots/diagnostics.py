@@ -47,7 +47,9 @@ def fit_figure(views: Views) -> Sheet:
 
 def _convergence(axes: Axes, summary: dict[str, Any]) -> None:
     chart(axes, "iteration", "size", "Convergence")
-    minimises = summary.get("method") == "direct" or "objective" in summary["history"][-1]
+    minimises = summary.get("method") == "direct" or any(
+        "objective" in r for r in summary["history"]
+    )
     change = "relative change of b" if minimises else "change of the policy"
     error = "relative error of b" + " (same-grid data)" * bool(summary.get("synthetic_data"))
     for key, label, color in (("change", change, BLUE), ("obstacle_error", error, ORANGE)):

@@ -51,9 +51,10 @@ def start_from_the_best(
     rows = inversion.unknowns.transform.values(transfer(entries))
     state.adopt(replace(carried, obstacle=carried.obstacle.like(rows)))
     state.restart.choice = bayes.choice.to_store()
+    guessed = optima[0].state.parameters if optima[0] else None
     state.restart.optima = [
         {"parameters": other.state.parameters, "excess": other.objective - best.objective,
-         "guessed": bool(optima[0] and other.is_at(optima[0].state.parameters))}
+         "guessed": bool(guessed and other.is_at(guessed) and not best.is_at(guessed))}
         for other in found[1:]
     ]  # fmt: skip
 

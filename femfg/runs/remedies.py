@@ -56,15 +56,18 @@ def _remedies(
         yield "The change is as small as round-off allows: raise solver.tolerance."
     if stop is Stop.ITERATION_LIMIT and _advancing(history):
         yield "It was still converging: raise solver.max_iterations."
-    if case.solver.method == "policy" and (system.congested or not case.data):
+    if case.solver.method == "policy" and system.congested:
         yield "Policy iteration cannot solve a queue: remove solver.method."
-    if case.data and case.inverse.method in ("policy", "direct"):
+    named = case.inverse.method
+    if case.data and (named == "policy" or (named == "direct" and not history.last("radius"))):
         yield 'Gauss–Newton is the surer method: set inverse.method = "gauss-newton".'
     if not system.calculus.lumped and (peclet := _peclet(system, state)) > _PECLET:
         yield (
             f"The mesh is too coarse for this ε: the cell Péclet number |q|h/2ε reaches about "
             f"{peclet:.2g}. Refine it by that factor, raise game.diffusion, or {_UPWIND}."
         )
+    if case.solver.method == "policy" and not case.data:
+        yield "Newton's method is the surer one: remove solver.method."
     if stop is not Stop.NOT_FINITE and _falling_coupling(system, 0.0, 10 * system.scales.density):
         yield "The coupling falls with the density, so the game may have no stable equilibrium."
     if case.data and not history.breakdown:

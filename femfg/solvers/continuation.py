@@ -23,7 +23,8 @@ def continuation(attempt: Attempt, own: float, first: float, restart: RestartSta
 
     def at(diffusion: float) -> Stop:
         restart.diffusion = diffusion if diffusion > _NARROWEST * own else None
-        return attempt(restart.diffusion)
+        stop = attempt(restart.diffusion)
+        return Stop.CONVERGED if restart.diffusion and stop is Stop.ROUND_OFF else stop
 
     reached = restart.diffusion or first
     for _ in range(_RAISES):

@@ -40,10 +40,10 @@ class History:
     @property
     def diverging(self) -> bool:
         """Whether the current iterate is worse than none. One that has an objective never is."""
-        if not self.records:
+        if self.last("change") is None:
             return True
-        first, last = self.records[0]["change"], self.records[-1]["change"]
-        return "objective" not in self.records[-1] and (None in (first, last) or last > 2 * first)
+        first = next(record["change"] for record in self.records if record["change"] is not None)
+        return "objective" not in self.records[-1] and self.last("change") > 2 * first
 
     def last(self, key: str, default: Any = None) -> Any:
         """A figure of the latest record."""

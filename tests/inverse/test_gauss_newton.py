@@ -73,6 +73,16 @@ def test_starts_that_end_at_different_optima_are_reported():
     assert not warned(fitted(), "different optima")
 
 
+def test_a_loose_tolerance_does_not_end_a_fit_far_from_its_optimum():
+    data, solvers = (
+        readings("density", 0.2, 1e-3),
+        (femfg.Solver(tolerance=t) for t in (1e-2, 1e-8)),
+    )
+    loose, tight = (femfg.invert(GAME, *GRIDS, data, solver=solver) for solver in solvers)
+    gap = loose.sample("obstacle", grid(20)) - tight.sample("obstacle", grid(20))
+    assert np.linalg.norm(gap) < 0.3 * np.linalg.norm(tight.sample("obstacle_std", grid(20)))
+
+
 def test_a_positive_obstacle_takes_gauss_newton():
     game = Game(
         diffusion=0.3, coupling="m", initial_density=1, terminal_cost=0, obstacle="exp(sin(2*pi*x))"

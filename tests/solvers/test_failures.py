@@ -1,5 +1,6 @@
 """A run that cannot converge gives up long before its limit, and names the likely cause."""
 
+import numpy as np
 import pytest
 
 import femfg
@@ -37,6 +38,16 @@ def test_a_hopeless_run_stops_early_and_says_why(case, tolerance, cause, stop):
     assert "stalled" in str(caught.value)
     assert caught.value.solution.summary["iterations"] < LIMIT / 10
     assert caught.value.solution.summary["stop"] == stop
+
+
+def test_a_fit_whose_first_solve_fails_is_reported_like_any_other(tmp_path):
+    readings = femfg.Samples(np.arange(40) / 40, np.sin(np.arange(40) / 6.4))
+    data = femfg.Data(kind="value", values=readings, noise=0.01)
+    with pytest.raises(femfg.NotConvergedError, match="not finite at m = 0") as caught:
+        femfg.invert(EMPTY, Space(cells=40), Time(horizon=1, steps=50), data)
+    caught.value.solution.save(tmp_path)
+    assert (tmp_path / "report.html").exists()
+    assert "took over" not in " ".join(caught.value.solution.summary["notes"])
 
 
 def test_a_run_that_only_lacks_iterations_is_told_so():
