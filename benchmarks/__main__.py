@@ -12,10 +12,12 @@ from benchmarks import (
     commands,
     crowds,
     error_bars,
+    gates,
     mcmc,
     measured,
     precision,
     queues,
+    rooms,
     scale,
     speed,
 )
@@ -34,8 +36,9 @@ GROUPS = {
         *mcmc.BENCHMARKS,
         *crowds.BENCHMARKS,
         *queues.BENCHMARKS,
+        *rooms.BENCHMARKS,
     ],
-    "measured": list(measured.BENCHMARKS),
+    "measured": [*measured.BENCHMARKS, crowds.bottleneck, *gates.BENCHMARKS],
 }
 BENCHMARKS = {function.__name__: function for group in GROUPS.values() for function in group}
 
@@ -50,17 +53,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join([*GROUPS, *BENCHMARKS]))
     parser.add_argument("-o", dest="folder", type=Path, default=Path("results/benchmarks"))
-    parser.add_argument("--runs", type=Path, help=measured.__doc__)
+    parser.add_argument("--measured", type=Path, metavar="FOLDER", help=measured.__doc__)
     options = parser.parse_args()
     if unknown := set(options.names) - {*GROUPS, *BENCHMARKS}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
-    names = options.names or [name for name in GROUPS if options.runs or name != "measured"]
+    names = options.names or [name for name in GROUPS if options.measured or name != "measured"]
     chosen = [function for name in names for function in GROUPS.get(name) or [BENCHMARKS[name]]]
-    if not options.runs and set(chosen) & set(measured.BENCHMARKS):
-        parser.error("benchmarks on measured crowds need --runs FOLDER")
+    if not options.measured and set(chosen) & set(GROUPS["measured"]):
+        parser.error("benchmarks on measured crowds need --measured FOLDER")
     options.folder.mkdir(parents=True, exist_ok=True)
     for benchmark in chosen:
-        folders = [options.folder, *[options.runs] * (benchmark in measured.BENCHMARKS)]
+        folders = [options.folder, *[options.measured] * (benchmark in GROUPS["measured"])]
         name = benchmark.__name__
         lines = [f"## {name}", "", benchmark.__doc__ or "", ""]
         print("\n".join(lines), flush=True)

@@ -174,7 +174,7 @@ def other_data(folder: Path) -> Rows:
 
 
 def stubborn(folder: Path) -> Rows:
-    """Inversions in 1D that need damping. The data are femfg's own, from a finer grid."""
+    """Hard inversions in 1D. The data are femfg's own, from a finer grid."""
     m0, b = "exp(0.5*cos(2*pi*x))", "sin(2*pi*x) + 0.5*cos(4*pi*x + 1)"
     game = femfg.Game(
         diffusion=0.2, coupling="m^2", initial_density=m0, terminal_cost=0, obstacle=b

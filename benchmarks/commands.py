@@ -2,7 +2,6 @@
 
 import json
 import os
-import pstats
 import subprocess
 import sys
 import tempfile
@@ -22,13 +21,13 @@ _BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def command(
-    case: Path, *overrides: str, source: Path = ROOT, python: tuple[str, ...] = (), ranks: int = 1,
+    case: Path, *overrides: str, source: Path = ROOT, ranks: int = 1,
     **env: str,
 ) -> dict:  # fmt: skip
     """The summary of `femfg invert` from this source tree, with the wall time as `wall`."""
     settings = [word for setting in overrides for word in ("--set", setting)]
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] * (ranks > 1)
-    femfg = [*launcher, sys.executable, *python, "-m", "femfg"]
+    femfg = [*launcher, sys.executable, "-m", "femfg"]
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         subprocess.run(
@@ -87,27 +86,6 @@ def first_run(folder: Path) -> Rows:
         yield {"example": label, "first s": first["wall"], "second s": second["wall"]}
 
 
-def bottleneck_time(folder: Path) -> Rows:
-    """Where the bottleneck example spends its time, under Python's profiler."""
-    file = str((folder / "bottleneck.prof").resolve())
-    run = command(EXAMPLES / "bottleneck" / "case.toml", python=("-m", "cProfile", "-o", file))
-    spent = {(Path(f).stem, name): row[3] for (f, _, name), row in pstats.Stats(file).stats.items()}
-    inversion = {
-        "starts on a coarse grid": spent["multi_start", "start_from_the_best"],
-        "the fit, with the choice of the prior": spent["inversion", "run"],
-        "the error bar": spent["diagnostics", "assess"] + spent["diagnostics", "report"],
-    }
-    parts = {
-        "imports": next(time for (_, name), time in spent.items() if name == "_find_and_load"),
-        **inversion,
-        "the rest of the inversion": spent["inverse_run", "invert_problem"]
-        - sum(inversion.values()),
-    }
-    parts["reading, meshing and output"] = run["wall"] - sum(parts.values())
-    for name, seconds in parts.items():
-        yield {"part": name, "seconds": seconds, "share %": 100 * seconds / run["wall"]}
-
-
 def mesh_against_box(folder: Path) -> Rows:
     """`seconds` of hills2d from same-grid u(·, 0), on a Gmsh mesh with walls and on a torus."""
     plaza = f"space.mesh={ROOT / 'meshes' / 'plaza.msh'}"
@@ -131,4 +109,4 @@ def _best(*overrides: str) -> dict:
     return min(runs, key=lambda summary: summary["seconds"])
 
 
-BENCHMARKS = (against_release, first_run, bottleneck_time, mesh_against_box)
+BENCHMARKS = (against_release, first_run, mesh_against_box)

@@ -6,7 +6,7 @@ import numpy as np
 
 import femfg
 from benchmarks import error_bars, fourier
-from benchmarks.games import REFERENCE, Rows, example, invert, reference
+from benchmarks.games import REFERENCE, Rows, example, invert, measured_file, reference
 
 #: Frames in a second, and the y beyond which a person has left.
 _RATE, _GATE = 25, -1.1
@@ -48,14 +48,16 @@ def _score(predicted: np.ndarray, moves: np.ndarray) -> float:
     return float(((predicted - moves) ** 2).sum() / (moves**2).sum())
 
 
-def bottleneck(folder: Path) -> Rows:
+def bottleneck(folder: Path, measured: Path) -> Rows:
     """Fit half of the people, and predict the others' one-second displacements."""
-    rows = np.loadtxt(example("bottleneck").data[0].file)
+    rows = np.loadtxt(measured_file(measured, "040_c_56_h-.txt"))
+    rows = rows[rows[:, 1] % 5 == 0]
     odd = rows[:, 0] % 2 == 1
     for name, seen, overrides in [
         ("odd ids", odd, ()),
         ("even ids", ~odd, ()),
-        ("odd ids, direct method", odd, ("inverse.method=direct",)),
+        ("odd ids, view", odd, ("data.view=true",)),
+        ("even ids, view", ~odd, ("data.view=true",)),
         ("odd ids, congestion", odd, _CONGESTED),
         ("even ids, congestion", ~odd, _CONGESTED),
     ]:
@@ -115,4 +117,4 @@ def _row(name: str, found: femfg.Solution, centred: bool = True) -> dict:
     return {"data": name, "found": _parameters(found), "b %": 100 * error, "stated %": 100 * stated}
 
 
-BENCHMARKS = (bottleneck, parameters)
+BENCHMARKS = (parameters,)

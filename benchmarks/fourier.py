@@ -133,7 +133,7 @@ def _spline(times: Array, field: Array) -> BSpline:
     return spline
 
 
-def _fixed_point(update: Callable[[Array], Array], u: Array, tolerance: float, limit: int) -> Array:
+def fixed_point(update: Callable[[Array], Array], u: Array, tolerance: float, limit: int) -> Array:
     """Solve u = update(u) by damped Anderson mixing."""
     depth, damping = 20, 0.5
     residuals: deque[Array] = deque(maxlen=depth)
@@ -223,7 +223,7 @@ def solve(
     def on_grid(count: int, guess: Callable[[Array], Array]) -> tuple[Array, Array]:
         times = horizon * (1 - cos(pi * np.linspace(0, 1, count + 1))) / 2
         time = _Stepper(diffusion * torus.laplacian, times)
-        u = _fixed_point(partial(best_response, time), guess(times), tolerance, max_iterations)
+        u = fixed_point(partial(best_response, time), guess(times), tolerance, max_iterations)
         return times, np.stack([u, fokker_planck(time, u)])
 
     nodes, coarse = on_grid(steps, lambda times: np.zeros((len(times), len(ones))))

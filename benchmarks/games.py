@@ -69,3 +69,10 @@ def random_game(seed: int) -> tuple[femfg.Game, femfg.Space, femfg.Time]:
         obstacle=waves(1.0),
     )
     return game, femfg.Space(cells=50), femfg.Time(horizon=horizon, steps=60)
+
+
+def measured_file(folder: Path, name: str) -> Path:
+    """A file of the archive, anywhere below this folder."""
+    if (file := next(folder.rglob(name), None)) is None:
+        raise SystemExit(f"{folder} has no file {name}.")
+    return file

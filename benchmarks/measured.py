@@ -1,6 +1,7 @@
-"""Whether fits to measured crowds converge. `--runs FOLDER` has a folder with a case.toml for each.
+"""Whether fits to measured crowds converge.
 
-The tracks are not part of femfg. One of the runs must be called `gate`.
+The tracks are not part of femfg. `--measured FOLDER` holds the archive's files, and in `runs` a
+folder with a case.toml for each run. One of those must be called `gate`.
 """
 
 from collections.abc import Iterator
@@ -17,8 +18,9 @@ from femfg.data.inputs import load_problem
 _RELEASE = "a2c4711"
 
 
-def measured_runs(folder: Path, runs: Path) -> Rows:
+def measured_runs(folder: Path, measured: Path) -> Rows:
     """The whole command with a warm cache, over the time that `gate` took in the last release."""
+    runs = measured / "runs"
     old, gate = release(folder, _RELEASE), (runs / "gate" / "case.toml").resolve()
     unit = min(command(gate, source=old)["wall"] for _ in range(2))
     for case in sorted(runs.resolve().glob("*/case.toml")):
@@ -32,9 +34,9 @@ def measured_runs(folder: Path, runs: Path) -> Rows:
         }
 
 
-def measured_variants(folder: Path, runs: Path) -> Rows:
+def measured_variants(folder: Path, measured: Path) -> Rows:
     """Each run with other settings. The distance is that of b, in its standard deviations."""
-    for file in sorted(runs.glob("*/case.toml")):
+    for file in sorted(measured.glob("runs/*/case.toml")):
         yield from variants(file)
 
 

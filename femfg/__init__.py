@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from femfg.case.space import Space
     from femfg.case.tracks import Tracks
     from femfg.errors import FemfgError, InputError, NotConvergedError
-    from femfg.runs.api import invert, solve, taylor_test
+    from femfg.runs.api import forecast, invert, solve, taylor_test
     from femfg.solution import Solution, load
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "Space",
     "Time",
     "Tracks",
+    "forecast",
     "invert",
     "load",
     "read_case",
@@ -59,7 +60,7 @@ _HOMES = {
     "case.settings": ("Inverse", "Output", "Solver", "Time"),
     "case.space": ("Space",),
     "case.tracks": ("Tracks",),
-    "runs.api": ("invert", "solve", "taylor_test"),
+    "runs.api": ("forecast", "invert", "solve", "taylor_test"),
     "solution": ("Solution", "load"),
 }
 

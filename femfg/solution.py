@@ -19,7 +19,7 @@ from femfg.plots.report.notebook import card
 from femfg.plots.sampling import sample_views
 from femfg.results import folder as result_folder
 from femfg.results.contents import Contents
-from femfg.results.draws import draw_obstacles
+from femfg.results.draws import draw_obstacles, draw_parameters
 from femfg.results.exports import as_dataset, as_function
 from femfg.results.unwrapped import Unwrapped
 from femfg.runtime import clock
@@ -36,8 +36,9 @@ class Solution:
     """u, m and b. All ranks must call its methods together.
 
     A `field` is "obstacle", "obstacle_std" (the posterior standard deviation of b), "value",
-    "density", "velocity" or "terminal_rate". `time` may be any time in [0, T]. By default it is T
-    for the density, and 0 for the others. What does not depend on time ignores it.
+    "density", "density_std" (the band of a forecast), "velocity" or "terminal_rate". `time` may be
+    any time in [0, T]. By default it is T for the density and its band, and 0 for the others. What
+    does not depend on time ignores it.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -74,14 +75,18 @@ class Solution:
         """Obstacles from the posterior, one a row, at points of shape (n, dimension).
 
         They give the error bar of anything that depends on b, such as the height of a hill above
-        its surroundings. They are the same on any number of ranks.
+        its surroundings. Each is one function, whatever the points and the number of ranks.
         """
-        for name, number, least in (("count", count, 1), ("seed", seed, 0)):
-            if not isinstance(number, Integral) or number < least:
-                raise InputError(
-                    f"The {name} must be a whole number from {least} on, not {number!r}."
-                )
+        _check_draws(count, seed)
         return draw_obstacles(self._contents, self._sampler(points), count, seed, time or 0.0)
+
+    def draw_parameters(self, count: int, seed: int = 0) -> dict[str, Array]:
+        """Values of each fitted parameter from the posterior.
+
+        With the same seed, they go with the obstacles of `draw`.
+        """
+        _check_draws(count, seed)
+        return draw_parameters(self._contents, count, seed)
 
     def grid(self, time: float = 0.0) -> "pyvista.UnstructuredGrid":
         """This rank's cells, with every field. The velocity is that of the nearest stored step."""
@@ -94,7 +99,8 @@ class Solution:
             np.full(count, cells.cell_type, np.uint8),
             cells.points,
         )
-        for name in ("obstacle", "value", "density", *{"obstacle_std"} & contents.fields.keys()):
+        spreads = sorted({"obstacle_std", "density_std"} & contents.fields.keys())
+        for name in ("obstacle", "value", "density", *spreads):
             grid.point_data[name] = cells.scalar(contents.at(name, time))
         grid.point_data["velocity"] = cells.vector(contents.velocity(contents.nearest(time)))
         return grid
@@ -127,8 +133,8 @@ class Solution:
     ) -> "list[Path] | Figure":
         """Draw all pictures of this result into a folder, and return their paths.
 
-        Without a folder, return a Matplotlib figure: of the room if there are doors or tracks,
-        else of a recovered obstacle, else of u and m.
+        Without a folder, return a Matplotlib figure: of a forecast, else of the room if there are
+        doors or tracks, else of a recovered obstacle, else of u and m.
         """
         if folder is None:
             from femfg.plots.tasks import figure
@@ -157,6 +163,12 @@ class Solution:
                 f"The points must be finite and of shape (n, {dimension}), not {where.shape}."
             )
         return Sampler.at(space, space.domain.wrap(where))
+
+
+def _check_draws(count: int, seed: int) -> None:
+    for name, number, least in (("count", count, 1), ("seed", seed, 0)):
+        if not isinstance(number, Integral) or number < least:
+            raise InputError(f"The {name} must be a whole number from {least} on, not {number!r}.")
 
 
 def load(folder: str | os.PathLike[str], comm: Comm = WORLD) -> Solution:

@@ -33,7 +33,7 @@ def test_the_public_names_are_these():
             "Samples",
             "Case",
         ),
-        *("solve", "invert", "taylor_test", "read_case", "load", "Solution"),
+        *("solve", "forecast", "invert", "taylor_test", "read_case", "load", "Solution"),
         *("Parameter", "Boundary", "Tracks"),
         *("FemfgError", "InputError", "NotConvergedError"),
     }

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import femfg
@@ -20,7 +19,7 @@ def test_every_example_is_pinned():
     shipped = {
         case.parent.name for case in Path(femfg.__file__).parent.glob("examples/*/case.toml")
     }
-    assert shipped == {*EXACT, "bottleneck"}
+    assert shipped == {*EXACT, "bottleneck", "gates"}
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -32,12 +31,25 @@ def test_the_papers_method_gives_what_it_gave(name):
 
 def test_the_bottleneck_gives_what_it_gave():
     """To about one standard deviation, as the kinks of upwinding amplify round-off."""
-    summary = (found := invert(example("bottleneck"))).summary
+    summary = invert(example("bottleneck")).summary
     assert (summary["method"], summary["warnings"]) == ("gauss-newton", [])
     assert summary["iterations"] <= 20
-    assert summary["misfit"] == pytest.approx(0.624, abs=0.003)
-    assert summary["parameters"]["eps"]["value"] == pytest.approx(0.0043, abs=1e-4)
-    assert summary["parameters"]["eps"]["std"] == pytest.approx(9e-5, rel=0.2)
-    assert summary["parameters"]["c"]["value"] == pytest.approx(7e-4, abs=1.7e-4)
-    assert found.sample("obstacle", [0, -0.5]) == pytest.approx(0.25, abs=0.04)
-    assert np.array(summary["population"])[[0, 33, 66]] == pytest.approx([75, 33.5, 4.1], abs=1.5)
+    assert summary["misfit"] == pytest.approx(0.54, abs=0.01)
+    assert summary["parameters"]["eps"]["value"] == pytest.approx(0.00365, abs=8e-5)
+    assert summary["parameters"]["eps"]["std"] == pytest.approx(7.5e-5, rel=0.2)
+    assert summary["parameters"]["c"]["value"] == pytest.approx(4.6e-4, abs=1.9e-4)
+    assert [entry["value"] for entry in summary["egress"].values()] == pytest.approx(
+        [31.8, 58.8], abs=1
+    )
+
+
+def test_the_gates_give_what_they_gave():
+    """The tracks were simulated on the same grid, with v0 = 0.961 and a = 2.69."""
+    case = example("gates", "inverse.estimate_error=false")
+    found, wider = invert(case), femfg.read_case(case.data[0].file.with_name("wider.toml"))
+    values = [found.summary["parameters"][name]["value"] for name in ("v0", "a")]
+    assert values == pytest.approx([0.968, 2.684], abs=0.04)
+    forecast = femfg.forecast(
+        found, wider.game, wider.space, wider.time, solver=wider.solver, draws=0
+    )
+    assert forecast.summary["egress"]["90"]["value"] == pytest.approx(52.1, abs=1)

@@ -41,6 +41,7 @@ class Boundary(Description):
     #: 0 by default.
     density: _Formula | None = None
     #: The agents that enter per unit of time and of boundary. An entrance is a wall for u.
+    #: Without it, agents enter as the tracks do.
     flux: _Formula | None = None
 
     @model_validator(mode="after")
@@ -51,6 +52,14 @@ class Boundary(Description):
             for key in keys:
                 if kind != self.kind and getattr(self, key) is not None:
                     raise ValueError(f'{key} belongs to kind = "{kind}" only')
-        if self.kind == "entrance" and self.flux is None:
-            raise ValueError("an entrance needs flux, the rate at which agents come in")
         return self
+
+    @property
+    def feeds(self) -> bool:
+        """Whether agents may come in here."""
+        return self.kind == "entrance" or self.density is not None
+
+    @property
+    def tracked(self) -> bool:
+        """Whether they come in as the tracks do."""
+        return self.kind == "entrance" and self.flux is None

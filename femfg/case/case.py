@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from femfg.case.boundary import FORMULAS
 from femfg.case.data import Data
 from femfg.case.formula import Formula
-from femfg.case.game import ARGUMENTS, AXES, MOMENTA, Game, has_exit, unknowns, variables
+from femfg.case.game import ARGUMENTS, AXES, MOMENTA, Game, has_exit, unknowns, variables, walks
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.errors import InputError
@@ -25,8 +25,10 @@ class Case:
     output: Output = field(default_factory=Output)
 
 
-def case_faults(case: Case, dimension: int, inverting: bool) -> Iterator[str]:
+def case_faults(case: Case, dimension: int, inverting: bool | None) -> Iterator[str]:
+    """For an inversion, a forward solve, or with None a forecast."""
     yield from game_faults(case.game, dimension)
+    yield from placing_faults(case.game, case.data, dimension)
     yield from scheme_faults(case.space, case.time)
     yield from time_faults(case.game, case.time, case.data)
     yield from data_faults(case.data, case.time)
@@ -45,12 +47,26 @@ def game_faults(game: Game, dimension: int) -> Iterator[str]:
             )
     if "ms" in variables(game, "coupling") and game.smoothing is None:
         yield "game.coupling: ms needs its length; set game.smoothing."
+    if walks(game) and not has_exit(game):
+        yield "game: distance is the way to the nearest exit, but there is none. Add one."
     changing = variables(game, "hamiltonian") & {"m", "t", *unknowns(game)}
     if game.max_speed is not None and changing:
         yield (
             f"game.max_speed: the bound needs an H that does not change with {min(changing)}. "
             "Build the bound into H, by letting it grow linearly in p."
         )
+
+
+def placing_faults(game: Game, data: Sequence[Data], dimension: int) -> Iterator[str]:
+    for number, block in enumerate(data, 1):
+        for key in ("scale", "offset"):
+            if isinstance(given := getattr(block, key), tuple) and len(given) != dimension:
+                yield f"data[{number}].{key}: give a number for each of the {dimension} axes."
+        if isinstance(block.view, str):
+            try:
+                Formula(block.view, [*AXES[:dimension], *game.parameters])
+            except InputError as error:
+                yield f"data[{number}].view: {error}."
 
 
 def scheme_faults(space: Space, time: Time) -> Iterator[str]:
@@ -61,8 +77,15 @@ def scheme_faults(space: Space, time: Time) -> Iterator[str]:
 
 def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
     """What a game needs, and what it cannot have, with and without time."""
+    tracked = any(block.kind == "tracks" for block in data)
+    for number, door in enumerate(game.boundary, 1):
+        if door.tracked and not tracked:
+            yield (
+                f"boundary[{number}]: an entrance needs flux, the rate at which agents come in, "
+                "unless a fit or a forecast has tracks."
+            )
     if not time.stationary:
-        if game.initial_density is None and not any(block.kind == "tracks" for block in data):
+        if game.initial_density is None and not tracked:
             yield "game.initial_density: this key is required, unless an inversion has tracks."
         if game.terminal_cost is None:
             yield "game.terminal_cost: this key is required."
@@ -70,7 +93,7 @@ def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
     for place, names in _names_used(game):
         if isinstance(names, set) and "t" in names:
             yield f"{place}: a stationary game cannot depend on t."
-    fed = any(block.flux or block.density for block in game.boundary)
+    fed = any(block.feeds for block in game.boundary)
     if has_exit(game) and game.mass is not None:
         yield "game.mass: in a stationary game with an exit, the boundaries set the mass."
     if has_exit(game) and not fed:
@@ -118,9 +141,13 @@ def knot_faults(inverse: Inverse, time: Time) -> Iterator[str]:
 
 
 def task_faults(
-    game: Game, data: Sequence[Data], inverse: Inverse, inverting: bool
+    game: Game, data: Sequence[Data], inverse: Inverse, inverting: bool | None
 ) -> Iterator[str]:
-    """What the case lacks for a forward solve, or for an inversion."""
+    """What the case lacks for an inversion, a forward solve, or with None a forecast."""
+    if inverting is None:
+        for number in (number for number, block in enumerate(data, 1) if block.synthetic):
+            yield f"data[{number}].file: a forecast is scored on data from a file. Give one."
+        return
     if not inverting:
         if game.obstacle is None:
             yield "game.obstacle: solving the game needs it. To recover it from data, use invert."
@@ -132,15 +159,21 @@ def task_faults(
             yield f"data[{number}].file: give a file of tracks. femfg sample can simulate one."
         elif block.synthetic and game.obstacle is None:
             yield f"data[{number}].file: give a file, or set game.obstacle to make synthetic data."
-        if block.kind == "density" and inverse.method == "policy":
+        if (block.kind == "density" or block.view) and inverse.method == "policy":
+            key = "view" if block.view else "kind"
             yield (
-                f'data[{number}].kind: inverse.method = "policy" cannot use a density. '
+                f'data[{number}].{key}: inverse.method = "policy" cannot use a density. '
                 "Leave the method out."
             )
-    yield from _parameter_faults(game)
+    if given := inverse.obstacle == "given":
+        if game.obstacle is None:
+            yield 'game.obstacle: inverse.obstacle = "given" needs it.'
+        if not unknowns(game):
+            yield 'parameters: with inverse.obstacle = "given", one must be { guess = ... }.'
+    yield from _parameter_faults(game, given)
 
 
-def _parameter_faults(game: Game) -> Iterator[str]:
+def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
     used = {place: names for place, names in _names_used(game) if isinstance(names, set)}
     recoverable = ("game.hamiltonian", "game.coupling", "game.terminal_cost")
     for name in unknowns(game):
@@ -151,7 +184,7 @@ def _parameter_faults(game: Game) -> Iterator[str]:
                     f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
                     "the terminal cost and the diffusion. Make it a constant."
                 )
-        if name != game.diffusion and not set(places) - {"game.obstacle"}:
+        if name != game.diffusion and not set(places) - {None if given else "game.obstacle"}:
             yield f"parameters.{name}: no term of the game uses it, so it cannot be recovered."
 
 

@@ -79,6 +79,32 @@ def _values(value: Any) -> Any:
     )
 
 
+def _start(value: Any) -> float | str | None:
+    if value is None or (isinstance(value, str) and value == "first"):
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+        return float(value)
+    raise ValueError(f'should be a number or "first", but is {value!r:.80}')
+
+
+def _view(value: Any) -> str | bool:
+    if not isinstance(value, str | bool):
+        raise ValueError(f'should be a condition such as "y > 0", or true, but is {value!r:.80}')
+    return value
+
+
+def _scale(value: Any) -> float | tuple[float, ...] | None:
+    if value is None:
+        return None
+    factors = tuple(value) if isinstance(value, list | tuple | np.ndarray) else (value,)
+    numbers = all(isinstance(f, Real) and not isinstance(f, bool) for f in factors)
+    if not (factors and numbers and all(0 < abs(f) < np.inf for f in factors)):
+        raise ValueError(
+            f"should be a number other than 0, or one for each axis, but is {value!r:.80}"
+        )
+    return float(value) if isinstance(value, Real) else tuple(map(float, factors))
+
+
 def _sigma(value: Any) -> float | str | None:
     if value is None or (isinstance(value, str) and value.strip()):
         return value
@@ -113,8 +139,17 @@ class Data(_Layout):
     interval: Positive | None = None
     #: Frames in a unit of time, for a file that counts frames and does not state it.
     frame_rate: Positive | None = None
-    #: The unit of length of tracks, in the case's unit.
-    scale: Positive | None = None
+    #: The unit of length of tracks in the case's unit, for all axes or each. It may be negative.
+    scale: Annotated[float | tuple[float, ...] | None, PlainValidator(_scale)] = None
+    #: Added to the positions of tracks, after `scale`.
+    offset: Annotated[tuple[Number, ...], Listed] | None = None
+    #: The time in the data that is t = 0 in the game, or "first".
+    start: Annotated[float | str | None, PlainValidator(_start)] = None
+    #: Where everybody was tracked: a condition, or true for the whole room. The density there is
+    #: fitted too.
+    view: Annotated[str | bool, PlainValidator(_view)] = False
+    #: Whether tracks are Brownian paths, or smooth as those of people are.
+    likelihood: Literal["auto", "brownian", "smooth"] = "auto"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -132,8 +167,10 @@ class Data(_Layout):
             self._check_tracks()
         elif _is_tracks(self.values):
             raise ValueError('Tracks need kind = "tracks"')
-        elif self.scale is not None:
-            raise ValueError('scale belongs to kind = "tracks" only')
+        else:
+            for key in ("scale", "offset", "view", "likelihood"):
+                if getattr(self, key) != type(self).model_fields[key].default:
+                    raise ValueError(f'{key} belongs to kind = "tracks" only')
         return self
 
     def _check_tracks(self) -> None:

@@ -18,13 +18,14 @@ MOMENTA = ("px", "py", "pz")
 
 #: What each term of the game may depend on, beside the parameters. A callable takes these
 #: arguments, by name or in this order. In a formula, x is spelled x, y, z, and p is |p| with
-#: components px, py, pz.
+#: components px, py, pz. `distance` is the walking distance to the nearest exit, unless a
+#: parameter has that name.
 ARGUMENTS = {
-    "hamiltonian": ("p", "x", "m", "t"),
-    "coupling": ("m", "x", "ms", "t"),
-    "initial_density": ("x",),
-    "terminal_cost": ("x", "m0", "m"),
-    "obstacle": ("x", "t"),
+    "hamiltonian": ("p", "x", "m", "t", "distance"),
+    "coupling": ("m", "x", "ms", "t", "distance"),
+    "initial_density": ("x", "distance"),
+    "terminal_cost": ("x", "m0", "m", "distance"),
+    "obstacle": ("x", "t", "distance"),
 }
 FIELDS = ("initial_density", "terminal_cost", "obstacle")
 
@@ -150,7 +151,8 @@ class Game(Description):
     mass: Annotated[float | Literal["as given"], PlainValidator(_mass)] | None = None
     #: May use m0, the scaled initial density, and m, the final density.
     terminal_cost: Term | None = None
-    #: b. An inversion uses it only to report its error and to make synthetic data.
+    #: b. Unless `inverse.obstacle` is "given", an inversion uses it only to report its error and
+    #: to make synthetic data.
     obstacle: Term | None = None
     #: The exits and entrances.
     boundary: Annotated[tuple[Boundary, ...], PlainValidator(_blocks)] = ()
@@ -168,6 +170,12 @@ def variables(game: Game, term: str) -> set[str]:
     if callable(value) and not is_function(value):
         return set(arguments(term, value, game.parameters))
     return set()
+
+
+def walks(game: Game) -> bool:
+    """Whether a term uses the walking distance."""
+    used = any("distance" in variables(game, term) for term in ARGUMENTS)
+    return used and "distance" not in game.parameters
 
 
 def constants(game: Game) -> dict[str, float]:

@@ -76,6 +76,8 @@ class Inverse(Description):
     #: By default "policy" where u is linear in the unknowns and the data see u alone, and
     #: "gauss-newton" otherwise.
     method: Literal["policy", "direct", "gauss-newton"] | None = None
+    #: With "given", b is `game.obstacle`, and the parameters alone are fitted.
+    obstacle: Literal["unknown", "given"] = "unknown"
     lower: Number | None = None
     upper: Number | None = None
     #: γ in ½‖Gu − g‖² + (γ/2)‖∇b‖², or in ½‖Gu − g‖² + γ∫|∇b| for total variation.
@@ -93,6 +95,14 @@ class Inverse(Description):
     def _ordered(self) -> Self:
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"lower ({self.lower:g}) must be below upper ({self.upper:g})")
+        for key in ("lower", "upper", "regularization", "penalty", "positive", "knots"):
+            if (
+                self.obstacle == "given"
+                and getattr(self, key) != type(self).model_fields[key].default
+            ):
+                raise ValueError(f'{key} is for an unknown b, but obstacle = "given"')
+        if self.obstacle == "given" and self.method not in (None, "gauss-newton"):
+            raise ValueError('parameters alone are fitted by "gauss-newton": leave the method out')
         if self.positive and self.upper is not None and self.upper <= 0:
             raise ValueError(f"a positive b cannot lie below upper ({self.upper:g})")
         if self.knots is not None and (len(self.knots) < 2 or min(np.diff(self.knots)) <= 0):

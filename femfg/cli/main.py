@@ -6,7 +6,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 _EXIT = "Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else."
-_SAMPLED = ("obstacle", "obstacle_std", "value", "density", "velocity", "terminal_rate", "tracks")
+_SAMPLED = (
+    "obstacle",
+    "obstacle_std",
+    "value",
+    "density",
+    "density_std",
+    "velocity",
+    "terminal_rate",
+    "tracks",
+)
+_RUNS = {
+    "solve": "solve the game",
+    "invert": "recover the obstacle and the parameters from data",
+    "forecast": "solve another case with what a fit found",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,20 +59,32 @@ def _parser() -> argparse.ArgumentParser:
     example = command("example", "list the bundled cases, or write one with its data")
     example.add_argument("name", nargs="?", metavar="NAME")
     example.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="default: NAME")
+    example.add_argument(
+        "--measured", type=Path, metavar="FOLDER",
+        help="use the archive's measured tracks from this folder, in place of simulated ones",
+    )  # fmt: skip
 
-    for name, text in (("solve", "solve the game"), ("invert", "recover the obstacle from data")):
-        run = command(name, text)
-        run.epilog = _EXIT
+    for name, text in _RUNS.items():
+        run, forecast = command(name, text), name == "forecast"
+        run.epilog, default = _EXIT, "forecast" if forecast else "results"
+        if forecast:
+            run.add_argument("found", type=Path, metavar="DIR", help="the result folder of a fit")
         run.add_argument("case_file", type=Path, metavar="CASE", help="the TOML case file")
         run.add_argument(
-            "-o", "--output", dest="folder", type=Path, default=Path("results"), metavar="DIR",
-            help="the result folder (default: results)",
+            "-o", "--output", dest="folder", type=Path, default=Path(default),
+            metavar="OUT" if forecast else "DIR", help=f"the result folder (default: {default})",
         )  # fmt: skip
         run.add_argument(
             "--set", dest="overrides", action="append", default=[], metavar="TABLE.KEY=VALUE",
             help="override a key of the case; data.KEY sets all data blocks, data[2].KEY one",
         )  # fmt: skip
-        run.add_argument("--resume", action="store_true", help="continue from DIR's checkpoint")
+        if forecast:
+            run.add_argument(
+                "--draws", type=int, default=50, metavar="N", help="for the band (default: 50)"
+            )
+            run.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+        else:
+            run.add_argument("--resume", action="store_true", help="continue from DIR's checkpoint")
 
     sample = command("sample", "write a field, or simulated agents, as a file that [[data]] reads")
     sample.add_argument("folder", type=Path, metavar="DIR")

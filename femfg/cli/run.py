@@ -1,4 +1,4 @@
-"""femfg solve and femfg invert. Solvers are imported only once the input has passed its checks."""
+"""The commands that solve. Solvers are imported only once the case has passed its checks."""
 
 import gc
 import signal
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from femfg.activity import announce
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
-from femfg.errors import NotConvergedError
+from femfg.errors import InputError, NotConvergedError
 from femfg.plots.pool import RenderPool
 
 if TYPE_CHECKING:
@@ -76,6 +76,33 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: 
         _deliver(solution, folder, pool, progress)
         if solution.summary["converged"]:
             checkpoints.discard()
+    return 0 if solution.summary["converged"] else 3
+
+
+def forecast(
+    found: Path, case_file: Path, folder: Path, overrides: list[str], draws: int, seed: int
+) -> int:
+    open_channel()
+    from femfg.case.case_file import read_task
+
+    case = read_task(case_file, overrides, inverting=None)
+    if folder.resolve() == found.resolve():
+        raise InputError(f"{folder}: the forecast would replace its fit. Choose another folder.")
+    from femfg.results.folder import reserved
+    from femfg.runs import api
+    from femfg.runtime.parallel import WORLD
+    from femfg.solution import load
+
+    fit = load(found)
+    with RenderPool() as pool, reserved(folder, WORLD), Progress(WORLD.rank == 0) as progress:
+        try:
+            solution = api.forecast(
+                fit, case.game, case.space, case.time, case.data, draws=draws, seed=seed,
+                solver=case.solver, output=case.output, progress=progress.iteration,
+            )  # fmt: skip
+        except NotConvergedError as error:
+            solution = error.solution
+        _deliver(solution, folder, pool, progress)
     return 0 if solution.summary["converged"] else 3
 
 

@@ -28,8 +28,8 @@ _LARGE = 5e6
 
 
 @np.errstate(all="ignore")  # Absurd numbers overflow on their way to being refused.
-def load_problem(case: Case, inverting: bool) -> Problem:
-    """Check the case and read its files. All faults are reported together."""
+def load_problem(case: Case, inverting: bool | None) -> Problem:
+    """Check the case and read its files; with None, for a forecast. All faults come together."""
     faults: list[str] = []
 
     def attempt(step: Callable[..., Any], *arguments: Any) -> Any:

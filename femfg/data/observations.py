@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from femfg.activity import mention
+from femfg.arrays import Array, sealed
 from femfg.case.case import Case
 from femfg.case.data import Data, is_function
 from femfg.case.domain import Domain
 from femfg.case.game import has_exit
 from femfg.case.markers import without_marker
+from femfg.case.remarks import note
 from femfg.case.samples import Samples
 from femfg.case.settings import Time
 from femfg.case.tracks import Tracks, tidy_tracks
@@ -19,7 +21,7 @@ from femfg.data.outliers import check_leaps, check_markers, check_wild
 from femfg.data.readings import Readings, tidy
 from femfg.data.sources import load_samples
 from femfg.data.tables import read_tracks
-from femfg.data.track_units import scaled
+from femfg.data.track_units import placed
 from femfg.errors import InputError
 
 
@@ -40,7 +42,7 @@ def load_observation(name: str, block: Data, case: Case, domain: Domain) -> Any:
         frame_rate=block.frame_rate,
         timeless=block.time is not None or block.kind == "terminal_rate" or case.time.stationary,
     )  # fmt: skip
-    samples = _timed(name, _shaped(samples, block), block, case.time)
+    samples = _timed(name, _from_start(name, _shaped(samples, block), block), block, case.time)
     _check_sigma(samples, block)
     mention(f"Checking {len(samples.values):,} readings")
     readings = tidy(samples, domain, stated_noise(block, samples))
@@ -75,9 +77,34 @@ def _tracks(name: str, block: Data, domain: Domain) -> Tracks:
     mention(f"Checking {len(tracks.times):,} positions")
     if block.nodata is not None:
         tracks = replace(tracks, points=without_marker(tracks.points, block.nodata))
-    tracks = scaled(tidy_tracks(tracks), block.scale, unit, domain)
+    tracks = placed(tidy_tracks(tracks), block.scale, block.offset, unit, domain)
     check_leaps(tracks, domain)
-    return tracks
+    if block.start is None:
+        return tracks
+    if not (kept := (times := _since(block.start, tracks.times)) >= 0).any():
+        raise InputError(f"{name}.start: all positions lie before it.")
+    parts = sealed(tracks.ids[kept]), sealed(times[kept]), sealed(tracks.points[kept])
+    return Tracks(*parts, source=tracks.source, missing=tracks.missing)
+
+
+def _since(start: float | str, times: Array) -> Array:
+    """Round-off must not put the frame at `start` before it."""
+    origin = np.nanmin(times) if start == "first" else float(start)
+    return np.where(np.abs(times - origin) <= 1e-14 * abs(origin), 0.0, times - origin)
+
+
+def _from_start(name: str, samples: Samples, block: Data) -> Samples:
+    """Readings from before the start are left out."""
+    if block.start is None:
+        return samples
+    if samples.times is None:
+        raise InputError(f"{name}.start: the readings have no column t or frame to shift.")
+    times = _since(block.start, samples.times)
+    if (early := times < 0).all():
+        raise InputError(f"{name}.start: all readings lie before it.")
+    if early.any():
+        note(f"{samples.source}: {early.sum():,} readings from before the start are left out.")
+    return replace(samples, times=times).take(np.flatnonzero(~early))
 
 
 def _shaped(samples: Samples, block: Data) -> Samples:

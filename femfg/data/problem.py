@@ -39,7 +39,9 @@ class Problem:
         return sorted(wanted if len(wanted) <= _CROWDED * time.steps else stated)
 
     def blind(self) -> "Problem":
-        """The problem without its true obstacle."""
+        """The problem without its true obstacle. One that is given is no secret."""
+        if self.case.inverse.obstacle == "given":
+            return self
         fields = {name: source for name, source in self.fields.items() if name != "obstacle"}
         case = replace(self.case, game=self.case.game.replace(obstacle=None))
         return replace(self, case=case, fields=fields)

@@ -29,13 +29,15 @@ class Crowd:
     width: float
 
 
-def first_crowd(calculus: Calculus, blocks: Sequence[Tracks]) -> Crowd:
+def first_crowd(calculus: Calculus, blocks: Sequence[Tracks], may_be_empty: bool) -> Crowd | None:
     """Smoothed by diffusion, so that nobody is lost through a wall."""
     space, domain = calculus.space, calculus.space.domain
     time, points = _first_positions(blocks)
     points = domain.wrap(points)
     sampler = Sampler.at(space, points, STRAY)
     points = points[~np.isnan(sampler.collect(np.zeros(len(sampler.mine))))]
+    if not len(points) and may_be_empty:
+        return None
     if not len(points):
         raise InputError(
             f"{blocks[0].source}: nobody is in the room at t = {time:g}, so there is no initial "

@@ -17,6 +17,7 @@ from femfg.errors import InputError
 from femfg.fem.algebra import LinearSolver, combine
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
+from femfg.fem.distance import WalkingDistance
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
 from femfg.runtime import clock, jit, parallel
@@ -25,8 +26,14 @@ from femfg.runtime import clock, jit, parallel
 class Transfer:
     """Interpolates fields, or projects them by way of a richer space."""
 
-    def __init__(self, calculus: Calculus, parameters: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        calculus: Calculus,
+        parameters: Mapping[str, float],
+        distance: WalkingDistance | None = None,
+    ) -> None:
         """`parameters` is read afresh for each formula."""
+        self._distance, self._distances = distance, dict[NodalSpace, Array]()
         self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
         #: Things to tell the user about the fields met so far.
         self.warnings: list[str] = []
@@ -53,6 +60,8 @@ class Transfer:
         elif is_function(source):
             values = _from_function(space, name, source)
         else:
+            if self._distance:
+                fields = fields | {"distance": self.distance(space)}
             at_cells = _from_term(space, name, source, fields, self._parameters, time)
             values = space.average(at_cells)
             self._check_seam(space, name, at_cells, values)
@@ -60,6 +69,16 @@ class Transfer:
         if len(places := np.concatenate(bad)):
             raise InputError(f"{_key(name)}: the value at {spell(places[0])} is not finite.")
         return values
+
+    def distance(self, space: NodalSpace) -> Array:
+        """The walking distance to the nearest exit, at the nodes."""
+        assert self._distance is not None
+        if space not in self._distances:
+            lengths = self._distance(space.points)
+            if parallel.anywhere(space.comm, np.isinf(lengths)):
+                raise InputError("distance: a part of the room has no way to an exit.")
+            self._distances[space] = lengths
+        return self._distances[space]
 
     def project(self, rich_values: Array, norm: Literal["L2", "H1"]) -> Array:
         """The best approximation of a field of the rich space.
@@ -145,11 +164,11 @@ class Evaluator:
         expression += dolfinx.fem.Constant(self._mesh, np.zeros(expression.ufl_shape))
         self._expression = jit.compile_expression(space.comm, expression, points)
 
-    def __call__(self) -> Array:
-        cells = np.arange(self._shape[0], dtype=np.int32)
+    def __call__(self, stride: int = 1) -> Array:
+        cells = np.arange(0, self._shape[0], stride, dtype=np.int32)
         if not len(cells):
             return np.empty(self._shape)
-        return self._expression.eval(self._mesh, cells).reshape(self._shape)
+        return self._expression.eval(self._mesh, cells).reshape(-1, *self._shape[1:])
 
 
 def _from_readings(space: NodalSpace, readings: Readings, non_negative: bool) -> Array:

@@ -33,6 +33,8 @@ class Coefficients:
                 definition, lifted = formula(term, definition, self.parameters).lifted()
             self._terms[term] = definition, {n: len(numbers) + i for i, n in enumerate(lifted)}
             numbers += lifted.values()
+        #: The fields that any term may use.
+        self.fields: dict[str, dolfinx.fem.Function] = {}
         self._constant = dolfinx.fem.Constant(mesh, np.array(numbers))
         self._constant.name, self._numbers = TIMED, self._constant.value
 
@@ -56,5 +58,12 @@ class Coefficients:
         (definition, slots), constant = self._terms[term], self._constant
         names = {name: constant[slot] for name, slot in (self._slots | slots).items()}
         return to_ufl(
-            term, definition, names, constant[_FLOOR], x=self._x, t=constant[_TIME], **arguments
+            term,
+            definition,
+            names,
+            constant[_FLOOR],
+            x=self._x,
+            t=constant[_TIME],
+            **arguments,
+            **self.fields,
         )

@@ -14,11 +14,14 @@ from femfg.case.boundary import FORMULAS, Boundary
 from femfg.case.formula import Formula
 from femfg.case.game import AXES
 from femfg.case.spelling import spell
+from femfg.case.tracks import Tracks
 from femfg.case.triangulation import Triangulation
 from femfg.errors import InputError
 from femfg.fem.calculus import Calculus
+from femfg.fem.distance import WalkingDistance
 from femfg.fem.facets import Facets
 from femfg.fem.time_grid import TimeGrid
+from femfg.game.arrivals import Arrivals, at_doors
 from femfg.runtime import parallel
 
 
@@ -33,8 +36,10 @@ class Opening:
 
 class Doors:
     def __init__(
-        self, calculus: Calculus, blocks: Sequence[Boundary], parameters: Mapping[str, float]
-    ) -> None:
+        self, calculus: Calculus, blocks: Sequence[Boundary], parameters: Mapping[str, float],
+        grid: TimeGrid, tracks: Sequence[Tracks], empty: bool,
+    ) -> None:  # fmt: skip
+        """`empty` says that nobody in the `tracks` belongs to the initial crowd."""
         self._space, self._parameters = calculus.space, dict(parameters)
         self._formulas: dict[tuple[str, str], Formula] = {}
         self._over_time: dict[str, list[Array]] = {}
@@ -49,6 +54,18 @@ class Doors:
         self.fixed: Mask | None = (
             np.any([door.nodes for door in self.exits], axis=0) if self.exits else None
         )
+        #: Of the entrances that have no flux of their own.
+        self.arrivals = self._from_tracks(grid, tracks, empty)
+
+    def walking_distance(self) -> WalkingDistance:
+        exits = np.any([door.facets for door in self.exits], axis=0)
+        gather, corners = self._space.comm.allgather, self.facets.corners
+        return WalkingDistance(
+            self._space.domain, *(np.concatenate(gather(c)) for c in (corners[exits], corners))
+        )
+
+    def length(self, door: Opening) -> float:
+        return float(parallel.total(self._space.comm, self.facets.weights[door.facets].sum()))
 
     def values(self, key: str, time: float) -> Array:
         """The cost or the density at the `fixed` nodes."""
@@ -72,13 +89,18 @@ class Doors:
 
     def exit_points(self) -> Array:
         """Points all over the exits, the same on every rank."""
-        corners = self.facets.corners[np.any([door.facets for door in self.exits], axis=0)]
+        return self._points_on(np.any([door.facets for door in self.exits], axis=0))
+
+    def _points_on(self, facets: Mask) -> Array:
+        corners = self.facets.corners[facets]
         lattice = np.indices((4,) * corners.shape[1]).reshape(corners.shape[1], -1).T + 0.5
         points = (lattice / lattice.sum(axis=1, keepdims=True)) @ corners
         return np.concatenate(self._space.comm.allgather(points.reshape(-1, corners.shape[2])))
 
     def flux(self, door: Opening, time: float) -> Array:
         """At the quadrature points of an entrance's facets."""
+        if door in self.arrivals:
+            return self.arrivals[door](time)
         return self._evaluate(door, "flux", self.facets.points[door.facets], time)
 
     def inflow(self, time: float) -> Array:
@@ -87,6 +109,29 @@ class Doors:
         for door in self.entrances:
             flux[door.facets] = self.flux(door, time)
         return self.facets.load(flux)
+
+    def _from_tracks(
+        self, grid: TimeGrid, tracks: Sequence[Tracks], empty: bool
+    ) -> dict[Opening, Arrivals]:
+        if not any(door.block.tracked for door in self.entrances):
+            return {}
+        space, found = self._space, {}
+        duration = float(np.ptp(np.concatenate([block.times for block in tracks]))) or 1.0
+        arrivals = at_doors(
+            space, [self._points_on(door.facets) for door in self.entrances], tracks, empty
+        )
+        for door, (times, places) in zip(self.entrances, arrivals, strict=True):
+            if not door.block.tracked:
+                continue
+            if not (timely := grid.stationary | (times <= grid.horizon)).any():
+                raise InputError(
+                    f"{door.name}: no track comes in at this entrance. Check where it lies and the "
+                    "start of the tracks, or give it a flux."
+                )
+            found[door] = Arrivals(
+                space, self.facets, door.facets, grid, times[timely], places[timely], duration
+            )
+        return found
 
     def _evaluate(self, door: Opening, key: str, points: Array, time: float) -> Array:
         values = self._formula(door.block, key, points, time)

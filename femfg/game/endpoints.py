@@ -25,7 +25,7 @@ class InitialDensity:
     """m₀. It is projected, except where only nodal values keep it non-negative."""
 
     def __init__(self, problem: Problem, calculus: Calculus, transfer: Transfer) -> None:
-        space, mass = calculus.space, problem.case.game.mass
+        space, mass, boundary = calculus.space, problem.case.game.mass, problem.case.game.boundary
         source = problem.fields.get("initial_density")
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
         #: The agents that it was smoothed from, if the case gives no initial density.
@@ -33,9 +33,12 @@ class InitialDensity:
         if source is None and problem.case.time.stationary:
             source = "1"
         elif source is None:
-            self.crowd = first_crowd(calculus, tracks)
-            source = space.function(self.crowd.density)
-            mass = mass if isinstance(mass, float) else self.crowd.agents
+            may_be_empty = not isinstance(mass, float) and any(b.tracked for b in boundary)
+            self.crowd = first_crowd(calculus, tracks, may_be_empty)
+            source = space.function(self.crowd.density) if self.crowd else "0"
+            mass = (
+                mass if isinstance(mass, float) else self.crowd.agents if self.crowd else "as given"
+            )
 
         #: The space in which the terminal cost sees it.
         self.fine_space = space if calculus.lumped else transfer.rich
@@ -44,7 +47,7 @@ class InitialDensity:
             _check_sign(self.fine_space, unscaled)
         field = unscaled if calculus.lumped else transfer.project(unscaled, "L2")
         self.mass = calculus.integral(field) if mass == "as given" else float(mass or 1)
-        fed = any(block.flux or block.density for block in problem.case.game.boundary)
+        fed = any(block.feeds for block in boundary)
         if self.mass == 0 and fed and not parallel.anywhere(space.comm, unscaled):
             self.field, self.fine = field, unscaled
             return

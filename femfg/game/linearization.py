@@ -20,7 +20,8 @@ from femfg.fem.assembly import Kernel
 from femfg.fem.krylov import gmres
 from femfg.fem.step_products import StepProducts
 from femfg.fem.time_grid import Trajectory
-from femfg.game.fields import Fields, Sensitivity
+from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
 from femfg.game.sweeps import Policy, Sweeps
 from femfg.game.system import System
@@ -79,6 +80,21 @@ class Linearization:
         if name not in self._sources:
             self._sources[name] = self._equations.residual.by_parameter(self.fields, name)
         return self._sources[name]
+
+    def respond(
+        self, obstacle: Obstacle, parameters: dict[str, float], rtol: float, coupled: bool = True
+    ) -> Change:
+        """The `tangent` for these changes of b and the parameters."""
+        system = self._system
+        hjb = system.load(obstacle).over(system.grid.stage_times)
+        fokker_planck, terminal = system.blank(), system.space.zeros()
+        for name, step in parameters.items():
+            part = self.by_parameter(name)
+            hjb = hjb + step * part.hjb
+            fokker_planck += step * part.fokker_planck
+            terminal += step * part.terminal
+        value, density = self.tangent(Sources(hjb, fokker_planck, terminal), rtol, coupled)
+        return Change(obstacle, value, density, parameters)
 
     def tangent(
         self, sources: Sources, rtol: float, coupled: bool = True

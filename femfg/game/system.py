@@ -7,8 +7,9 @@ import numpy as np
 import ufl
 
 from femfg.arrays import Array
-from femfg.case.game import variables
+from femfg.case.game import variables, walks
 from femfg.case.scales import Scales
+from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.fem.algebra import LinearSolver, Operator, combine, hold
 from femfg.fem.assembly import Kernel
@@ -43,9 +44,17 @@ class System:
         self.calculus, self.space, self.grid, self.comm = calculus, space, grid, space.comm
         self.game, self.congested = game, "m" in variables(game, "hamiltonian")
         self.coefficients = coefficients = Coefficients(space.mesh.dolfinx, game)
-        self.transfer = Transfer(calculus, coefficients.parameters)
-        self.doors = Doors(calculus, game.boundary, coefficients.parameters)
+        tracks = [data for data in problem.data if isinstance(data, Tracks)]
+        empty = isinstance(game.initial_density, str) and game.initial_density in ("0", "0.0")
+        self.doors = Doors(calculus, game.boundary, coefficients.parameters, grid, tracks, empty)
+        distance = self.doors.walking_distance() if walks(game) else None
+        self.transfer = Transfer(calculus, coefficients.parameters, distance)
+        if distance:
+            coefficients.fields["distance"] = space.function(self.transfer.distance(space))
         self.initial = InitialDensity(problem, calculus, self.transfer)
+        if tracked := self.initial.crowd:  # The case may say that only some were tracked.
+            for arrivals in self.doors.arrivals.values():
+                arrivals.scale(self.initial.mass / tracked.agents)
         self.scales = self._scales()
         coefficients.set_density_scale(self.scales.density)
         hamiltonian = Hamiltonian(space, game, coefficients, self.scales)

@@ -25,7 +25,7 @@ from femfg.inverse.priors.choice import PriorChoice
 from femfg.inverse.priors.marginal_likelihood import invert
 from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.priors.roughness import roughness
-from femfg.inverse.starts import Optimum
+from femfg.inverse.starts import Optimum, attracted
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
@@ -110,10 +110,6 @@ class EmpiricalBayes:
 
         It gives None if it breaks down, or is on its way to an optimum that is `known`.
         """
-
-        def attracted(reached: State, objective: float) -> bool:
-            return any(optimum.attracts(reached, objective) for optimum in known)
-
         experiment, unknowns = self._experiment, self._unknowns
         unknowns.bound(field=False)
         try:
@@ -126,9 +122,9 @@ class EmpiricalBayes:
                 self._set_level(state)
                 self.choice.revise(state.fields)
                 self._install(state)
-            method = GaussNewton(experiment, self._objective, state, history, known=attracted)
+            method = GaussNewton(experiment, self._objective, state, history, known=known)
             stop = method.converge(Goal(_LOOSE, _REDUCTION**2))
-            if attracted(state, objective := history.last("objective", np.inf)):
+            if attracted(known, state, objective := history.last("objective", np.inf)):
                 return None
             hessian = self._hessian_at(state.fields)
             variances = np.diag(invert(hessian, self._prior.precision)[0])
@@ -136,6 +132,7 @@ class EmpiricalBayes:
             return None
         steps = self.choice.subspace.parameter_steps().items()
         stds = {name: unit * float(np.sqrt(variances[i])) for name, (i, unit) in steps}
+        state.restart.choice = self.choice.to_store()
         return Optimum(state, objective, stds, stop)
 
     def penalize(
@@ -215,7 +212,7 @@ class EmpiricalBayes:
 
         For those it is measured in each stage, and for other readings in the first.
         """
-        free = [noise for noise in self.choice.noises if noise.free]
+        free = [noise for noise in self.choice.noises if noise.floored]
         due = not all(noise.stated for noise in free)
         if self._model_error and (not due if final else due or (free and self.errors is None)):
             self.errors = self._model_error(state)

@@ -19,6 +19,7 @@ from femfg.game.system import System
 from femfg.inverse.misfit import Misfit, Term, make_terms
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.plan import Plan, wavenumbers
+from femfg.inverse.unknowns.parameters import ParametersAlone
 from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
 from femfg.solvers.equilibrium import solve_game
@@ -34,13 +35,18 @@ _RTOL, _RTOL_EXACT = 2e-2, 1e-3
 class Experiment:
     def __init__(self, system: System, problem: Problem, plan: Plan) -> None:
         case = problem.case
-        assert case.game.obstacle is None and "obstacle" not in problem.fields
+        given = case.inverse.obstacle == "given"
+        assert given or (case.game.obstacle is None and "obstacle" not in problem.fields)
         self.system, self.equations, self.solver = system, Equations(system), case.solver
         terms = make_terms(system, case.data, problem.data, plan.norm)
         self.misfit = Misfit(system, terms, plan.parameters)
         #: The size of b that the data suggest.
         self.amplitude = _amplitude(system, terms)
-        self.unknowns = Unknowns(system, case.inverse, plan.parameters, self.amplitude)
+        self.unknowns = (
+            ParametersAlone(system, problem, plan.parameters)
+            if given
+            else Unknowns(system, case.inverse, plan.parameters, self.amplitude)
+        )
         #: The adjoint of the last gradient, as a guess for the next.
         self.adjoint: Multipliers | None = None
 
@@ -109,18 +115,9 @@ class LinearizedExperiment:
 
     def tangent(self, step: Array, coupled: bool = True) -> Change:
         """How a step in the unknowns changes b, u and, if they are `coupled`, m."""
-        system = self._system
+        self._system.assign(self.fields.parameters)
         obstacle, numbers = self._unknowns.change(self.fields.obstacle, step)
-        hjb = system.load(obstacle).over(system.grid.stage_times)
-        fokker_planck, terminal = system.blank(), system.space.zeros()
-        for name, part in self._by_parameter.items():
-            hjb = hjb + numbers[name] * part.hjb
-            fokker_planck += numbers[name] * part.fokker_planck
-            terminal += numbers[name] * part.terminal
-        value, density = self.game.tangent(
-            Sources(hjb, fokker_planck, terminal), self._rtol, coupled
-        )
-        return Change(obstacle, value, density, numbers)
+        return self.game.respond(obstacle, numbers, self._rtol, coupled)
 
     def hessian(self, change: Change, coupled: bool = True) -> tuple[float, Array]:
         """½ s·H s and H s with the Gauss–Newton Hessian H, from the `tangent` of a step s."""

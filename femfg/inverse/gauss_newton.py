@@ -8,15 +8,16 @@ gains nothing is rejected.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
 from femfg.inverse.experiment import Experiment, LinearizedExperiment
 from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.starts import Optimum, attracted
 from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
-from femfg.inverse.trust_region import Step, destination, trust_region_step
+from femfg.inverse.trust_region import Outlook, Step, destination, trust_region_step
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
@@ -28,6 +29,9 @@ _POOR, _GOOD = 0.25, 0.75
 #: The solve that follows a step reduces the error of the tangent's prediction by this factor.
 _REDUCTION = 1e-2
 
+#: Gives the step from x within a radius.
+type Subproblem = Callable[[LinearizedExperiment, Objective, Array, float], tuple[Step, Outlook]]
+
 
 @dataclass
 class GaussNewton:
@@ -35,10 +39,10 @@ class GaussNewton:
     objective: Objective
     state: State
     history: History
-    #: If not, the Hessian is that of step (ii), for a crowd that stands still.
-    coupled: bool = True
-    #: Whether a state with this objective lies at an optimum that is already known.
-    known: Callable[[State, float], bool] = lambda *_: False
+    subproblem: Subproblem = trust_region_step
+    #: Optima at which the method need not arrive again.
+    known: list[Optimum] = field(default_factory=list)
+    first_radius: float = _RADIUS
 
     def converge(self, goal: Goal) -> Stop:
         try:
@@ -51,11 +55,11 @@ class GaussNewton:
         unknowns, prior, state = self.objective.unknowns, self.objective.prior, self.state
         accuracy = Goal(min(goal.tolerance, 1e-6) / AMPLIFICATION, _REDUCTION)
         x, progress = unknowns.vector(state.obstacle, state.parameters), Progress(goal)
-        radius = _RADIUS
+        radius = self.first_radius
         here = self._linearize(x, accuracy, first=True)
         value = here.misfit.value + prior.value(x)
         while not self.history.exhausted:
-            step, outlook = trust_region_step(here, self.objective, x, radius, self.coupled)
+            step, outlook = self.subproblem(here, self.objective, x, radius)
             trial = destination(self.objective, x, step.vector)
             unit = here.misfit.variance * prior.unit
             change = unknowns.rms(step.vector) / unknowns.size(state.obstacle)
@@ -79,9 +83,8 @@ class GaussNewton:
             )
 
             left, short = max(predicted, outlook.decrease) / unit, step.norm < _RADIUS
-            if progress.arrived(max(change, outlook.change), left, short) or self.known(
-                state, value
-            ):
+            arrived = progress.arrived(max(change, outlook.change), left, short)
+            if arrived or attracted(self.known, state, value):
                 return Stop.CONVERGED
             # The linearised game is no guide any more, and what it promises does not matter.
             if poor and predicted < unit / 2 and left < ROUGH:

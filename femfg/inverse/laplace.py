@@ -37,6 +37,9 @@ class ErrorBar:
     deviations: Array
     #: The standard deviation of each parameter, or None if the data cannot tell it from b.
     parameters: dict[str, float | None]
+    #: The parameters' deviations in the same directions, and the covariance of the rest.
+    shared: Array
+    rest: Array
     #: For each knot, the posterior's share of the prior variance.
     ignorance: Array
     #: Whether the bounds hold b far from where the data would put it.
@@ -89,9 +92,15 @@ class LaplaceApproximation:
             spread[fields].reshape(space.knots, -1)[:, 1:].sum(axis=1)
             for spread in (np.diag(best.covariance), 1 / best.precision)
         )
+        numbers = slice(space.field_size, None)
+        units = np.array([unit for _, unit in space.parameter_steps().values()])
+        shared = (
+            (directions[:, kept] / np.sqrt(variances[kept])).T @ covariance[fields, numbers] * units
+        )
+        left = covariance[numbers, numbers] * np.outer(units, units) - shared.T @ shared
         return ErrorBar(
             np.sqrt(variance), deviations[kept].astype(np.float32), self._parameters(covariance),
-            after / before, conflict,
+            shared, left, after / before, conflict,
         )  # fmt: skip
 
     def shift(self, changes: dict[Term, Array]) -> Array:

@@ -1,5 +1,6 @@
 """The three ways to minimise an objective."""
 
+from functools import partial
 from typing import Protocol
 
 from femfg.errors import Stop
@@ -9,6 +10,7 @@ from femfg.inverse.gauss_newton import GaussNewton
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.plan import Plan
 from femfg.inverse.policy_iteration import step_two
+from femfg.inverse.trust_region import trust_region_step
 from femfg.solvers.history import History
 from femfg.solvers.policy_iteration import PolicyIteration
 from femfg.solvers.state import State
@@ -24,7 +26,8 @@ def start_method(
     plan: Plan, experiment: Experiment, objective: Objective, state: State, history: History
 ) -> Method:
     if plan.method == "gauss-newton" or not experiment.unknowns.linear:
-        return GaussNewton(experiment, objective, state, history, coupled=plan.method != "policy")
+        step = partial(trust_region_step, coupled=plan.method != "policy")
+        return GaussNewton(experiment, objective, state, history, step)
     if plan.method == "direct":
         return DirectMethod(experiment, objective, state, history)
     system, accelerate = experiment.system, experiment.solver.acceleration == "anderson"

@@ -15,11 +15,18 @@ from femfg.game.system import System
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import MisfitNorm, Observation
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
+from femfg.inverse.observations.counts import CountLikelihood, Sum
+from femfg.inverse.observations.density import Density
+from femfg.inverse.observations.flow import Flow
 from femfg.inverse.observations.readings import PointComparison
+from femfg.inverse.observations.tracks import StepLikelihood
+from femfg.inverse.observations.view import View
 from femfg.runtime import parallel
 
 #: Until more is known, data that state no noise are taken to have this fraction of their RMS.
 _ASSUMED_NOISE = 1e-2
+#: The sums of a view, and the field of which each is an integral.
+VIEW: dict[Sum, type[Density | Flow]] = {"zones": Density, "heads": Density, "flow": Flow}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +46,22 @@ class Term:
 def make_terms(
     system: System, blocks: Sequence[Data], sources: Sequence[Any], norm: MisfitNorm
 ) -> list[Term]:
-    """A block of unknown noise is taken to be as accurate as the best of the others."""
+    """One for each block, and then those of each `VIEW`.
+
+    A block of unknown noise is taken to be as accurate as the best of the others.
+    """
     terms = []
     for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
         observed = observation(system, data)
         terms.append(Term(observed, observed.compare(f"data[{number}]", source, norm)))
+    for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
+        if data.view:
+            steps = terms[number - 1].comparison
+            assert isinstance(steps, StepLikelihood)
+            view = View(system, f"data[{number}]", data.view, source, steps)
+            terms += [
+                Term(kind(system, data), CountLikelihood(view, s)) for s, kind in VIEW.items()
+            ]
     readings = [term.comparison for term in terms if isinstance(term.comparison, PointComparison)]
     best = min((c.stated / c.rms for c in readings if c.stated), default=_ASSUMED_NOISE)
     for comparison in readings:
@@ -113,17 +131,26 @@ class LocalMisfit:
 
     def curvature(self, change: Change, coupled: bool) -> tuple[float, Sensitivity]:
         """The Gauss–Newton part of what a change does to it, and the derivatives of that part."""
-        self._system.assign(self.fields.parameters)
-        moved = change.parameters[self._diffusion] if self._diffusion else 0.0
+        moved = self.diffusion_of(change)
         by_diffusion = moved * sum(curvature for _, curvature in self.by_diffusion.values())
         total, duals = by_diffusion * moved, {}
-        for term in self._terms:
-            increment = term.observation.increment(self.fields, term.comparison.nodes, change)
-            for name, slope in self.slopes[term].items():
-                increment += change.parameters[name] * slope
+        for term, increment in self.increments(change).items():
             duals[term] = term.comparison.curvature(increment)
             total += parallel.dot(self._system.comm, duals[term], increment)
         return total / 2, self._pull_back(duals, by_diffusion, coupled)
+
+    def increments(self, change: Change) -> dict[Term, Array]:
+        """What a change does to each term's prediction."""
+        self._system.assign(self.fields.parameters)
+        found = {}
+        for term in self._terms:
+            found[term] = term.observation.increment(self.fields, term.comparison.nodes, change)
+            for name, slope in self.slopes[term].items():
+                found[term] += change.parameters[name] * slope
+        return found
+
+    def diffusion_of(self, change: Change) -> float:
+        return change.parameters[self._diffusion] if self._diffusion else 0.0
 
     def residuals(self) -> list[float]:
         """For each observation, the RMS of its residual over that of its data."""

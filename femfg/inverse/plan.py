@@ -70,9 +70,14 @@ def make_plan(system: System, problem: Problem) -> Plan:
     case, settings = problem.case, problem.case.inverse
     observed = [observation(system, data) for data in case.data]
     notes, warnings = list(_missing(problem)), list[str]()
+    if settings.obstacle == "given":
+        names = tuple(unknowns(case.game))
+        return Plan(
+            "gauss-newton", "none", 0.0, "pointwise", False, names, tuple(notes), linear=False
+        )
     parameters = _separable(system, problem, observed)
     linear = not (settings.positive or parameters)
-    suits_policy = linear and not any(block.sees_crowd for block in observed)
+    suits_policy = linear and not any(block.sees_crowd or block.data.view for block in observed)
     method = settings.method or ("policy" if suits_policy else "gauss-newton")
     if method != "gauss-newton" and not linear:
         notes.insert(0, _NOT_LINEAR[method])

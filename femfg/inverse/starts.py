@@ -37,9 +37,13 @@ class Optimum:
             for name, a, b in pairs
         )
 
-    def attracts(self, state: State, objective: float) -> bool:
-        """Whether a fit that has come so far need not go on, because it would end here."""
-        return self.is_at(state.parameters) and 0 < objective - self.objective < DECISIVE
+
+def attracted(known: list[Optimum], state: State, objective: float) -> bool:
+    """Whether a fit that has come so far need not go on, as it would end at a known optimum."""
+    return any(
+        optimum.is_at(state.parameters) and 0 < objective - optimum.objective < DECISIVE
+        for optimum in known
+    )
 
 
 def other_guesses(system: System, names: list[str]) -> Iterator[dict[str, float]]:

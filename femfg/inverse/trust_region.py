@@ -56,8 +56,9 @@ class Outlook:
 
 
 def trust_region_step(
-    here: LinearizedExperiment, objective: Objective, x: Array, radius: float, coupled: bool
+    here: LinearizedExperiment, objective: Objective, x: Array, radius: float, coupled: bool = True
 ) -> tuple[Step, Outlook]:
+    """Unless it is `coupled`, the Hessian is that of step (ii), for a crowd that stands still."""
     unknowns, model = objective.unknowns, objective.model
     dot = partial(parallel.dot, unknowns.comm)
     quadratic = _QuadraticMisfit(here, objective, coupled)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from PIL import Image
 
 from femfg.plots.obstacle import middle, obstacle_colors
@@ -27,6 +28,9 @@ def film_colors(views: Views, name: str) -> tuple[dict[str, Any], bool]:
     brief = views.domain.dimension > 1 and palette["norm"].vmax > limit > palette["norm"].vmin
     if brief:
         palette["norm"].vmax = limit
+    if views.domain.dimension > 1 and views.doors and palette["norm"].vmax > 0:
+        # A queue is many times as dense as the crowd that comes to it, which must show too.
+        palette["norm"] = PowerNorm(0.5, 0.0, palette["norm"].vmax)
     return palette, bool(brief)
 
 

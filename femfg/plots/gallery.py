@@ -8,6 +8,7 @@ import numpy as np
 
 from femfg.activity import announce
 from femfg.case.case_file import write_case
+from femfg.data.records import recovered
 from femfg.plots.pool import RenderPool
 from femfg.plots.report.page import SECTIONS, report_page
 from femfg.plots.sampling import sample_views
@@ -82,7 +83,7 @@ class Gallery:
 def needs_scene(contents: Contents) -> bool:
     """Whether the picture of the obstacle has a view by PyVista."""
     still = len(contents.fields["obstacle"]) == 1
-    return "method" in contents.summary and still and contents.space.domain.dimension > 1
+    return recovered(contents.summary) and still and contents.space.domain.dimension > 1
 
 
 def _write(folder: Path, name: str, content: bytes) -> Path:

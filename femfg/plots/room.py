@@ -24,7 +24,7 @@ from femfg.plots.style import (
     legend,
     pixels,
 )
-from femfg.plots.views import Views
+from femfg.plots.views import CREDIBLE, Views
 
 #: More tracks than this, or more positions, would hide each other.
 _TRACKS, _POSITIONS = 80, 8000
@@ -35,8 +35,9 @@ _SAME_POPULATION = 1.5
 
 def room_figure(views: Views) -> Sheet:
     drawers = [_corridor, _paths] if views.domain.dimension == 1 else [_room, _flow]
-    if views.summary.get("population") and (views.tracks or len(views.times) > 1):
-        drawers.append(_head_count)
+    counted = views.tracks or len(views.times) > 1
+    if views.summary.get("population") and counted and "forecast" not in views.summary:
+        drawers.append(head_count)
     panels: list[Panel] = [partial(drawer, views=views) for drawer in drawers]
     return Sheet(panels)
 
@@ -51,7 +52,7 @@ def _room(axes: Axes, views: Views) -> None:
 def _flow(axes: Axes, views: Views) -> None:
     assert views.flow is not None
     domain, flow = views.domain, views.flow[:2]
-    title = "Tracks over the fitted flow" if views.tracks else "The mean flow"
+    title = f"Tracks over the {_made(views)} flow" if views.tracks else "The mean flow"
     extent = frame(axes, views, title + views.caption)
     floor = np.where(np.isfinite(flow[0].T), 1.0, np.nan)
     axes.imshow(
@@ -100,30 +101,46 @@ def _paths(axes: Axes, views: Views) -> None:
         chart(axes, "x", "velocity", "The flow")
         axes.plot(pixels(views.domain, len(views.flow[0])), views.flow[0], color=BLUE)
         return
-    title = "Tracks over the fitted density" if views.tracks else "Density m"
+    title = f"Tracks over the {_made(views)} density" if views.tracks else "Density m"
     history(axes, views, film, title, colors("density", film.frames))
     _draw_tracks(axes, [np.c_[points, times] for times, points in _pieces(views)][:30], "cyan")
 
 
-def _head_count(axes: Axes, views: Views) -> None:
+def head_count(axes: Axes, views: Views) -> None:
     population = np.array(views.summary["population"], float)
     chart(axes, "t", "agents inside", "Head count")
     if len(views.times) == 1:
         axes.axhline(population[0], color=BLUE, label="modelled")
     else:
         axes.plot(views.times, population, color=BLUE, label="modelled")
+    if (stds := views.summary.get("population_std")) and len(views.times) > 1:
+        reach = CREDIBLE * np.array(stds, float)
+        axes.fill_between(
+            views.times, (population - reach).clip(0), population + reach, color=BLUE, alpha=0.22,
+            lw=0, label="95 % band",
+        )  # fmt: skip
     for number, tracks in enumerate(t for t in views.tracks if t.counts.any()):
         ratio = float(np.nanmax(population) / tracks.counts.max())
         scale = 1.0 if 1 / _SAME_POPULATION < ratio < _SAME_POPULATION else ratio
         name = f"measured{f' ({number + 1})' * (len(views.tracks) > 1)}"
+        if tracks.modelled is not None:
+            scale, name = 1.0, f"{name} in view"
+            axes.plot(
+                tracks.count_times, tracks.modelled, color=BLUE, linestyle="--",
+                label="modelled in view" * (number == 0),
+            )  # fmt: skip
         color = ORANGE if number == 0 else f"C{number + 1}"
         axes.plot(
             tracks.count_times, scale * tracks.counts, color=color,
             drawstyle="steps-mid", label=name + f" × {scale:.2g}" * (scale != 1),
         )  # fmt: skip
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-    if views.tracks:
+    if views.tracks or stds:
         legend(axes)
+
+
+def _made(views: Views) -> str:
+    return "forecast" if "forecast" in views.summary else "fitted"
 
 
 def _pieces(views: Views) -> Iterator[tuple[Array, Array]]:

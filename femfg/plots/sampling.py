@@ -4,16 +4,18 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain
+from femfg.data.records import Speeds
 from femfg.plots.raster import Raster
-from femfg.plots.views import ErrorBarView, Film, ObstacleView, Views
+from femfg.plots.views import CREDIBLE, Crowding, ErrorBarView, Film, ObstacleView, Views
 from femfg.results.contents import Contents
 from femfg.results.draws import log_std
+from femfg.runtime import parallel
 
 #: Pixels along the longest side in 1D, 2D and 3D: for the obstacle, and for all else.
 _FINE, _COARSE = (600, 256, 48), (600, 160, 96)
 _FRAMES, _FLOW_TIMES, _KNOTS = 41, 16, 5
-#: A normal variable lies within so many standard deviations with probability 95 %.
-_CREDIBLE = 1.96
+#: The speed is averaged within so many ranges of the density.
+_BINS = 24
 
 
 @np.errstate(all="ignore")
@@ -50,6 +52,8 @@ def sample_views(contents: Contents) -> Views:
         snapshots={name: film(name, moments) for name in ("density", "value")},
         films=films,
         flow=_flow(contents, plane) if contents.doors or contents.tracks else None,
+        crowding=_crowding(contents) if contents.speeds or "forecast" in contents.summary else None,
+        speeds=contents.speeds,
     )
 
 
@@ -75,7 +79,7 @@ def _obstacle(contents: Contents, raster: Raster, knot: int) -> ObstacleView:
 
 def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> ErrorBarView:
     stored, prior = contents.fields, contents.summary.get("prior") or {}
-    std, reach = raster(stored["obstacle_std"][knot]), _CREDIBLE * np.array([-1.0, 1.0])
+    std, reach = raster(stored["obstacle_std"][knot]), CREDIBLE * np.array([-1.0, 1.0])
     if prior.get("positive"):
         spread = log_std(stored["obstacle"][knot], stored["obstacle_std"][knot])
         ends = found * np.exp(np.multiply.outer(reach, raster(spread)))
@@ -93,6 +97,30 @@ def _flow(contents: Contents, raster: Raster) -> Array:
     weights = [contents.fields["density"][step].clip(min=0) + 1e-300 for step in steps]
     flux = sum(m * np.array(contents.velocity(k)) for k, m in zip(steps, weights, strict=True))
     return np.array([raster(component) for component in flux / np.sum(weights, axis=0)])
+
+
+def _crowding(contents: Contents) -> Crowding:
+    space, stored, steps = contents.space, contents.fields, range(len(contents.times))
+    corners = space.mesh.corners[..., : space.domain.dimension]
+    sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    volumes = space.cells_around * space.average(np.outer(sizes, np.ones(space.element.dim)))
+    peaks, sums = [], np.zeros((2, len(steps)))
+    for k in steps:
+        m = stored["density"][k].clip(min=0)
+        std = stored["density_std"][k] if "density_std" in stored else 0 * m
+        peaks.append(max(space.comm.allgather((m.max(), std[m.argmax()]) if len(m) else (0, 0))))
+        sums[:, k] = volumes @ m**2, volumes @ m
+    squares, masses = parallel.total(space.comm, sums)
+    highest, highest_std = np.transpose(peaks)
+    edges, binned = np.linspace(0, highest.max() or 1, _BINS + 1), np.zeros((3, _BINS))
+    for k in steps[:: 1 + len(steps) // (4 * _FLOW_TIMES)]:
+        m, speed = stored["density"][k].clip(min=0), np.linalg.norm(contents.velocity(k), axis=0)
+        binned += [np.histogram(m, edges, weights=volumes * m * x)[0] for x in (1, m, speed)]
+    agents, densities, speeds = parallel.total(space.comm, binned)
+    common = agents > 1e-3 * agents.sum()
+    found = Speeds(densities[common] / agents[common], speeds[common] / agents[common])
+    mean = squares / np.maximum(masses, 1e-9 * masses.max())
+    return Crowding(highest, highest_std, mean, found, contents.law)
 
 
 def _walls(domain: Domain) -> Array:

@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Callable
 
 from femfg.arrays import Array
-from femfg.plots import diagnostics, fields, obstacle, room
+from femfg.plots import diagnostics, fields, forecast, obstacle, room
 from femfg.plots.style import Sheet
 from femfg.plots.views import Picture, Views
 
 _FIGURES: dict[str, Callable[..., Sheet]] = {
+    "forecast": forecast.forecast_figure,
+    "speeds": forecast.speeds_figure,
     "room": room.room_figure,
     "obstacle": obstacle.obstacle_figure,
     "solution": fields.solution_figure,

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain
-from femfg.data.records import Door, Fit, TrackFit
+from femfg.data.records import Door, Fit, Speeds, TrackFit, recovered
+
+#: A normal variable lies within so many standard deviations with probability 95 %.
+CREDIBLE = 1.96
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,17 @@ class Film:
 
 
 @dataclass(frozen=True)
+class Crowding:
+    #: At the stored times: the highest density, its band, and the mean that an agent meets.
+    highest: Array
+    highest_std: Array
+    mean: Array
+    #: The mean speed of the agents at each density, and that of a steady stream.
+    speeds: Speeds
+    law: Speeds | None
+
+
+@dataclass(frozen=True)
 class Views:
     """Apart from `obstacles`, the maps of a 3D result are slices halfway up."""
 
@@ -57,6 +71,9 @@ class Views:
     films: dict[str, Film]
     #: For doors or tracks: the mean velocity of the agents at each place, by component.
     flow: Array | None
+    #: For a forecast, or a fit with a view.
+    crowding: Crowding | None
+    speeds: list[Speeds]
 
     @property
     def caption(self) -> str:
@@ -74,8 +91,10 @@ class Views:
     def pictures(self) -> list[str]:
         """The names of those that this result has, with the one to look at first in front."""
         present = {
+            "forecast": "forecast" in self.summary,
             "room": self.flow is not None,
-            "obstacle": "method" in self.summary,
+            "obstacle": recovered(self.summary),
+            "speeds": self.speeds and "forecast" not in self.summary,
             "solution": True,
             "fit": self.fits,
             "convergence": True,

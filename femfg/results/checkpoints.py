@@ -197,6 +197,8 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     parts["mesh groups"] = [
         [door.name, groups.get(door.name)] for door in game.boundary if door.name
     ]
+    parts["data.view"] = [[block.view, block.likelihood] for block in case.data]
+    parts["inverse.obstacle"] = inverse.obstacle == "given" and [problem.fields["obstacle"]]
     chosen = inverse.penalty == "auto" and inverse.regularization == "auto"
     parts["inverse.penalty"] = "matern" if chosen else parts["inverse"][4]
     return {name: _digest(part) for name, part in parts.items()}

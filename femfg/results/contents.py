@@ -8,13 +8,21 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.case import Case
-from femfg.data.records import Door, Fit, TrackFit
+from femfg.data.records import Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.errors import InputError
 from femfg.fem.space import NodalSpace
 
 #: Of result folders and checkpoints. A change of layout needs a new number and a migration.
-FORMAT_VERSION = 2
-FIELDS = ("obstacle", "value", "density", "terminal_rate", "velocity", "obstacle_std")
+FORMAT_VERSION = 3
+FIELDS = (
+    "obstacle",
+    "value",
+    "density",
+    "terminal_rate",
+    "velocity",
+    "obstacle_std",
+    "density_std",
+)
 
 
 class Rows(Protocol):
@@ -32,7 +40,7 @@ class Contents:
     times: Array
     #: The order of the time scheme.
     order: int
-    #: value and density have a row for each time, iterates one for each iteration, and
+    #: value, density and density_std have a row for each time, iterates one for each iteration, and
     #: terminal_rate a single one. obstacle, obstacle_std and true_obstacle have one for each of
     #: `obstacle_times`. deviations has as many for each direction of the posterior in turn.
     fields: dict[str, Rows]
@@ -46,6 +54,11 @@ class Contents:
     obstacle_times: Array | None = None
     doors: list[Door] = field(default_factory=list)
     tracks: list[TrackFit] = field(default_factory=list)
+    parameters: ParameterPosterior | None = None
+    #: What the fit's views measured.
+    speeds: list[Speeds] = field(default_factory=list)
+    #: That of a steady stream in this game.
+    law: Speeds | None = None
 
     @property
     def stationary(self) -> bool:
@@ -71,7 +84,7 @@ class Contents:
         rows = self._rows(name)
         if name == "terminal_rate":
             return rows[0]
-        if name not in ("value", "density"):
+        if name not in ("value", "density", "density_std"):
             return _combine(self.knot_weights(time or 0.0), rows.__getitem__)
         if time is None:
             time = 0.0 if name == "value" else self.times[-1]
@@ -119,13 +132,15 @@ class Contents:
             raise InputError(
                 "This result has no error bar for the obstacle: "
                 + (
-                    "it is a forward solve, in which b is given."
-                    if "method" not in self.summary
+                    "it is a forward solve, a forecast or a calibration, in which b is given."
+                    if not recovered(self.summary)
                     else "the notes in its summary say why."
                     if "statistical_error" in self.summary
                     else "an earlier femfg wrote it. Run the inversion again."
                 )
             )
+        if name == "density_std":
+            raise InputError("Only a forecast with a band has a density_std.")
         if name == "terminal_rate":
             raise InputError("A stationary result has no terminal_rate.")
         raise InputError(f"There is no field {name!r}. The fields are {', '.join(FIELDS)}.")

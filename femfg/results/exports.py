@@ -53,6 +53,8 @@ def as_dataset(contents: Contents, shape: int | Sequence[int]) -> Any:
         return ["t", *dimensions], np.array([on_grid(contents.at(name, t)) for t in times])
 
     moving = dict.fromkeys(("value", "density", "velocity"), not contents.stationary)
+    if "density_std" in contents.fields:
+        moving["density_std"] = moving["density"]
     moving["obstacle"] = contents.obstacle_times is not None
     if "obstacle_std" in contents.fields or contents.summary.get("statistical_error") == 0:
         moving["obstacle_std"] = moving["obstacle"]

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from femfg.case.case_file import write_case
 from femfg.case.domain import Domain
 from femfg.case.triangulation import Triangulation
+from femfg.data.records import Door, Fit, ParameterPosterior, Speeds, TrackFit
 from femfg.errors import InputError
 from femfg.fem.mesh import build_mesh
 from femfg.fem.space import NodalSpace
@@ -24,10 +25,7 @@ from femfg.results import paraview
 from femfg.results.contents import (
     FORMAT_VERSION,
     Contents,
-    Door,
-    Fit,
     Rows,
-    TrackFit,
     check_version,
 )
 from femfg.results.files import durable, read_json, write_json
@@ -43,7 +41,7 @@ PICTURES = (
 )
 REPORT = "report.html"
 #: A user's file of such a name is no obstacle: femfg's then takes a prefix.
-_YIELDING = (REPORT, "room.png", "obstacle.gif")
+_YIELDING = (REPORT, "room.png", "obstacle.gif", "forecast.png", "speeds.png")
 _PREFIX = "femfg-"
 #: All that femfg may replace or remove. The summary is the first to go and the last to come.
 _OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
@@ -136,10 +134,15 @@ def load(folder: Path, comm: Comm) -> Contents:
         Door(kind, **_unpack(arrays, "door_", i)) for i, kind in enumerate(layout.get("doors", []))
     ]
     tracks = [TrackFit(**_unpack(arrays, "track_", i)) for i in range(layout.get("tracks", 0))]
+    # Format 2 has no posterior of the parameters, and no speeds.
+    speeds = [Speeds(**_unpack(arrays, "speed_", i)) for i in range(layout.get("speeds", 0))]
+    posterior, law = _unpack(arrays, "parameter_", 0), _unpack(arrays, "law_", 0)
     return Contents(
         space, summary, arrays["times"], layout["order"], fields,
         lambda index: [rows[index] for rows in velocity], fits, case,
-        obstacle_times=arrays.get("obstacle_times"), doors=doors, tracks=tracks,
+        obstacle_times=arrays.get("obstacle_times"), doors=doors, tracks=tracks, speeds=speeds,
+        parameters=ParameterPosterior(**posterior) if posterior else None,
+        law=Speeds(**law) if law else None,
     )  # fmt: skip
 
 
@@ -157,7 +160,7 @@ def _pack(records: Sequence[object], prefix: str) -> dict[str, np.ndarray]:
 
 
 def _unpack(arrays: dict[str, np.ndarray], prefix: str, number: int) -> dict[str, Any]:
-    pattern = re.compile(f"{prefix}(?!door_|track_)([a-z_]+){number}")
+    pattern = re.compile(f"{prefix}(?!door_|track_|speed_|law_|parameter_)([a-z_]+){number}")
     return {found[1]: array for name, array in arrays.items() if (found := pattern.fullmatch(name))}
 
 
@@ -173,6 +176,9 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         ("", contents.fits),
         ("door_", contents.doors),
         ("track_", contents.tracks),
+        ("speed_", contents.speeds),
+        ("law_", [contents.law] if contents.law else []),
+        ("parameter_", [contents.parameters] if contents.parameters else []),
     ):
         arrays |= _pack(records, prefix)
     with durable(staging / DATA / "arrays.npz") as file:
@@ -187,6 +193,7 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         "fits": [fit.label for fit in contents.fits],
         "doors": [door.kind for door in contents.doors],
         "tracks": len(contents.tracks),
+        "speeds": len(contents.speeds),
     }
     write_json(staging / DATA / "layout.json", layout)
     case = contents.case

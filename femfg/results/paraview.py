@@ -28,11 +28,12 @@ def write_series(folder: Path, contents: Contents, velocity: np.ndarray) -> None
     comm, fields, grid = contents.space.comm, contents.fields, Unwrapped(contents.space)
     on_root(comm, (folder / _PIECES).mkdir)
     costs = ["obstacle", *["obstacle_std"] * ("obstacle_std" in fields)]
+    moving = ["density", "value", *["density_std"] * ("density_std" in fields)]
     still = {name: grid.scalar(fields[name][0]) for name in costs}
 
     def frame(index: int, time: float) -> Frame:
         announce(f"Writing the result: step {index + 1} of {len(contents.times)} for ParaView")
-        arrays = {name: grid.scalar(fields[name][index]) for name in ("density", "value")} | still
+        arrays = {name: grid.scalar(fields[name][index]) for name in moving} | still
         if contents.obstacle_times is not None:
             arrays |= {name: grid.scalar(contents.at(name, time)) for name in costs}
         return time, arrays | {"velocity": grid.vector(list(velocity[index])).astype(np.float32)}

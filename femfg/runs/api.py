@@ -10,7 +10,10 @@ from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.data.inputs import load_problem
 from femfg.data.problem import Problem
+from femfg.errors import InputError
 from femfg.plots.report.notebook import followed_in_notebooks
+from femfg.runs.carried import carry_parameters
+from femfg.runs.forecast_run import Forecast, check_draws
 from femfg.runs.forward_run import solve_problem
 from femfg.runs.inverse_run import invert_problem
 from femfg.runs.session import Session
@@ -32,7 +35,7 @@ def solve(
     comm: Comm = WORLD,
     progress: Callable[[dict[str, Any]], None] | None = None,
 ) -> Solution:
-    """Solve the game by policy iteration.
+    """Solve the game, by policy iteration or by Newton's method.
 
     `progress` is called on every rank with the record of each iteration.
 
@@ -57,13 +60,42 @@ def invert(
     comm: Comm = WORLD,
     progress: Callable[[dict[str, Any]], None] | None = None,
 ) -> Solution:
-    """Recover the obstacle from data. Read `summary["warnings"]` before you trust it.
+    """Recover the obstacle and the parameters. Read `summary["warnings"]` before you trust them.
 
-    `game.obstacle`, if given, only scores the answer and makes synthetic data. It raises as
-    `solve` does.
+    Unless `inverse.obstacle` is "given", `game.obstacle` only scores the answer and makes synthetic
+    data. It raises as `solve` does.
     """
     case = Case(game, space, time, _blocks(data), inverse, solver, output)
     return invert_problem(_load(case, comm, inverting=True), Session(comm, progress))
+
+
+@followed_in_notebooks
+def forecast(
+    found: Solution,
+    game: Game,
+    space: Space,
+    time: Time,
+    data: Data | Sequence[Data] | None = None,
+    *,
+    draws: int = 50,
+    seed: int = 0,
+    solver: Solver = _SOLVER,
+    output: Output = _OUTPUT,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+) -> Solution:
+    """Solve another case with what `invert` has `found`, on the ranks that hold that result.
+
+    Unknown parameters are matched by name. b is the one that was recovered, or else
+    `game.obstacle`. `data` are scored, and never fitted. The band comes from so many `draws` of the
+    posterior. It raises as `solve` does.
+    """
+    if not isinstance(found, Solution):
+        raise InputError("found should be the Solution of a fit: from invert, or from load.")
+    check_draws(draws, seed)
+    case = Case(game, space, time, _blocks(data or ()), solver=solver, output=output)
+    carried, comm = carry_parameters(found._contents, case), found._contents.space.comm
+    problem = _load(carried.case, comm, inverting=None)
+    return Forecast(found._contents, carried, problem, Session(comm, progress)).run(draws, seed)
 
 
 def taylor_test(
@@ -88,5 +120,5 @@ def _blocks(data: Data | Sequence[Data]) -> tuple[Data, ...]:
     return (data,) if isinstance(data, Data) else tuple(data)
 
 
-def _load(case: Case, comm: Comm, inverting: bool) -> Problem:
+def _load(case: Case, comm: Comm, inverting: bool | None) -> Problem:
     return together(comm, lambda: load_problem(case, inverting))

@@ -132,6 +132,12 @@ class Diagnostics:
                 )
             else:
                 self._figures["parameters"][name] = {"value": state.parameters[name], "std": std}
+        if bar.parameters:
+            stated = np.array([std or 0.0 for std in bar.parameters.values()]) ** 2
+            of_grids = (stated - np.diag(bar.rest) - (bar.shared**2).sum(axis=0)).clip(0)
+            report.keep_parameters(
+                inversion.unknowns, state, bar.shared, bar.rest + np.diag(of_grids)
+            )
         if inversion.prior == "tv":
             report.notes.append(
                 "There is no error bar for b, because no Gaussian describes what total variation "

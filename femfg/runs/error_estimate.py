@@ -19,7 +19,6 @@ from femfg.game.system import System
 from femfg.inverse.empirical_bayes import Errors
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.misfit import Term
-from femfg.inverse.observations import observation
 from femfg.runs.grid_transfer import GridTransfer
 from femfg.runs.other_grids import Other, other_grids
 from femfg.runs.report import Report
@@ -126,7 +125,7 @@ class PredictionError:
         fields = grid.state.fields
         return [
             grid.back(
-                observation(system, t.observation.data).predict_at(
+                type(t.observation)(system, t.observation.data).predict_at(
                     fields, times[t.comparison.nodes]
                 )
             )

@@ -1,19 +1,21 @@
 """How the result of an inversion fits its data: the summary's figures, and the pictures' points."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.readings import Readings
+from femfg.data.records import Fit, TrackFit
 from femfg.fem.sampling import Sampler
 from femfg.game.fields import Fields
 from femfg.game.system import System
-from femfg.inverse.misfit import Term
+from femfg.inverse.misfit import VIEW, Term
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.observations.tracks import StepLikelihood
-from femfg.results.contents import Fit, TrackFit
+from femfg.runs import views
 from femfg.runs.report import Report
 
 #: A picture of a fit shows this many readings at most, and this many frames and tracks.
@@ -24,10 +26,11 @@ _SCATTER = 1.5
 
 def report_fit(
     report: Report, system: System, terms: list[Term], sources: tuple[Any, ...], fields: Fields,
-    converged: bool,
+    fitted: bool,
 ) -> None:  # fmt: skip
-    blocks = []
-    for term, source in zip(terms, sources, strict=True):
+    """Only data that have been `fitted` are expected to be met."""
+    blocks, of_views = [], terms[len(sources) :]
+    for term, source in zip(terms, sources, strict=False):
         prediction, data = term.predict(fields), term.observation.data
         block: dict[str, Any] = {"kind": data.kind, "time": None, "noise": data.noise}
         block["misfit"] = term.comparison.relative_residual(prediction)
@@ -35,12 +38,20 @@ def report_fit(
             block |= _of_tracks(steps, prediction, source.missing)
             report.tracks.append(_pictured_tracks(system, steps))
             warning = _scatter_warning(system, block["residual_diffusion"], steps)
+            if data.view:
+                own, of_views = of_views[: len(VIEW)], of_views[len(VIEW) :]
+                block["view"], view = views.view_figures(own, fields), views.counted(own[0]).view
+                times, counts, modelled = views.head_counts(system, view, fields)
+                report.tracks[-1] = replace(
+                    report.tracks[-1], count_times=times, counts=counts, modelled=modelled
+                )
+                report.speeds += [views.measured_speeds(system, view)] if fitted else []
         else:
             block |= _of_readings(system, term, source)
-            block["estimated_noise"] = _estimated_noise(term) if converged else None
+            block["estimated_noise"] = _estimated_noise(term) if fitted else None
             report.fits += _pictures(system, term, source, fields)
             warning = _misfit_warning(term, block)
-        report.warnings += [warning] if warning and converged else []
+        report.warnings += [warning] if warning and fitted else []
         blocks.append(block)
     misfit = float(np.sqrt(np.mean([block["misfit"] ** 2 for block in blocks])))
     report.figures |= {"misfit": misfit, "data": blocks}
@@ -74,6 +85,7 @@ def _of_tracks(likelihood: StepLikelihood, prediction: Array, missing: int) -> d
         "readings": likelihood.used,
         "missing": missing,
         "interval": likelihood.steps.interval,
+        "likelihood": "brownian" if likelihood.brownian else "smooth",
         "left_out": likelihood.left_out,
         "residual_diffusion": likelihood.residual_diffusion(prediction),
     }
@@ -105,7 +117,7 @@ def _scatter_warning(system: System, implied: float, likelihood: StepLikelihood)
         return None
     return (
         f"The tracks scatter about the fitted flow as if ε were {implied:.2g}, but it is "
-        f"{system.diffusion:.2g}, so b and its error bar are doubtful. Check the units of the "
+        f"{system.diffusion:.2g}, so the error bars are doubtful. Check the units of the "
         "tracks, or make the diffusion an unknown parameter."
     )
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from femfg.case.game import variables
 from femfg.data.problem import Problem
 from femfg.errors import NotConvergedError, Stop
+from femfg.game.given_obstacle import given_obstacle
 from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
@@ -29,16 +29,6 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
         complete(system, state, stop)
         return report.finish(system, state, history, stop)
-
-
-def given_obstacle(problem: Problem, system: System) -> Obstacle:
-    """`game.obstacle`. If it depends on time, it has a knot at every node and stage."""
-    grid, source, interpolate = system.grid, problem.fields["obstacle"], system.transfer.interpolate
-    if "t" not in variables(problem.case.game, "obstacle"):
-        return Obstacle(interpolate("obstacle", source)[None])
-    knots = np.union1d(grid.times, grid.stage_times)
-    knots = knots[np.diff(knots, prepend=-1.0) > 1e-13 * grid.horizon]
-    return Obstacle(np.array([interpolate("obstacle", source, time=t) for t in knots]), knots)
 
 
 @clock.paused()

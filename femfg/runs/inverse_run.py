@@ -8,14 +8,16 @@ from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.errors import Stop
+from femfg.game.given_obstacle import given_obstacle
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
+from femfg.runs.calibration_run import calibrate_problem
 from femfg.runs.diagnostics import Diagnostics, first_figures
 from femfg.runs.error_estimate import PredictionError
 from femfg.runs.fit import report_fit
-from femfg.runs.forward_run import given_obstacle, with_synthetic_data
+from femfg.runs.forward_run import with_synthetic_data
 from femfg.runs.multi_start import report_optima, start_from_the_best
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
@@ -26,7 +28,8 @@ from femfg.solvers.state import State
 
 
 def invert_problem(problem: Problem, session: Session) -> Solution:
-    case = problem.case
+    if (case := problem.case).inverse.obstacle == "given":
+        return calibrate_problem(problem, session)
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
         blind, truth = prepare(problem, session, system)

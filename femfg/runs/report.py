@@ -8,14 +8,18 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.problem import Problem
+from femfg.data.records import Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.errors import BreakdownError, NotConvergedError, Stop
 from femfg.fem.time_grid import SCHEMES, Trajectory
-from femfg.game.balance import balance
+from femfg.game.balance import EGRESS, Balance, balance
 from femfg.game.obstacle import Obstacle
+from femfg.game.speed_law import steady_speeds
 from femfg.game.system import System
 from femfg.game.velocity import NodalVelocity
-from femfg.results.contents import FORMAT_VERSION, Contents, Door, Fit, Rows, TrackFit
+from femfg.inverse.unknowns.vector import Unknowns
+from femfg.results.contents import FORMAT_VERSION, Contents, Rows
 from femfg.runs import remedies
+from femfg.runs.band import Band
 from femfg.runtime import clock, options, parallel
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
@@ -35,7 +39,20 @@ class Report:
         self.fields: dict[str, Rows] = {}
         self.fits: list[Fit] = []
         self.tracks: list[TrackFit] = []
+        self.speeds: list[Speeds] = []
+        self.band: Band | None = None
+        self._parameters: ParameterPosterior | None = None
         self.warnings, self.notes = list(problem.warnings), list(problem.notes)
+
+    def keep_parameters(self, unknowns: Unknowns, state: State, shared: Array, rest: Array) -> None:
+        """With their deviations in the directions of b, and the covariance of the `rest`."""
+        scale = np.sqrt(np.diag(rest).clip(np.finfo(float).tiny))
+        variances, axes = np.linalg.eigh(rest / scale / scale[:, None])
+        own = (axes * np.sqrt(variances.clip(0))) @ axes.T * scale
+        values = np.array([state.parameters[name] for name in unknowns.names])
+        self._parameters = ParameterPosterior(
+            np.array(unknowns.names), values, unknowns.stated_limits[1:].T, shared, own
+        )
 
     def finish(self, system: System, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
@@ -68,6 +85,8 @@ class Report:
             "krylov_iterations": system.work.krylov_iterations,
             **({"stationary": True} if grid.stationary else {}),
             **({"ergodic_constant": _ergodic_constant(system, state)} if system.ergodic else {}),
+            **self._of_doors(system, mass, kept),
+            **({"population_std": self.band.population[kept].tolist()} if self.band else {}),
             **self.figures,
             "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
             "notes": self.notes,
@@ -75,29 +94,53 @@ class Report:
             "history": history.records,
         }
         obstacle = state.obstacle
-        if obstacle.knots is not None and not case.data:
+        if obstacle.knots is not None and not recovered(summary):
             obstacle = Obstacle(np.array([obstacle.at(time) for time in times]), times)
         fields = self.fields | {
             "obstacle": obstacle.rows,
             "value": value.at_nodes(kept),
             "density": density.at_nodes(kept),
         }
+        if self.band:
+            fields["density_std"] = self.band.density[kept]
         if not grid.stationary:
             fields["terminal_rate"] = _terminal_rate(system, state)[None]
         velocity = _Velocities(system.velocity, fields["value"], fields["density"], times)
-        order = SCHEMES[case.time.scheme].order
+        order, pictured = SCHEMES[case.time.scheme].order, self.speeds or "forecast" in summary
         contents = Contents(
             space, summary, times, order, fields, velocity, self.fits, case,
             obstacle_times=obstacle.knots, doors=_doors(system, times), tracks=self.tracks,
+            parameters=self._parameters, speeds=self.speeds,
+            law=_law(system, state, mass, self.speeds) if converged and pictured else None,
         )  # fmt: skip
         if failure:
             raise NotConvergedError(failure, Solution(contents))
         return Solution(contents)
 
+    def _of_doors(self, system: System, mass: Balance, kept: list[int]) -> dict[str, Any]:
+        doors, grid, figures = system.doors, system.grid, dict[str, Any]()
+        if doors.doors:
+            figures["doors"] = [
+                {"kind": d.block.kind, "length": doors.length(d)} for d in doors.doors
+            ]
+        if doors.exits:
+            figures["outflow"] = mass.outflow[:, [-1] if grid.stationary else kept].tolist()
+        if doors.exits and not grid.stationary:
+            stds = self.band.egress if self.band else np.full(len(EGRESS), np.nan)
+            figures["egress"] = {
+                str(share): {"value": _number(time), "std": _number(std)}
+                for share, time, std in zip(EGRESS, mass.egress(grid.times), stds, strict=True)
+            }
+        return figures
+
     def _remark(self, system: System) -> None:
         self.warnings += system.transfer.warnings
         if unused := system.comm.bcast(options.unused(self._problem.case.solver.petsc)):
             self.warnings.append(f"PETSc did not use these options: {', '.join(unused)}.")
+        self.notes += [
+            f"{arrivals.agents:,} agents come in at {door.name}, when and where the tracks do."
+            for door, arrivals in system.doors.arrivals.items()
+        ]
         if crowd := system.initial.crowd:
             self.notes.append(
                 f"The initial density is smoothed over {crowd.width:.2g} from the {crowd.agents:,} "
@@ -106,13 +149,18 @@ class Report:
             )
 
 
-def complete(system: System, state: State, stop: Stop) -> None:
-    """Make the last iterate fit to be reported, and freeze the sweeps at its policy."""
+def freeze(system: System, state: State) -> None:
+    """Give the system the parameters and the policy of this state."""
     system.assign(state.parameters)
     frozen = np.shares_memory(system.sweeps.policy.w, state.policy)  # False without any nodes.
     if not parallel.anywhere(system.comm, np.array(frozen)):
         with suppress(BreakdownError):  # A failed run's policy need not move any crowd.
             system.sweeps.freeze(system.policy(state.policy))
+
+
+def complete(system: System, state: State, stop: Stop) -> None:
+    """Make the last iterate fit to be reported, and `freeze` it."""
+    freeze(system, state)
     if state.value is None or state.density is None:
         # No iteration was completed, so the start is all there is.
         m0, w = system.initial.field, system.policy(state.policy).w
@@ -136,6 +184,21 @@ class _Velocities:
 
     def __call__(self, index: int) -> list[Array]:
         return list(self.velocity(self.value[index], self.density[index], self.times[index]))
+
+
+def _law(system: System, state: State, mass: Balance, measured: list[Speeds]) -> Speeds:
+    """For the b that an agent meets on average."""
+    grid, m = system.grid, state.fields.density.stages
+    weights = grid.dt[:, None] * m * system.calculus.nodal_volumes
+    sums = (weights * state.obstacle.over(grid.stage_times)).sum(), weights.sum()
+    cost, agents = parallel.total(system.comm, sums)
+    most = max([mass.highest, *(points.densities.max(initial=0) for points in measured)])
+    densities = np.linspace(0, most, 41)
+    return Speeds(densities, steady_speeds(system, cost / agents, densities))
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
 
 
 def _ergodic_constant(system: System, state: State) -> float:

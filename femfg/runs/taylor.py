@@ -8,6 +8,7 @@ from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.game.fields import Fields
 from femfg.game.system import System
+from femfg.inverse.calibration import Calibration
 from femfg.inverse.experiment import LinearizedExperiment
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
@@ -30,7 +31,8 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
     with session.running(problem):
         system = session.discretize(problem)
         blind, _ = prepare(problem, session, system)
-        inversion = Inversion(system, blind, make_plan(system, blind))
+        kind = Calibration if problem.case.inverse.obstacle == "given" else Inversion
+        inversion = kind(system, blind, make_plan(system, blind))
         experiment, unknowns = inversion.experiment, inversion.unknowns
         start = inversion.first_state()
         x = unknowns.flat()

@@ -27,6 +27,10 @@ class RestartState:
     #: The other optima that starts on a coarse grid have led to.
     optima: list[dict[str, Any]] = field(default_factory=list)
 
+    def for_another_solve(self) -> "RestartState":
+        """What a solve of a nearby game should know."""
+        return RestartState(cautious=self.cautious)
+
 
 @dataclass
 class State:

@@ -149,6 +149,7 @@ def test_examples_are_listed_and_never_overwrite_edits(tmp_path, capsys):
     assert femfg("example") == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == [
         "bottleneck",
+        "gates",
         "hills2d",
         "paper1d",
         "paper2d",
@@ -157,6 +158,28 @@ def test_examples_are_listed_and_never_overwrite_edits(tmp_path, capsys):
     (tmp_path / "case.toml").write_text("mine")
     assert femfg("example", "hills2d", tmp_path) == 2
     assert (tmp_path / "case.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "doi"),
+    [("bottleneck", "040_c_56_h-.txt", "ped.2018.1"), ("gates", "b140.txt", "ped.2006.2")],
+)
+def test_an_example_says_whether_its_tracks_are_simulated(tmp_path, capsys, name, file, doi):
+    from femfg import read_case
+
+    assert femfg("example", name, tmp_path / "own") == 0
+    assert "simulated" in capsys.readouterr().err
+    assert "simulated" in (tmp_path / "own" / "case.toml").read_text()
+    (archive := tmp_path / "archive").mkdir()
+    assert femfg("example", name, tmp_path / "real", "--measured", archive) == 2
+    message = capsys.readouterr().err
+    assert file in message and doi in message and not (tmp_path / "real").exists()
+    (archive / file).write_text("1 0 0.0 1.0\n")
+    assert femfg("example", name, tmp_path / "real", "--measured", archive) == 0
+    own, real = (read_case(tmp_path / folder / "case.toml") for folder in ("own", "real"))
+    assert real.data[0].file.name == file and (real.game, real.space) == (own.game, own.space)
+    assert "simulated" not in (tmp_path / "real" / "case.toml").read_text()
+    assert not (tmp_path / "real" / "tracks.csv").exists()
 
 
 @pytest.mark.parametrize("words", [["--help"], ["invert", "case.toml", "--set", "time.steps=0"]])

@@ -97,6 +97,32 @@ def queue(folder):
     return found
 
 
+def forecast(folder):
+    """A calibration with a view and an entrance from tracks, and forecasts of both kinds."""
+    from tests.forecast import test_forecast as line
+    from tests.game import test_arrivals as room
+
+    data = Data(
+        kind="tracks", values=room.walkers(-0.45), interval=0.5, view="x < 2", likelihood="smooth"
+    )
+    fit = femfg.invert(room.GAME, room.SPACE, room.TIME, data, inverse=Inverse(obstacle="given"))
+    fit.save(folder / "fit")
+    game = room.GAME.replace(hamiltonian="v^2*p^2/(2 + 0.1*m)")
+    slower = femfg.forecast(femfg.load(folder / "fit"), game, room.SPACE, room.TIME, data, draws=5)
+    slower.save(folder / "forecast")
+    if not (folder / "line").exists():
+        line.fitted().save(folder / "line")
+    thinner = femfg.forecast(
+        femfg.load(folder / "line"), line.GAME.replace(mass=1), *line.GRIDS, draws=5
+    )
+    return {
+        "v": list(fit.summary["parameters"]["v"].values()),
+        "egress": list(slower.summary["egress"]["90"].values()),
+        "view": list(slower.summary["data"][0]["view"].values()),
+        "band": thinner.summary["population_std"],
+    }
+
+
 def plaza(folder):
     solution = femfg.solve(PLANE, Space(mesh=MESHES / "plaza.msh", degree=1), SHORT)
     solution.save(folder / "plaza")

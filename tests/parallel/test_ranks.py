@@ -41,6 +41,12 @@ def test_a_queue_is_the_same_on_two_ranks(tmp_path):
     assert_same(job("queue", tmp_path, 2), job("queue", tmp_path, 1))
 
 
+def test_a_calibration_and_its_forecast_are_the_same_on_two_ranks(tmp_path):
+    serial, found = (job("forecast", tmp_path, ranks) for ranks in (1, 2))
+    for name, values in serial.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-3, err_msg=name)
+
+
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 

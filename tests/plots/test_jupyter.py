@@ -43,5 +43,5 @@ def test_the_notebook_goes_from_tracks_to_error_bars(tmp_path):
     notebook.cells[1].source = "QUICK = True"
     execute(notebook, tmp_path)
     printed = "".join(out.get("text", "") for c in notebook.cells for out in c.get("outputs", []))
-    assert "The gate is dearer in 100% of the draws." in printed
+    assert "The gate is costlier in 100% of the draws." in printed
     assert (tmp_path / "bottleneck" / "results" / "report.html").exists()

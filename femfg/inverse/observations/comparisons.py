@@ -98,6 +98,8 @@ class Likelihood(Comparison):
     sigma: float
     #: The one that the case states, if any.
     stated: float | None
+    #: Whether the data may choose `sigma`.
+    adjustable = False
     #: For each of the `nodes`, the local matrix of the misfit's curvature, times σ².
     normals: list[csr_array]
 
@@ -118,6 +120,13 @@ class Likelihood(Comparison):
         None says that the readings are independent, so that the curvature gives its scatter.
         """
         return None
+
+    def scores(self, prediction: Array, changes: Array) -> Array | None:
+        """For each of those parts, the slope of its misfit along each of these changes."""
+        if (batches := self.batches(prediction)) is None:
+            return None
+        local = np.tensordot(batches, self.space.with_ghosts(changes), ([1, 2, 3], [1, 2, 3]))
+        return parallel.total(self.space.comm, local)
 
     def diffusion_terms(self, prediction: Array) -> tuple[float, float]:
         """The derivative and the curvature of the misfit in ε, if the noise depends on it."""

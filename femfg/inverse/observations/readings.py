@@ -23,6 +23,8 @@ from femfg.runtime import parallel
 class PointComparison(Likelihood):
     """Σ (prediction(xᵢ, tᵢ) − dataᵢ)²/(2σᵢ²), with σᵢ = sigma × spreadᵢ."""
 
+    adjustable = True
+
     def __init__(
         self, sampler: Sampler, nodes: Indices, weights: Array, data: Array, spread: Array
     ) -> None:

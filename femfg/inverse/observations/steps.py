@@ -47,7 +47,7 @@ def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[
     """The steps, and whether the tracks are Brownian paths, unlike the smooth ones of people."""
     same = np.diff(tracks.ids) == 0
     spacing = float(np.median(np.diff(tracks.times)[same])) if same.any() else 1.0
-    ids, times, points = tracks.ids, tracks.times, _unwrapped(tracks.points, domain)
+    ids, times, points = tracks.ids, tracks.times, unwrapped(tracks.points, domain)
     levels, kurtosis = _scatter(ids[:_SAMPLE], times[:_SAMPLE], points[:_SAMPLE], spacing)
     growth = np.diff(np.log(levels))
     if interval is None:
@@ -88,7 +88,7 @@ def to_the_exits(steps: Steps, inside: Mask, exits: Array, domain: Domain) -> St
     )
 
 
-def _unwrapped(points: Array, domain: Domain) -> Array:
+def unwrapped(points: Array, domain: Domain) -> Array:
     if not any(domain.periodic):
         return points
     turns = np.round(np.diff(points, axis=0, prepend=points[:1]) / domain.size) * domain.periodic

@@ -23,6 +23,7 @@ from scipy.sparse import block_diag, csr_array
 
 from femfg.activity import announce, mention
 from femfg.arrays import Array, Indices
+from femfg.case.data import Data
 from femfg.case.tracks import Tracks
 from femfg.errors import InputError
 from femfg.fem.assembly import Kernel
@@ -45,7 +46,7 @@ _BATCH_ROOM = 2e7
 
 class Displacements(Velocity):
     def compare(self, name: str, source: Any, norm: MisfitNorm) -> Comparison:
-        return StepLikelihood(self.system, source, self.data.interval)
+        return StepLikelihood(self.system, source, self.data)
 
     def speed(self, comparison: Comparison) -> float:
         """From the product of consecutive steps, in which their scatter cancels."""
@@ -59,10 +60,16 @@ class Displacements(Velocity):
 class StepLikelihood(Likelihood):
     """Its readings are the velocities ΔX/Δt, each with the weight Δt over the mean Δt."""
 
-    def __init__(self, system: System, tracks: Tracks, interval: float | None) -> None:
+    #: The share of an independent reading that each is worth.
+    worth = 1.0
+
+    def __init__(self, system: System, tracks: Tracks, data: Data) -> None:
         self._system, self.space, grid = system, system.space, system.grid
         domain, self.stated = self.space.domain, None
-        steps, brownian = take_steps(tracks, domain, interval)
+        steps, brownian = take_steps(tracks, domain, data.interval)
+        self.brownian = brownian = {"auto": brownian}.get(
+            data.likelihood, data.likelihood == "brownian"
+        )
         mention(f"Finding {len(steps.times):,} positions in the mesh")
         located = Located.of(self.space, domain.wrap(steps.points), STRAY)
         if brownian and system.doors.exits and len(steps.first):
@@ -107,10 +114,11 @@ class StepLikelihood(Likelihood):
         divergence = parallel.dot(self.space.comm, self._divergence, prediction)
         misfit = self.squares(prediction) / (2 * self.sigma**2) + divergence
         misfit += self.count / 2 * np.log(self._system.diffusion / self._reference)
-        return misfit, (self._apply(prediction) - self._moves) / self.sigma**2 + self._divergence
+        slope = (self._apply(prediction) - self._moves) / self.sigma**2 + self._divergence
+        return self.worth * misfit, self.worth * slope
 
     def curvature(self, change: Array) -> Array:
-        return self._apply(change) / self.sigma**2
+        return self.worth * self._apply(change) / self.sigma**2
 
     def squares(self, prediction: Array) -> float:
         dual = self._apply(prediction) - 2 * self._moves
@@ -125,7 +133,7 @@ class StepLikelihood(Likelihood):
         return self.squares(prediction) * self._duration / (2 * self.count)
 
     def diffusion_terms(self, prediction: Array) -> tuple[float, float]:
-        eps, half = self._system.diffusion, self.count / 2
+        eps, half = self._system.diffusion, self.worth * self.count / 2
         return half * (1 - self.residual_diffusion(prediction) / eps) / eps, half / eps**2
 
     def batches(self, prediction: Array) -> Array | None:
@@ -142,7 +150,23 @@ class StepLikelihood(Likelihood):
             dual = sample.batch.multiply(residual) @ sample.values
             dual += sample.batch.multiply(self._duration * self._end * sample.shares) @ slope
             duals[:, :, axis] = dual.toarray().reshape(duals[:, :, axis].shape)
-        return sample.scale * duals
+        return self.worth * sample.scale * duals
+
+    @property
+    def batch_count(self) -> int:
+        return self._sample.batch.shape[0] if self._sample else 0
+
+    @property
+    def batch_scale(self) -> float:
+        return self._sample.scale if self._sample else 1.0
+
+    def batch_of(self, ids: Indices) -> Indices | None:
+        """Of each of these agents, or −1. None if the batches do not hold whole tracks."""
+        agents = np.unique(self.steps.ids)
+        if self._sample is None or len(agents) < self.batch_count:
+            return None
+        place, rest = np.divmod(np.searchsorted(agents, ids), self._sample.stride)
+        return np.where(rest == 0, place % self.batch_count, -1)
 
     def _apply(self, prediction: Array) -> Array:
         local = self.space.with_ghosts(prediction).swapaxes(1, 2)
@@ -235,7 +259,7 @@ class StepLikelihood(Likelihood):
         members = tracks[part.mine] // stride % count, np.arange(len(part.mine))
         batch = csr_array((np.ones(len(part.mine)), members), (count, len(part.mine)))
         scale = float(np.sqrt(shares.sum() / shares[chosen].sum()))
-        return _Sample(values, slopes, shares[part.mine], pulls[part.mine], batch, scale)
+        return _Sample(values, slopes, shares[part.mine], pulls[part.mine], batch, scale, stride)
 
 
 @dataclass(frozen=True)
@@ -250,6 +274,8 @@ class _Sample:
     batch: csr_array
     #: Makes the scatter of the batches that of all tracks.
     scale: float
+    #: Every so many tracks, one is taken.
+    stride: int
 
 
 def _along_walls(system: System, duals: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.inverse.misfit import Term
+from femfg.inverse.observations.counts import CountLikelihood
 from femfg.inverse.observations.readings import PointComparison
 
 #: One linearisation is trusted to shrink a residual by this factor.
@@ -37,6 +38,11 @@ class Noise:
     @property
     def free(self) -> bool:
         """Whether the level may be chosen. That of tracks is ε."""
+        return self.terms[0].likelihood.adjustable
+
+    @property
+    def floored(self) -> bool:
+        """Whether it also stands for the discretisation error, as that of readings does."""
         return isinstance(self.terms[0].comparison, PointComparison)
 
     @property
@@ -57,7 +63,7 @@ class Noise:
     @property
     def expected(self) -> float:
         """The level that the statement and the discretisation account for."""
-        return max(float(np.hypot(self.stated, self.floor)), _FINEST)
+        return max(float(np.hypot(self.stated, self.floored * self.floor)), _FINEST)
 
     @property
     def margin(self) -> float:
@@ -85,7 +91,8 @@ def noise_levels(terms: Sequence[Term]) -> list[Noise]:
     pools = defaultdict(list)
     for number, term in enumerate(terms):
         kind = term.observation.data.kind, bool(term.likelihood.stated)
-        pools[kind if len(terms) > _MOST_LEVELS else number].append(term)
+        pooled = len(terms) > _MOST_LEVELS and not isinstance(term.comparison, CountLikelihood)
+        pools[kind if pooled else number].append(term)
     return [Noise(pool) for pool in pools.values()]
 
 

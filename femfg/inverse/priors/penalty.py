@@ -37,7 +37,7 @@ class Roughness(Prior):
 
     def __init__(self, unknowns: Unknowns, penalties: Sequence[Penalty]) -> None:
         self._unknowns, self._penalties, self.weight = unknowns, penalties, 0.0
-        self.quadratic = penalties[0].quadratic
+        self.quadratic = all(penalty.quadratic for penalty in penalties)
         self.mean = unknowns.join(np.zeros(unknowns.shape), unknowns.guesses)
         self.parameter_precision = (PARAMETER_SPREAD * unknowns.scale) ** -2
 

@@ -42,7 +42,10 @@ class Unknowns:
         self.names = list(names)
         self.transform = Logarithm() if settings.positive else Identity(system.scales.cost)
         self.knots = None if settings.knots is None else np.array(settings.knots)
-        self.shape = (1 if self.knots is None else len(self.knots), system.space.size)
+        self.shape = (
+            (settings.obstacle == "unknown") * len(settings.knots or [0]),
+            system.space.size,
+        )
         self.scale = self.transform.scale
         #: The change of each parameter with its entry of x.
         self.units = np.array([game_parameters.unit(system, name) for name in names]) / self.scale

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from femfg.data.records import recovered
+
 type Summary = dict[str, Any]
 
 _COLUMNS = (("change", "change"), ("regularization", "γ"), ("obstacle_error", "error in b"))
@@ -29,6 +31,7 @@ def findings(summary: Summary) -> list[tuple[str, str]]:
         *(line for block in summary.get("data", []) for line in _data(block)),
         *_prior(summary),
         *_game(summary),
+        *_egress(summary),
         *_errors(summary),
     ]
 
@@ -41,10 +44,14 @@ def verdict(summary: Summary) -> str:
             f"The {'inversion' if inverse else 'solve'} did not converge. What follows is its "
             f"last iterate, after {summary['iterations']} iterations: do not rely on it."
         )
+    done = "The obstacle b was recovered" if recovered(summary) else "The parameters were fitted"
     sentences = [
-        f"{'The obstacle b was recovered' if inverse else 'The game was solved'} in "
+        f"{done if inverse else 'The game was solved'} in "
         f"{_count(summary['iterations'], 'iteration')}."
     ]
+    if "forecast" in summary:
+        sentences[0] = "This is a forecast, with what a fit found."
+        sentences += [f"{topic} at {text}." for topic, text in _egress(summary)][-1:]
     noise, mesh = summary.get("statistical_error"), summary.get("discretization_error")
     if noise and mesh is not None and summary.get("stated_error") is not None:
         cause = "the limits of the data" if noise > mesh else "the mesh and the time steps"
@@ -61,9 +68,9 @@ def verdict(summary: Summary) -> str:
         sentences.append(
             f"The mesh and the time steps put it off by about {percent(mesh)} of its typical size."
         )
-    if inverse and noise is None:
+    if recovered(summary) and noise is None:
         sentences.append("There is no error bar for noise in the data.")
-    if inverse and (noise or mesh is not None):
+    if "forecast" in summary or "obstacle" in summary or (inverse and (noise or mesh is not None)):
         sentences.append("This assumes that the game describes what was observed.")
     if warnings:
         sentences.append(f"Read the {'warnings' if warnings > 1 else 'warning'} before you use it.")
@@ -85,6 +92,11 @@ def _data(block: Summary) -> Iterator[tuple[str, str]]:
             scatter = block.get("residual_diffusion")
             hint = f"; the residuals suggest ε = {scatter:.2g}" if scatter else ""
             yield "misfit to tracks", f"{misfit:.2g} of the RMS displacement{hint}"
+        if view := block.get("view"):
+            yield "misfit in view", (
+                f"{view['misfit']:.2g} of the RMS count in {_count(view['zones'], 'zone')}; "
+                f"the head count is off by {view['head_count_error']:.2g} at most"
+            )  # fmt: skip
     elif misfit is not None:
         yield f"misfit to {kind}{_when(block)}", f"{misfit:.2g} of its RMS{_noise(block)}"
 
@@ -121,8 +133,11 @@ def _prior(summary: Summary) -> Iterator[tuple[str, str]]:
 def _game(summary: Summary) -> Iterator[tuple[str, str]]:
     for name, found in (summary.get("parameters") or {}).items():
         value, std = found["value"], found.get("std")
+        if value is None and not summary["converged"]:
+            continue
+        lack = "tell it from b" if recovered(summary) else "determine it"
         yield f"parameter {name}", (
-            "these data cannot tell it from b" if value is None
+            f"these data cannot {lack}" if value is None
             else f"{value:.4g}" + (f" ± {std:.2g}" if std else "")
         )  # fmt: skip
     if summary.get("ergodic_constant") is not None:
@@ -135,6 +150,13 @@ def _game(summary: Summary) -> Iterator[tuple[str, str]]:
             yield "population", f"{first:.3g} at the start, {last:.3g} at the end{peak}"
         elif abs(first - 1) > 1e-4:
             yield "population", f"{first:.4g}"
+
+
+def _egress(summary: Summary) -> Iterator[tuple[str, str]]:
+    for share, entry in (summary.get("egress") or {}).items():
+        if (time := entry["value"]) is not None:
+            spread = f" ± {entry['std']:.2g}" if entry["std"] else ""
+            yield f"{share} % have left", f"t = {time:.4g}{spread}"
 
 
 def _errors(summary: Summary) -> Iterator[tuple[str, str]]:

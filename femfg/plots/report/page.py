@@ -7,11 +7,12 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
 
+from femfg.data.records import recovered
 from femfg.plots.report.findings import Summary, findings, verdict
 from femfg.plots.views import Picture
 
 #: The pictures that the page shows.
-SECTIONS = ("obstacle", "room", "fit", "convergence", "regularization")
+SECTIONS = ("forecast", "obstacle", "room", "speeds", "fit", "convergence", "regularization")
 _OFFLINE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _HERE = Path(__file__).parent
 _ERROR_BAR = (
@@ -37,9 +38,11 @@ def report_page(
     ]
     inverse = "method" in summary
     sections = {
+        "The forecast": shown.get("forecast", ""),
         "The obstacle": explained + shown.get("obstacle", "") + sliders.get("obstacle", ""),
-        "The fit to the data" if inverse else "The room": shown.get("room", "")
-        + shown.get("fit", ""),
+        "The fit to the data" if inverse else "The room": "".join(
+            shown.get(name, "") for name in ("room", "speeds", "fit")
+        ),
         crowd: sliders["density"],
         "Convergence": shown["convergence"] + shown.get("regularization", "") + table(run),
         "The case as run": f"<pre>{escape(case)}</pre>" * bool(case),
@@ -49,7 +52,7 @@ def report_page(
         for title, content in sections.items()
         if content
     )
-    title = "An obstacle recovered by femfg" if inverse else "A game solved by femfg"
+    title = f"{_subject(summary)} by femfg"
     script = (_HERE / "report.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"{_OFFLINE}; script-src 'sha256-{digest}'"
@@ -73,6 +76,12 @@ def report_page(
 </body>
 </html>
 """
+
+
+def _subject(summary: Summary) -> str:
+    if "method" in summary:
+        return "An obstacle recovered" if recovered(summary) else "A game calibrated"
+    return "A forecast" if "forecast" in summary else "A game solved"
 
 
 def opening(summary: Summary) -> str:

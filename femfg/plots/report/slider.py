@@ -41,7 +41,8 @@ def _slider(views: Views, name: str) -> str:
         height = _WIDTH * float(np.clip(domain.size[1] / domain.size[0], 0.1, 5))
         frames = [_map(values, palette, height) for values in film.frames]
         overlay = _outline(views, height)
-        stops = ",".join(map(to_hex, colormaps[palette["cmap"]](np.linspace(0, 1, 12))))
+        shades = palette["norm"](np.linspace(low, high, 24))
+        stops = ",".join(map(to_hex, colormaps[palette["cmap"]](shades)))
         key = (
             f'<div class="key"><span>{low:.3g}</span>'
             f'<i style="background:linear-gradient(90deg,{stops})"></i>'

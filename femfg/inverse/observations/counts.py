@@ -1,0 +1,91 @@
+"""Comparing a prediction with what a `View` counts.
+
+There are three sums: the agents in each zone, the head count, and the velocities of all in view.
+The last is the flow. It decides a forecast, and a game that is not exact may miss it although it
+comes as near to the speeds and the densities as it can.
+The residuals choose the noise of each sum, from a least value upwards.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from femfg.arrays import Array
+from femfg.inverse.observations.comparisons import Likelihood
+from femfg.inverse.observations.view import View
+from femfg.runtime import parallel
+
+type Sum = Literal["zones", "heads", "flow"]
+
+#: Bodies keep apart, so a zone's count may have as little as this share of Poisson's variance.
+_ORDERLY = 0.1
+#: A zone that is nearly always empty has the variance of this mean count.
+_FEWEST = 0.25
+
+
+class CountLikelihood(Likelihood):
+    """Σ weight (∫field − count)²/(2 sigma²). Counts are (time nodes, components, sums)."""
+
+    adjustable, variation = True, 0.0
+
+    def __init__(self, view: View, kind: Sum) -> None:
+        self.view, self._kind, self.space, self.nodes = view, kind, view.space, view.nodes
+        zones = len(view.volumes)
+        self._pooling = np.eye(zones) if kind == "zones" else np.ones((1, zones))
+        self._matrix = csr_array(csr_array(self._pooling) @ view.integrals)
+        self.counts = self._of(view.sums)
+        # A zone's count at one time would give the low ones too much weight.
+        poisson = _ORDERLY * self.counts.mean(axis=0).clip(_FEWEST)
+        variances = {"zones": poisson, "heads": 1.0, "flow": view.steps.rms**2}[kind]
+        self._weights = view.worth[:, None, None] / variances + 0 * self.counts
+        self.count = max(round(view.worth.sum() * self.counts.any(axis=0).sum()), 1)
+        self.sigma = self.stated = 1.0
+        self.rms = self._rms(self.counts) or 1.0
+
+    def fitted(self, prediction: Array) -> Array:
+        return self._integrate(self.space.with_ghosts(prediction))
+
+    def evaluate(self, prediction: Array) -> tuple[float, Array]:
+        residual = self.fitted(prediction) - self.counts
+        return self.count * self._rms(residual / self.sigma) ** 2 / 2, self._dual(residual)
+
+    def curvature(self, change: Array) -> Array:
+        return self._dual(self.fitted(change))
+
+    def squares(self, prediction: Array) -> float:
+        return self.count * self._rms(self.fitted(prediction) - self.counts) ** 2
+
+    def change_of_readings(self, change: Array) -> float:
+        return self._rms(self.fitted(change))
+
+    def hessian(self, layers: Sequence[int], left: Array, right: Array) -> Array:
+        weights = self._weights[list(layers)].sum(axis=0) / (self.sigma**2 * self.space.comm.size)
+        return np.tensordot(
+            weights * self._integrate(left), self._integrate(right), ([1, 2], [1, 2])
+        )
+
+    def scores(self, prediction: Array, changes: Array) -> Array | None:
+        """An agent's counts depend on each other, and on its steps. Those of others do not."""
+        if (batches := self.view.batches) is None:
+            return None
+        pulls = self._weights * self.fitted(changes) / self.sigma**2
+        counts = self.view.steps.batch_scale * self._of(batches)
+        return -np.tensordot(counts, pulls, ([1, 2, 3], [1, 2, 3]))
+
+    def _of(self, sums: Array) -> Array:
+        return (sums[..., 1:, :] if self._kind == "flow" else sums[..., :1, :]) @ self._pooling.T
+
+    def _integrate(self, local: Array) -> Array:
+        sums = local.reshape(math.prod(local.shape[:-1]), self.space.local_size) @ self._matrix.T
+        return parallel.total(self.space.comm, sums).reshape(*local.shape[:-1], -1)
+
+    def _dual(self, residual: Array) -> Array:
+        weighted = (self._weights * residual / self.sigma**2).reshape(-1, residual.shape[-1])
+        local = np.ascontiguousarray(weighted @ self._matrix)
+        return self.space.accumulate(local.reshape(*residual.shape[:-1], self.space.local_size))
+
+    def _rms(self, counts: Array) -> float:
+        return float(np.sqrt((self._weights * counts**2).sum() / self.count))

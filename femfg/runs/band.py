@@ -1,0 +1,123 @@
+"""The band of a forecast: how far draws of b and the parameters move the crowd.
+
+A draw takes one solve of the linearised game, and with parameters alone each of them takes one.
+The first draws are also solved in full. If they show that the game is far from linear, all are.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from femfg.activity import announce
+from femfg.arrays import Array
+from femfg.case.settings import Solver
+from femfg.errors import BreakdownError, Stop
+from femfg.game.balance import Balance
+from femfg.game.linearization import Equations
+from femfg.game.obstacle import Obstacle
+from femfg.runs.session import Session
+from femfg.runtime import parallel
+from femfg.solvers.equilibrium import solve_game
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
+
+#: So many draws check the tangent, which may miss their change of the crowd by this share.
+_CHECKED, _MISS = 2, 0.5
+#: The relative accuracy of a draw's change.
+_RTOL = 1e-2
+
+type Draw = tuple[Obstacle, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Band:
+    """Root mean squares of the draws' distances from the forecast."""
+
+    #: At each node of the time grid.
+    density: Array
+    population: Array
+    #: For each share in `EGRESS`. NaN if some draws do not reach it.
+    egress: Array
+    linear: bool
+    #: The draws for which the game could not be solved.
+    failed: int
+
+
+class Propagation:
+    def __init__(
+        self, equations: Equations, state: State, solver: Solver, session: Session,
+        slope_of_obstacle: Callable[[str], Obstacle] | None,
+    ) -> None:  # fmt: skip
+        """`slope_of_obstacle` is that by a parameter, if b is given and not drawn itself."""
+        self._equations, self._system, self._state = equations, equations.system, state
+        self._solver, self._session, self._slope = solver, session, slope_of_obstacle
+        self._linear, self._by_parameter = equations.linearize(state.fields), cache(self._respond)
+
+    def band(self, draws: Sequence[Draw], mass: Balance) -> Band:
+        system, times = self._system, self._system.grid.times
+        linear = self._is_linear(draws[:_CHECKED])
+        squares, populations = np.zeros((len(times), system.space.size)), []
+        for number, draw in enumerate(draws, 1):
+            announce(f"Finding the band: draw {number} of {len(draws)}")
+            with suppress(BreakdownError):
+                change = self._at_nodes(self._tangent(draw)[1] if linear else self._solve(draw))
+                squares += change**2
+                populations.append(parallel.total(system.comm, change @ system.calculus.weights))
+        if not populations:
+            raise BreakdownError(Stop.DIVERGED, "the game could not be solved for any draw")
+        delays = [mass.egress(times, more) - mass.egress(times) for more in populations]
+        population, egress = (np.sqrt(np.mean(np.square(x), axis=0)) for x in (populations, delays))
+        density, failed = np.sqrt(squares / len(populations)), len(draws) - len(populations)
+        return Band(density, population, egress, linear, failed)
+
+    def _is_linear(self, draws: Sequence[Draw]) -> bool:
+        announce("Finding the band: checking the linearised game")
+        system, sums = self._system, np.zeros(2)
+        for draw in draws:
+            try:
+                full, tangent = self._solve(draw), self._tangent(draw)[1]
+            except BreakdownError:
+                return False
+            else:
+                sums += [
+                    (x**2 @ system.calculus.nodal_volumes).sum() for x in (full - tangent, full)
+                ]
+        miss, size = parallel.total(system.comm, sums)
+        return bool(miss <= _MISS**2 * size)
+
+    def _tangent(self, draw: Draw) -> Array:
+        """The changes of the stages of u and m."""
+        obstacle, own = self._state.obstacle, self._state.parameters
+        steps = {name: value - own[name] for name, value in draw[1].items()}
+        if self._slope:
+            return np.sum([step * self._by_parameter(name) for name, step in steps.items()], axis=0)
+        return self._stages(obstacle.like(draw[0].rows - obstacle.rows), steps)
+
+    def _respond(self, name: str) -> Array:
+        assert self._slope is not None
+        self._system.assign(self._state.parameters)
+        return self._stages(self._slope(name), {name: 1.0})
+
+    def _stages(self, obstacle: Obstacle, steps: dict[str, float]) -> Array:
+        change = self._linear.respond(obstacle, steps, _RTOL)
+        return np.array([change.value.stages, change.density.stages])  # type: ignore[union-attr]
+
+    def _solve(self, draw: Draw) -> Array:
+        """The change of the stages of m."""
+        system, here = self._system, self._state.fields
+        state = State(self._state.policy, draw[0], restart=self._state.restart.for_another_solve())
+        u, m = here.value.stages.copy(), here.density.stages.copy()
+        state.move_to(system, system.fields(draw[0], here.parameters | draw[1], u, m))
+        history, goal = self._session.aside(self._solver.max_iterations), Goal(1e-10, _RTOL)
+        stop = solve_game(self._equations, self._solver, state, history, goal)
+        if stop not in (Stop.CONVERGED, Stop.ROUND_OFF):
+            raise BreakdownError(stop, "a draw could not be solved")
+        return state.fields.density.stages - here.density.stages
+
+    def _at_nodes(self, stages: Array) -> Array:
+        system = self._system
+        change = system.trajectory(stages, system.space.zeros(), backward=False)
+        return np.array([field for _, field in change.walk()])

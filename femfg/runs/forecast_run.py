@@ -1,0 +1,176 @@
+"""A forecast from start to finish: another case, solved with what a fit found."""
+
+from functools import partial
+from numbers import Integral
+
+import numpy as np
+
+from femfg.data.problem import Problem
+from femfg.data.records import recovered
+from femfg.errors import BreakdownError, InputError, Stop
+from femfg.game.balance import Balance, balance
+from femfg.game.given_obstacle import given_obstacle
+from femfg.game.linearization import Equations
+from femfg.game.obstacle import Obstacle
+from femfg.game.parameters import derivative
+from femfg.game.system import System
+from femfg.inverse.misfit import make_terms
+from femfg.results.contents import Contents
+from femfg.results.draws import draw_parameters
+from femfg.runs.band import Draw, Propagation
+from femfg.runs.carried import CarriedCase, CarriedObstacle
+from femfg.runs.fit import report_fit
+from femfg.runs.report import Report, complete, freeze
+from femfg.runs.session import Session
+from femfg.runtime import clock, parallel
+from femfg.solution import Solution
+from femfg.solvers.equilibrium import solve_game
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
+
+MOST_DRAWS = 10_000
+#: A forecast leaves what the fit saw if this share of the crowd's time is spent on new floor, or at
+#: densities that are higher by this factor.
+_SHARE, _DENSER = 0.02, 1.2
+
+
+def check_draws(draws: int, seed: int) -> None:
+    if not isinstance(draws, Integral) or not 0 <= draws <= MOST_DRAWS:
+        raise InputError(f"draws must be a whole number from 0 to {MOST_DRAWS:,}, not {draws!r}.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"The seed must be a whole number from 0 on, not {seed!r}.")
+
+
+class Forecast:
+    def __init__(
+        self, found: Contents, carried: CarriedCase, problem: Problem, session: Session
+    ) -> None:
+        """`problem` is the carried case, with its files read."""
+        self._found, self._names, self._problem = found, carried.names, problem
+        self._session, self._report = session, Report(problem)
+        self._report.warnings += carried.warnings
+        self._report.notes += carried.notes
+
+    def run(self, draws: int, seed: int) -> Solution:
+        problem, session, report, found = self._problem, self._session, self._report, self._found
+        solver, fitted = problem.case.solver, found.summary.get("parameters") or {}
+        with session.running(problem):
+            self._system = system = session.discretize(problem)
+            terms = make_terms(system, problem.case.data, problem.data, "pointwise")
+            self._carried = (
+                CarriedObstacle(found, system.space) if recovered(found.summary) else None
+            )
+            obstacle = (
+                self._carried.obstacle() if self._carried else given_obstacle(problem, system)
+            )
+            values = {name: system.coefficients.parameters[name] for name in self._names}
+            state, equations = State(system.at_rest(), obstacle, values), Equations(system)
+            history = session.begin(system, state, solver.max_iterations)
+            stop = solve_game(equations, solver, state, history, Goal(solver.tolerance))
+            complete(system, state, stop)
+            report.figures |= {
+                "forecast": {"draws": 0, "seed": int(seed), "recovered": bool(self._carried)},
+                "parameters": {name: fitted[name] for name in self._names},
+            }
+            report.speeds += found.speeds
+            if stop is Stop.CONVERGED:
+                self._warn_of_the_unseen(state)
+                self._add_band(equations, state, balance(system, state.fields.density), draws, seed)
+                freeze(system, state)
+                if terms:
+                    with clock.paused():
+                        report_fit(report, system, terms, problem.data, state.fields, fitted=False)
+            return report.finish(system, state, history, stop)
+
+    def _add_band(
+        self, equations: Equations, state: State, mass: Balance, count: int, seed: int
+    ) -> None:
+        report, system = self._report, self._system
+        obstacles = self._carried.draws(count, seed) if self._carried and count else None
+        # Without b, nothing makes up for a parameter that the data leave wholly open.
+        self._drawn = [
+            n for n in self._names if obstacles or report.figures["parameters"][n]["std"]
+        ]
+        if not count or not (obstacles or self._drawn):
+            why = (
+                "no draws were asked for" if not count else "the fit has no error bar to draw from"
+            )
+            report.notes.append(f"There is no band, because {why}.")
+            return
+        drawn = draw_parameters(self._found, count, seed)
+        numbers = [{name: float(drawn[name][i]) for name in self._drawn} for i in range(count)]
+        if isinstance(name := system.game.diffusion, str) and name in self._drawn:
+            numbers = [
+                each | {name: max(each[name], state.parameters[name] / 10)} for each in numbers
+            ]
+        draws: list[Draw] = [
+            (next(obstacles) if obstacles else self._obstacle_at(state, each), each)
+            for each in numbers
+        ]
+        slope = None if obstacles else partial(self._slope, state)
+        propagation = Propagation(equations, state, self._problem.case.solver, self._session, slope)
+        try:
+            report.band = band = propagation.band(draws, mass)
+        except BreakdownError as error:
+            report.warnings.append(f"There is no band, because {error}.")
+            return
+        report.figures["forecast"] |= {"draws": count - band.failed, "linearized": band.linear}
+        report.notes.append(self._left_out(of_obstacle=obstacles is not None))
+        if band.failed:
+            report.warnings.append(
+                f"The game could not be solved for {band.failed} of {count} draws. The band leaves "
+                "them out, and may be too narrow."
+            )
+
+    def _obstacle_at(self, state: State, parameters: dict[str, float]) -> Obstacle:
+        if self._carried:
+            return state.obstacle
+        self._system.assign(state.parameters | parameters)
+        return given_obstacle(self._problem, self._system)
+
+    def _slope(self, state: State, name: str) -> Obstacle:
+        if self._carried:
+            return state.obstacle.like(0 * state.obstacle.rows)
+        system = self._system
+        rows = derivative(system, name, lambda: given_obstacle(self._problem, system).rows)
+        return state.obstacle.like(rows)
+
+    def _left_out(self, of_obstacle: bool) -> str:
+        counted = ", ".join(["b"] * of_obstacle + self._drawn)
+        text = (
+            f"The band counts what the data left open about {counted}. It leaves out any error of "
+            "the game itself, of this case's crowd and mesh, and the chance by which one crowd "
+            "differs from the next."
+        )
+        if of_obstacle and self._names and self._found.parameters is None:
+            text += " An earlier femfg wrote the fit, so b and the parameters are drawn apart."
+        if self._carried and not of_obstacle:
+            text += " The fit has no error bar for b."
+        return text
+
+    def _warn_of_the_unseen(self, state: State) -> None:
+        system, density, warnings = self._system, state.fields.density.stages, self._report.warnings
+        if self._carried and parallel.anywhere(system.comm, new := self._carried.new):
+            share = system.calculus.mean(new.astype(float))
+            warnings.append(
+                f"{share:.1%} of this room is new floor, where the fit says nothing of b. It takes "
+                f"the value of the nearest old floor there, and the crowd spends "
+                f"{_share_of_time(system, density, new):.1%} of its time on it."
+            )
+        views = [block["view"] for block in self._found.summary.get("data", []) if "view" in block]
+        rows = self._found.fields["density"]
+        densest = max((view["densest"] for view in views), default=None) or max(
+            parallel.largest(system.comm, rows[k]) for k in range(len(rows))
+        )
+        if (share := _share_of_time(system, density, density > _DENSER * densest)) > _SHARE:
+            warnings.append(
+                f"The densities {'measured' if views else 'of the fit'} reach {densest:.3g}, but "
+                f"here the crowd spends {share:.0%} of its time well above that, at up to "
+                f"{parallel.largest(system.comm, density):.3g}. No data say how it moves there."
+            )
+
+
+def _share_of_time(system: System, density: np.ndarray, chosen: np.ndarray) -> float:
+    times = system.grid.dt[:, None] * density.clip(0) * system.calculus.nodal_volumes
+    part, whole = parallel.total(system.comm, [(times * chosen).sum(), times.sum()])
+    return float(part / whole) if whole else 0.0
