@@ -1,7 +1,8 @@
 """The band of a forecast: how far draws of b and the parameters move the crowd.
 
 A draw takes one solve of the linearised game, and with parameters alone each of them takes one.
-The first draws are also solved in full. If they show that the game is far from linear, all are.
+The first draws are also solved in full. If they show that the game is far from linear, the band
+comes from a few more such solves.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +27,8 @@ from femfg.solvers.stopping import Goal
 
 #: So many draws check the tangent, which may miss their change of the crowd by this share.
 _CHECKED, _MISS = 2, 0.5
+#: A game that is far from linear is solved for so many draws at most.
+_MOST_SOLVED = 12
 #: The relative accuracy of a draw's change.
 _RTOL = 1e-2
 
@@ -42,7 +45,8 @@ class Band:
     #: For each share in `EGRESS`. NaN if some draws do not reach it.
     egress: Array
     linear: bool
-    #: The draws for which the game could not be solved.
+    #: The draws that it counts, and those for which the game could not be solved.
+    draws: int
     failed: int
 
 
@@ -59,6 +63,7 @@ class Propagation:
     def band(self, draws: Sequence[Draw], mass: Balance) -> Band:
         system, times = self._system, self._system.grid.times
         linear = self._is_linear(draws[:_CHECKED])
+        draws = draws if linear else draws[:_MOST_SOLVED]
         squares, populations = np.zeros((len(times), system.space.size)), []
         for number, draw in enumerate(draws, 1):
             announce(f"Finding the band: draw {number} of {len(draws)}")
@@ -71,7 +76,7 @@ class Propagation:
         delays = [mass.egress(times, more) - mass.egress(times) for more in populations]
         population, egress = (np.sqrt(np.mean(np.square(x), axis=0)) for x in (populations, delays))
         density, failed = np.sqrt(squares / len(populations)), len(draws) - len(populations)
-        return Band(density, population, egress, linear, failed)
+        return Band(density, population, egress, linear, len(populations), failed)
 
     def _is_linear(self, draws: Sequence[Draw]) -> bool:
         announce("Finding the band: checking the linearised game")

@@ -114,11 +114,16 @@ class Forecast:
         except BreakdownError as error:
             report.warnings.append(f"There is no band, because {error}.")
             return
-        report.figures["forecast"] |= {"draws": count - band.failed, "linearized": band.linear}
+        report.figures["forecast"] |= {"draws": band.draws, "linearized": band.linear}
         report.notes.append(self._left_out(of_obstacle=obstacles is not None))
+        if (tried := band.draws + band.failed) < count:
+            report.notes.append(
+                f"The game is far from linear within the band, so it was solved in full for "
+                f"{tried} draws. The band's width is then uncertain by about a fifth."
+            )
         if band.failed:
             report.warnings.append(
-                f"The game could not be solved for {band.failed} of {count} draws. The band leaves "
+                f"The game could not be solved for {band.failed} of {tried} draws. The band leaves "
                 "them out, and may be too narrow."
             )
 

@@ -84,6 +84,15 @@ def test_the_band_is_the_scatter_of_games_solved_for_the_draws(obstacle):
     assert "leaves out any error of the game" in " ".join(summary["notes"])
 
 
+def test_a_game_that_is_far_from_linear_is_solved_for_a_few_draws(monkeypatch):
+    linear = femfg.forecast(fitted(), GAME, *GRIDS, draws=12).summary
+    monkeypatch.setattr("femfg.runs.band._MISS", 0.0)
+    full = femfg.forecast(fitted(), GAME, *GRIDS, draws=40).summary
+    assert (full["forecast"]["draws"], full["forecast"]["linearized"]) == (12, False)
+    assert relative(full["population_std"], np.array(linear["population_std"])) < 0.1
+    assert "in full for 12 draws" in " ".join(full["notes"])
+
+
 def test_a_draw_is_one_function_and_is_correlated_with_the_parameters():
     found = fitted()
     twice, alone = found.draw(500, [0.3, 0.3, 0.7]), found.draw(500, [0.7])
