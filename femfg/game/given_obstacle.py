@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.case.game import variables
 from femfg.data.problem import Problem
 from femfg.game.obstacle import Obstacle
+from femfg.game.parameters import derivative
 from femfg.game.system import System
 
 
@@ -16,3 +18,8 @@ def given_obstacle(problem: Problem, system: System) -> Obstacle:
     knots = np.union1d(grid.times, grid.stage_times)
     knots = knots[np.diff(knots, prepend=-1.0) > 1e-13 * grid.horizon]
     return Obstacle(np.array([interpolate("obstacle", source, time=t) for t in knots]), knots)
+
+
+def given_slope(problem: Problem, system: System, name: str) -> Array:
+    """The derivative of its rows by a parameter."""
+    return derivative(system, name, lambda: given_obstacle(problem, system).rows)

@@ -5,7 +5,6 @@ experiments add.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from femfg.data.problem import Problem
 from femfg.errors import BreakdownError, Stop
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.linearization import Equations, Multipliers
-from femfg.game.residual import Sources
 from femfg.game.system import System
 from femfg.inverse.misfit import Misfit, Term, make_terms
 from femfg.inverse.observations.comparisons import Likelihood
@@ -125,14 +123,11 @@ class LinearizedExperiment:
         multipliers = self.game.adjoint(sensitivity, self._rtol, coupled=coupled)
         return quadratic, self._transpose(sensitivity, multipliers)
 
-    @cached_property
-    def _by_parameter(self) -> dict[str, Sources]:
-        return {name: self.game.by_parameter(name) for name in self._unknowns.names}
-
     def _transpose(self, sensitivity: Sensitivity, multipliers: Multipliers) -> Array:
         system, obstacle, numbers = self._system, self.fields.obstacle, sensitivity.parameters
         rows = sensitivity.obstacle + system.load_transposed(obstacle, multipliers.hjb)
-        for name, part in self._by_parameter.items():
+        for name in self._unknowns.names:
+            part = self.game.by_parameter(name)
             steps = np.einsum("ij,ij->i", multipliers.hjb, part.hjb)
             steps += np.einsum("ij,ij->i", multipliers.fokker_planck, part.fokker_planck)
             local = system.grid.dt @ steps + multipliers.terminal @ part.terminal

@@ -16,6 +16,7 @@ from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.case.settings import Solver
 from femfg.errors import BreakdownError, Stop
+from femfg.fem.time_grid import Trajectory
 from femfg.game.balance import Balance
 from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
@@ -68,7 +69,7 @@ class Propagation:
         for number, draw in enumerate(draws, 1):
             announce(f"Finding the band: draw {number} of {len(draws)}")
             with suppress(BreakdownError):
-                change = self._at_nodes(self._tangent(draw)[1] if linear else self._solve(draw))
+                change = self._at_nodes(self._tangent(draw) if linear else self._solve(draw))
                 squares += change**2
                 populations.append(parallel.total(system.comm, change @ system.calculus.weights))
         if not populations:
@@ -83,18 +84,15 @@ class Propagation:
         system, sums = self._system, np.zeros(2)
         for draw in draws:
             try:
-                full, tangent = self._solve(draw), self._tangent(draw)[1]
+                full, tangent = self._solve(draw), self._tangent(draw)
             except BreakdownError:
                 return False
-            else:
-                sums += [
-                    (x**2 @ system.calculus.nodal_volumes).sum() for x in (full - tangent, full)
-                ]
+            sums += [(x**2 @ system.calculus.nodal_volumes).sum() for x in (full - tangent, full)]
         miss, size = parallel.total(system.comm, sums)
         return bool(miss <= _MISS**2 * size)
 
     def _tangent(self, draw: Draw) -> Array:
-        """The changes of the stages of u and m."""
+        """The change of the stages of m, in the linearised game."""
         obstacle, own = self._state.obstacle, self._state.parameters
         steps = {name: value - own[name] for name, value in draw[1].items()}
         if self._slope:
@@ -108,7 +106,8 @@ class Propagation:
 
     def _stages(self, obstacle: Obstacle, steps: dict[str, float]) -> Array:
         change = self._linear.respond(obstacle, steps, _RTOL)
-        return np.array([change.value.stages, change.density.stages])  # type: ignore[union-attr]
+        assert isinstance(change.density, Trajectory)
+        return change.density.stages
 
     def _solve(self, draw: Draw) -> Array:
         """The change of the stages of m."""

@@ -9,10 +9,9 @@ from femfg.data.problem import Problem
 from femfg.data.records import recovered
 from femfg.errors import BreakdownError, InputError, Stop
 from femfg.game.balance import Balance, balance
-from femfg.game.given_obstacle import given_obstacle
+from femfg.game.given_obstacle import given_obstacle, given_slope
 from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
-from femfg.game.parameters import derivative
 from femfg.game.system import System
 from femfg.inverse.misfit import make_terms
 from femfg.results.contents import Contents
@@ -29,8 +28,8 @@ from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
 MOST_DRAWS = 10_000
-#: A forecast leaves what the fit saw if this share of the crowd's time is spent on new floor, or at
-#: densities that are higher by this factor.
+#: A forecast leaves what the fit saw if this share of the crowd's time is spent at densities
+#: that are higher by this factor.
 _SHARE, _DENSER = 0.02, 1.2
 
 
@@ -136,9 +135,7 @@ class Forecast:
     def _slope(self, state: State, name: str) -> Obstacle:
         if self._carried:
             return state.obstacle.like(0 * state.obstacle.rows)
-        system = self._system
-        rows = derivative(system, name, lambda: given_obstacle(self._problem, system).rows)
-        return state.obstacle.like(rows)
+        return state.obstacle.like(given_slope(self._problem, self._system, name))
 
     def _left_out(self, of_obstacle: bool) -> str:
         counted = ", ".join(["b"] * of_obstacle + self._drawn)

@@ -1,15 +1,15 @@
 """The unknowns of a calibration: parameters alone, with a b that the case gives."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.game import variables
 from femfg.data.problem import Problem
-from femfg.game.given_obstacle import given_obstacle
+from femfg.game.given_obstacle import given_obstacle, given_slope
 from femfg.game.obstacle import Obstacle
-from femfg.game.parameters import derivative
 from femfg.game.system import System
 from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
@@ -19,6 +19,7 @@ class ParametersAlone(Unknowns):
     def __init__(self, system: System, problem: Problem, names: Sequence[str]) -> None:
         super().__init__(system, problem.case.inverse, names, system.scales.cost)
         self._system, self._problem = system, problem
+        self._slope = partial(given_slope, problem, system)
         self._in_obstacle = [name for name in names if name in variables(system.game, "obstacle")]
 
     def vector(self, obstacle: Obstacle, parameters: dict[str, float]) -> Array:
@@ -30,7 +31,7 @@ class ParametersAlone(Unknowns):
 
     def change(self, obstacle: Obstacle, step: Array) -> tuple[Obstacle, dict[str, float]]:
         """At the parameters that the system has."""
-        numbers = dict(zip(self.names, (self.numbers(step) * self.units).tolist(), strict=True))
+        _, numbers = super().change(Obstacle(np.empty(self.shape)), step)
         parts = [numbers[name] * self._slope(name) for name in self._in_obstacle if numbers[name]]
         return obstacle.like(sum(parts, np.zeros_like(obstacle.rows))), numbers
 
@@ -44,7 +45,3 @@ class ParametersAlone(Unknowns):
 
     def size(self, obstacle: Obstacle) -> float:
         return self.scale
-
-    def _slope(self, name: str) -> Array:
-        system = self._system
-        return derivative(system, name, lambda: given_obstacle(self._problem, system).rows)
