@@ -19,6 +19,7 @@ from benchmarks import (
     queues,
     rooms,
     scale,
+    series,
     speed,
 )
 
@@ -37,6 +38,7 @@ GROUPS = {
         *crowds.BENCHMARKS,
         *queues.BENCHMARKS,
         *rooms.BENCHMARKS,
+        *series.BENCHMARKS,
     ],
     "measured": [*measured.BENCHMARKS, crowds.bottleneck, *gates.BENCHMARKS],
 }

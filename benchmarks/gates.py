@@ -114,4 +114,40 @@ def gate_forecasts(folder: Path, measured: Path) -> Rows:
     yield from forecasts(found, sorted(file.parent.glob("b[0-9][0-9][0-9].txt")))
 
 
-BENCHMARKS = (gate_forecasts,)
+def gate_series(folder: Path, measured: Path) -> Rows:
+    """The same for 1.2 and 1.8 m, after a fit to the gates of 1.0, 1.4 and 2.0 m together."""
+    speed = femfg.Parameter(
+        of="m", knots=[0, 1, 1.5, 2, 2.5, 3, 4, 6], guess="1.3*exp(-(m/4)^1.5) + 0.01",
+        lower=0.01, monotone="decreasing",
+    )  # fmt: skip
+    laws = {
+        "curve": {"parameters": {"f": speed}, "hamiltonian": "f(m)^2*p^2/2"},
+        "three numbers": {},
+    }
+    for law, keys in laws.items():
+        cases = {}
+        for name in ("b100", "b120", "b140", "b180", "b200"):
+            case = gate_case(measured_file(measured, f"{name}.txt"))
+            cases[name] = replace(case, game=case.game.replace(**keys))
+        found = femfg.invert_jointly({name: cases[name] for name in ("b100", "b140", "b200")})
+        for name, solution in found.items():
+            solution.save(folder / f"gates-{law.split()[0]}" / name)
+            print(name, solution.summary["warnings"], flush=True)
+        print(
+            {key: solution.summary[key] for key in ("parameters", "series", "seconds")}, flush=True
+        )
+        for name in ("b120", "b180"):
+            case = cases[name]
+            solved = femfg.forecast(found, case.game, case.space, case.time, solver=case.solver)
+            observed, time = _measured_time(case), _forecast_time(solved, int(name[1:]) / 200)
+            yield {
+                "speed": law,
+                "width m": int(name[1:]) / 100,
+                "measured s": observed,
+                "forecast s": time,
+                "off %": 100 * (time / observed - 1),
+                "std of egress s": solved.summary["egress"]["90"]["std"],
+            }
+
+
+BENCHMARKS = (gate_forecasts, gate_series)

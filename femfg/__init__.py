@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from femfg.case.space import Space
     from femfg.case.tracks import Tracks
     from femfg.errors import FemfgError, InputError, NotConvergedError
-    from femfg.runs.api import forecast, invert, solve, taylor_test
+    from femfg.runs.api import forecast, invert, invert_jointly, solve, taylor_test
     from femfg.solution import Solution, load
 
 __all__ = [
@@ -42,6 +42,7 @@ __all__ = [
     "Tracks",
     "forecast",
     "invert",
+    "invert_jointly",
     "load",
     "read_case",
     "solve",
@@ -60,7 +61,7 @@ _HOMES = {
     "case.settings": ("Inverse", "Output", "Solver", "Time"),
     "case.space": ("Space",),
     "case.tracks": ("Tracks",),
-    "runs.api": ("forecast", "invert", "solve", "taylor_test"),
+    "runs.api": ("forecast", "invert", "invert_jointly", "solve", "taylor_test"),
     "solution": ("Solution", "load"),
 }
 

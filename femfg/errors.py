@@ -1,6 +1,8 @@
 """The errors that femfg raises on purpose. Every rank of a run raises them together."""
 
 import enum
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -50,3 +52,15 @@ class BreakdownError(FemfgError):
 
 class StoppedError(FemfgError):
     """A signal asked the run to stop."""
+
+
+@contextmanager
+def named(experiment: str) -> Iterator[None]:
+    """Say which experiment a fault of the input belongs to, if it has a name."""
+    try:
+        yield
+    except InputError as error:
+        if not experiment:
+            raise
+        lines = (f"{experiment}: {line}" for line in str(error).splitlines())
+        raise InputError("\n".join(lines)) from None

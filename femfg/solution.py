@@ -18,8 +18,9 @@ from femfg.plots.report.findings import verdict
 from femfg.plots.report.notebook import card
 from femfg.plots.sampling import sample_views
 from femfg.results import folder as result_folder
+from femfg.results import series
 from femfg.results.contents import Contents
-from femfg.results.draws import draw_obstacles, draw_parameters
+from femfg.results.draws import Draws
 from femfg.results.exports import as_dataset, as_function
 from femfg.results.unwrapped import Unwrapped
 from femfg.runtime import clock
@@ -36,7 +37,8 @@ class Solution:
     """u, m and b. All ranks must call its methods together.
 
     A `field` is "obstacle", "obstacle_std" (the posterior standard deviation of b), "value",
-    "density", "density_std" (the band of a forecast), "velocity" or "terminal_rate". `time` may be
+    "density", "density_std" (the band of a forecast), "velocity" or "terminal_rate"; or the name
+    of an unknown field, with or without "_std". `time` may be
     any time in [0, T]. By default it is T for the density and its band, and 0 for the others. What
     does not depend on time ignores it.
     """
@@ -70,23 +72,30 @@ class Solution:
         return np.column_stack([sampler.collect(sampler(component)) for component in values])
 
     def draw(
-        self, count: int, points: ArrayLike, seed: int = 0, time: float | None = None
-    ) -> Array:
+        self, count: int, points: ArrayLike, seed: int = 0, time: float | None = None,
+        *, field: str = "obstacle",
+    ) -> Array:  # fmt: skip
         """Obstacles from the posterior, one a row, at points of shape (n, dimension).
 
         They give the error bar of anything that depends on b, such as the height of a hill above
         its surroundings. Each is one function, whatever the points and the number of ranks.
+        With `field`, they are draws of that unknown field.
         """
         _check_draws(count, seed)
-        return draw_obstacles(self._contents, self._sampler(points), count, seed, time or 0.0)
+        draws, sampler = Draws(self._contents, count, seed), self._sampler(points)
+        if field == "obstacle":
+            return draws.obstacles(sampler, time or 0.0)
+        if f"{field}_std" not in self._contents.unknown_fields:
+            raise InputError(f"{field!r} is no unknown field with an error bar in this result.")
+        return draws.field(field, sampler)
 
     def draw_parameters(self, count: int, seed: int = 0) -> dict[str, Array]:
-        """Values of each fitted parameter from the posterior.
+        """Values of each fitted parameter from the posterior. A curve has a column for each knot.
 
         With the same seed, they go with the obstacles of `draw`.
         """
         _check_draws(count, seed)
-        return draw_parameters(self._contents, count, seed)
+        return Draws(self._contents, count, seed).parameters()
 
     def grid(self, time: float = 0.0) -> "pyvista.UnstructuredGrid":
         """This rank's cells, with every field. The velocity is that of the nearest stored step."""
@@ -100,7 +109,7 @@ class Solution:
             cells.points,
         )
         spreads = sorted({"obstacle_std", "density_std"} & contents.fields.keys())
-        for name in ("obstacle", "value", "density", *spreads):
+        for name in ("obstacle", "value", "density", *spreads, *contents.unknown_fields):
             grid.point_data[name] = cells.scalar(contents.at(name, time))
         grid.point_data["velocity"] = cells.vector(contents.velocity(contents.nearest(time)))
         return grid
@@ -172,5 +181,8 @@ def _check_draws(count: int, seed: int) -> None:
 
 
 def load(folder: str | os.PathLike[str], comm: Comm = WORLD) -> Solution:
-    """Open a result folder, on any number of ranks."""
-    return Solution(result_folder.load(Path(folder), comm))
+    """Open a result folder, on any number of ranks.
+
+    That of a joint fit gives the shared unknowns. Each experiment has a folder within it.
+    """
+    return Solution(series.load(Path(folder), comm))

@@ -6,7 +6,19 @@ from dataclasses import dataclass, field
 from femfg.case.boundary import FORMULAS
 from femfg.case.data import Data
 from femfg.case.formula import Formula
-from femfg.case.game import ARGUMENTS, AXES, MOMENTA, Game, has_exit, unknowns, variables, walks
+from femfg.case.game import (
+    ARGUMENTS,
+    AXES,
+    MOMENTA,
+    RUNNING,
+    Game,
+    constants,
+    functions,
+    has_exit,
+    unknowns,
+    variables,
+    walks,
+)
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.errors import InputError
@@ -45,6 +57,14 @@ def game_faults(game: Game, dimension: int) -> Iterator[str]:
             yield from (
                 f"{place}: {n} does not exist in {dimension}D." for n in sorted(names & absent)
             )
+            if place.removeprefix("game.") not in RUNNING:
+                yield from (
+                    f"{place}: {name} is a function, so it may stand only in H and in F."
+                    for name in sorted(names & game.parameters.keys() - constants(game).keys())
+                )
+    for name, entry in functions(game, "space").items():
+        for axis in sorted(Formula(str(entry.guess), AXES).variables & absent):
+            yield f"parameters.{name}: {axis} does not exist in {dimension}D."
     if "ms" in variables(game, "coupling") and game.smoothing is None:
         yield "game.coupling: ms needs its length; set game.smoothing."
     if walks(game) and not has_exit(game):
@@ -64,7 +84,7 @@ def placing_faults(game: Game, data: Sequence[Data], dimension: int) -> Iterator
                 yield f"data[{number}].{key}: give a number for each of the {dimension} axes."
         if isinstance(block.view, str):
             try:
-                Formula(block.view, [*AXES[:dimension], *game.parameters])
+                Formula(block.view, [*AXES[:dimension], *constants(game)])
             except InputError as error:
                 yield f"data[{number}].view: {error}."
 
@@ -179,7 +199,7 @@ def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
     for name in unknowns(game):
         places = [place for place, names in used.items() if name in names]
         for place in places:
-            if place not in (*recoverable, "game.obstacle"):
+            if place not in (*recoverable, "game.obstacle") and name in constants(game):
                 yield (
                     f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
                     "the terminal cost and the diffusion. Make it a constant."

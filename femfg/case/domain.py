@@ -1,8 +1,8 @@
 """The region on which a game is played."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import astuple, dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +46,9 @@ class Domain:
         """About how many unknowns a field has; exact for a periodic box."""
         return self.simplices * degree**self.dimension // math.factorial(self.dimension)
 
+    def is_meshed_as(self, other: Self) -> bool:
+        return _equal(astuple(self), astuple(other))
+
     def wrap(self, points: Array) -> Array:
         """Map points along the periodic axes into [lower, lower + size)."""
         turns = np.floor((points - self.lower) / self.size + 1e-12)
@@ -55,3 +58,11 @@ class Domain:
         """The points (i + offset)/N of the bounding box, last coordinate varying fastest."""
         index = np.indices(counts).reshape(len(counts), -1).T
         return self.lower + self.size * (index + offset) / np.array(counts)
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        one, other = tuple(one.items()), tuple(other.items())
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(_equal, one, other))
+    return np.array_equal(one, other)

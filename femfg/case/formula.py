@@ -39,6 +39,7 @@ _LOGIC = {ast.And: "min", ast.Or: "max", ast.BitAnd: "min", ast.BitOr: "max"}
 
 ARITHMETIC: Library = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
+    "curve": operator.call,
 }  # fmt: skip
 
 
@@ -68,10 +69,11 @@ NUMPY: Library = {
 class Formula:
     """An expression in the given variables that NumPy or UFL can evaluate."""
 
-    def __init__(self, text: str, variables: Collection[str]) -> None:
+    def __init__(self, text: str, variables: Collection[str], curves: Collection[str] = ()) -> None:
+        """Those of the variables that are `curves` are functions of the density."""
         if len(text) > MAX_LENGTH:
             raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
-        self._allowed = variables
+        self._allowed, self._curves = variables, curves
         #: The variables that the formula uses.
         self.variables: set[str] = set()
         source = " ".join(text.replace("^", "**").replace("−", "-").replace("–", "-").split())
@@ -154,6 +156,13 @@ class Formula:
                 terms = each(node.left, *node.comparators)
                 pairs = zip(ops, terms, terms[1:], strict=False)
                 return _chain("min", [_apply(_COMPARISONS[type(o)], a, b) for o, a, b in pairs])
+            case ast.Call(func=ast.Name(id=name), args=[ast.Name(id="m" | "ms" as density)]) if (
+                name in self._curves and not node.keywords
+            ):
+                self.variables.add(name)
+                return "curve", name, self._name(density)
+            case ast.Call(func=ast.Name(id=name)) if name in self._curves:
+                raise _curve_misused(name)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return _call(_ALIASES.get(name, name), each(*arguments))
         found = getattr(node, "op", node)
@@ -165,6 +174,8 @@ class Formula:
     def _name(self, name: str) -> Tree:
         if name in _CONSTANTS:
             return _CONSTANTS[name]
+        if name in self._curves:
+            raise _curve_misused(name)
         if name not in self._allowed:
             raise InputError(
                 f"unknown name {_shorten(name)!r}; this formula may use "
@@ -212,6 +223,10 @@ def _finite(value: float) -> float:
     if not np.isfinite(value):
         raise InputError("a constant part of the formula is not a finite number")
     return value
+
+
+def _curve_misused(name: str) -> InputError:
+    return InputError(f"{name} is a curve, so write it as {name}(m)")
 
 
 def _too_deep() -> InputError:

@@ -1,7 +1,7 @@
 """The mean field game, as an immutable value."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -27,14 +27,17 @@ ARGUMENTS = {
     "terminal_cost": ("x", "m0", "m", "distance"),
     "obstacle": ("x", "t", "distance"),
 }
+#: The terms in which curves and fields may stand.
+RUNNING = ("hamiltonian", "coupling")
 FIELDS = ("initial_density", "terminal_cost", "obstacle")
 
 
-def formula(term: str, text: str, parameters: Collection[str] = ()) -> Formula:
+def formula(term: str, text: str, parameters: Mapping[str, Any]) -> Formula:
     """Parse the formula of one term of the game."""
     spelled = {"x": AXES, "p": ("p", *MOMENTA)}
     names = [letter for name in ARGUMENTS[term] for letter in spelled.get(name, (name,))]
-    return Formula(text, [*names, *parameters])
+    curves = [name for name, entry in parameters.items() if getattr(entry, "of", None) == "m"]
+    return Formula(text, [*names, *parameters], curves)
 
 
 def arguments(
@@ -84,6 +87,8 @@ def _diffusion(value: Any, info: ValidationInfo) -> float | str:
     if "parameters" in info.data:
         if value not in (parameters := info.data["parameters"]):
             raise ValueError(f"should be a number or the name of a parameter, but is {value!r:.80}")
+        if getattr(parameters[value], "of", None):
+            raise ValueError(f"should be a number, but {value} is a function")
         _positive(_start(parameters[value]), "a number")
     return value
 
@@ -179,12 +184,18 @@ def walks(game: Game) -> bool:
 
 
 def constants(game: Game) -> dict[str, float]:
-    """The value of each parameter; for an unknown one, its guess."""
-    return {name: _start(entry) for name, entry in game.parameters.items()}
+    """The value of each parameter that is a number; for an unknown one, its guess."""
+    entries = game.parameters.items()
+    return {name: _start(entry) for name, entry in entries if not getattr(entry, "of", None)}
 
 
 def unknowns(game: Game) -> dict[str, Parameter]:
     return {name: entry for name, entry in game.parameters.items() if isinstance(entry, Parameter)}
+
+
+def functions(game: Game, of: str) -> dict[str, Parameter]:
+    """The curves, which are `of` "m", or the fields, which are of "space"."""
+    return {name: entry for name, entry in unknowns(game).items() if entry.of == of}
 
 
 def has_exit(game: Game) -> bool:

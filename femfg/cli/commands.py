@@ -4,6 +4,7 @@ from pathlib import Path
 
 from femfg.cli.example import example as example
 from femfg.cli.failure import open_channel
+from femfg.cli.joint import invert_jointly
 from femfg.cli.progress import Progress
 from femfg.cli.run import forecast as forecast
 from femfg.cli.run import run
@@ -14,16 +15,20 @@ def solve(case_file: Path, folder: Path, overrides: list[str], resume: bool) -> 
     return run(case_file, folder, overrides, resume, inverting=False)
 
 
-def invert(case_file: Path, folder: Path, overrides: list[str], resume: bool) -> int:
-    return run(case_file, folder, overrides, resume, inverting=True)
+def invert(case_file: list[Path], folder: Path, overrides: list[str], resume: bool) -> int:
+    if len(case_file) > 1:
+        return invert_jointly(case_file, folder, overrides, resume)
+    return run(case_file[0], folder, overrides, resume, inverting=True)
 
 
 def plot(folder: Path) -> int:
     open_channel()
-    from femfg.plots.gallery import Gallery, needs_scene
+    from femfg.plots.gallery import Gallery, draw_series, needs_scene
     from femfg.plots.pool import RenderPool
-    from femfg.results.folder import load
+    from femfg.results.files import read_json
+    from femfg.results.folder import SUMMARY
     from femfg.results.lock import writing
+    from femfg.results.series import load
     from femfg.runtime.parallel import WORLD
 
     contents = load(folder, WORLD)
@@ -32,6 +37,11 @@ def plot(folder: Path) -> int:
         Progress(WORLD.rank == 0) as progress,
         RenderPool(scenes=needs_scene(contents)) as pool,
     ):
+        if contents.of_series:
+            parts = {name: load(folder / name, WORLD) for name in contents.summary["experiments"]}
+            summary = read_json(folder / SUMMARY)
+            progress.say(str(draw_series(folder, summary, parts, pool, animation=True)))
+            return 0
         gallery = Gallery(contents, pool, pictures=True, animation=True, report=True)
         paths = [*gallery.write_pictures(folder), gallery.write_report(folder)]
         progress.say("\n".join(map(str, paths)))

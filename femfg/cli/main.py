@@ -69,7 +69,10 @@ def _parser() -> argparse.ArgumentParser:
         run.epilog, default = _EXIT, "forecast" if forecast else "results"
         if forecast:
             run.add_argument("found", type=Path, metavar="DIR", help="the result folder of a fit")
-        run.add_argument("case_file", type=Path, metavar="CASE", help="the TOML case file")
+        run.add_argument(
+            "case_file", type=Path, metavar="CASE", nargs="+" if name == "invert" else None,
+            help="the TOML case file" + "; several are fitted together" * (name == "invert"),
+        )  # fmt: skip
         run.add_argument(
             "-o", "--output", dest="folder", type=Path, default=Path(default),
             metavar="OUT" if forecast else "DIR", help=f"the result folder (default: {default})",
@@ -88,7 +91,9 @@ def _parser() -> argparse.ArgumentParser:
 
     sample = command("sample", "write a field, or simulated agents, as a file that [[data]] reads")
     sample.add_argument("folder", type=Path, metavar="DIR")
-    sample.add_argument("field", choices=_SAMPLED, metavar="FIELD", help=", ".join(_SAMPLED))
+    sample.add_argument(
+        "field", metavar="FIELD", help=f"{', '.join(_SAMPLED)}; or an unknown field g, or g_std"
+    )
     sample.add_argument("--time", type=float, metavar="T", help="default: 0; T for the density")
     where = sample.add_mutually_exclusive_group()
     where.add_argument("--grid", metavar="N[,N[,N]]", help="the points i/N of the box")

@@ -61,5 +61,8 @@ class Progress:
             )
         lines += [f"  {topic}: {finding}" for topic, finding in findings(summary)]
         lines += [f"warning: {warning}" for warning in summary["warnings"]]
-        lines.append(f"Summary:  {folder / 'summary.json'}\nParaView: {folder / 'solution.pvd'}")
+        lines.append(f"Summary:  {folder / 'summary.json'}")
+        lines += [
+            f"ParaView: {folder / n / 'solution.pvd'}" for n in summary.get("experiments", [""])
+        ]
         self.say("\n".join(lines))

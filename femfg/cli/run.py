@@ -3,7 +3,7 @@
 import gc
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
@@ -17,6 +17,8 @@ from femfg.plots.pool import RenderPool
 
 if TYPE_CHECKING:
     from femfg.data.problem import Problem
+    from femfg.results.checkpoints import Checkpoints
+    from femfg.runs.session import Session
     from femfg.solution import Solution
 
 
@@ -39,12 +41,13 @@ def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inver
         return _run(problem, folder, resume, inverting, pool)
 
 
-def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: RenderPool) -> int:
+@contextmanager
+def running(
+    problems: Mapping[str, "Problem"], folder: Path, resume: bool, headlines: list[str]
+) -> Iterator[tuple["Session", "Checkpoints", Progress]]:
+    """A session that shows its progress, saves checkpoints, and stops when it is asked to."""
     from femfg.results.checkpoints import Checkpoints
-    from femfg.results.folder import reserved
     from femfg.results.lock import refuse_copies
-    from femfg.runs.forward_run import solve_problem
-    from femfg.runs.inverse_run import invert_problem
     from femfg.runs.session import Session
     from femfg.runtime.parallel import WORLD
 
@@ -52,20 +55,31 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: 
         refuse_copies(folder)
         progress.iteration(record)
 
-    open_channel()
     if not gc.isenabled():  # `main` has spared the imports from it.
         gc.freeze()
         gc.enable()
     # The signals only now, because PETSc sets its own handlers when it starts.
-    with reserved(folder, WORLD), _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
-        checkpoints = Checkpoints(folder, problem, WORLD, resume, stop)
-        progress.say(_headline(problem, WORLD.size))
+    with _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
+        checkpoints = Checkpoints(folder, problems, WORLD, resume, stop)
+        progress.say("\n".join(headlines))
         if resume:
             done = checkpoints.resumed_after
             progress.say(
                 f"Resuming after iteration {done}." if done else "No checkpoint: starting afresh."
             )
-        session = Session(WORLD, follow, checkpoints)
+        yield Session(WORLD, follow, checkpoints), checkpoints, progress
+
+
+def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: RenderPool) -> int:
+    from femfg.results.folder import reserved
+    from femfg.runs.forward_run import solve_problem
+    from femfg.runs.inverse_run import invert_problem
+    from femfg.runtime.parallel import WORLD
+
+    open_channel()
+    lines = [headline(problem, WORLD.size)]
+    with reserved(folder, WORLD), running({"": problem}, folder, resume, lines) as run:
+        session, checkpoints, progress = run
         try:
             solution = (invert_problem if inverting else solve_problem)(problem, session)
         except NotConvergedError as error:
@@ -94,6 +108,12 @@ def forecast(
     from femfg.solution import load
 
     fit = load(found)
+    if fit._contents.of_series and folder.resolve() in [
+        (found / name).resolve() for name in fit.summary["experiments"]
+    ]:
+        raise InputError(
+            f"{folder}: the forecast would replace a part of its fit. Choose another folder."
+        )
     with RenderPool() as pool, reserved(folder, WORLD), Progress(WORLD.rank == 0) as progress:
         try:
             solution = api.forecast(
@@ -141,7 +161,7 @@ def _stop_signals() -> Iterator[Callable[[], bool]]:
             signal.signal(number, handler or signal.SIG_DFL)
 
 
-def _headline(problem: "Problem", ranks: int) -> str:
+def headline(problem: "Problem", ranks: int) -> str:
     case, domain = problem.case, problem.domain
     sides = ", ".join(
         f"{axis} {'periodic' if wraps else 'walled'}"

@@ -60,6 +60,7 @@ def _write_tracks(
     from femfg.runtime.parallel import WORLD, together
     from femfg.simulation.crowd import simulate
 
+    solution._contents.at("density")  # A whole series has none.
     tracks = simulate(solution._contents, agents, interval, seed)
     together(WORLD, lambda: None if tracks is None else write_tracks(target, tracks))
 

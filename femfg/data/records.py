@@ -49,6 +49,19 @@ class ParameterPosterior:
     bounds: Array
     shared: Array
     own: Array
+    #: For each of three experiments or more, how far the others miss it. A forecast adds these.
+    between: Array | None = None
+
+
+@dataclass(frozen=True)
+class CurveFit:
+    """A curve with its standard deviation, and the share of the agents' time between `edges`."""
+
+    densities: Array
+    values: Array
+    stds: Array
+    edges: Array
+    shares: Array
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,12 @@ class Door:
     facets: Array
     #: Agents per unit time through each facet of an entrance: (stored times, facets).
     inflow: Array | None = None
+
+
+def functions_of(summary: dict[str, Any], of: str) -> dict[str, Any]:
+    """The entries in a summary of the curves, which are `of` "m", or of the fields."""
+    entries = (summary.get("parameters") or {}).items()
+    return {name: entry for name, entry in entries if entry.get("of") == of}
 
 
 def recovered(summary: dict[str, Any]) -> bool:

@@ -52,6 +52,7 @@ class Derivatives:
         self._optimal = forms.hamiltonian.quadratic or not calculus.lumped
         #: Whether E is Aᵀ, so that one matrix serves both.
         self.adjoint_pair = self._optimal and not congested
+        self._by_field: dict[str, tuple[Kernel, Kernel]] = {}
 
     @cached_property
     def frozen(self) -> Kernel:
@@ -92,6 +93,22 @@ class Derivatives:
             return self.frozen
         flow = self._forms.fokker_planck(self._u, self._m, self._trial)
         return self._kernel(ufl.derivative(flow, self._m, self._test))
+
+    def by_field(self, name: str) -> tuple[Kernel, Kernel]:
+        """−∂h/∂c and −∂g/∂c for an unknown field c."""
+        if name not in self._by_field:
+            u, m, v, field = self._u, self._m, self._test, self._coefficients.fields[name]
+            hjb, fokker_planck = (
+                self._kernel(ufl.derivative(-form, field, self._trial))
+                for form in (self._forms.hjb(u, m, self._ms, v), self._forms.fokker_planck(u, m, v))
+            )
+            self._by_field[name] = hjb, fokker_planck
+        return self._by_field[name]
+
+    def field_blocks(self, name: str, u: Array, m: Array, time: float) -> list[csr_array]:
+        """The same, as local matrices."""
+        self._coefficients.set_time(time)
+        return [kernel.local_matrix(u, m, self._smoothing(m)) for kernel in self.by_field(name)]
 
     def at(self, u: Array, m: Array, time: float) -> StepJacobian:
         self._coefficients.set_time(time)

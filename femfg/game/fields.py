@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.obstacle import Obstacle
 
@@ -21,7 +22,7 @@ class Fields:
     obstacle: Obstacle
     value: Trajectory
     density: Trajectory
-    parameters: dict[str, float]
+    parameters: Values
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Change:
     obstacle: Obstacle
     value: OverTime | None
     density: OverTime | None = None
-    parameters: dict[str, float] = field(default_factory=dict)
+    parameters: Values = field(default_factory=dict)
 
 
 @dataclass
@@ -43,4 +44,4 @@ class Sensitivity:
     complete: bool
     value: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     density: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
-    parameters: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    parameters: Values = field(default_factory=lambda: defaultdict(float))

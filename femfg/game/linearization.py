@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.fem.assembly import Kernel
 from femfg.fem.krylov import gmres
 from femfg.fem.step_products import StepProducts
@@ -25,6 +26,7 @@ from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
 from femfg.game.sweeps import Policy, Sweeps
 from femfg.game.system import System
+from femfg.runtime import parallel
 
 #: The sweeps inside GMRES are this much more accurate than its own tolerance.
 _INNER = 0.1
@@ -75,6 +77,7 @@ class Linearization:
     def __init__(self, equations: Equations, fields: Fields, raised: float | None) -> None:
         self._equations, self._system, self.fields = equations, equations.system, fields
         self._raised, self._key, self._sources = raised, object(), dict[str, Sources]()
+        self._of_fields: dict[str, list[StepProducts]] = {}
 
     def by_parameter(self, name: str) -> Sources:
         if name not in self._sources:
@@ -82,19 +85,34 @@ class Linearization:
         return self._sources[name]
 
     def respond(
-        self, obstacle: Obstacle, parameters: dict[str, float], rtol: float, coupled: bool = True
+        self, obstacle: Obstacle, parameters: Values, rtol: float, coupled: bool = True
     ) -> Change:
         """The `tangent` for these changes of b and the parameters."""
         system = self._system
         hjb = system.load(obstacle).over(system.grid.stage_times)
         fokker_planck, terminal = system.blank(), system.space.zeros()
         for name, step in parameters.items():
-            part = self.by_parameter(name)
-            hjb = hjb + step * part.hjb
-            fokker_planck += step * part.fokker_planck
-            terminal += step * part.terminal
+            if name not in system.coefficients.entries:
+                of_hjb, of_flow = self._by_field(name, [np.tile(step, (len(system.grid), 1))] * 2)
+                hjb, fokker_planck = hjb + of_hjb, fokker_planck + of_flow
+            elif step:
+                part = self.by_parameter(name)
+                hjb = hjb + step * part.hjb
+                fokker_planck += step * part.fokker_planck
+                terminal += step * part.terminal
         value, density = self.tangent(Sources(hjb, fokker_planck, terminal), rtol, coupled)
         return Change(obstacle, value, density, parameters)
+
+    def slope(self, name: str, multipliers: Multipliers) -> Array | float:
+        """That of the multipliers' functional by an unknown: the transpose of `respond`."""
+        system, both = self._system, [multipliers.hjb, multipliers.fokker_planck]
+        if name not in system.coefficients.entries:
+            return system.grid.dt @ np.add(*self._by_field(name, both, transpose=True))
+        part = self.by_parameter(name)
+        steps = np.einsum("ij,ij->i", both[0], part.hjb)
+        steps += np.einsum("ij,ij->i", both[1], part.fokker_planck)
+        local = system.grid.dt @ steps + multipliers.terminal @ part.terminal
+        return float(parallel.total(system.comm, local))
 
     def tangent(
         self, sources: Sources, rtol: float, coupled: bool = True
@@ -157,6 +175,17 @@ class Linearization:
         if coupled:
             mu = mu + self._fixed_point(fokker_planck, fokker_planck(mu, lam) - mu, rtol)
         return Multipliers(lam, mu, hjb(mu, lam, loaded=True))
+
+    def _by_field(self, name: str, stages: list[Array], transpose: bool = False) -> list[Array]:
+        """For each equation, the product of some stages with `Derivatives.by_field`."""
+        system = self._system
+        system.assign(self.fields.parameters)
+        if name not in self._of_fields:
+            self._of_fields[name] = list(map(self._products, system.derivatives.by_field(name)))
+        return [
+            np.concatenate([product(n, x[n], transpose) for n in system.sweeps.blocks()])
+            for product, x in zip(self._of_fields[name], stages, strict=True)
+        ]
 
     def _fixed_point(self, sweeps: Callable[[Array], Array], rhs: Array, rtol: float) -> Array:
         """x = sweeps(x) + rhs."""

@@ -7,24 +7,18 @@ difference of the assembled equations covers them all, to ten digits, and compil
 from collections.abc import Callable
 
 from femfg.arrays import Array
-from femfg.case.game import unknowns
 from femfg.game.system import System
 
 _STEP = 1e-5
 
 
-def unit(system: System, name: str) -> float:
-    """The size of an unknown parameter: that of its guess, or else of its bounds."""
-    parameter = unknowns(system.game)[name]
-    if parameter.guess:
-        return abs(parameter.guess)
-    return max(abs(parameter.lower or 0.0), abs(parameter.upper or 0.0)) or 1.0
-
-
 def derivative(system: System, name: str, function: Callable[[], Array]) -> Array:
-    """Of anything that depends on the parameter through the system."""
-    value = system.coefficients.parameters[name]
-    step = _STEP * max(abs(value), 0.0 if name == system.game.diffusion else unit(system, name))
+    """Of anything that depends on an unknown through the system. A field moves as a whole."""
+    value, entry = system.coefficients.values[name], system.coefficients.entries.get(name)
+    if entry is None:
+        step = _STEP * (system.calculus.rms(value) or 1.0)
+    else:
+        step = _STEP * max(abs(value), 0.0 if name == system.game.diffusion else entry.size)
     try:
         system.assign({name: value + step})
         above = function()

@@ -1,6 +1,5 @@
 """The discrete game: its Fokker–Planck and HJB equations for a frozen policy."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +7,7 @@ import ufl
 
 from femfg.arrays import Array
 from femfg.case.game import variables, walks
+from femfg.case.parameters import Values
 from femfg.case.scales import Scales
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
@@ -43,7 +43,7 @@ class System:
         game, space = problem.case.game, calculus.space
         self.calculus, self.space, self.grid, self.comm = calculus, space, grid, space.comm
         self.game, self.congested = game, "m" in variables(game, "hamiltonian")
-        self.coefficients = coefficients = Coefficients(space.mesh.dolfinx, game)
+        self.coefficients = coefficients = Coefficients(space, game)
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
         empty = isinstance(game.initial_density, str) and game.initial_density in ("0", "0.0")
         self.doors = Doors(calculus, game.boundary, coefficients.parameters, grid, tracks, empty)
@@ -96,11 +96,9 @@ class System:
             self.work,
         )  # fmt: skip
 
-    def assign(self, parameters: Mapping[str, float]) -> None:
+    def assign(self, parameters: Values) -> None:
         """Change parameters. The sweeps follow at the next `freeze`."""
-        old = self.coefficients.parameters
-        changed = {name for name, value in parameters.items() if value != old[name]}
-        self.coefficients.assign(parameters)
+        changed = self.coefficients.assign(parameters)
         if self.terminal_cost and changed & self.terminal_cost.variables:
             self.terminal_cost.forget()
 
@@ -164,9 +162,7 @@ class System:
         )
         return self.trajectory(stages, terminal, backward=True)
 
-    def fields(
-        self, obstacle: Obstacle, parameters: dict[str, float], u: Array, m: Array
-    ) -> Fields:
+    def fields(self, obstacle: Obstacle, parameters: Values, u: Array, m: Array) -> Fields:
         """From any stages, which are given their values on the exits in place."""
         self.assign(parameters)
         grid, fixed, m0 = self.grid, self.doors.fixed, self.initial.field

@@ -4,8 +4,8 @@ import math
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.inverse.experiment import Experiment, LinearizedExperiment
 from femfg.inverse.least_squares.objective import Effort, Objective
+from femfg.inverse.series import LinearizedSeries, Series
 from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
 from femfg.runtime import parallel
 from femfg.solvers.history import History
@@ -28,9 +28,9 @@ class DirectMethod:
     _failed = False
 
     def __init__(
-        self, experiment: Experiment, objective: Objective, state: State, history: History
+        self, series: Series, objective: Objective, state: State, history: History
     ) -> None:
-        self._experiment, self._objective = experiment, objective
+        self._series, self._objective = series, objective
         self._unknowns = objective.unknowns
         self._state, self._history = state, history
 
@@ -54,7 +54,7 @@ class DirectMethod:
         """One run of TAO, with one model of the Hessian. Says whether it has met the goal."""
         objective, unknowns, state = self._objective, self._unknowns, self._state
         self._origin = unknowns.vector(state.obstacle, state.parameters)
-        self._trial = self._experiment.solve(self._origin, state, Goal(self._finest, _REDUCTION**2))
+        self._trial = self._series.solve(self._origin, state, Goal(self._finest, _REDUCTION**2))
         state.adopt(self._trial)
         objective.model.update(state.fields, self._origin)
         self._misfit, self.gradient = self._differentiate()
@@ -70,7 +70,7 @@ class DirectMethod:
     def __call__(self, step: Array) -> tuple[float, Array] | None:
         try:
             goal = Goal(self._finest, _REDUCTION)
-            self._trial = self._experiment.solve(self._origin + step, self._trial, goal)
+            self._trial = self._series.solve(self._origin + step, self._trial, goal)
             misfit, gradient = self._differentiate()
         except BreakdownError:
             self._failed = True
@@ -90,6 +90,6 @@ class DirectMethod:
         return self._arrived or self._history.exhausted
 
     def _differentiate(self) -> tuple[float, Array]:
-        here = LinearizedExperiment(self._experiment, self._trial.fields, _REDUCTION)
-        self._variance = here.misfit.variance * self._objective.prior.unit
-        return here.misfit.value, here.gradient()
+        here = LinearizedSeries(self._series, self._trial, _REDUCTION)
+        self._variance = here.variance * self._objective.prior.unit
+        return here.misfit, here.gradient()

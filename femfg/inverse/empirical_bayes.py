@@ -12,8 +12,6 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.game.fields import Fields
-from femfg.inverse.experiment import Experiment
 from femfg.inverse.gauss_newton import GaussNewton
 from femfg.inverse.laplace import LaplaceApproximation
 from femfg.inverse.least_squares.objective import Objective
@@ -22,9 +20,11 @@ from femfg.inverse.misfit import Term
 from femfg.inverse.plan import Plan
 from femfg.inverse.preconditioners.low_rank import PenaltyHessian, SpectralHessian
 from femfg.inverse.priors.choice import PriorChoice
+from femfg.inverse.priors.hyperparameters import Hyperparameters
 from femfg.inverse.priors.marginal_likelihood import invert
 from femfg.inverse.priors.matern import SpectralPrior
 from femfg.inverse.priors.roughness import roughness
+from femfg.inverse.series import Series
 from femfg.inverse.starts import Optimum, attracted
 from femfg.solvers.history import History
 from femfg.solvers.state import State
@@ -47,14 +47,17 @@ _STIFFEST = 1e6
 
 class EmpiricalBayes:
     choice: PriorChoice
+    #: The iterate of the fit that is under way.
+    _state: State
 
-    def __init__(self, experiment: Experiment, plan: Plan, model_error: ModelError | None) -> None:
-        self._experiment, self._plan, self._model_error = experiment, plan, model_error
-        self._unknowns, self._prior = experiment.unknowns, SpectralPrior()
-        self._model = SpectralHessian(self._unknowns, self._hessian_at)
-        self._objective = Objective(self._unknowns, experiment.misfit, self._prior, self._model)
+    def __init__(self, series: Series, plan: Plan, model_error: ModelError | None) -> None:
+        self._series, self._plan, self._model_error = series, plan, model_error
+        self._unknowns, self._prior = series.unknowns, SpectralPrior()
+        self._model = SpectralHessian(self._unknowns, self._hessian_here)
+        self._objective = Objective(self._unknowns, series.lead.misfit, self._prior, self._model)
         #: The prior in force, as the summary gives it.
         self.chosen: dict[str, float] = {}
+        self.hyperparameters: Hyperparameters | None = None
         #: Whether the choice has come to rest within the `STAGES`.
         self.settled = False
         #: What `model_error` gave last.
@@ -71,23 +74,23 @@ class EmpiricalBayes:
 
     def _choose(self, state: State, history: History, tolerance: float) -> Stop:
         """The outer loop."""
-        experiment, unknowns = self._experiment, self._unknowns
+        series, unknowns, self._state = self._series, self._unknowns, state
         goal, first = Goal(max(tolerance, _LOOSE), _REDUCTION), history.last("stage", 0) + 1
         # Far from the solution, the linearised game would send b from one bound to the other.
         unknowns.bound(field=False)
         try:
-            self.choice = PriorChoice(experiment, not self._plan.frozen, state.restart.choice)
+            self.choice = PriorChoice(series, not self._plan.frozen, state.restart.choice)
             x, space = unknowns.vector(state.obstacle, state.parameters), self.choice.subspace
             if state.restart.choice and not history.records:  # It is from another mesh.
                 x = unknowns.bounds.clip(space.expand(space.coordinates(x)))
             reduction = _REDUCTION if self._plan.frozen else _REDUCTION**3
-            state.adopt(experiment.solve(x, state, Goal(_LOOSE, reduction)))
+            state.adopt(series.solve(x, state, Goal(_LOOSE, reduction)))
             if not state.restart.choice:
                 self._set_level(state)
             for stage in range(STAGES + 1):
                 if stage:
                     self._measure(state, final=False)
-                moved = self.choice.revise(state.fields, self._whole_errors())
+                moved = self.choice.revise(state, whole(self.errors))
                 self.settled = stage > 0 and moved < _SETTLED
                 if last := self.settled or stage == STAGES:
                     self.choice.round_off()
@@ -110,28 +113,28 @@ class EmpiricalBayes:
 
         It gives None if it breaks down, or is on its way to an optimum that is `known`.
         """
-        experiment, unknowns = self._experiment, self._unknowns
+        series, unknowns, self._state = self._series, self._unknowns, state
         unknowns.bound(field=False)
         try:
             x = unknowns.vector(state.obstacle, state.parameters)
             if self.chosen:
                 x = unknowns.join(unknowns.rows(self._prior.mean), unknowns.numbers(x))
-            state.adopt(experiment.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
+            state.adopt(series.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
             if not self.chosen:
-                self.choice = PriorChoice(experiment, coupled=True, rough=True)
+                self.choice = PriorChoice(series, coupled=True, rough=True)
                 self._set_level(state)
-                self.choice.revise(state.fields)
+                self.choice.revise(state)
                 self._install(state)
-            method = GaussNewton(experiment, self._objective, state, history, known=known)
+            method = GaussNewton(series, self._objective, state, history, known=known)
             stop = method.converge(Goal(_LOOSE, _REDUCTION**2))
             if attracted(known, state, objective := history.last("objective", np.inf)):
                 return None
-            hessian = self._hessian_at(state.fields)
-            variances = np.diag(invert(hessian, self._prior.precision)[0])
+            hessian = self._hessian_here()
+            space, covariance = self.choice.subspace, invert(hessian, self._prior.precision)[0]
         except BreakdownError:
             return None
-        steps = self.choice.subspace.parameter_steps().items()
-        stds = {name: unit * float(np.sqrt(variances[i])) for name, (i, unit) in steps}
+        numbers, turn = slice(space.field_size, None), space.to_numbers
+        stds = unknowns.stds(turn @ covariance[numbers, numbers] @ turn.T)
         state.restart.choice = self.choice.to_store()
         return Optimum(state, objective, stds, stop)
 
@@ -140,37 +143,37 @@ class EmpiricalBayes:
         gamma: float | None,
     ) -> tuple[Stop, float]:  # fmt: skip
         """Go on to the solution under "h1" or "tv". γ is by default the one that comes closest."""
-        experiment, space, best = self._experiment, self.choice.subspace, self.choice.best
+        series, space, best = self._series, self.choice.subspace, self.choice.best
         x = self._unknowns.vector(state.obstacle, state.parameters)
         if gamma is None:
-            gamma = LaplaceApproximation(experiment, self.choice, state).equivalent_weight()
+            gamma = LaplaceApproximation(series, self.choice, state).equivalent_weight()
             if total_variation:  # The two penalties pull alike at the typical slope.
                 energy = space.spread(space.eigenvalues, 0.0) @ space.coordinates(x) ** 2
-                gamma *= float(np.sqrt(energy / (space.knots * space.volume)))
-        prior = roughness(experiment, total_variation)
-        prior.weight = gamma / experiment.misfit.normalization()
+                gamma *= float(np.sqrt(energy / (space.rows * space.volume)))
+        prior = roughness(series, total_variation)
+        smoothness = self.choice.smoothness
+        prior.set_numbers(smoothness.centre, smoothness.variances(best.prior.bends))
+        prior.weight = gamma / series.normalization()
         history.context |= {"regularization": gamma, "stage": history.context["stage"] + 1}
         constant = space.spread(np.arange(space.count) == 0, 0.0)
         hessian = self._hessian + np.diag(constant * best.precision)
         short = np.median(np.diag(hessian)[space.shortest(1 / 4)]) / 4
-        model = PenaltyHessian(experiment.system.calculus, prior, space, hessian, float(short))
+        model = PenaltyHessian(series.system.calculus, prior, space, hessian, float(short))
         model.linearize_prior(x)
-        objective = Objective(self._unknowns, experiment.misfit, prior, model)
+        objective = Objective(self._unknowns, series.lead.misfit, prior, model)
         return self._minimize(objective, state, history, Goal(tolerance)), gamma
 
     def _minimize(self, objective: Objective, state: State, history: History, goal: Goal) -> Stop:
-        return start_method(self._plan, self._experiment, objective, state, history).converge(goal)
+        return start_method(self._plan, self._series, objective, state, history).converge(goal)
 
     def _set_level(self, state: State) -> None:
         """Give a flat positive b, whose level the data do not see, one that suits its variation."""
-        if self._experiment.level_is_held:
+        if self._series.levels.held:
             unknowns, rows = self._unknowns, state.obstacle.rows
             lower, upper = unknowns.stated_limits[0].clip(0)
-            rows = np.minimum(
-                lower + self.choice.contrast(state.fields) * rows, (lower + upper) / 2
-            )
+            rows = np.minimum(lower + self.choice.contrast(state) * rows, (lower + upper) / 2)
             x = unknowns.vector(state.obstacle.like(rows), state.parameters)
-            state.adopt(self._experiment.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
+            state.adopt(self._series.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
 
     def _install(self, state: State, last: bool = False) -> None:
         """Make the choice the prior of the fit, and its Hessian the preconditioner."""
@@ -183,29 +186,34 @@ class EmpiricalBayes:
             return precision[1] * 4 ** np.ceil(np.log(stiffness / precision[1]) / np.log(4))
 
         # Stiffer modes would be no closer to zero, but would leave no digits to place bounds with.
-        stiff = rounded(np.maximum(_STIFFEST * precision[1], _STIFFER**2 * np.diag(self._hessian)))
+        lowest = precision[space.constants + 1].max()
+        stiff = rounded(np.maximum(_STIFFEST * lowest, _STIFFER**2 * np.diag(self._hessian)))
         modes = space.spread(np.arange(space.count), 0) > 0
         precision[modes] = np.minimum(precision, stiff)[modes]
         stiffest = np.linalg.eigvalsh(self._hessian[np.ix_(shortest, shortest)])[-1]
-        tail = rounded(max(precision[space.count - 1], _STIFFER * stiffest))
-        if last and self._experiment.level_is_held and len(self._unknowns.field_limits):
-            precision[space.constants] = 1 / space.volume  # The bounds must be able to move it.
+        tail = rounded(
+            np.maximum(precision[space.constants + space.count - 1].max(), _STIFFER * stiffest)
+        )
+        if last and self._series.levels.held and len(self._unknowns.field_limits):
+            # The bounds must be able to move it.
+            precision[space.constants[self._unknowns.of_obstacle]] = 1 / space.volume
         self._prior.set(space, choice.centre, precision, float(tail), float(dispersion[0]))
         x = self._unknowns.vector(state.obstacle, state.parameters)
         self._model.set(self._prior, self._hessian, x)
-        self.chosen = asdict(best.matern) | {"modes": space.count}
+        self.chosen = asdict(best.prior.materns[0]) | {"modes": space.count}
+        self.hyperparameters = best.prior
         state.restart.choice = choice.to_store()
 
     def _impose_bounds(self, state: State) -> None:
         unknowns = self._unknowns
         unknowns.bound(field=True)
         if len(unknowns.field_limits):
-            if self._experiment.centred:
+            if self._series.levels.centred:
                 state.obstacle, _ = unknowns.levelled(state.obstacle)
-            state.obstacle, _ = unknowns.split(unknowns.vector(state.obstacle, state.parameters))
+            self._series.place(state, self._series.vector(state))
 
-    def _hessian_at(self, fields: Fields) -> Array:
-        return self.choice.reduce(fields).quadratic(self._experiment.misfit.terms)[0].hessian
+    def _hessian_here(self) -> Array:
+        return self.choice.reduce(self._state).hessian()
 
     def _measure(self, state: State, final: bool) -> None:
         """The discretisation error. It is all the noise of data that state none, and may be exact.
@@ -218,6 +226,8 @@ class EmpiricalBayes:
             self.errors = self._model_error(state)
             self._model_error = self._model_error if self.errors else None
 
-    def _whole_errors(self) -> dict[Term, Array] | None:
-        parts = list((self.errors or {}).values())
-        return {term: np.sum([p[term] for p in parts], 0) for term in parts[0]} if parts else None
+
+def whole(errors: Errors | None) -> dict[Term, Array] | None:
+    """From space and time together."""
+    parts = list((errors or {}).values())
+    return {term: np.sum([p[term] for p in parts], 0) for term in parts[0]} if parts else None

@@ -1,50 +1,47 @@
-"""One game with its data: the misfit as a function of the unknowns, and its exact derivatives.
-
-The methods know the game through this class alone. Misfits, gradients and Hessians of several
-experiments add.
-"""
+"""One game with its data: the misfit as a function of the unknowns, with its derivatives."""
 
 from dataclasses import replace
 
-import numpy as np
-
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.data.problem import Problem
 from femfg.errors import BreakdownError, Stop
+from femfg.fem.space import NodalSpace
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.linearization import Equations, Multipliers
+from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
 from femfg.inverse.misfit import Misfit, Term, make_terms
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.plan import Plan, wavenumbers
-from femfg.inverse.unknowns.parameters import ParametersAlone
-from femfg.inverse.unknowns.vector import Unknowns
-from femfg.runtime import parallel
+from femfg.inverse.unknowns.share import Share
 from femfg.solvers.equilibrium import solve_game
 from femfg.solvers.history import History, mention_iteration
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
-#: A linear solve reduces the error of its guess by the first factor, and for exact fields by the
-#: second. With parameters it goes down to the noise, as they and b can all but cancel in the data.
+#: A linear solve reduces the error of its guess by the first factor, and for exact fields or
+#: numbers alone by the second. With both, it goes down to the noise, as parameters and b can all
+#: but cancel in the data.
 _RTOL, _RTOL_EXACT = 2e-2, 1e-3
+
+#: Derivatives by the rows of the unknown b, and by the parameters, as `Unknowns` has them.
+type Slopes = tuple[Array | float, Values]
 
 
 class Experiment:
-    def __init__(self, system: System, problem: Problem, plan: Plan) -> None:
-        case = problem.case
-        given = case.inverse.obstacle == "given"
-        assert given or (case.game.obstacle is None and "obstacle" not in problem.fields)
+    def __init__(self, system: System, problem: Problem, plan: Plan, home: NodalSpace) -> None:
+        """The unknown b and fields live in the space `home`."""
+        self.share, self._plan = Share(system, problem, plan.parameters, home), plan
+        case, share = problem.case, self.share
+        assert not share.recovers or (
+            case.game.obstacle is None and "obstacle" not in problem.fields
+        )
         self.system, self.equations, self.solver = system, Equations(system), case.solver
         terms = make_terms(system, case.data, problem.data, plan.norm)
-        self.misfit = Misfit(system, terms, plan.parameters)
+        self.misfit = Misfit(system, terms, share.numbers + share.fields)
         #: The size of b that the data suggest.
         self.amplitude = _amplitude(system, terms)
-        self.unknowns = (
-            ParametersAlone(system, problem, plan.parameters)
-            if given
-            else Unknowns(system, case.inverse, plan.parameters, self.amplitude)
-        )
         #: The adjoint of the last gradient, as a guess for the next.
         self.adjoint: Multipliers | None = None
 
@@ -55,25 +52,18 @@ class Experiment:
         return self.system.ergodic or not (seen or self.system.doors.exits)
 
     @property
-    def centred(self) -> bool:
-        """Whether b is given with mean zero for that reason."""
-        return self.level_is_free and self.unknowns.transform.linear
-
-    @property
-    def level_is_held(self) -> bool:
-        """Whether b is positive instead, at a level that the prior sets."""
-        return self.level_is_free and not self.unknowns.transform.linear
-
-    @property
     def rtol(self) -> float:
         blocks = [term.comparison for term in self.misfit.terms]
-        if not (noises := [c.sigma / c.rms for c in blocks if isinstance(c, Likelihood)]):
+        noises = [c.sigma / c.rms for c in blocks if isinstance(c, Likelihood)]
+        if not noises or self._plan.calibrates:
             return _RTOL_EXACT
-        return min(_RTOL, *noises) if self.unknowns.names else _RTOL
+        return min(_RTOL, *noises) if self._plan.parameters else _RTOL
 
-    def solve(self, x: Array, start: State, goal: Goal, nearby: bool = False) -> State:
+    def solve(
+        self, obstacle: Obstacle, parameters: Values, start: State, goal: Goal, nearby: bool
+    ) -> State:
         """The equilibrium for these unknowns. `start` is left as it is."""
-        obstacle, parameters = self.unknowns.split(x)
+        obstacle, parameters = self.share.values(obstacle, parameters)
         density, restart = start.density and start.density.copy(), replace(start.restart)
         state = State(start.policy, obstacle, parameters, restart, density, start.value)
         history = History(max(self.solver.max_iterations, 200), [mention_iteration])
@@ -98,12 +88,11 @@ class LinearizedExperiment:
     """At an equilibrium."""
 
     def __init__(self, experiment: Experiment, fields: Fields, rtol: float | None = None) -> None:
-        self._experiment, self._system = experiment, experiment.system
-        self._unknowns = experiment.unknowns
+        self._experiment, self._system, self.share = experiment, experiment.system, experiment.share
         self.fields, self.misfit = fields, experiment.misfit.at(fields)
         self.game, self._rtol = experiment.equations.linearize(fields), rtol or experiment.rtol
 
-    def gradient(self) -> Array:
+    def gradient(self) -> Slopes:
         """That of the misfit. Without a guess, its adjoint is solved for twice."""
         experiment, sensitivity = self._experiment, self.misfit.sensitivity(coupled=True)
         guess, experiment.adjoint = experiment.adjoint, None
@@ -111,25 +100,22 @@ class LinearizedExperiment:
         experiment.adjoint = self.game.adjoint(sensitivity, self._rtol, guess)
         return self._transpose(sensitivity, experiment.adjoint)
 
-    def tangent(self, step: Array, coupled: bool = True) -> Change:
-        """How a step in the unknowns changes b, u and, if they are `coupled`, m."""
+    def tangent(self, obstacle: Obstacle, steps: Values, coupled: bool = True) -> Change:
+        """How a change of the unknowns changes b, u and, if they are `coupled`, m."""
         self._system.assign(self.fields.parameters)
-        obstacle, numbers = self._unknowns.change(self.fields.obstacle, step)
-        return self.game.respond(obstacle, numbers, self._rtol, coupled)
+        return self.game.respond(
+            *self.share.change(self.fields, obstacle, steps), self._rtol, coupled
+        )
 
-    def hessian(self, change: Change, coupled: bool = True) -> tuple[float, Array]:
+    def hessian(self, change: Change, coupled: bool = True) -> tuple[float, Slopes]:
         """½ s·H s and H s with the Gauss–Newton Hessian H, from the `tangent` of a step s."""
         quadratic, sensitivity = self.misfit.curvature(change, coupled=True)
         multipliers = self.game.adjoint(sensitivity, self._rtol, coupled=coupled)
         return quadratic, self._transpose(sensitivity, multipliers)
 
-    def _transpose(self, sensitivity: Sensitivity, multipliers: Multipliers) -> Array:
-        system, obstacle, numbers = self._system, self.fields.obstacle, sensitivity.parameters
-        rows = sensitivity.obstacle + system.load_transposed(obstacle, multipliers.hjb)
-        for name in self._unknowns.names:
-            part = self.game.by_parameter(name)
-            steps = np.einsum("ij,ij->i", multipliers.hjb, part.hjb)
-            steps += np.einsum("ij,ij->i", multipliers.fokker_planck, part.fokker_planck)
-            local = system.grid.dt @ steps + multipliers.terminal @ part.terminal
-            numbers[name] += float(parallel.total(system.comm, local))
-        return self._unknowns.gradient(obstacle, rows, numbers)
+    def _transpose(self, sensitivity: Sensitivity, multipliers: Multipliers) -> Slopes:
+        share, slopes = self.share, sensitivity.parameters
+        rows = self._system.load_transposed(self.fields.obstacle, multipliers.hjb)
+        for name in share.numbers + share.fields:
+            slopes[name] += self.game.slope(name, multipliers)
+        return share.pull_back(self.fields, sensitivity.obstacle + rows, slopes)

@@ -13,8 +13,8 @@ from functools import partial
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.inverse.experiment import Experiment, LinearizedExperiment
 from femfg.inverse.least_squares.objective import Objective
+from femfg.inverse.series import LinearizedSeries, Series, together
 from femfg.inverse.starts import Optimum, attracted
 from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
 from femfg.inverse.trust_region import Outlook, Step, destination, trust_region_step
@@ -30,12 +30,12 @@ _POOR, _GOOD = 0.25, 0.75
 _REDUCTION = 1e-2
 
 #: Gives the step from x within a radius.
-type Subproblem = Callable[[LinearizedExperiment, Objective, Array, float], tuple[Step, Outlook]]
+type Subproblem = Callable[[LinearizedSeries, Objective, Array, float], tuple[Step, Outlook]]
 
 
 @dataclass
 class GaussNewton:
-    experiment: Experiment
+    series: Series
     objective: Objective
     state: State
     history: History
@@ -57,16 +57,16 @@ class GaussNewton:
         x, progress = unknowns.vector(state.obstacle, state.parameters), Progress(goal)
         radius = self.first_radius
         here = self._linearize(x, accuracy, first=True)
-        value = here.misfit.value + prior.value(x)
+        value = here.misfit + prior.value(x)
         while not self.history.exhausted:
             step, outlook = self.subproblem(here, self.objective, x, radius)
             trial = destination(self.objective, x, step.vector)
-            unit = here.misfit.variance * prior.unit
+            unit = here.variance * prior.unit
             change = unknowns.rms(step.vector) / unknowns.size(state.obstacle)
             predicted, gained = -step.of_misfit - prior.change(x, step.vector), -math.inf
             if solved := self._solve(trial, step, accuracy):
-                misfit = self.experiment.misfit.at(solved.fields).value
-                if (gained := here.misfit.value - misfit - prior.change(x, trial - x)) > 0:
+                misfit = self.series.misfit(solved)
+                if (gained := here.misfit - misfit - prior.change(x, trial - x)) > 0:
                     state.adopt(solved)
                     x, value = trial, min(value, misfit + prior.value(trial))
 
@@ -95,28 +95,28 @@ class GaussNewton:
             here = self._linearize(x, None if gained > 0 else accuracy)
         return Stop.ITERATION_LIMIT
 
-    def _linearize(
-        self, x: Array, accuracy: Goal | None, first: bool = False
-    ) -> LinearizedExperiment:
+    def _linearize(self, x: Array, accuracy: Goal | None, first: bool = False) -> LinearizedSeries:
         """At the state, after solving to this accuracy."""
         state, model, warm = self.state, self.objective.model, self.state.value is not None
         if accuracy is not None:
-            solve, solved = partial(self.experiment.solve, x, state), None
+            solve, solved = partial(self.series.solve, x, state), None
             with suppress(BreakdownError):  # New bounds may have moved x far from the state.
                 solved = solve(accuracy, nearby=True) if warm else None
             state.adopt(solved or solve(Goal(accuracy.tolerance)))
         if first or not model.reweighs:
             model.update(state.fields, x)
-        return LinearizedExperiment(self.experiment, state.fields)
+        return LinearizedSeries(self.series, state)
 
     def _solve(self, x: Array, step: Step, accuracy: Goal) -> State | None:
         """From the tangent's prediction. A solve that fails is a step that is rejected."""
-        system, state = self.experiment.system, self.state
-        u = state.fields.value.stages + step.value
-        m = system.admissible(state.fields.density.stages + step.density)
-        start = State(state.policy, state.obstacle, restart=state.restart)
-        start.move_to(system, system.fields(*self.objective.unknowns.split(x), u, m))
+        values, starts = self.objective.unknowns.split(x), []
+        each = zip(self.series.experiments, self.state.each, step.stages, strict=True)
+        for experiment, state, (value, density) in each:
+            system, u = experiment.system, state.fields.value.stages + value
+            m = system.admissible(state.fields.density.stages + density)
+            starts.append(State(state.policy, state.obstacle, restart=state.restart))
+            starts[-1].move_to(system, system.fields(*experiment.share.values(*values), u, m))
         try:
-            return self.experiment.solve(x, start, accuracy, nearby=True)
+            return self.series.solve(x, together(starts), accuracy, nearby=True)
         except BreakdownError:
             return None

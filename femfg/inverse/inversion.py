@@ -1,18 +1,16 @@
 """An inversion on one discretisation, from its plan to its obstacle. It never sees the true one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from femfg.activity import announce
-from femfg.data.problem import Problem
 from femfg.errors import Stop
-from femfg.game.system import System
 from femfg.inverse.empirical_bayes import EmpiricalBayes, ModelError
-from femfg.inverse.experiment import Experiment
 from femfg.inverse.laplace import LaplaceApproximation
+from femfg.inverse.member import Member
 from femfg.inverse.plan import Plan
 from femfg.inverse.priors.choice import PriorChoice
+from femfg.inverse.series import Series
 from femfg.inverse.tikhonov import Tikhonov
 from femfg.solvers.continuation import FINAL
 from femfg.solvers.history import History
@@ -20,21 +18,15 @@ from femfg.solvers.state import State
 
 
 class Inversion:
-    def __init__(self, system: System, problem: Problem, plan: Plan) -> None:
-        self._system, self._sources, self.plan = system, problem.data, plan
-        self.experiment = Experiment(system, problem, plan)
-        self.unknowns, self.misfit = self.experiment.unknowns, self.experiment.misfit
+    def __init__(self, members: Sequence[Member], plan: Plan) -> None:
+        self.plan, self.series, problem = plan, Series(members, plan), members[0].problem
+        self.unknowns, self._sources = self.series.unknowns, problem.data
         #: "matern", "h1", "tv", or None if there is none.
         self.prior: str | None = None if plan.gamma == 0 else problem.case.inverse.penalty
         if self.prior == "auto":
             self.prior = "h1" if plan.gamma else "matern"
         self.gamma = plan.gamma or 0.0
         self.bayes: EmpiricalBayes | None = None
-
-    def first_state(self) -> State:
-        """q = 0, with a constant b and the guesses of the parameters, within their bounds."""
-        x = self.unknowns.bounds.clip(self.unknowns.flat())
-        return State(self._system.at_rest(), *self.unknowns.split(x))
 
     def run(
         self,
@@ -60,33 +52,23 @@ class Inversion:
     def posterior(self, state: State) -> LaplaceApproximation:
         """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
         coupled = not self.plan.frozen
-        choice = self.bayes.choice if self.bayes else PriorChoice(self.experiment, coupled)
+        choice = self.bayes.choice if self.bayes else PriorChoice(self.series, coupled)
         if self.prior != "matern":
             for _ in range(1 if self.bayes else 2):
-                choice.revise(state.fields)
+                choice.revise(state)
         elif coupled:
-            choice.move_to(state.fields)
-        return LaplaceApproximation(self.experiment, choice, state)
-
-    def center(self, state: State) -> None:
-        """If b is `centred`, shift it to mean zero, or as near as the bounds allow. u follows."""
-        if not self.experiment.centred or state.value is None:
-            return
-        state.obstacle, shifts = self.unknowns.levelled(state.obstacle)
-        if not (grid := self._system.grid).stationary:
-            rates = state.obstacle.shares(grid.stage_times) @ shifts
-            later = np.cumsum((grid.dt * rates)[::-1])[::-1] - grid.dt * rates
-            state.value.stages[:] += (later + grid.tau * rates)[:, None]
+            choice.move_to(state)
+        return LaplaceApproximation(self.series, choice, state)
 
     def _fit(
         self, state: State, history: History, tolerance: float, model_error: ModelError | None
     ) -> Stop:
         total_variation = self.prior == "tv"
         if not self.plan.bayesian:
-            search = Tikhonov(self.experiment, self.plan, total_variation, self._sources)
+            search = Tikhonov(self.series, self.plan, total_variation, self._sources)
             stop, self.gamma = search.run(state, history, tolerance), search.gamma
             return stop
-        self.bayes = EmpiricalBayes(self.experiment, self.plan, model_error)
+        self.bayes = EmpiricalBayes(self.series, self.plan, model_error)
         stop = self.bayes.run(state, history, tolerance)
         if stop is Stop.CONVERGED and self.prior != "matern":
             stop, self.gamma = self.bayes.penalize(

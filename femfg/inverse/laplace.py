@@ -5,16 +5,18 @@ higher modes, and the doubt about the prior itself. They ignore the bounds, whic
 if they are true.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
 
 from femfg.arrays import Array
-from femfg.inverse.experiment import Experiment
+from femfg.inverse.agreement import Agreement, agreement
 from femfg.inverse.misfit import Term
+from femfg.inverse.parameter_errors import UNSEEN, ParameterErrors, probes
 from femfg.inverse.priors.choice import PriorChoice
 from femfg.inverse.priors.marginal_likelihood import invert
+from femfg.inverse.series import Series
 from femfg.runtime import parallel
 from femfg.solvers.state import State
 
@@ -22,8 +24,8 @@ from femfg.solvers.state import State
 _TEMPERING = 1.5
 #: The directions that are kept for draws leave out this share of the variance.
 _DROPPED = 2e-3
-#: The prior on b is loosened by this factor in standard deviation. A parameter whose error bar
-#: then grows by half as much was told from b by the prior alone.
+#: The priors are loosened by this factor in standard deviation. A parameter whose error bar
+#: then grows by half as much was told from b by the prior alone, and so was a curve at a fifth.
 _LOOSER = 100.0
 #: Bounds hold b against the data if they cost this much in χ², per direction that the data inform.
 _CONFLICT = 1.0
@@ -31,15 +33,12 @@ _CONFLICT = 1.0
 
 @dataclass(frozen=True)
 class ErrorBar:
-    #: The standard deviation of b, at each knot.
+    #: For each row of x, the standard deviation of b or of the field.
     std: Array
-    #: Deviations of x, whose sum with normal weights is a draw: (directions, knots, nodes).
+    #: Their sum with normal weights is a draw of the rows: (directions, rows, nodes). Those of a
+    #: field are in its own unit.
     deviations: Array
-    #: The standard deviation of each parameter, or None if the data cannot tell it from b.
-    parameters: dict[str, float | None]
-    #: The parameters' deviations in the same directions, and the covariance of the rest.
-    shared: Array
-    rest: Array
+    parameters: ParameterErrors
     #: For each knot, the posterior's share of the prior variance.
     ignorance: Array
     #: Whether the bounds hold b far from where the data would put it.
@@ -47,11 +46,16 @@ class ErrorBar:
 
 
 class LaplaceApproximation:
-    def __init__(self, experiment: Experiment, choice: PriorChoice, state: State) -> None:
+    def __init__(self, series: Series, choice: PriorChoice, state: State) -> None:
         """`choice` must have been revised at this state, or close to it."""
-        self._experiment, self._choice, self._state = experiment, choice, state
+        self._series, self._choice, self._state = series, choice, state
         self._space, self._best = choice.subspace, choice.best
-        self._x = experiment.unknowns.vector(state.obstacle, state.parameters)
+        self._x, space = series.vector(state), self._space
+        #: For each constant that is a convention, its direction and its level.
+        self._gauges = [
+            (space.coordinates(gauge.direction), space.project(gauge.level))
+            for gauge in series.levels.gauges(state)
+        ]
         self._response = self._best.covariance
         self._amplification = None
         if not choice.reduced.coupled:
@@ -67,46 +71,70 @@ class LaplaceApproximation:
 
     def error_bar(self, optimal: bool) -> ErrorBar:
         """Unless x is the posterior's `optimal` point, its distance from that counts as error."""
-        space, unknowns, best = self._space, self._experiment.unknowns, self._best
+        space, unknowns, best = self._space, self._series.unknowns, self._best
         conflict = self._conflicts()
-        covariance, tail = self._covariance()
+        covariance, tails = self._covariance()
         rest = np.zeros(unknowns.shape)
         if conflict or not optimal:
             away = self._step()
             covariance += np.outer(away, away)
             rest = unknowns.rows(space.remainder(self._x))
-        if self._experiment.centred:
-            covariance[space.constants] = covariance[:, space.constants] = 0.0
-
-        fields = slice(space.field_size)
+        covariance = self._gauged(self._gauged(covariance).T)
+        fields, numbers = slice(space.field_size), slice(space.field_size, None)
+        # Each field counts alike, whatever its unit and its accuracy.
+        sizes = np.ones(space.field_size)
+        for own in (space.of_rows(known.rows) for known in self._choice.evidence.hyperpriors):
+            sizes[own] = np.sqrt(np.diag(covariance)[own].sum()) or 1.0
         variances, directions = parallel.on_root(
-            unknowns.comm, lambda: np.linalg.eigh(covariance[fields, fields])
+            unknowns.comm,
+            lambda: np.linalg.eigh(covariance[fields, fields] / np.outer(sizes, sizes)),
         )
         variances = variances.clip(0)
-        roots = (directions * np.sqrt(variances)).T.reshape(-1, space.count)
+        roots = (sizes[:, None] * directions * np.sqrt(variances)).T.reshape(-1, space.count)
         deviations = (roots @ space.modes).reshape(space.field_size, *unknowns.shape)
-        variance = np.einsum("ikn,ikn->kn", deviations, deviations) + tail / space.volume + rest**2
-        variance = unknowns.transform.variance(self._state.obstacle.rows, variance)
+        variance = np.einsum("ikn,ikn->kn", deviations, deviations) + rest**2
+        variance += tails[:, None] / space.volume
+        rows = unknowns.of_obstacle
+        variance[rows] = unknowns.transform.variance(
+            self._state.obstacle.rows[rows], variance[rows]
+        )
         kept = np.flatnonzero(np.cumsum(variances) >= _DROPPED * variances.sum())[::-1]
         after, before = (
-            spread[fields].reshape(space.knots, -1)[:, 1:].sum(axis=1)
+            spread[fields].reshape(space.rows, -1)[rows, 1:].sum(axis=1)
             for spread in (np.diag(best.covariance), 1 / best.precision)
         )
-        numbers = slice(space.field_size, None)
-        units = np.array([unit for _, unit in space.parameter_steps().values()])
-        shared = (
-            (directions[:, kept] / np.sqrt(variances[kept])).T @ covariance[fields, numbers] * units
-        )
-        left = covariance[numbers, numbers] * np.outer(units, units) - shared.T @ shared
+        to_entries = unknowns.units[:, None] * space.to_numbers
+        duals = directions[:, kept] / np.sqrt(variances[kept]) / sizes[:, None]
+        shared = duals.T @ covariance[fields, numbers] @ to_entries.T
+        left = to_entries @ covariance[numbers, numbers] @ to_entries.T - shared.T @ shared
+        units = unknowns.row_units[:, None]
         return ErrorBar(
-            np.sqrt(variance), deviations[kept].astype(np.float32), self._parameters(covariance),
-            shared, left, after / before, conflict,
+            units * np.sqrt(variance), (units * deviations[kept]).astype(np.float32),
+            ParameterErrors(shared, left, self._undetermined()), after / before, conflict,
         )  # fmt: skip
 
     def shift(self, changes: dict[Term, Array]) -> Array:
         """How x would change with these changes of each term's data."""
         gradient = self._choice.reduced.pull_back(changes)
-        return self._space.expand(self._response @ (gradient / self._choice.dispersion))
+        return self._space.expand(
+            self._gauged(self._response @ (gradient / self._choice.dispersion))
+        )
+
+    def agreement(self, errors: dict[Term, Array] | None) -> Agreement:
+        """`errors` are those of the discretisation. The misses are steps in x."""
+        choice, best, blocks = self._choice, self._best, {}
+        for noise, block, factor in zip(
+            choice.noises, choice.evidence.blocks, best.factors, strict=True
+        ):
+            blocks[noise.terms[0]] = noise, block.misfit.times(factor**-2)
+        experiments = [
+            [blocks[term] for term in experiment.misfit.terms if term in blocks]
+            for experiment in self._series.experiments
+        ]
+        found = agreement(experiments, best.precision, choice.evidence.offset, errors)
+        return replace(
+            found, misses=np.array([self._space.expand(self._gauged(m)) for m in found.misses])
+        )
 
     def equivalent_weight(self) -> float:
         """The γ for which `"h1"` would come closest to the posterior's mean."""
@@ -129,7 +157,16 @@ class LaplaceApproximation:
         found = scipy.optimize.minimize_scalar(
             distance, bounds=(start - 5, start + 5), method="bounded", options={"xatol": 0.3}
         )
-        return float(np.exp(found.x)) * self._experiment.misfit.normalization()
+        return float(np.exp(found.x)) * self._series.normalization()
+
+    def _gauged(self, steps: Array) -> Array:
+        """Changes of the coordinates, along the first axis, as they are under the conventions."""
+        for direction, level in self._gauges[::-1]:
+            steps = steps - np.multiply.outer(direction, level @ steps)
+        if self._series.levels.centred:
+            steps = steps.copy()
+            steps[self._space.constants[self._series.unknowns.of_obstacle]] = 0.0
+        return steps
 
     def _step(self) -> Array:
         """From x to the posterior's mean without bounds."""
@@ -138,7 +175,7 @@ class LaplaceApproximation:
         )
         return self._best.step - moved
 
-    def _covariance(self) -> tuple[Array, float]:
+    def _covariance(self) -> tuple[Array, Array]:
         best, candidates = self._best, self._choice.alternatives()
         weights = np.exp([(best.cost - posterior.cost) / _TEMPERING for posterior in candidates])
         weights /= weights.sum()
@@ -149,23 +186,32 @@ class LaplaceApproximation:
             )
         if self._amplification is not None:
             covariance = self._amplification @ covariance @ self._amplification.T
-        return covariance, float(weights @ [posterior.tail for posterior in candidates])
+        return covariance, weights @ [posterior.tails for posterior in candidates]
 
     def _conflicts(self) -> bool:
-        unknowns, best, x = self._experiment.unknowns, self._best, self._x
-        active = unknowns.rows(unknowns.on_bounds(x))
+        unknowns, best, x = self._series.unknowns, self._best, self._x
+        active = unknowns.rows(unknowns.on_bounds(x))[unknowns.of_obstacle]
         if not parallel.anywhere(unknowns.comm, active):
             return False
         away, informed = self._step(), np.vdot(best.hessian, best.covariance)
         return bool(away @ best.hessian @ away > _CONFLICT * informed + 10)
 
-    def _parameters(self, covariance: Array) -> dict[str, float | None]:
-        best, steps = self._best, self._space.parameter_steps()
-        if not steps:
-            return {}
-        loose = self._choice.evidence.posterior(best.matern, best.factors, _LOOSER**2).covariance
-        stds: dict[str, float | None] = {}
-        for name, (i, unit) in steps.items():
-            limit = min((_LOOSER / 2) ** 2 * best.covariance[i, i], 0.25 / best.precision[i])
-            stds[name] = unit * float(np.sqrt(covariance[i, i])) if loose[i, i] < limit else None
-        return stds
+    def _undetermined(self) -> list[str]:
+        best, space, unknowns = self._best, self._space, self._series.unknowns
+        if not unknowns.parameters:
+            return []
+        loose, found = self._choice.evidence.posterior(best.prior, best.factors, _LOOSER**2), []
+        covariances = [self._gauged(self._gauged(each.covariance).T) for each in (best, loose)]
+        for name, rows in probes(self._series, self._state).items():
+            rows = np.pad(rows @ space.to_numbers, ((0, 0), (space.field_size, 0)))
+            now, then = (np.trace(rows @ covariance @ rows.T) for covariance in covariances)
+            growth = _LOOSER / (5 if name in unknowns.curves else 2)
+            if not (then < growth**2 * now and now < (_LOOSER * UNSEEN) ** 2):
+                found.append(name)
+        for name, field in unknowns.fields.items():
+            # With the other priors loosened, the data must still inform half a mode of it.
+            own, precision = space.of_rows(slice(field.row, field.row + 1)), loose.precision.copy()
+            precision[own] = best.precision[own]
+            if np.sum((1 - precision * np.diag(invert(best.hessian, precision)[0]))[own]) < 0.5:
+                found.append(name)
+        return found

@@ -5,11 +5,11 @@ from typing import Protocol
 
 from femfg.errors import Stop
 from femfg.inverse.direct_method import DirectMethod
-from femfg.inverse.experiment import Experiment
 from femfg.inverse.gauss_newton import GaussNewton
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.plan import Plan
 from femfg.inverse.policy_iteration import step_two
+from femfg.inverse.series import Series
 from femfg.inverse.trust_region import trust_region_step
 from femfg.solvers.history import History
 from femfg.solvers.policy_iteration import PolicyIteration
@@ -23,14 +23,14 @@ class Method(Protocol):
 
 
 def start_method(
-    plan: Plan, experiment: Experiment, objective: Objective, state: State, history: History
+    plan: Plan, series: Series, objective: Objective, state: State, history: History
 ) -> Method:
-    if plan.method == "gauss-newton" or not experiment.unknowns.linear:
+    if plan.method == "gauss-newton" or not plan.linear:
         step = partial(trust_region_step, coupled=plan.method != "policy")
-        return GaussNewton(experiment, objective, state, history, step)
+        return GaussNewton(series, objective, state, history, step)
     if plan.method == "direct":
-        return DirectMethod(experiment, objective, state, history)
-    system, accelerate = experiment.system, experiment.solver.acceleration == "anderson"
+        return DirectMethod(series, objective, state, history)
+    system, accelerate = series.system, series.lead.solver.acceleration == "anderson"
     return PolicyIteration(
         system, step_two(system, objective), state, history, accelerate, plan.persistent
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.data import Data
+from femfg.case.parameters import owner
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.parameters import derivative
 from femfg.game.system import System
@@ -71,7 +72,7 @@ def make_terms(
 
 class Misfit:
     def __init__(self, system: System, terms: Sequence[Term], parameters: Sequence[str]) -> None:
-        """`parameters` are the unknown ones."""
+        """`parameters` are the unknown entries and fields."""
         self.system, self.terms, self.parameters = system, list(terms), parameters
 
     def normalization(self) -> float:
@@ -114,13 +115,13 @@ class LocalMisfit:
 
     @cached_property
     def slopes(self) -> dict[Term, dict[str, Array]]:
-        """How each term's prediction changes with a parameter itself."""
+        """How each term's prediction changes with a parameter itself; for a field, by node."""
         self._system.assign(self.fields.parameters)
         return {
             term: {
                 name: derivative(self._system, name, partial(term.predict, self.fields))
                 for name in self._unknown
-                if name in term.observation.parameters
+                if owner(name) in term.observation.parameters
             }
             for term in self._terms
         }
@@ -164,7 +165,10 @@ class LocalMisfit:
         for term, dual in duals.items():
             term.observation.pull_back_all(self.fields, term.comparison.nodes, dual, result)
             for name, slope in self.slopes[term].items():
-                result.parameters[name] += parallel.dot(self._system.comm, dual, slope)
+                if name in self._system.coefficients.entries:
+                    result.parameters[name] += parallel.dot(self._system.comm, dual, slope)
+                else:
+                    result.parameters[name] += (dual * slope).sum(axis=(0, 1))
         if self._diffusion:
             result.parameters[self._diffusion] += by_diffusion
         return result

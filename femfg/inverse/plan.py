@@ -1,6 +1,6 @@
 """Deciding, from the data, how an inversion is run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -8,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from femfg.case.data import Data
-from femfg.case.game import has_exit, unknowns
+from femfg.case.game import has_exit
+from femfg.case.series import is_spatial
 from femfg.case.tracks import Tracks
 from femfg.data.noise import apparent_noise
 from femfg.data.problem import Problem
@@ -16,18 +17,22 @@ from femfg.data.readings import Readings
 from femfg.errors import InputError
 from femfg.fem.algebra import pivoting_lu
 from femfg.game.system import System
+from femfg.inverse.member import Member
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import MisfitNorm, Observation
+from femfg.inverse.separable import separable
 
 _FEW = 30
 #: The kinds of data that have no `Observation.response`.
 _FLOWS = ("velocity", "tracks")
 #: Noise is harmful if it would make up this fraction of b.
 _HARMFUL = 2e-3
+_NEEDS_PRIOR = 'This case needs a prior, so regularization = 0 is taken as "auto".'
 _NOT_LINEAR = {
-    "policy": "With positive or with parameters, step (ii) alone need not have a fixed point. "
-    "It is given the gradient of the full game, and a trust region.",
-    "direct": "With positive or with parameters, the direct method takes Gauss–Newton steps.",
+    "policy": "With positive, parameters or several experiments, step (ii) alone need not have a "
+    "fixed point. It is given the gradient of the full game, and a trust region.",
+    "direct": "With positive, parameters or several experiments, the direct method takes "
+    "Gauss–Newton steps.",
 }
 
 
@@ -44,7 +49,9 @@ class Plan:
     parameters: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    #: Whether u is linear in the unknowns.
+    #: Whether the unknowns are numbers and curves alone.
+    calibrates: bool = False
+    #: Whether there is one experiment, whose u is linear in the unknowns.
     linear: bool = True
     #: Whether data that state no noise show some.
     noisy: bool = False
@@ -66,29 +73,41 @@ def wavenumbers(system: System) -> tuple[float, float]:
     return 2 * np.pi / domain.size.max(), np.pi / spacing
 
 
-def make_plan(system: System, problem: Problem) -> Plan:
+def make_plan(members: Sequence[Member]) -> Plan:
+    """The first of them leads."""
+    parameters, warnings = separable(members)
+    notes, case = (
+        [note for member in members for note in _missing(member.problem)],
+        members[0].problem.case,
+    )
+    settings = case.inverse
+    if len(members) == 1 and settings.obstacle == "unknown":
+        return _for_one(members[0].system, members[0].problem, parameters, notes, warnings)
+    gamma = None if settings.regularization == "auto" else float(settings.regularization)
+    notes += [_NEEDS_PRIOR] * (gamma == 0)
+    method = settings.method or "gauss-newton"
+    notes += [_NOT_LINEAR[method]] if method in _NOT_LINEAR else []
+    plan = partial(
+        Plan, method, norm="pointwise", parameters=parameters, notes=tuple(notes),
+        warnings=tuple(warnings), linear=False,
+    )  # fmt: skip
+    if not is_spatial(case):
+        return plan("none", 0.0, calibrates=True)
+    return plan("given" if gamma else "evidence", gamma or None, bayesian=True)
+
+
+def _for_one(
+    system: System, problem: Problem, parameters: tuple[str, ...], notes: list[str],
+    warnings: list[str],
+) -> Plan:  # fmt: skip
+    """For a single experiment whose b is unknown."""
     case, settings = problem.case, problem.case.inverse
     observed = [observation(system, data) for data in case.data]
-    notes, warnings = list(_missing(problem)), list[str]()
-    if settings.obstacle == "given":
-        names = tuple(unknowns(case.game))
-        return Plan(
-            "gauss-newton", "none", 0.0, "pointwise", False, names, tuple(notes), linear=False
-        )
-    parameters = _separable(system, problem, observed)
     linear = not (settings.positive or parameters)
     suits_policy = linear and not any(block.sees_crowd or block.data.view for block in observed)
     method = settings.method or ("policy" if suits_policy else "gauss-newton")
     if method != "gauss-newton" and not linear:
         notes.insert(0, _NOT_LINEAR[method])
-    warnings += [
-        f"These data cannot tell {name} from b, as they show no more fields than b has. It is held "
-        f"at its guess, {parameter.guess:g}, and b is what it would be for that value. Add data at "
-        "another time, or of another kind."
-        for name, parameter in unknowns(case.game).items()
-        if name not in parameters
-    ]
-
     pairs = list(zip(observed, problem.data, strict=True))
     files = [(block, source) for block, source in pairs if isinstance(source, Readings)]
     complete = all(source.axes is not None for _, source in files)
@@ -129,7 +148,7 @@ def make_plan(system: System, problem: Problem) -> Plan:
         chosen = plan("given", 0.0, "whitened")
     elif automatic or not plain or pivoting_lu() is None:
         if gamma == 0:
-            notes.append('This case needs a prior, so regularization = 0 is taken as "auto".')
+            notes.append(_NEEDS_PRIOR)
         chosen = plan("given" if gamma else "evidence", gamma or None, "pointwise", bayesian=True)
     elif gamma is None:
         chosen = plan("discrepancy" if all(stated) else "cross-validation", None, "pointwise")
@@ -178,22 +197,6 @@ def _is_plain(problem: Problem) -> bool:
         or any(block.kind in _FLOWS for block in case.data)
         or any(s.times is not None or s.sigma is not None for s in samples)
     )
-
-
-def _separable(system: System, problem: Problem, observed: list[Observation]) -> tuple[str, ...]:
-    """The unknown parameters, unless b alone could reproduce whatever the data show."""
-    names, knots = tuple(unknowns(problem.case.game)), problem.case.inverse.knots
-    shown, scatter = set(), False
-    for block, source in zip(observed, problem.data, strict=True):
-        times = [block.time]
-        if isinstance(source, Tracks):
-            times, scatter = list(system.grid.times), True
-        elif isinstance(source, Readings) and source.samples.times is not None:
-            times = list(np.unique(source.samples.times))
-        shown |= {(block.symbol, not system.grid.stationary and t) for t in times}
-    if len(shown) > len(knots or [0]):
-        return names
-    return tuple(name for name in names if scatter and name == system.game.diffusion)
 
 
 def _harmful_noise(system: System, observed: Observation, readings: Readings) -> float:

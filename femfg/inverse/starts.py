@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femfg.case.game import unknowns
-from femfg.case.parameters import Parameter
+from femfg.case.parameters import Parameter, Values, bounds, size
 from femfg.errors import Stop
-from femfg.game.parameters import unit
-from femfg.game.system import System
+from femfg.inverse.unknowns.vector import Unknowns
 from femfg.solvers.state import State
 
 #: The other guesses are this many times smaller and larger.
@@ -25,13 +23,13 @@ DECISIVE = 20.0
 @dataclass(frozen=True)
 class Optimum:
     state: State
-    #: The negative log-posterior, and the standard deviation of each parameter.
+    #: The negative log-posterior, and the standard deviation of each parameter that is a number.
     objective: float
     stds: dict[str, float]
     stop: Stop
 
-    def is_at(self, parameters: dict[str, float]) -> bool:
-        pairs = ((name, own, parameters[name]) for name, own in self.state.parameters.items())
+    def is_at(self, parameters: Values) -> bool:
+        pairs = ((name, self.state.parameters[name], parameters[name]) for name in self.stds)
         return all(
             abs(a - b) <= max(_APART * self.stds[name], _FRACTION * max(abs(a), abs(b)))
             for name, a, b in pairs
@@ -46,11 +44,10 @@ def attracted(known: list[Optimum], state: State, objective: float) -> bool:
     )
 
 
-def other_guesses(system: System, names: list[str]) -> Iterator[dict[str, float]]:
-    """All parameters low, and all high."""
-    given = unknowns(system.game)
-    ranges = {name: _low_and_high(given[name], unit(system, name)) for name in names}
-    for side in (0, 1):
+def other_guesses(unknowns: Unknowns) -> Iterator[dict[str, float]]:
+    """All parameters that are numbers low, and all high."""
+    ranges = {name: _low_and_high(p) for name, p in unknowns.parameters.items() if not p.of}
+    for side in (0, 1) if ranges else ():
         yield {name: both[side] for name, both in ranges.items()}
 
 
@@ -66,13 +63,12 @@ def distinct(optima: list[Optimum]) -> list[Optimum]:
     return kept
 
 
-def _low_and_high(parameter: Parameter, size: float) -> list[float]:
+def _low_and_high(parameter: Parameter) -> list[float]:
     """Bounds on both sides of zero leave the sign open, so the guesses lie towards each."""
-    lower = -np.inf if parameter.lower is None else parameter.lower
-    upper = np.inf if parameter.upper is None else parameter.upper
+    lower, upper = bounds(parameter)
     if -np.inf < lower < 0 < upper < np.inf:
         return [lower / 2, upper / 2]
-    guess = parameter.guess or np.copysign(size / _FACTOR, upper)
+    guess = parameter.guess or np.copysign(size(parameter, 0.0) / _FACTOR, upper)
     inside = [
         limit + (guess - limit) / _FACTOR if np.isfinite(limit) else limit
         for limit in (lower, upper)

@@ -9,7 +9,6 @@ import numpy as np
 
 from femfg.data.readings import Readings
 from femfg.errors import Stop
-from femfg.inverse.experiment import Experiment
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.methods import Method, start_method
 from femfg.inverse.plan import Plan, wavenumbers
@@ -17,6 +16,7 @@ from femfg.inverse.preconditioners.hessian import Hessian, WhitenedHessian
 from femfg.inverse.preconditioners.stationary import StationaryHessian
 from femfg.inverse.priors.roughness import roughness, typical_slope
 from femfg.inverse.priors.weight_search import Search, Trial, make_trial
+from femfg.inverse.series import Series
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
@@ -27,11 +27,18 @@ _TRIAL_TOLERANCE = 1e-4
 
 class Tikhonov:
     def __init__(
-        self, experiment: Experiment, plan: Plan, total_variation: bool, sources: Sequence[Any]
+        self, series: Series, plan: Plan, total_variation: bool, sources: Sequence[Any]
     ) -> None:
-        self._experiment, self._plan, self._sources = experiment, plan, sources
+        """For a single experiment."""
+        (experiment,) = series.experiments
+        self._series, self._experiment, self._plan, self._sources = (
+            series,
+            experiment,
+            plan,
+            sources,
+        )
         self._total_variation = total_variation
-        self._prior, unknowns = roughness(experiment, total_variation), experiment.unknowns
+        self._prior, unknowns = roughness(series, total_variation), series.unknowns
         model: Hessian
         if plan.norm == "whitened":
             model = WhitenedHessian(unknowns, experiment.misfit)
@@ -41,7 +48,7 @@ class Tikhonov:
         self.gamma = 0.0
 
     def run(self, state: State, history: History, tolerance: float) -> Stop:
-        method = start_method(self._plan, self._experiment, self.objective, state, history)
+        method = start_method(self._plan, self._series, self.objective, state, history)
         gamma = self._plan.gamma
         if gamma is None:
             search, curve = self._search(), state.restart.curve
@@ -70,7 +77,7 @@ class Tikhonov:
         """The γ at which the penalty on a mode of this wavenumber equals its misfit."""
         experiment, misfit = self._experiment, self._experiment.misfit
         unit = misfit.normalization() / experiment.system.calculus.volume
-        return (typical_slope(experiment) if self._total_variation else 1.0) * sum(
+        return (typical_slope(self._series) if self._total_variation else 1.0) * sum(
             unit
             * t.likelihood.count
             * (t.observation.transfer_function(k) / (k * t.likelihood.sigma)) ** 2

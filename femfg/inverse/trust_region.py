@@ -1,8 +1,8 @@
 """The subproblem of Gauss–Newton: linear least squares within the bounds and a trust region.
 
 TAO solves it as it solves step (ii), but with the exact tangent and adjoint of the game. The region
-is a box for the parameters. For b it takes the place of a box by Levenberg–Marquardt damping, in
-the metric of the prior, so that a short step is a smooth one.
+is a box for the plain parameters. For fields and curves, Levenberg–Marquardt damping takes the
+place of a box. It is in the metric of the prior, so that a short step is a smooth one.
 """
 
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.fem.time_grid import Trajectory
 from femfg.game.fields import Change
-from femfg.inverse.experiment import LinearizedExperiment
 from femfg.inverse.least_squares.objective import Effort, Objective
 from femfg.inverse.preconditioners.low_rank import LowRankHessian
+from femfg.inverse.series import LinearizedSeries
 from femfg.runtime import parallel
 
 #: TAO stops when the gradient has fallen by this factor, or after so many iterations.
@@ -29,9 +29,8 @@ class Step:
     vector: Array
     #: Its `Unknowns.step_norm`.
     norm: float
-    #: What the linearised game makes of it: in the stages of u and m, and in the misfit.
-    value: Array
-    density: Array
+    #: What the linearised game makes of it: in each experiment's u and m, and in the misfit.
+    stages: list[Array]
     slope: float
     curvature: float
 
@@ -41,8 +40,8 @@ class Step:
 
     def scaled(self, factor: float) -> "Step":
         return Step(
-            factor * self.vector, factor * self.norm, factor * self.value,
-            factor * self.density, factor * self.slope, factor**2 * self.curvature,
+            factor * self.vector, factor * self.norm, [factor * each for each in self.stages],
+            factor * self.slope, factor**2 * self.curvature,
         )  # fmt: skip
 
 
@@ -56,7 +55,7 @@ class Outlook:
 
 
 def trust_region_step(
-    here: LinearizedExperiment, objective: Objective, x: Array, radius: float, coupled: bool = True
+    here: LinearizedSeries, objective: Objective, x: Array, radius: float, coupled: bool = True
 ) -> tuple[Step, Outlook]:
     """Unless it is `coupled`, the Hessian is that of step (ii), for a crowd that stands still."""
     unknowns, model = objective.unknowns, objective.model
@@ -67,17 +66,22 @@ def trust_region_step(
         model.damp(0.0)
     free = objective.model_step(x, quadratic.gradient)
     outlook = Outlook(
-        unknowns.rms(free) / unknowns.size(here.fields.obstacle),
+        unknowns.rms(free) / unknowns.size(here.obstacle),
         -dot(quadratic.gradient + objective.prior.gradient(x), free) / 2,
     )
     if isinstance(model, LowRankHessian) and unknowns.step_norm(x, free) > radius:
         quadratic.damping = _damping(objective, model, x, quadratic.gradient, radius)
     vector = objective.descend(x, quadratic, _EFFORT, radius).step
-    change, curvature = quadratic.along(vector)
-    assert isinstance(change.value, Trajectory) and isinstance(change.density, Trajectory)
+    changes, curvature = quadratic.along(vector)
     norm, slope = unknowns.step_norm(x, vector), dot(quadratic.gradient, vector)
-    step = Step(vector, norm, change.value.stages, change.density.stages, slope, curvature)
+    step = Step(vector, norm, list(map(stages_of, changes)), slope, curvature)
     return step.scaled(radius / norm) if norm > _SLACK * radius else step, outlook
+
+
+def stages_of(change: Change) -> Array:
+    """Those of u, and those of m."""
+    assert isinstance(change.value, Trajectory) and isinstance(change.density, Trajectory)
+    return np.array([change.value.stages, change.density.stages])
 
 
 def destination(objective: Objective, x: Array, step: Array) -> Array:
@@ -88,7 +92,8 @@ def destination(objective: Objective, x: Array, step: Array) -> Array:
     """
     unknowns, model = objective.unknowns, objective.model
     if isinstance(model, LowRankHessian) and not unknowns.transform.linear:
-        rows = unknowns.transform.curvature(unknowns.rows(step))
+        rows, own = np.zeros(unknowns.shape), unknowns.of_obstacle
+        rows[own] = unknowns.transform.curvature(unknowns.rows(step)[own])
         step = step + model.resolved(unknowns.join(rows, np.zeros(len(unknowns.names))))
     return unknowns.moved(x, step)
 
@@ -114,10 +119,10 @@ def _damping(
 class _QuadraticMisfit:
     """The misfit of the linearised game with its `damping`, as TAO's data term."""
 
-    def __init__(self, here: LinearizedExperiment, objective: Objective, coupled: bool) -> None:
+    def __init__(self, here: LinearizedSeries, objective: Objective, coupled: bool) -> None:
         self._here, self._model, self._coupled = here, objective.model, coupled
         self._comm, self.gradient, self.damping = objective.unknowns.comm, here.gradient(), 0.0
-        self._latest: tuple[Array, Change, float] | None = None
+        self._latest: tuple[Array, list[Change], float] | None = None
 
     def __call__(self, step: Array) -> tuple[float, Array]:
         change = self._here.tangent(step, self._coupled)
@@ -131,9 +136,9 @@ class _QuadraticMisfit:
     def accept(self, step: Array, change: float, decrease: float) -> bool:
         return False
 
-    def along(self, step: Array) -> tuple[Change, float]:
+    def along(self, step: Array) -> tuple[list[Change], float]:
         """The tangent of a step, and ½ step·H step."""
         if self._latest is not None and not parallel.anywhere(self._comm, step != self._latest[0]):
             return self._latest[1:]
         change = self._here.tangent(step, self._coupled)
-        return change, self._here.misfit.curvature(change, coupled=True)[0]
+        return change, self._here.curvature(change)

@@ -1,6 +1,6 @@
 """All the pictures of a result, and its report: every rank samples, and rank 0 draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,9 @@ from femfg.case.case_file import write_case
 from femfg.data.records import recovered
 from femfg.plots.pool import RenderPool
 from femfg.plots.report.page import SECTIONS, report_page
+from femfg.plots.report.series_page import series_page
 from femfg.plots.sampling import sample_views
+from femfg.plots.views import Picture
 from femfg.results.contents import Contents
 from femfg.results.files import atomic
 from femfg.results.folder import REPORT, place_for
@@ -66,18 +68,41 @@ class Gallery:
 
     def write_report(self, folder: Path) -> Path:
         def write() -> Path:
-            case, pictures = self._contents.case, {name: self._get(name) for name in self._names}
+            case, pictures = self._contents.case, self.pictures()
             text = case if isinstance(case, str) else write_case(case, folder)
             page = report_page(self._contents.summary, pictures, self._get("films"), text)
             return _write(folder, REPORT, page.encode(errors="replace"))
 
         return on_root(self._contents.space.comm, write)
 
+    def pictures(self) -> dict[str, Picture]:
+        """On rank 0."""
+        return {name: self._get(name) for name in self._names}
+
     def _get(self, name: str) -> Any:
         if name not in self._done:
             announce(f"Drawing: {len(self._done) + 1} of {len(self._tasks)}")
             self._done[name] = self._tasks[name]()
         return self._done[name]
+
+
+def draw_series(
+    folder: Path, summary: dict[str, Any], parts: Mapping[str, Contents], pool: RenderPool,
+    animation: bool = False,
+) -> Path:  # fmt: skip
+    """The pictures and the report of each experiment, and the joint report, whose path it gives."""
+    galleries, comm = {}, next(iter(parts.values())).space.comm
+    for name, contents in parts.items():
+        galleries[name] = Gallery(contents, pool, pictures=True, animation=animation, report=True)
+    for name, gallery in galleries.items():
+        gallery.write_pictures(folder / name)
+        gallery.write_report(folder / name)
+
+    def write() -> Path:
+        page = series_page(summary, {name: each.pictures() for name, each in galleries.items()})
+        return _write(folder, REPORT, page.encode(errors="replace"))
+
+    return on_root(comm, write)
 
 
 def needs_scene(contents: Contents) -> bool:

@@ -1,10 +1,12 @@
 """From the distributed fields of a result to the views that are drawn. All ranks take part."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain
-from femfg.data.records import Speeds
+from femfg.data.records import Speeds, functions_of
 from femfg.plots.raster import Raster
 from femfg.plots.views import CREDIBLE, Crowding, ErrorBarView, Film, ObstacleView, Views
 from femfg.results.contents import Contents
@@ -20,6 +22,7 @@ _BINS = 24
 
 @np.errstate(all="ignore")
 def sample_views(contents: Contents) -> Views:
+    contents = replace(contents, of_series=False)  # The leading experiment is shown.
     space, stored, dimension = contents.space, contents.fields, contents.space.domain.dimension
     plane = Raster(space, _COARSE[dimension - 1], flat=True)
     fine = Raster(space, _FINE[dimension - 1]) if dimension > 1 else plane
@@ -54,6 +57,12 @@ def sample_views(contents: Contents) -> Views:
         flow=_flow(contents, plane) if contents.doors or contents.tracks else None,
         crowding=_crowding(contents) if contents.speeds or "forecast" in contents.summary else None,
         speeds=contents.speeds,
+        curves=contents.curves,
+        fields={
+            name: (fine(contents.at(name)), fine(contents.at(f"{name}_std")))
+            for name, entry in functions_of(contents.summary, "space").items()
+            if entry["value"] is not None and f"{name}_std" in contents.unknown_fields
+        },
     )
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 
 from femfg.arrays import Array
-from femfg.plots import diagnostics, fields, forecast, obstacle, room
+from femfg.plots import diagnostics, fields, forecast, functions, obstacle, room
 from femfg.plots.style import Sheet
 from femfg.plots.views import Picture, Views
 
@@ -13,6 +13,7 @@ _FIGURES: dict[str, Callable[..., Sheet]] = {
     "speeds": forecast.speeds_figure,
     "room": room.room_figure,
     "obstacle": obstacle.obstacle_figure,
+    "functions": functions.functions_figure,
     "solution": fields.solution_figure,
     "fit": diagnostics.fit_figure,
     "convergence": diagnostics.convergence_figure,

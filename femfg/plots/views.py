@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain
-from femfg.data.records import Door, Fit, Speeds, TrackFit, recovered
+from femfg.data.records import CurveFit, Door, Fit, Speeds, TrackFit, recovered
 
 #: A normal variable lies within so many standard deviations with probability 95 %.
 CREDIBLE = 1.96
@@ -74,6 +74,9 @@ class Views:
     #: For a forecast, or a fit with a view.
     crowding: Crowding | None
     speeds: list[Speeds]
+    curves: dict[str, CurveFit]
+    #: Each field that was found, with its standard deviation.
+    fields: dict[str, tuple[Array, Array]]
 
     @property
     def caption(self) -> str:
@@ -94,6 +97,7 @@ class Views:
             "forecast": "forecast" in self.summary,
             "room": self.flow is not None,
             "obstacle": recovered(self.summary),
+            "functions": self.curves or self.fields,
             "speeds": self.speeds and "forecast" not in self.summary,
             "solution": True,
             "fit": self.fits,

@@ -3,8 +3,9 @@
 import hashlib
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from femfg.data.problem import Problem
 from femfg.data.readings import Readings
 from femfg.errors import InputError, StoppedError
 from femfg.fem.space import NodalSpace
-from femfg.results.contents import FORMAT_VERSION, check_version
+from femfg.results.contents import FORMAT_VERSION, Rows, check_version, stored_as
 from femfg.results.files import read_json, write_json
 from femfg.results.shards import Shards, write_shards
 from femfg.runtime import clock
@@ -37,15 +38,19 @@ class Checkpoints:
     def __init__(
         self,
         folder: Path,
-        problem: Problem,
+        problems: Mapping[str, Problem],
         comm: Comm,
         resume: bool,
         stop_requested: Callable[[], bool],
     ) -> None:
         self._folder, self._comm, self._stop_requested = folder / FOLDER, comm, stop_requested
-        self._identity = fingerprint(problem)
+        self._identity = {
+            f"{name}{': ' * bool(name)}{key}": digest
+            for name, problem in problems.items()
+            for key, digest in fingerprint(problem).items()
+        } | {"the list of cases": _digest(list(problems))}
         self._stored = on_root(comm, self._read_pointer) if resume else None
-        self._run: tuple[NodalSpace, State, History] | None = None
+        self._run: tuple[Sequence[NodalSpace], State, History] | None = None
         self._due = time.perf_counter() + _INTERVAL
         #: The time spent writing.
         self.seconds = 0.0
@@ -62,24 +67,34 @@ class Checkpoints:
         except InputError:
             return False
 
-    def restore(self, space: NodalSpace, state: State) -> list[Record]:
-        """Put the stored iterate, if there is one to resume, into `state`. Return its history."""
-        if self._stored is None:
-            return []
-        shards = Shards(self._folder / self._stored["generation"], space, self._stored["shards"])
-        policy, obstacle = together(
-            self._comm, lambda: (shards.rows("policy"), shards.rows("obstacle"))
-        )
-        for step in range(len(state.policy)):
-            state.policy[step] = policy[step]
-        state.obstacle = state.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
-        state.parameters = self._stored.get("parameters", {})
-        state.restart = _restart_state(self._stored["memo"])
-        return self._stored["history"]
+    def restore(self, spaces: Sequence[NodalSpace], state: State) -> list[Record]:
+        """Put the stored iterate, if there is one to resume, into `state`. Return its history.
 
-    def follow(self, space: NodalSpace, state: State, history: History) -> None:
+        There is a space for each experiment. The unknowns are those of the first.
+        """
+        if (stored := self._stored) is None:
+            return []
+        state.parameters = state.parameters | stored.get("parameters", {})
+        state.restart = _restart_state(stored["memo"])
+        for other, cautious in zip(state.others, stored.get("cautious", []), strict=True):
+            other.restart.cautious = cautious
+        for number, (space, own) in enumerate(zip(spaces, state.each, strict=True)):
+            shards = Shards(
+                _place(self._folder / stored["generation"], number), space, stored["shards"]
+            )
+            rows = together(self._comm, partial(_open, shards, _fields(own)))
+            for step in range(len(own.policy)):
+                own.policy[step] = rows["policy"][step]
+            obstacle = rows["obstacle"]
+            own.obstacle = own.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
+            own.parameters |= {
+                n: rows[stored_as(n)][0] for n in own.parameters if np.ndim(own.parameters[n])
+            }
+        return stored["history"]
+
+    def follow(self, spaces: Sequence[NodalSpace], state: State, history: History) -> None:
         """From now on, this is the run to save."""
-        self._run = space, state, history
+        self._run = spaces, state, history
 
     def __call__(self, *_: object) -> None:
         """A listener, for the run itself and for the solves that serve it."""
@@ -95,18 +110,20 @@ class Checkpoints:
     def write(self) -> None:
         if self._run is None:
             return
-        (space, state, history), start = self._run, time.perf_counter()
+        (spaces, state, history), start = self._run, time.perf_counter()
         if history.diverging:
             return
         generation = self._folder / on_root(self._comm, lambda: f"state-{time.time_ns()}")
-        on_root(self._comm, lambda: generation.mkdir(parents=True))
-        write_shards(generation, space, {"policy": state.policy, "obstacle": state.obstacle.rows})
+        for number, (space, own) in enumerate(zip(spaces, state.each, strict=True)):
+            on_root(self._comm, partial(_place(generation, number).mkdir, parents=True))
+            write_shards(_place(generation, number), space, _fields(own))
         pointer = {
             "format_version": FORMAT_VERSION,
             "case": self._identity,
             "generation": generation.name,
             "shards": self._comm.size,
-            "parameters": state.parameters,
+            "parameters": {n: value for n, value in state.parameters.items() if not np.ndim(value)},
+            "cautious": [other.restart.cautious for other in state.others],
             "memo": asdict(state.restart),
             "history": history.records,
         }
@@ -142,6 +159,19 @@ class Checkpoints:
                 f"({', '.join(changed)} changed). Restore the case, or leave out --resume."
             )
         return stored
+
+
+def _place(generation: Path, experiment: int) -> Path:
+    return generation / str(experiment or "")
+
+
+def _fields(state: State) -> dict[str, Rows]:
+    fields = {stored_as(n): value[None] for n, value in state.parameters.items() if np.ndim(value)}
+    return {"policy": state.policy, "obstacle": state.obstacle.rows, **fields}
+
+
+def _open(shards: Shards, names: Iterable[str]) -> dict[str, Rows]:
+    return {name: shards.rows(name) for name in names}
 
 
 def _restart_state(memo: dict[str, Any]) -> RestartState:

@@ -8,7 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.case import Case
-from femfg.data.records import Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
+from femfg.data.records import CurveFit, Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.errors import InputError
 from femfg.fem.space import NodalSpace
 
@@ -23,6 +23,13 @@ FIELDS = (
     "obstacle_std",
     "density_std",
 )
+
+
+def stored_as(unknown: str, part: str = "") -> str:
+    """The key in `Contents.fields` of the obstacle or of a field; or of a part of its error bar."""
+    if unknown != "obstacle":
+        return f"field-{unknown}{part and f'-{part}'}"
+    return {"": unknown, "std": "obstacle_std"}.get(part, part)
 
 
 class Rows(Protocol):
@@ -42,7 +49,8 @@ class Contents:
     order: int
     #: value, density and density_std have a row for each time, iterates one for each iteration, and
     #: terminal_rate a single one. obstacle, obstacle_std and true_obstacle have one for each of
-    #: `obstacle_times`. deviations has as many for each direction of the posterior in turn.
+    #: `obstacle_times`. deviations has as many for each direction of the posterior in turn, and
+    #: between for each experiment. Other unknown fields have the same, with keys from `stored_as`.
     fields: dict[str, Rows]
     #: The components of −q at the nodes, for the index of a time. All ranks must ask together.
     velocity: Callable[[int], list[Array]]
@@ -59,6 +67,17 @@ class Contents:
     speeds: list[Speeds] = field(default_factory=list)
     #: That of a steady stream in this game.
     law: Speeds | None = None
+    #: For the curves that were fitted, by name.
+    curves: dict[str, CurveFit] = field(default_factory=dict)
+    #: Whether it stands for a whole series, whose experiments share only the unknowns.
+    of_series: bool = False
+
+    @property
+    def unknown_fields(self) -> dict[str, str]:
+        """The keys of the fields other than b and of their error bars, by users' names."""
+        names = (key.split("-")[1] for key in self.fields if key.startswith("field-"))
+        keys = {n + end: stored_as(n, end[1:]) for n in names for end in ("", "_std")}
+        return {name: key for name, key in keys.items() if key in self.fields}
 
     @property
     def stationary(self) -> bool:
@@ -77,6 +96,17 @@ class Contents:
 
         The velocity has a row for each axis.
         """
+        if name in self.unknown_fields:
+            return self.fields[self.unknown_fields[name]][0]
+        if (
+            self.of_series
+            and name in FIELDS
+            and not (name.startswith("obstacle") and recovered(self.summary))
+        ):
+            raise InputError(
+                f"Each experiment of this fit has its own {name}. Open one of the folders "
+                f"{', '.join(self.summary['series']['experiments'])} in it."
+            )
         if name == "velocity":
             return _combine(self._step_weights(time or 0.0), lambda i: np.array(self.velocity(i)))
         if name == "obstacle_std" and self.summary.get("statistical_error") == 0:
@@ -143,7 +173,10 @@ class Contents:
             raise InputError("Only a forecast with a band has a density_std.")
         if name == "terminal_rate":
             raise InputError("A stationary result has no terminal_rate.")
-        raise InputError(f"There is no field {name!r}. The fields are {', '.join(FIELDS)}.")
+        if name.removesuffix("_std") in self.unknown_fields:
+            raise InputError(f"This result has no {name}: no error bar of that field was found.")
+        known = ", ".join([*FIELDS, *self.unknown_fields])
+        raise InputError(f"There is no field {name!r}. The fields are {known}.")
 
 
 def _combine(weights: dict[int, float], row: Callable[[int], Array]) -> Array:

@@ -58,6 +58,7 @@ def as_dataset(contents: Contents, shape: int | Sequence[int]) -> Any:
     moving["obstacle"] = contents.obstacle_times is not None
     if "obstacle_std" in contents.fields or contents.summary.get("statistical_error") == 0:
         moving["obstacle_std"] = moving["obstacle"]
+    moving |= dict.fromkeys(contents.unknown_fields, False)
     coordinates: dict[str, Any] = {
         axis: domain.lower[i] + domain.size[i] * np.arange(counts[i]) / counts[i]
         for i, axis in enumerate(axes)

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from femfg.case.case_file import write_case
 from femfg.case.domain import Domain
 from femfg.case.triangulation import Triangulation
-from femfg.data.records import Door, Fit, ParameterPosterior, Speeds, TrackFit
+from femfg.data.records import CurveFit, Door, Fit, ParameterPosterior, Speeds, TrackFit
 from femfg.errors import InputError
 from femfg.fem.mesh import build_mesh
 from femfg.fem.space import NodalSpace
@@ -41,7 +41,7 @@ PICTURES = (
 )
 REPORT = "report.html"
 #: A user's file of such a name is no obstacle: femfg's then takes a prefix.
-_YIELDING = (REPORT, "room.png", "obstacle.gif", "forecast.png", "speeds.png")
+_YIELDING = (REPORT, "room.png", "obstacle.gif", "forecast.png", "speeds.png", "functions.png")
 _PREFIX = "femfg-"
 #: All that femfg may replace or remove. The summary is the first to go and the last to come.
 _OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
@@ -53,6 +53,8 @@ def reserved(folder: Path, comm: Comm) -> Iterator[None]:
 
     def check() -> None:
         _finish(folder)
+        if b'"experiments"' in _summary_of(folder) and not (folder / DATA).exists():
+            raise InputError(f"{folder}: this folder holds a joint fit. Choose another folder.")
         if foreign := [name for name in _OWNED if not _replaceable(folder / name)]:
             raise InputError(
                 f"{folder}: a result would replace {foreign[0]}, which femfg did not write. "
@@ -143,6 +145,10 @@ def load(folder: Path, comm: Comm) -> Contents:
         obstacle_times=arrays.get("obstacle_times"), doors=doors, tracks=tracks, speeds=speeds,
         parameters=ParameterPosterior(**posterior) if posterior else None,
         law=Speeds(**law) if law else None,
+        curves={
+            name: CurveFit(**_unpack(arrays, "curve_", number))
+            for number, name in enumerate(layout.get("curves", []))
+        },
     )  # fmt: skip
 
 
@@ -160,7 +166,7 @@ def _pack(records: Sequence[object], prefix: str) -> dict[str, np.ndarray]:
 
 
 def _unpack(arrays: dict[str, np.ndarray], prefix: str, number: int) -> dict[str, Any]:
-    pattern = re.compile(f"{prefix}(?!door_|track_|speed_|law_|parameter_)([a-z_]+){number}")
+    pattern = re.compile(f"{prefix}(?!door_|track_|speed_|law_|parameter_|curve_)([a-z_]+){number}")
     return {found[1]: array for name, array in arrays.items() if (found := pattern.fullmatch(name))}
 
 
@@ -177,6 +183,7 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         ("door_", contents.doors),
         ("track_", contents.tracks),
         ("speed_", contents.speeds),
+        ("curve_", list(contents.curves.values())),
         ("law_", [contents.law] if contents.law else []),
         ("parameter_", [contents.parameters] if contents.parameters else []),
     ):
@@ -194,6 +201,7 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         "doors": [door.kind for door in contents.doors],
         "tracks": len(contents.tracks),
         "speeds": len(contents.speeds),
+        "curves": list(contents.curves),
     }
     write_json(staging / DATA / "layout.json", layout)
     case = contents.case

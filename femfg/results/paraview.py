@@ -30,6 +30,7 @@ def write_series(folder: Path, contents: Contents, velocity: np.ndarray) -> None
     costs = ["obstacle", *["obstacle_std"] * ("obstacle_std" in fields)]
     moving = ["density", "value", *["density_std"] * ("density_std" in fields)]
     still = {name: grid.scalar(fields[name][0]) for name in costs}
+    still |= {name: grid.scalar(contents.at(name)) for name in contents.unknown_fields}
 
     def frame(index: int, time: float) -> Frame:
         announce(f"Writing the result: step {index + 1} of {len(contents.times)} for ParaView")

@@ -5,6 +5,7 @@ one column for each of those nodes.
 """
 
 import functools
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -24,7 +25,10 @@ _TYPES = {"keys": "<i8", "deviations": "<f4"} | {f"velocity_{axis}": "<f4" for a
 def write_shards(folder: Path, space: NodalSpace, fields: Mapping[str, Rows]) -> None:
     comm = space.comm
     for name, rows in {"keys": space.keys[None], **fields}.items():
-        path, dtype = folder / f"{name}.{comm.rank}.npy", _TYPES.get(name, "<f8")
+        path, dtype = (
+            folder / f"{name}.{comm.rank}.npy",
+            _TYPES.get(re.sub("^field-.+-", "", name), "<f8"),
+        )
         together(comm, functools.partial(_write, path, rows, dtype, space.size))
 
 

@@ -1,21 +1,25 @@
 """The public verbs. All ranks of `comm` must call them together, with the same arguments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from femfg.case.case import Case
 from femfg.case.data import Data
 from femfg.case.game import Game
+from femfg.case.series import series_faults
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.data.inputs import load_problem
 from femfg.data.problem import Problem
-from femfg.errors import InputError
+from femfg.errors import InputError, named
 from femfg.plots.report.notebook import followed_in_notebooks
+from femfg.results.series import lead_of
 from femfg.runs.carried import carry_parameters
 from femfg.runs.forecast_run import Forecast, check_draws
 from femfg.runs.forward_run import solve_problem
-from femfg.runs.inverse_run import invert_problem
+from femfg.runs.inverse_run import invert_problem, invert_problems
 from femfg.runs.session import Session
 from femfg.runs.taylor import taylor_orders
 from femfg.runtime.parallel import WORLD, Comm, together
@@ -70,8 +74,35 @@ def invert(
 
 
 @followed_in_notebooks
+def invert_jointly(
+    cases: Mapping[str, Case],
+    *,
+    comm: Comm = WORLD,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+) -> dict[str, Solution]:
+    """Fit several experiments at once, and return a `Solution` for each name.
+
+    Unknowns of one name are one unknown, and b is shared unless it is "given". It raises as `solve`
+    does, but the `solution` of the error is such a dictionary too.
+    """
+    if not isinstance(cases, Mapping) or not all(
+        isinstance(name, str) and name and isinstance(case, Case) for name, case in cases.items()
+    ):
+        raise InputError(
+            'cases should be a dictionary of names and cases: {"thin": Case(...), ...}.'
+        )
+    if faults := list(series_faults(cases)):
+        raise InputError("\n".join(faults))
+    problems = {}
+    for name, case in cases.items():
+        with named(name):
+            problems[name] = _load(replace(case, data=_blocks(case.data)), comm, inverting=True)
+    return invert_problems(problems, Session(comm, progress))
+
+
+@followed_in_notebooks
 def forecast(
-    found: Solution,
+    found: Solution | Mapping[str, Solution],
     game: Game,
     space: Space,
     time: Time,
@@ -83,14 +114,19 @@ def forecast(
     output: Output = _OUTPUT,
     progress: Callable[[dict[str, Any]], None] | None = None,
 ) -> Solution:
-    """Solve another case with what `invert` has `found`, on the ranks that hold that result.
+    """Solve another case with what `invert` or `invert_jointly` has `found`, on the same ranks.
 
     Unknown parameters are matched by name. b is the one that was recovered, or else
     `game.obstacle`. `data` are scored, and never fitted. The band comes from so many `draws` of the
     posterior. It raises as `solve` does.
     """
+    if isinstance(found, Mapping):
+        with suppress(KeyError, StopIteration, AttributeError):
+            found = lead_of(found, next(iter(found.values())).summary)
     if not isinstance(found, Solution):
-        raise InputError("found should be the Solution of a fit: from invert, or from load.")
+        raise InputError(
+            "found should be the Solution of a fit: from invert, invert_jointly or load."
+        )
     check_draws(draws, seed)
     case = Case(game, space, time, _blocks(data or ()), solver=solver, output=output)
     carried, comm = carry_parameters(found._contents, case), found._contents.space.comm

@@ -14,6 +14,7 @@ import numpy as np
 
 from femfg.activity import announce
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.case.settings import Solver
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.time_grid import Trajectory
@@ -33,7 +34,7 @@ _MOST_SOLVED = 12
 #: The relative accuracy of a draw's change.
 _RTOL = 1e-2
 
-type Draw = tuple[Obstacle, dict[str, float]]
+type Draw = tuple[Obstacle, Values]
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Propagation:
         self._system.assign(self._state.parameters)
         return self._stages(self._slope(name), {name: 1.0})
 
-    def _stages(self, obstacle: Obstacle, steps: dict[str, float]) -> Array:
+    def _stages(self, obstacle: Obstacle, steps: Values) -> Array:
         change = self._linear.respond(obstacle, steps, _RTOL)
         assert isinstance(change.density, Trajectory)
         return change.density.stages

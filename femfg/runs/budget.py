@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +18,8 @@ from femfg.runtime.parallel import Comm, together
 MAX_DOFS = 2_000_000_000
 #: In bytes, as measured. The second allows for the modes to double in number.
 _PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 160
+#: What a process takes before it has any problem.
+_BASE = 2.5e8
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -33,7 +36,7 @@ def memory_per_rank(problem: Problem, ranks: int) -> float:
     matrices = min(steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
     fields = (17 if case.data else 12) * 8 * dofs * steps
     set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
-    return 2.5e8 + set_up + matrices + fields + _for_data(problem, dofs)
+    return _BASE + set_up + matrices + fields + _for_data(problem, dofs)
 
 
 def _for_data(problem: Problem, dofs: float) -> float:
@@ -45,18 +48,23 @@ def _for_data(problem: Problem, dofs: float) -> float:
     return _PER_TRACK_ROW * rows + needs_prior(problem) * _PER_MODE_AND_NODE * modes * dofs
 
 
-def check_size(problem: Problem, comm: Comm) -> None:
+def check_size(problems: Sequence[Problem], comm: Comm) -> None:
+    problem = max(problems, key=lambda each: memory_per_rank(each, comm.size))
     dofs = problem.domain.dofs(problem.case.space.degree)
     if dofs > MAX_DOFS:
         raise InputError(f"space.cells: the limit is {MAX_DOFS:,} unknowns. Use fewer cells.")
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = node.size * memory_per_rank(problem, comm.size)
+    needed = node.size * (
+        _BASE + sum(memory_per_rank(each, comm.size) - _BASE for each in problems)
+    )
     node.Free()
+
+    others = f", with {len(problems) - 1} more experiments," * (len(problems) > 1)
 
     def check() -> None:
         if needed > (available := machine_memory()):
             raise InputError(
-                f"{dofs:,} unknowns over {problem.case.time.steps or 1:,} steps need about "
+                f"{dofs:,} unknowns over {problem.case.time.steps or 1:,} steps{others} need about "
                 f"{needed / 1e9:,.1f} GB of memory on this machine, which has "
                 f"{available / 1e9:.1f}. Lower space.cells, space.degree or time.steps, "
                 "or use more machines."

@@ -1,22 +1,21 @@
 """What a fit found, carried over to another case."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.case import Case
-from femfg.case.game import has_exit, unknowns
+from femfg.case.game import functions, has_exit, unknowns, variables
 from femfg.case.parameters import Parameter
-from femfg.data.records import recovered
+from femfg.data.records import functions_of, recovered
 from femfg.errors import InputError
 from femfg.fem.crowd import STRAY
 from femfg.fem.sampling import Sampler
 from femfg.fem.space import NodalSpace
 from femfg.game.obstacle import Obstacle
-from femfg.results.contents import Contents
-from femfg.results.draws import draw_obstacles, parameter_posterior
+from femfg.results.contents import Contents, stored_as
+from femfg.results.draws import Draws, parameter_posterior, stored_curves
 
 
 @dataclass(frozen=True)
@@ -44,18 +43,46 @@ def carry_parameters(found: Contents, case: Case) -> CarriedCase:
             f"parameters.{strangers[0]}: the fit has no such unknown; it has "
             f"{', '.join(fitted) or 'none'}. Unknowns are matched by name: make it a constant."
         )
+    for name, entry in wanted.items():
+        if entry.of != (of := fitted[name].get("of")):
+            kind = f'has of = "{of}"' if of else "is a number"
+            raise InputError(f"parameters.{name}: in the fit it {kind}. Make it the same here.")
+        if entry.of == "space" and stored_as(name) not in found.fields:
+            raise InputError(
+                f"parameters.{name}: this experiment of the fit does not have that field. Forecast "
+                "from the whole fit."
+            )
     values = dict(zip(posterior.names.tolist(), posterior.values.tolist(), strict=True))
-    values = {name: value for name, value in values.items() if name in wanted}
+    carried = {name: Parameter(guess=values[name]) for name in wanted if name in values}
+    for name, (spline, places) in stored_curves(found).items():
+        at_knots = spline(posterior.values[places], np.array(spline.knots))
+        carried |= (
+            {name: Parameter(of="m", guess=at_knots, **asdict(spline))} if name in wanted else {}
+        )
     warnings = [
         f"The fit could not determine {name}, so the forecast rests on "
-        + (f"one of many values, {values[name]:.3g}." if name in values else "its guess.")
+        + (
+            "its guess."
+            if name not in carried and stored_as(name, "std") not in found.fields
+            else f"one of many values, {values[name]:.3g}."
+            if name in values
+            else "one of many that fit."
+        )
         for name in wanted
-        if fitted[name]["value"] is None
+        if None in np.ravel(fitted[name]["value"])
     ]
-    if recovered(summary) and has_exit(case.game) and _level_is_free(found):
+    floating = (
+        "b"
+        if recovered(summary)
+        else "F"
+        if variables(case.game, "coupling") & functions_of(summary, "m").keys()
+        else None
+    )
+    if floating and has_exit(case.game) and _level_is_free(found):
         warnings.append(
-            "The fit had no exit, so its data fixed b only up to a constant. Here that constant "
-            "sets how fast agents make for the exit, so this forecast rests on a convention."
+            f"The fit had no exit, so its data fixed {floating} only up to a constant. Here that "
+            "constant sets how fast agents make for the exit, so this forecast rests on a "
+            "convention."
         )
     notes = [
         f"{name} is a constant in this case, so the fit's value is not used."
@@ -64,20 +91,29 @@ def carry_parameters(found: Contents, case: Case) -> CarriedCase:
         for name in fitted
         if name not in wanted
     ]
-    parameters = case.game.parameters | {name: Parameter(guess=v) for name, v in values.items()}
-    game = case.game.replace(parameters=parameters)
+    notes += [
+        f"{name} has the knots of the fit, and not those of this case."
+        for name, entry in carried.items()
+        if entry.knots != wanted[name].knots
+    ]
+    game = case.game.replace(parameters=case.game.parameters | carried)
     game = game.replace(obstacle=None) if recovered(summary) else game
-    return CarriedCase(replace(case, game=game), list(values), warnings, notes)
+    return CarriedCase(
+        replace(case, game=game), [*carried, *functions(game, "space")], warnings, notes
+    )
 
 
 def _level_is_free(found: Contents) -> bool:
+    """Format 2 does not say."""
+    if "free_level" in found.summary:
+        return bool(found.summary["free_level"])
     seen = any(block["kind"] in ("value", "terminal_rate") for block in found.summary["data"])
     exits = any(door.kind == "exit" for door in found.doors)
     return not exits and (found.stationary or not seen)
 
 
-class CarriedObstacle:
-    """A recovered b on another mesh. On new floor, it has the value of the nearest old floor."""
+class CarriedFields:
+    """b and the fields on another mesh. On new floor, they have the values of the nearest old."""
 
     def __init__(self, found: Contents, space: NodalSpace) -> None:
         from scipy.spatial import KDTree
@@ -85,7 +121,7 @@ class CarriedObstacle:
         self._found, old = found, found.space.domain
         if old.dimension != space.domain.dimension:
             raise InputError(
-                f"space: b was recovered in {old.dimension}D, but this case is "
+                f"space: the fit was in {old.dimension}D, but this case is "
                 f"{space.domain.dimension}D."
             )
         parts = space.comm.allgather(space.points)
@@ -93,24 +129,27 @@ class CarriedObstacle:
         self._sampler = Sampler.at(found.space, old.wrap(points), STRAY)
         known = np.flatnonzero(~np.isnan(self._sampler.collect(np.zeros(len(self._sampler.mine)))))
         if not len(known):
-            raise InputError("space: this room shares no floor with the one in which b was found.")
+            raise InputError("space: this room shares no floor with that of the fit.")
         self._sources = known[KDTree(points[known]).query(space.points)[1]]
         #: Which of this rank's nodes lie on new floor.
         self.new = self._sources != first + np.arange(space.size)
 
     def obstacle(self) -> Obstacle:
-        rows, sampler = self._found.fields["obstacle"], self._sampler
-        values = [sampler.collect(sampler(rows[k]))[self._sources] for k in range(len(rows))]
-        return Obstacle(np.array(values), self._found.obstacle_times)
+        return Obstacle(self.rows("obstacle"), self._found.obstacle_times)
 
-    def draws(self, count: int, seed: int) -> Iterator[Obstacle] | None:
-        """None if the fit has no error bar for b, or one of zero."""
-        if "obstacle_std" not in (found := self._found).fields:
-            return None
-        knots = found.obstacle_times
+    def rows(self, name: str) -> Array:
+        rows, sampler = self._found.fields[stored_as(name)], self._sampler
+        return np.array(
+            [sampler.collect(sampler(rows[k]))[self._sources] for k in range(len(rows))]
+        )
 
-        def at(time: float) -> Array:
-            return draw_obstacles(found, self._sampler, count, seed, time)[:, self._sources]
+    def field_draws(self, name: str, draws: Draws) -> Array:
+        return draws.field(name, self._sampler)[:, self._sources]
 
-        rows = np.stack([at(time) for time in ([0.0] if knots is None else knots)], axis=1)
-        return (Obstacle(draw, knots) for draw in rows)
+    def obstacle_draws(self, draws: Draws) -> list[Obstacle]:
+        knots = self._found.obstacle_times
+        times = [0.0] if knots is None else knots
+        rows = np.stack(
+            [draws.obstacles(self._sampler, t)[:, self._sources] for t in times], axis=1
+        )
+        return [Obstacle(draw, knots) for draw in rows]

@@ -1,21 +1,24 @@
 """How far a converged inversion can be trusted: its error bars and warnings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from femfg.activity import announce
-from femfg.arrays import Array
-from femfg.case.game import unknowns
-from femfg.data.problem import Problem
+from femfg.case.parameters import Values
 from femfg.errors import BreakdownError
-from femfg.game.system import System
-from femfg.inverse.empirical_bayes import STAGES, Errors
+from femfg.game.obstacle import Obstacle
+from femfg.inverse.agreement import Agreement
+from femfg.inverse.empirical_bayes import STAGES, Errors, whole
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.laplace import ErrorBar, LaplaceApproximation
 from femfg.inverse.priors.weight_search import flattens
+from femfg.results.contents import stored_as
 from femfg.runs import error_estimate
-from femfg.runs.report import Report
+from femfg.runs.found_parameters import report_fields, report_numbers
+from femfg.runs.report import Findings
+from femfg.runs.series_report import report_agreement
 from femfg.runs.session import Session
 from femfg.runtime import clock, parallel
 from femfg.solvers.state import State
@@ -33,14 +36,18 @@ _BOUNDS = (
 
 
 class Diagnostics:
-    def __init__(
-        self, problem: Problem, system: System, inversion: Inversion, state: State, report: Report
-    ) -> None:
-        self._problem, self._system, self._inversion = problem, system, inversion
+    def __init__(self, inversion: Inversion, state: State, report: Findings) -> None:
+        self._inversion, self._series, lead = (
+            inversion,
+            inversion.series,
+            inversion.series.members[0],
+        )
+        self._problem, self._system = lead.problem, lead.system
         self._state, self._report, self._figures = state, report, report.figures
-        self._posterior: LaplaceApproximation | None = None
         self._bar: ErrorBar | None = None
-        self._shifts: dict[str, Array] | None = None
+        self._agreement: Agreement | None = None
+        #: What the discretisation error in space and in time does to b and the parameters.
+        self._shifts: dict[str, tuple[Obstacle, Values]] = {}
 
     def assess(self) -> None:
         """Find the error bar, before b is shifted to its conventional level."""
@@ -61,28 +68,37 @@ class Diagnostics:
             return
         announce("Computing the error bars")
         try:
-            self._posterior = posterior = inversion.posterior(self._state)
+            posterior = inversion.posterior(self._state)
             self._bar = posterior.error_bar(optimal=inversion.prior == "matern")
-            if inversion.bayes and inversion.bayes.errors:
-                self._shift_by(posterior, inversion.bayes.errors)
+            if errors := inversion.bayes.errors if inversion.bayes else None:
+                self._shift_by(posterior, errors)
+            if self._state.others:
+                self._agreement = posterior.agreement(whole(errors))
         except BreakdownError as error:
             report.warnings.append(f"There is no error bar, because {error}.")
             return
-        if inversion.prior == "matern":
+        if inversion.prior == "matern" and self._series.lead.share.recovers:
             self._figures["regularization"] = parallel.on_root(
                 self._system.comm, posterior.equivalent_weight
             )
 
     def report(self, session: Session) -> None:
         """For the obstacle as it is handed out."""
-        case, inversion = self._problem.case, self._inversion
+        inversion = self._inversion
+        if self._bar is not None:
+            self._report_parameters(self._bar)
+        if self._agreement is not None:
+            report_agreement(self._report, self._series, self._agreement)
+        if not self._series.lead.share.recovers:
+            return
         if self._bar is not None:
             self._report_bar(self._bar)
-        if case.inverse.estimate_error and not all(block.synthetic for block in case.data):
+        if any(map(error_estimate.is_wanted, self._series.members)):
             with clock.paused():
                 arguments = self._problem, session, self._system, inversion, self._state
+                shifts = {part: obstacle.rows for part, (obstacle, _) in self._shifts.items()}
                 errors = (
-                    self._shifts if inversion.bayes else error_estimate.by_inversion(*arguments)
+                    (shifts or None) if inversion.bayes else error_estimate.by_inversion(*arguments)
                 )
             error_estimate.report_error(
                 self._problem, self._system, self._state.obstacle.rows, errors,
@@ -104,40 +120,29 @@ class Diagnostics:
         x = unknown.vector(state.obstacle, state.parameters)
         active = parallel.anywhere(unknown.comm, unknown.on_bounds(x))
         if inversion.plan.norm == "whitened" and active:
-            beyond = 2 * inversion.misfit.at(state.fields).value / self._system.calculus.volume
+            beyond = 2 * self._series.misfit(state) / self._system.calculus.volume
             if np.sqrt(beyond) > _CONFLICT * unknown.size(state.obstacle):
                 self._report.warnings.append(_BOUNDS)
 
     @clock.paused()
     def _shift_by(self, posterior: LaplaceApproximation, errors: Errors) -> None:
-        """What the discretisation error of the predictions does to b and the parameters."""
         unknown, obstacle = self._inversion.unknowns, self._state.obstacle
-        changes = {
-            part: unknown.change(obstacle, -posterior.shift(e)) for part, e in errors.items()
-        }
-        self._shifts = {part: change.rows for part, (change, _) in changes.items()}
-        assert self._bar is not None
-        for name, std in self._bar.parameters.items():
-            biases = [numbers[name] for _, numbers in changes.values()]
-            self._bar.parameters[name] = std and float(np.linalg.norm([std, *biases]))
+        self._shifts = {p: unknown.change(obstacle, -posterior.shift(e)) for p, e in errors.items()}
+
+    def _report_parameters(self, bar: ErrorBar) -> None:
+        series, bayes, errors = self._series, self._inversion.bayes, bar.parameters
+        shifts = [values for _, values in self._shifts.values()]
+        for bias in ([values[name] for name in series.unknowns.names] for values in shifts):
+            errors = replace(errors, rest=errors.rest + np.outer(bias, bias))
+        report_numbers(self._report, series, self._state, errors)
+        chosen = bayes.hyperparameters if bayes and self._inversion.prior == "matern" else None
+        report_fields(self._report, series, self._state, bar, chosen, shifts)
 
     def _report_bar(self, bar: ErrorBar) -> None:
         inversion, report, state = self._inversion, self._report, self._state
+        rows = inversion.unknowns.of_obstacle
+        bar = replace(bar, std=bar.std[rows], deviations=bar.deviations[:, rows])
         report.warnings += [_BOUNDS] * bar.conflict
-        for name, std in bar.parameters.items():
-            if std is None:
-                report.warnings.append(
-                    f"These data cannot tell {name} from b: a change of b would explain any other "
-                    "value as well. Make it a constant, or add data of another kind."
-                )
-            else:
-                self._figures["parameters"][name] = {"value": state.parameters[name], "std": std}
-        if bar.parameters:
-            stated = np.array([std or 0.0 for std in bar.parameters.values()]) ** 2
-            of_grids = (stated - np.diag(bar.rest) - (bar.shared**2).sum(axis=0)).clip(0)
-            report.keep_parameters(
-                inversion.unknowns, state, bar.shared, bar.rest + np.diag(of_grids)
-            )
         if inversion.prior == "tv":
             report.notes.append(
                 "There is no error bar for b, because no Gaussian describes what total variation "
@@ -151,8 +156,8 @@ class Diagnostics:
         error = self._figures["statistical_error"] = float(
             sizes[0] / max(sizes[1], 1e-6 * sizes[0])
         )
-        report.fields["obstacle_std"] = bar.std
-        report.fields["deviations"] = np.concatenate(bar.deviations)
+        report.fields[stored_as("obstacle", "std")] = bar.std
+        report.fields[stored_as("obstacle", "deviations")] = np.concatenate(bar.deviations)
         self._remark_on(bar, error)
 
     def _remark_on(self, bar: ErrorBar, error: float) -> None:
@@ -183,17 +188,21 @@ class Diagnostics:
             )
 
     def _where_the_crowd_is(self, bar: ErrorBar) -> float:
-        system, state = self._system, self._state
-        visits = (system.grid.dt @ state.fields.density.stages).clip(0)
-        crowd = system.calculus.nodal_volumes * visits
+        system, state, crowd = self._system, self._state, self._system.space.zeros()
+        for experiment, own in zip(self._series.experiments, state.each, strict=True):
+            if experiment.share.recovers:
+                visits = (experiment.system.grid.dt @ own.fields.density.stages).clip(0)
+                crowd += experiment.share.transfer.transpose(
+                    experiment.system.calculus.nodal_volumes * visits
+                ).clip(0)
         sums = [(rows**2 @ crowd).sum() for rows in (bar.std, state.obstacle.rows)]
         variance, size = parallel.total(system.comm, sums)
         return float(np.sqrt(variance / size))
 
 
-def first_figures(problem: Problem, inversion: Inversion) -> dict[str, Any]:
+def first_figures(inversion: Inversion) -> dict[str, Any]:
     """The summary's entries on trust, as they stand for a run that has not converged."""
-    settings = problem.case.inverse
+    settings = inversion.series.members[0].problem.case.inverse
     limits = {"positive": settings.positive, "lower": settings.lower, "upper": settings.upper}
     prior: dict[str, Any] | None = None
     if inversion.prior != "matern":
@@ -202,7 +211,6 @@ def first_figures(problem: Problem, inversion: Inversion) -> dict[str, Any]:
         prior = {"kind": "matern", **limits, **inversion.bayes.chosen}
     return {
         "prior": prior,
-        "parameters": {name: {"value": None, "std": None} for name in unknowns(problem.case.game)},
         "statistical_error": None,
         "discretization_error": None,
         "stated_error": None,

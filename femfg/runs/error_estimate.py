@@ -5,6 +5,8 @@ prior, only the game is solved there. The change of the predictions then counts 
 posterior says what it does to b.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,14 +16,17 @@ from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.errors import InputError, Stop
+from femfg.fem.mesh_transfer import MeshTransfer
 from femfg.game.linearization import Equations
 from femfg.game.system import System
 from femfg.inverse.empirical_bayes import Errors
 from femfg.inverse.inversion import Inversion
+from femfg.inverse.member import Member
 from femfg.inverse.misfit import Term
-from femfg.runs.grid_transfer import GridTransfer
+from femfg.inverse.series import Series
+from femfg.runs.grid_transfer import carried_state
 from femfg.runs.other_grids import Other, other_grids
-from femfg.runs.report import Report
+from femfg.runs.report import Findings
 from femfg.runs.session import Session
 from femfg.runtime import clock
 from femfg.solvers.equilibrium import solve_game
@@ -34,6 +39,12 @@ _TOLERANCE = 1e-5
 _ACCURACY, _FINEST = 1e-2, 1e-7
 
 
+def is_wanted(member: Member) -> bool:
+    """Data from the same grid have none."""
+    case = member.problem.case
+    return case.inverse.estimate_error and not all(block.synthetic for block in case.data)
+
+
 def by_inversion(
     problem: Problem, session: Session, system: System, inversion: Inversion, found: State
 ) -> dict[str, Array] | None:
@@ -44,14 +55,14 @@ def by_inversion(
         solver = other.problem.case.solver
         try:
             coarse = session.discretize(other.problem)
-            again = Inversion(coarse, other.problem, plan)
-            state, history = again.first_state(), session.aside(solver.max_iterations)
+            again = Inversion([Member("", other.problem, coarse)], plan)
+            state, history = again.series.first_state(), session.aside(solver.max_iterations)
             if again.run(state, history, max(_TOLERANCE, solver.tolerance)) is not Stop.CONVERGED:
                 return None
         except InputError:  # Such as an initial density that falls between the coarse nodes.
             return None
-        again.center(state)
-        rows = GridTransfer(coarse.space, system.space)(state.obstacle.rows)
+        again.series.center(state)
+        rows = MeshTransfer(coarse.space, system.space)(state.obstacle.rows)
         errors[other.part], last = (rows - last) / other.factor, rows
     return errors
 
@@ -62,9 +73,36 @@ class _ComparisonGrid:
 
     other: Other
     equations: Equations
-    there: GridTransfer
-    back: GridTransfer
+    there: MeshTransfer
+    back: MeshTransfer
     state: State | None = None
+
+
+class SeriesError:
+    """The `PredictionError` of the experiments for which it is `wanted`, and zero for the rest."""
+
+    def __init__(self, series: Series, session: Session, wanted: Sequence[bool]) -> None:
+        self._series = series
+        self._errors = [
+            PredictionError(member.problem, session, member.system, each.misfit.terms)
+            if on
+            else None
+            for member, each, on in zip(series.members, series.experiments, wanted, strict=True)
+        ]
+
+    def __call__(self, state: State) -> Errors | None:
+        found: Errors = defaultdict(dict)
+        zeros: dict[Term, Array] = {}
+        for experiment, error, own in zip(
+            self._series.experiments, self._errors, state.each, strict=True
+        ):
+            if (parts := error(own) if error else {}) is None:
+                return None
+            for part, changes in parts.items():
+                found[part] |= changes
+            if len(state.each) > 1:
+                zeros |= {term: 0 * term.predict(own.fields) for term in experiment.misfit.terms}
+        return {part: zeros | changes for part, changes in found.items()}
 
 
 class PredictionError:
@@ -103,8 +141,8 @@ class PredictionError:
                 _ComparisonGrid(
                     other,
                     Equations(system),
-                    GridTransfer(space, system.space),
-                    GridTransfer(system.space, space),
+                    MeshTransfer(space, system.space),
+                    MeshTransfer(system.space, space),
                 )
             )
         return grids
@@ -112,9 +150,9 @@ class PredictionError:
     def _predict(self, grid: _ComparisonGrid, state: State) -> list[Array] | None:
         system, times = grid.equations.system, self._system.grid.times
         if grid.state is None:
-            grid.state = grid.there.state(state, self._system, system)
+            grid.state = carried_state(state, self._system, system, grid.there)
         grid.state.obstacle = state.obstacle.like(grid.there(state.obstacle.rows))
-        grid.state.parameters = state.parameters
+        grid.state.parameters = grid.there.values(state.parameters)
         noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)
         solver = self._problem.case.solver
         goal = Goal(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3)), 0.02 * system.calculus.lumped)
@@ -135,7 +173,7 @@ class PredictionError:
 
 def report_error(
     problem: Problem, system: System, obstacle: Array, errors: dict[str, Array] | None,
-    beside: float, report: Report,
+    beside: float, report: Findings,
 ) -> None:  # fmt: skip
     """Report the estimate, with a warning if it is large, also `beside` that from noise."""
     if errors is None:

@@ -5,6 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
+from femfg.case.game import functions
+from femfg.case.parameters import Values, owner
 from femfg.data.problem import Problem
 from femfg.data.records import recovered
 from femfg.errors import BreakdownError, InputError, Stop
@@ -14,10 +16,10 @@ from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
 from femfg.inverse.misfit import make_terms
-from femfg.results.contents import Contents
-from femfg.results.draws import draw_parameters
+from femfg.results.contents import Contents, stored_as
+from femfg.results.draws import Draws
 from femfg.runs.band import Draw, Propagation
-from femfg.runs.carried import CarriedCase, CarriedObstacle
+from femfg.runs.carried import CarriedCase, CarriedFields
 from femfg.runs.fit import report_fit
 from femfg.runs.report import Report, complete, freeze
 from femfg.runs.session import Session
@@ -56,22 +58,31 @@ class Forecast:
         with session.running(problem):
             self._system = system = session.discretize(problem)
             terms = make_terms(system, problem.case.data, problem.data, "pointwise")
-            self._carried = (
-                CarriedObstacle(found, system.space) if recovered(found.summary) else None
+            self._recovered, self._fields = (
+                recovered(found.summary),
+                list(functions(system.game, "space")),
             )
+            spatial = self._recovered or self._fields
+            self._carried = carried = CarriedFields(found, system.space) if spatial else None
             obstacle = (
-                self._carried.obstacle() if self._carried else given_obstacle(problem, system)
+                carried.obstacle()
+                if carried and self._recovered
+                else given_obstacle(problem, system)
             )
-            values = {name: system.coefficients.parameters[name] for name in self._names}
+            values = {
+                n: v for n, v in system.coefficients.values.items() if owner(n) in self._names
+            }
+            values |= {name: carried.rows(name)[0] for name in self._fields} if carried else {}
             state, equations = State(system.at_rest(), obstacle, values), Equations(system)
-            history = session.begin(system, state, solver.max_iterations)
+            history = session.begin([system], state, solver.max_iterations)
             stop = solve_game(equations, solver, state, history, Goal(solver.tolerance))
             complete(system, state, stop)
             report.figures |= {
-                "forecast": {"draws": 0, "seed": int(seed), "recovered": bool(self._carried)},
+                "forecast": {"draws": 0, "seed": int(seed), "recovered": self._recovered},
                 "parameters": {name: fitted[name] for name in self._names},
             }
             report.speeds += found.speeds
+            report.curves = {name: fit for name, fit in found.curves.items() if name in self._names}
             if stop is Stop.CONVERGED:
                 self._warn_of_the_unseen(state)
                 self._add_band(equations, state, balance(system, state.fields.density), draws, seed)
@@ -85,28 +96,38 @@ class Forecast:
         self, equations: Equations, state: State, mass: Balance, count: int, seed: int
     ) -> None:
         report, system = self._report, self._system
-        obstacles = self._carried.draws(count, seed) if self._carried and count else None
+        posterior, stored = Draws(self._found, count, seed, between=True), self._found.fields
+        of_obstacle = self._recovered and stored_as("obstacle", "std") in stored
+        fields = [name for name in self._fields if stored_as(name, "std") in stored]
         # Without b, nothing makes up for a parameter that the data leave wholly open.
-        self._drawn = [
-            n for n in self._names if obstacles or report.figures["parameters"][n]["std"]
-        ]
-        if not count or not (obstacles or self._drawn):
+        self._drawn = fields + [
+            name for name in self._names
+            if name not in self._fields
+            and (of_obstacle or np.any(report.figures["parameters"][name]["std"]))
+        ]  # fmt: skip
+        if not count or not (of_obstacle or self._drawn):
             why = (
                 "no draws were asked for" if not count else "the fit has no error bar to draw from"
             )
             report.notes.append(f"There is no band, because {why}.")
             return
-        drawn = draw_parameters(self._found, count, seed)
-        numbers = [{name: float(drawn[name][i]) for name in self._drawn} for i in range(count)]
+        drawn = {n: values for n, values in posterior.entries().items() if owner(n) in self._drawn}
+        obstacles = []
+        if self._carried:
+            drawn |= {name: self._carried.field_draws(name, posterior) for name in fields}
+            obstacles = self._carried.obstacle_draws(posterior) if of_obstacle else []
+        numbers: list[Values] = [
+            {name: values[i] for name, values in drawn.items()} for i in range(count)
+        ]
         if isinstance(name := system.game.diffusion, str) and name in self._drawn:
             numbers = [
                 each | {name: max(each[name], state.parameters[name] / 10)} for each in numbers
             ]
         draws: list[Draw] = [
-            (next(obstacles) if obstacles else self._obstacle_at(state, each), each)
-            for each in numbers
+            (obstacles[i] if obstacles else self._obstacle_at(state, each), each)
+            for i, each in enumerate(numbers)
         ]
-        slope = None if obstacles else partial(self._slope, state)
+        slope = None if obstacles or fields else partial(self._slope, state)
         propagation = Propagation(equations, state, self._problem.case.solver, self._session, slope)
         try:
             report.band = band = propagation.band(draws, mass)
@@ -114,7 +135,7 @@ class Forecast:
             report.warnings.append(f"There is no band, because {error}.")
             return
         report.figures["forecast"] |= {"draws": band.draws, "linearized": band.linear}
-        report.notes.append(self._left_out(of_obstacle=obstacles is not None))
+        report.notes.append(self._left_out(of_obstacle))
         if (tried := band.draws + band.failed) < count:
             report.notes.append(
                 f"The game is far from linear within the band, so it was solved in full for "
@@ -126,14 +147,14 @@ class Forecast:
                 "them out, and may be too narrow."
             )
 
-    def _obstacle_at(self, state: State, parameters: dict[str, float]) -> Obstacle:
-        if self._carried:
+    def _obstacle_at(self, state: State, parameters: Values) -> Obstacle:
+        if self._recovered:
             return state.obstacle
         self._system.assign(state.parameters | parameters)
         return given_obstacle(self._problem, self._system)
 
     def _slope(self, state: State, name: str) -> Obstacle:
-        if self._carried:
+        if self._recovered:
             return state.obstacle.like(0 * state.obstacle.rows)
         return state.obstacle.like(given_slope(self._problem, self._system, name))
 
@@ -144,19 +165,26 @@ class Forecast:
             "the game itself, of this case's crowd and mesh, and the chance by which one crowd "
             "differs from the next."
         )
-        if of_obstacle and self._names and self._found.parameters is None:
+        if (count := len(self._found.summary.get("series", {}).get("experiments", ()))) > 2:
+            text = (
+                f"The band counts what the data left open about {counted}, and how well each of "
+                f"the {count} experiments is predicted from the others. It leaves out any error "
+                "of the game that they all have, and that of this case's crowd and mesh."
+            )
+        if of_obstacle and len(self._names) > len(self._fields) and self._found.parameters is None:
             text += " An earlier femfg wrote the fit, so b and the parameters are drawn apart."
-        if self._carried and not of_obstacle:
+        if self._recovered and not of_obstacle:
             text += " The fit has no error bar for b."
         return text
 
     def _warn_of_the_unseen(self, state: State) -> None:
         system, density, warnings = self._system, state.fields.density.stages, self._report.warnings
         if self._carried and parallel.anywhere(system.comm, new := self._carried.new):
+            spatial = " and ".join(["b"] * self._recovered + self._fields)
             share = system.calculus.mean(new.astype(float))
             warnings.append(
-                f"{share:.1%} of this room is new floor, where the fit says nothing of b. It takes "
-                f"the value of the nearest old floor there, and the crowd spends "
+                f"{share:.1%} of this room is new floor, where the fit says nothing of {spatial}. "
+                "It takes the value of the nearest old floor there, and the crowd spends "
                 f"{_share_of_time(system, density, new):.1%} of its time on it."
             )
         views = [block["view"] for block in self._found.summary.get("data", []) if "view" in block]
@@ -164,6 +192,7 @@ class Forecast:
         densest = max((view["densest"] for view in views), default=None) or max(
             parallel.largest(system.comm, rows[k]) for k in range(len(rows))
         )
+        densest = self._found.summary.get("series", {}).get("densest", densest)
         if (share := _share_of_time(system, density, density > _DENSER * densest)) > _SHARE:
             warnings.append(
                 f"The densities {'measured' if views else 'of the fit'} reach {densest:.3g}, but "

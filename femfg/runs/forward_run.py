@@ -25,7 +25,7 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
         state = State(system.at_rest(), given_obstacle(problem, system))
-        history = session.begin(system, state, solver.max_iterations)
+        history = session.begin([system], state, solver.max_iterations)
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
         complete(system, state, stop)
         return report.finish(system, state, history, stop)

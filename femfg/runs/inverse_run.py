@@ -1,141 +1,172 @@
-"""An inversion from start to finish."""
+"""A fit to one experiment or several, from start to finish."""
 
+from collections.abc import Mapping
 from functools import partial
 
-import numpy as np
-
-from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.data.problem import Problem
-from femfg.errors import Stop
-from femfg.game.given_obstacle import given_obstacle
+from femfg.errors import NotConvergedError, Stop
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
+from femfg.inverse.calibration import Calibration
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
-from femfg.runs.calibration_run import calibrate_problem
+from femfg.inverse.series import Series
+from femfg.runs.calibration_run import calibrate
 from femfg.runs.diagnostics import Diagnostics, first_figures
-from femfg.runs.error_estimate import PredictionError
+from femfg.runs.error_estimate import SeriesError, is_wanted
 from femfg.runs.fit import report_fit
-from femfg.runs.forward_run import with_synthetic_data
+from femfg.runs.found_parameters import blank_entries
+from femfg.runs.members import set_up
 from femfg.runs.multi_start import report_optima, start_from_the_best
-from femfg.runs.report import Report, complete
+from femfg.runs.report import Findings, Report, complete
+from femfg.runs.scoring import beside, score
+from femfg.runs.series_report import hand_out
 from femfg.runs.session import Session
-from femfg.runtime import clock
+from femfg.runtime import clock, parallel
 from femfg.solution import Solution
-from femfg.solvers.history import Listener, Record
+from femfg.solvers.history import History, Listener
 from femfg.solvers.state import State
 
 
 def invert_problem(problem: Problem, session: Session) -> Solution:
-    if (case := problem.case).inverse.obstacle == "given":
-        return calibrate_problem(problem, session)
-    with session.running(problem):
-        report, system = Report(problem), session.discretize(problem)
-        blind, truth = prepare(problem, session, system)
-        synthetic = [block.synthetic for block in case.data]
-        inversion = Inversion(system, blind, make_plan(system, blind))
-        report.notes += _notes(inversion, any(synthetic))
-        report.warnings += inversion.plan.warnings
+    try:
+        return invert_problems({"": problem}, session)[""]
+    except NotConvergedError as error:
+        error.solution = error.solution and error.solution[""]
+        raise
 
+
+def invert_problems(problems: Mapping[str, Problem], session: Session) -> dict[str, Solution]:
+    """The `solution` of a `NotConvergedError` has an entry for each of them too."""
+    with session.running(*problems.values()):
+        reports = {name: Report(problem) for name, problem in problems.items()}
+        members, truths = set_up(problems, session)
+        plan, cases = make_plan(members), [member.problem.case for member in members]
+        fit = (Calibration if plan.calibrates else Inversion)(members, plan)
+        series, lead, found = fit.series, members[0].name, _first_findings(fit, list(problems))
         iterates: list[Array] = []
         listeners: list[Listener] = []
-        if case.output.iterates:
+        if cases[0].output.iterates and series.lead.share.recovers:
             listeners.append(lambda _, state: iterates.append(state.obstacle.rows[0]))
-        if truth is not None:
-            listeners.append(partial(_score, system, truth, inversion.experiment.level_is_free))
-        state = inversion.first_state()
-        history = session.begin(system, state, case.solver.max_iterations, listeners)
-        model_error = None
-        # Data that state no noise may be exact, and then need the estimate as their noise.
-        needed = not all(
-            block.noise or block.sigma or block.kind == "tracks" for block in case.data
+        if lead in truths:
+            listeners.append(
+                partial(score, series.system, truths[lead], series.levels.conventional)
+            )
+        state, limit = series.first_state(), max(case.solver.max_iterations for case in cases)
+        history = session.begin([member.system for member in members], state, limit, listeners)
+        arguments = session, state, history, min(case.solver.tolerance for case in cases), found
+        stop = (
+            calibrate(fit, *arguments)
+            if isinstance(fit, Calibration)
+            else _recover(fit, *arguments)
         )
-        if not all(synthetic) and (case.inverse.estimate_error or needed):
-            model_error = PredictionError(blind, session, system, inversion.misfit.terms)
-        if inversion.plan.parameters and not history.records:
-            start_from_the_best(blind, session, inversion, state)
-        stop = inversion.run(state, history, case.solver.tolerance, model_error)
-        converged = stop is Stop.CONVERGED
-        report_optima(state, report)
-        if state.restart.gauss_newton:
-            report.notes.append("Gauss–Newton took over, as policy iteration did not settle.")
+        report_optima(state, found)
+        if iterates:
+            reports[lead].fields["iterates"] = iterates
+        solutions = _finish(series, state, history, stop, found, reports, truths)
+    if stop is not Stop.CONVERGED:
+        raise NotConvergedError(solutions[lead].summary["warnings"][0], solutions)
+    return solutions
 
-        report.figures |= {
-            "method": inversion.plan.method,
-            "synthetic_data": any(synthetic),
-            "regularization": inversion.gamma,
-            "regularization_criterion": inversion.plan.criterion,
-            "regularization_curve": state.restart.curve,
-            "misfit": None,
-            **first_figures(blind, inversion),
+
+def _first_findings(fit: Inversion | Calibration, names: list[str]) -> Findings:
+    series, plan = fit.series, fit.plan
+    synthetic = any(b.synthetic for member in series.members for b in member.problem.case.data)
+    found = Findings(warnings=list(plan.warnings), notes=list(plan.notes))
+    found.figures = {
+        "method": plan.method,
+        "synthetic_data": synthetic,
+        "misfit": None,
+        "parameters": blank_entries(series),
+        "free_level": all(experiment.level_is_free for experiment in series.experiments),
+    }
+    if names != [""]:
+        found.figures["series"] = {
+            "experiments": names,
+            "lead": series.members[0].name,
+            "tension": None,
+            "outlier": None,
         }
-        diagnostics = Diagnostics(blind, system, inversion, state, report)
-        if converged:
-            diagnostics.assess()
-        inversion.center(state)
-        complete(system, state, stop)
-        if converged:
-            diagnostics.report(session)
-        with clock.paused():
-            if not history.breakdown:
-                fields = state.fields
-                report_fit(report, system, inversion.misfit.terms, blind.data, fields, converged)
-            if truth is not None:
-                _score(system, truth, inversion.experiment.level_is_free, report.figures, state)
-                report.fields["true_obstacle"] = _beside(
-                    system, truth, state.obstacle, inversion.experiment.level_is_free
-                )
-            if iterates:
-                report.fields["iterates"] = iterates
-        return report.finish(system, state, history, stop)
-
-
-def prepare(problem: Problem, session: Session, system: System) -> tuple[Problem, Obstacle | None]:
-    """Split a problem into what an inversion may see, and the true obstacle if there is one."""
-    if "obstacle" not in problem.fields:
-        return problem, None
-    with clock.paused():
-        truth = given_obstacle(problem, system)
-    if any(block.synthetic for block in problem.case.data):
-        announce("Making synthetic data on the same grid")
-        problem = with_synthetic_data(problem, session, system, truth)
-    return problem.blind(), truth
-
-
-def _notes(inversion: Inversion, synthetic: bool) -> list[str]:
-    notes = list(inversion.plan.notes)
     if synthetic:
-        notes.insert(
+        found.notes.insert(
             0,
             "The data are synthetic, from the same grid. Discretisation errors cancel, so "
-            "the error in b is far smaller than with data from anywhere else.",
+            "the error in b is far smaller than with data from anywhere else."
+            if series.lead.share.recovers
+            else "The data are synthetic, from the same grid and from the guesses.",
         )
-    if inversion.experiment.centred:
-        bounded = ", or as close to that as the bounds allow" * inversion.unknowns.bounds.any
-        notes.append(
+    if series.levels.centred:
+        bounded = ", or as close to that as the bounds allow" * bool(
+            len(series.unknowns.field_limits)
+        )
+        found.notes.append(
             f"The data fix b only up to a constant, so it is given with mean zero{bounded}."
         )
-    elif inversion.experiment.level_is_free:
-        notes.append("The data fix b only up to a constant, so its level is a convention.")
-    return notes
+    elif series.levels.free:
+        found.notes.append("The data fix b only up to a constant, so its level is a convention.")
+    return found
 
 
-def _beside(system: System, truth: Obstacle, found: Obstacle, level_is_free: bool) -> Array:
-    """The true b at the knots of the found one; at its level, if that means nothing."""
-    times = [system.grid.horizon / 2] if found.knots is None else found.knots
-    rows = np.array([truth.at(time) for time in times])
-    return rows - level_is_free * np.array(
-        [[system.calculus.mean(gap)] for gap in rows - found.rows]
-    )
+def _recover(
+    inversion: Inversion, session: Session, state: State, history: History, tolerance: float,
+    report: Findings,
+) -> Stop:  # fmt: skip
+    series, wanted = inversion.series, []
+    for member in series.members:
+        data = member.problem.case.data
+        # Data that state no noise may be exact, and then need the estimate as their noise.
+        stated = all(b.noise or b.sigma or b.kind == "tracks" for b in data)
+        wanted.append(is_wanted(member) or not (stated or all(b.synthetic for b in data)))
+    if any(not entry.of for entry in series.unknowns.parameters.values()) and not history.records:
+        start_from_the_best(session, inversion, state)
+    model_error = SeriesError(series, session, wanted) if any(wanted) else None
+    stop = inversion.run(state, history, tolerance, model_error)
+    if state.restart.gauss_newton:
+        report.notes.append("Gauss–Newton took over, as policy iteration did not settle.")
+    report.figures |= {
+        "method": inversion.plan.method,
+        "regularization": inversion.gamma,
+        "regularization_criterion": inversion.plan.criterion,
+        "regularization_curve": state.restart.curve,
+        **first_figures(inversion),
+    }
+    diagnostics = Diagnostics(inversion, state, report)
+    if stop is Stop.CONVERGED:
+        diagnostics.assess()
+    series.center(state)
+    if stop is Stop.CONVERGED:
+        diagnostics.report(session)
+    return stop
 
 
-@clock.paused()
-def _score(
-    system: System, truth: Obstacle, level_is_free: bool, record: Record, state: State
-) -> None:
-    calculus, true = system.calculus, _beside(system, truth, state.obstacle, level_is_free)
-    error = np.linalg.norm([calculus.rms(row) for row in state.obstacle.rows - true])
-    size = np.linalg.norm([calculus.rms(row - level_is_free * calculus.mean(row)) for row in true])
-    scale = system.scales.cost
-    record["obstacle_error"] = float(error / (size if size > 1e-12 * scale else scale))
+def _finish(
+    series: Series, state: State, history: History, stop: Stop, found: Findings,
+    reports: dict[str, Report], truths: dict[str, Obstacle],
+) -> dict[str, Solution]:  # fmt: skip
+    each, densest = list(zip(series.members, series.experiments, state.each, strict=True)), []
+    for member, experiment, own in each:
+        system, report = member.system, reports[member.name]
+        hand_out(found, report, experiment)
+        complete(system, own, stop)
+        with clock.paused():
+            if not history.breakdown:
+                terms, data = experiment.misfit.terms, member.problem.data
+                report_fit(report, system, terms, data, own.fields, stop is Stop.CONVERGED)
+            if truth := truths.get(member.name):
+                free = series.levels.conventional
+                score(system, truth, free, report.figures, own)
+                report.fields["true_obstacle"] = beside(system, truth, own.obstacle, free)
+        views = [
+            block["view"]["densest"] for block in report.figures.get("data", []) if "view" in block
+        ]
+        densest += views or [parallel.largest(system.comm, own.fields.density.stages)]
+    solutions = {}
+    for member, _, own in each:
+        report = reports[member.name]
+        if "series" in report.figures:
+            report.figures["series"] |= {"name": member.name, "densest": max(densest)}
+        try:
+            solutions[member.name] = report.finish(member.system, own, history, stop)
+        except NotConvergedError as error:
+            solutions[member.name] = error.solution
+    return {name: solutions[name] for name in reports}

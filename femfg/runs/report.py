@@ -1,14 +1,15 @@
 """From the last iterate of a run to a `Solution`, with the checks that every result gets."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.game import functions
 from femfg.data.problem import Problem
-from femfg.data.records import Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
+from femfg.data.records import CurveFit, Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.errors import BreakdownError, NotConvergedError, Stop
 from femfg.fem.time_grid import SCHEMES, Trajectory
 from femfg.game.balance import EGRESS, Balance, balance
@@ -16,8 +17,7 @@ from femfg.game.obstacle import Obstacle
 from femfg.game.speed_law import steady_speeds
 from femfg.game.system import System
 from femfg.game.velocity import NodalVelocity
-from femfg.inverse.unknowns.vector import Unknowns
-from femfg.results.contents import FORMAT_VERSION, Contents, Rows
+from femfg.results.contents import FORMAT_VERSION, Contents, Rows, stored_as
 from femfg.runs import remedies
 from femfg.runs.band import Band
 from femfg.runtime import clock, options, parallel
@@ -30,29 +30,28 @@ from femfg.solvers.state import State
 _MASS_ERROR = 1e-10
 
 
-class Report:
+@dataclass
+class Findings:
+    """What a run has to say. That about the unknowns of a fit holds for all its experiments."""
+
+    figures: dict[str, Any] = field(default_factory=dict)
+    fields: dict[str, Rows] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    parameters: ParameterPosterior | None = None
+    curves: dict[str, CurveFit] = field(default_factory=dict)
+
+
+class Report(Findings):
     """Collects the summary and the fields of a result."""
 
     def __init__(self, problem: Problem) -> None:
+        super().__init__(warnings=list(problem.warnings), notes=list(problem.notes))
         self._problem, self._start = problem, clock.now()
-        self.figures: dict[str, Any] = {}
-        self.fields: dict[str, Rows] = {}
         self.fits: list[Fit] = []
         self.tracks: list[TrackFit] = []
         self.speeds: list[Speeds] = []
         self.band: Band | None = None
-        self._parameters: ParameterPosterior | None = None
-        self.warnings, self.notes = list(problem.warnings), list(problem.notes)
-
-    def keep_parameters(self, unknowns: Unknowns, state: State, shared: Array, rest: Array) -> None:
-        """With their deviations in the directions of b, and the covariance of the `rest`."""
-        scale = np.sqrt(np.diag(rest).clip(np.finfo(float).tiny))
-        variances, axes = np.linalg.eigh(rest / scale / scale[:, None])
-        own = (axes * np.sqrt(variances.clip(0))) @ axes.T * scale
-        values = np.array([state.parameters[name] for name in unknowns.names])
-        self._parameters = ParameterPosterior(
-            np.array(unknowns.names), values, unknowns.stated_limits[1:].T, shared, own
-        )
 
     def finish(self, system: System, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
@@ -101,6 +100,9 @@ class Report:
             "value": value.at_nodes(kept),
             "density": density.at_nodes(kept),
         }
+        system.assign(state.parameters)
+        for name in functions(case.game, "space"):
+            fields[stored_as(name)] = system.coefficients.values[name][None]
         if self.band:
             fields["density_std"] = self.band.density[kept]
         if not grid.stationary:
@@ -110,7 +112,7 @@ class Report:
         contents = Contents(
             space, summary, times, order, fields, velocity, self.fits, case,
             obstacle_times=obstacle.knots, doors=_doors(system, times), tracks=self.tracks,
-            parameters=self._parameters, speeds=self.speeds,
+            parameters=self.parameters, curves=self.curves, speeds=self.speeds,
             law=_law(system, state, mass, self.speeds) if converged and pictured else None,
         )  # fmt: skip
         if failure:

@@ -36,39 +36,54 @@ class Session:
     checkpoints: Checkpoints | None = None
 
     @contextmanager
-    def running(self, problem: Problem) -> Iterator[None]:
-        check_size(problem, self.comm)
+    def running(self, *problems: Problem) -> Iterator[None]:
+        check_size(problems, self.comm)
         # The ranks are the parallelism; BLAS threads on top of them only get in the way.
         chosen = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys()
         # PETSc frees parallel objects only when all ranks ask it to.
         PETSc.garbage_cleanup(self.comm)
         with (
             _THREADS.limit(limits=None if chosen else 1),
-            options.overrides(problem.case.solver.petsc),
+            options.overrides(
+                {k: v for each in problems for k, v in each.case.solver.petsc.items()}
+            ),
             np.errstate(all="ignore"),  # A diverging iterate is found by its norm.
         ):
             yield
 
     @clock.stage("Set-up")
-    def discretize(self, problem: Problem) -> System:
-        case = problem.case
-        if (dofs := problem.domain.dofs(case.space.degree)) > _LARGE * self.comm.size:
-            announce(f"Setting up: a mesh with {dofs:,} unknowns")
-        space = NodalSpace(build_mesh(problem.domain, self.comm), case.space.degree)
+    def discretize(self, problem: Problem, others: Sequence[System] = ()) -> System:
+        """It shares the finite elements of any of the `others` that has the same."""
+        case, domain = problem.case, problem.domain
+        kind = case.space.degree, case.space.stabilization == "upwind"
+        for calculus in (other.calculus for other in others):
+            if (calculus.space.degree, calculus.lumped) == kind and domain.is_meshed_as(
+                calculus.space.domain
+            ):
+                break
+        else:
+            if (dofs := domain.dofs(case.space.degree)) > _LARGE * self.comm.size:
+                announce(f"Setting up: a mesh with {dofs:,} unknowns")
+            calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), kind[0]), lumped=kind[1])
         mention("Setting up: the equations")
         grid = TimeGrid.build(case.time, problem.moments())
-        return System(problem, Calculus(space, lumped=case.space.stabilization == "upwind"), grid)
+        return System(problem, calculus, grid)
 
     def begin(
-        self, system: System, state: State, limit: int, listeners: Sequence[Listener] = ()
+        self,
+        systems: Sequence[System],
+        state: State,
+        limit: int,
+        listeners: Sequence[Listener] = (),
     ) -> History:
         """Begin the main iteration from `state`, or put the checkpoint into it."""
         listeners = [*listeners, self._report]
         if self.checkpoints is None:
             return History(limit, listeners)
-        records = self.checkpoints.restore(system.space, state)
+        spaces = [system.space for system in systems]
+        records = self.checkpoints.restore(spaces, state)
         history = History(limit, [*listeners, self.checkpoints], records)
-        self.checkpoints.follow(system.space, state, history)
+        self.checkpoints.follow(spaces, state, history)
         return history
 
     def aside(self, limit: int) -> History:

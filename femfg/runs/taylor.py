@@ -8,14 +8,12 @@ from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.game.fields import Fields
 from femfg.game.system import System
-from femfg.inverse.calibration import Calibration
-from femfg.inverse.experiment import LinearizedExperiment
-from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
 from femfg.inverse.policy_iteration import frozen_gradient
 from femfg.inverse.preconditioners.hessian import WhitenedHessian
+from femfg.inverse.series import LinearizedSeries, Series
 from femfg.inverse.unknowns.vector import Unknowns
-from femfg.runs.inverse_run import prepare
+from femfg.runs.members import set_up
 from femfg.runs.session import Session
 from femfg.runtime import parallel
 from femfg.solvers.stopping import Goal
@@ -29,37 +27,35 @@ _TIGHT = 1e-11
 def taylor_orders(problem: Problem, session: Session) -> list[float]:
     """The orders at which |J(x + h δ) − J(x) − h J′(x) δ| falls as h is halved."""
     with session.running(problem):
-        system = session.discretize(problem)
-        blind, _ = prepare(problem, session, system)
-        kind = Calibration if problem.case.inverse.obstacle == "given" else Inversion
-        inversion = kind(system, blind, make_plan(system, blind))
-        experiment, unknowns = inversion.experiment, inversion.unknowns
-        start = inversion.first_state()
-        x = unknowns.flat()
-        x = unknowns.join(
-            unknowns.rows(x + _waves(system, unknowns, 0.3, 0.0) / 4), unknowns.guesses
-        )
+        members, _ = set_up({"": problem}, session)
+        series = Series(members, plan := make_plan(members))
+        system, unknowns, misfit = series.system, series.unknowns, series.lead.misfit
+        rows = unknowns.rows(unknowns.flat() + _waves(system, unknowns, 0.3, 0.0) / 4)
+        x = unknowns.bounds.clip(unknowns.join(rows, unknowns.guesses))
         direction = _waves(system, unknowns, 1.4, 0.5)
-        state = experiment.solve(x, start, Goal(_TIGHT))
-        if inversion.plan.norm == "whitened":
-            WhitenedHessian(unknowns, inversion.misfit).update(state.fields, x)
+        direction[unknowns.on_bounds(x + _STEPS[0] * direction)] *= -1
+        state = series.solve(x, series.first_state(), Goal(_TIGHT))
+        if plan.norm == "whitened":
+            WhitenedHessian(unknowns, misfit).update(state.fields, x)
 
         def solved(x: Array) -> Fields:
             """For step (ii), u alone is solved for."""
-            if not inversion.plan.frozen:
-                return experiment.solve(x, state, Goal(_TIGHT), nearby=True).fields
+            if not plan.frozen:
+                return series.solve(x, state, Goal(_TIGHT), nearby=True).fields
             obstacle, density = unknowns.split(x)[0], state.fields.density
             system.sweeps.freeze(system.policy(state.policy))
             return Fields(obstacle, system.hjb(obstacle, density, _TIGHT), density, {})
 
-        if inversion.plan.frozen:
-            sensitivity = inversion.misfit.at(solved(x)).sensitivity(coupled=False)
+        if plan.frozen:
+            sensitivity = misfit.at(solved(x)).sensitivity(coupled=False)
             gradient = frozen_gradient(system, state.obstacle, sensitivity, system.blank(), _TIGHT)
         else:
-            gradient = LinearizedExperiment(experiment, solved(x), _TIGHT).gradient()
+            gradient = LinearizedSeries(
+                series, series.solve(x, state, Goal(_TIGHT), nearby=True), _TIGHT
+            ).gradient()
 
         steps = _SHORT_STEPS if problem.case.space.stabilization == "upwind" else _STEPS
-        base, *values = (inversion.misfit.at(solved(x + h * direction)).value for h in (0, *steps))
+        base, *values = (misfit.at(solved(x + h * direction)).value for h in (0, *steps))
         slope = parallel.dot(system.comm, gradient, direction)
         remainders = np.abs(np.array(values) - base - steps * slope)
         return [float(np.log2(a / b)) for a, b in itertools.pairwise(remainders)]
@@ -68,6 +64,8 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
 def _waves(system: System, unknowns: Unknowns, phase: float, offset: float) -> Array:
     """A vector of the unknowns' own size, whose fields are smooth and have no symmetry."""
     rows = [_wave(system, phase + knot) + offset for knot in range(unknowns.shape[0])]
+    for field in unknowns.fields.values():
+        rows[field.row] *= unknowns.row_scale / unknowns.scale / 2
     numbers = np.cos(phase * np.arange(len(unknowns.names)))
     return unknowns.scale * unknowns.join(np.array(rows), numbers)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
@@ -40,10 +41,17 @@ class State:
     policy: Array
     obstacle: Obstacle
     #: The unknown parameters.
-    parameters: dict[str, float] = field(default_factory=dict)
+    parameters: Values = field(default_factory=dict)
     restart: RestartState = field(default_factory=RestartState)
     density: Trajectory | None = None
     value: Trajectory | None = None
+    #: In a fit to several experiments, the iterates of the others. This one has all unknowns.
+    others: list["State"] = field(default_factory=list)
+
+    @property
+    def each(self) -> list["State"]:
+        """That of each experiment."""
+        return [self, *self.others]
 
     @property
     def fields(self) -> Fields:
@@ -55,7 +63,7 @@ class State:
         """Take over the solution of another iteration, and how it had to be found."""
         self.policy, self.obstacle = solved.policy, solved.obstacle
         self.parameters = solved.parameters
-        self.value, self.density = solved.value, solved.density
+        self.value, self.density, self.others = solved.value, solved.density, solved.others
         self.restart.diffusion, self.restart.cautious = None, solved.restart.cautious
 
     def move_to(self, system: System, fields: Fields) -> None:

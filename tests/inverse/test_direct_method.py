@@ -122,9 +122,9 @@ def test_the_bounded_optimum_fits_better_than_the_clipped_truth():
 
 @pytest.mark.parametrize("method", ["direct", "gauss-newton"])
 def test_a_failed_forward_solve_shortens_the_step(method, monkeypatch):
-    from femfg.inverse.experiment import Experiment
+    from femfg.inverse.series import Series
 
-    solve, refused = Experiment.solve, []
+    solve, refused = Series.solve, []
 
     def fragile(self, x, start, *arguments, **keys):
         if np.abs(x - solved[-1]).max() > 0.4:
@@ -134,7 +134,7 @@ def test_a_failed_forward_solve_shortens_the_step(method, monkeypatch):
         return solve(self, x, start, *arguments, **keys)
 
     solved = [0.0]
-    monkeypatch.setattr(Experiment, "solve", fragile)
+    monkeypatch.setattr(Series, "solve", fragile)
     solution = femfg.invert(GAME, *SMALL, KINDS["value"], inverse=Inverse(method=method))
     assert refused and solution.summary["obstacle_error"] < 1e-4
 

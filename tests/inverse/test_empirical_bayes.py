@@ -7,11 +7,10 @@ import femfg
 from femfg import Boundary, Data, Parameter, Samples, Space, Time
 from femfg.data.inputs import load_problem
 from femfg.inverse import empirical_bayes
-from femfg.inverse.experiment import LinearizedExperiment
-from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
 from femfg.inverse.priors.choice import PriorChoice
-from femfg.inverse.priors.matern import Matern
+from femfg.inverse.series import LinearizedSeries, Series
+from femfg.runs.members import set_up
 from femfg.runs.session import Session
 from femfg.runtime.parallel import WORLD
 from femfg.solvers.stopping import Goal
@@ -28,9 +27,17 @@ QUEUE = {
         Boundary(kind="exit", where="x > 0.999"),
     ],
 }  # fmt: skip
+FUNCTIONS = {
+    "parameters": {
+        "F": Parameter(of="m", knots=[0, 1, 2, 3], guess="m^2", monotone="increasing"),
+        "g": Parameter(of="space", guess="1 + 0.3*cos(2*pi*x)"),
+    },
+    "hamiltonian": "g*p^2/2", "coupling": "m*F(m)",
+}  # fmt: skip
 CASES = {
     "smooth": ({"parameters": {"eps": Parameter(guess=0.3)}, "diffusion": "eps"}, Space(cells=40)),
     "queue": (QUEUE, Space(cells=80, periodic=False, degree=1, stabilization="upwind")),
+    "functions": (FUNCTIONS, Space(cells=40)),
 }
 
 
@@ -39,41 +46,45 @@ def linearised(name, positive=False):
     (terms, space), x = CASES[name], np.linspace(0.02, 0.9, 30)
     data = [
         Data(kind=kind, time=time, values=Samples(x, 1 + 0.3 * np.sin(7 * x)), sigma=0.05)
-        for kind, time in (("value", 0.0), ("density", 0.25))
+        for kind, time in (("value", 0.0), ("density", 0.25), ("density", 0.4))
     ]
     game, inverse = GAME.replace(**terms, obstacle=None), femfg.Inverse(positive=positive)
     problem = load_problem(femfg.Case(game, space, TIME, tuple(data), inverse), inverting=True)
-    system = Session(WORLD).discretize(problem)
-    inversion = Inversion(system, problem, make_plan(system, problem))
-    experiment, start = inversion.experiment, inversion.first_state()
-    wavy = start.obstacle.like(1 + 0.5 * np.sin(2 * np.pi * system.space.points.T))
-    state = experiment.solve(experiment.unknowns.vector(wavy, start.parameters), start, Goal(1e-10))
-    return experiment, state.fields, PriorChoice(experiment, coupled=True)
+    members, _ = set_up({"": problem}, Session(WORLD))
+    series = Series(members, make_plan(members))
+    start = series.first_state()
+    start.obstacle = start.obstacle.like(1 + 0.5 * np.sin(2 * np.pi * series.system.space.points.T))
+    state = series.solve(series.vector(start), start, Goal(1e-10))
+    return series, state, PriorChoice(series, coupled=True)
 
 
 @pytest.mark.parametrize("positive", [False, True])
-@pytest.mark.parametrize(("name", "bound"), [("smooth", 1e-3), ("queue", 0.03)])
+@pytest.mark.parametrize(
+    ("name", "bound"), [("smooth", 1e-3), ("queue", 0.03), ("functions", 3e-3)]
+)
 def test_the_reduced_model_agrees_with_the_exact_tangent(name, bound, positive):
-    experiment, fields, choice = linearised(name, positive)
-    space, exact = choice.subspace, LinearizedExperiment(experiment, fields, rtol=1e-9)
-    reduced, _ = choice.reduce(fields).quadratic(experiment.misfit.terms)
+    series, state, choice = linearised(name, positive)
+    space, exact = choice.subspace, LinearizedSeries(series, state, rtol=1e-9)
+    reduced, _ = choice.reduce(state).quadratic(series.terms)
     assert relative(reduced.gradient, space.project(exact.gradient())) < bound
-    for coordinate in (0, 1, 4, space.size - 1):
+    for coordinate in (0, 1, 4, space.constants[-1] + 2, space.size - 1):
         _, product = exact.hessian(exact.tangent(space.expand(np.eye(space.size)[coordinate])))
         assert relative(reduced.hessian[coordinate], space.project(product)) < bound
 
 
 @pytest.mark.parametrize("positive", [False, True])
-def test_the_gradient_of_the_marginal_likelihood_is_its_difference_quotient(positive):
-    _, fields, choice = linearised("smooth", positive)
-    choice.revise(fields)
-    evidence = choice.evidence
+@pytest.mark.parametrize("name", ["smooth", "functions"])
+def test_the_gradient_of_the_marginal_likelihood_is_its_difference_quotient(name, positive):
+    _, state, choice = linearised(name, positive)
+    choice.revise(state)
+    evidence, prior = choice.evidence, choice.best.prior
 
     def posterior(logarithms):
-        sigma, length, *factors = np.exp(logarithms)
-        return evidence.posterior(Matern(sigma, length, 4), np.array(factors))
+        numbers, factors = np.split(np.exp(logarithms), [len(prior.numbers)])
+        return evidence.posterior(prior.with_numbers(numbers), factors)
 
-    point = np.log([0.8, 0.07, *np.linspace(1.3, 2, len(evidence.blocks))])
+    numbers = [0.8, 0.07, 0.5, 0.05, 0.1][: len(prior.numbers)]
+    point = np.log([*numbers, *np.linspace(1.3, 2, len(evidence.blocks))])
     quotients = [
         (posterior(point + step).cost - posterior(point - step).cost) / 2e-4
         for step in 1e-4 * np.eye(len(point))

@@ -123,6 +123,35 @@ def forecast(folder):
     }
 
 
+def series(folder):
+    """A curve, a field and b from experiments on different meshes, and a forecast from them."""
+    from tests.inverse import test_series as several
+
+    fitted = {
+        "parameters": {"F": several.CURVE, "g": several.FIELD},
+        "coupling": "F(m)",
+        "hamiltonian": "g*p^2/2",
+    }
+    cases = {
+        str(n): several.case_of(
+            several.crowd(n), fitted, n, grids=(Space(cells=12 + n % 2, degree=2), SHORT)
+        )
+        for n in range(4)
+    }
+    femfg.invert_jointly(cases)["0"].save(folder / "fit")
+    found = femfg.load(folder / "fit")
+    forecast = femfg.forecast(found, cases["0"].game, *SMALL, draws=30)
+    curve = found.summary["parameters"]["F"]
+    return {
+        "F": [curve["value"], curve["std"]],
+        "band": [forecast.sample(name, grid(7)).tolist() for name in ("density", "density_std")],
+        **{
+            n: [found.sample(n + end, grid(7)).tolist() for end in ("", "_std")]
+            for n in ("g", "obstacle")
+        },
+    }
+
+
 def plaza(folder):
     solution = femfg.solve(PLANE, Space(mesh=MESHES / "plaza.msh", degree=1), SHORT)
     solution.save(folder / "plaza")

@@ -47,6 +47,15 @@ def test_a_calibration_and_its_forecast_are_the_same_on_two_ranks(tmp_path):
         np.testing.assert_allclose(found[name], values, rtol=1e-3, err_msg=name)
 
 
+def test_a_joint_fit_is_the_same_on_two_ranks(tmp_path):
+    serial, found = (job("series", tmp_path, ranks) for ranks in (1, 2))
+    for name, (values, stds) in serial.items():
+        assert np.all(np.abs(np.subtract(found[name][0], values)) < 0.3 * np.array(stds)), name
+        np.testing.assert_allclose(
+            found[name][1], stds, rtol=0.35 if name == "band" else 0.1, err_msg=name
+        )
+
+
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 

@@ -79,7 +79,7 @@ class Observation(ABC):
 
     @property
     def parameters(self) -> set[str]:
-        """The parameters that `field` depends on by itself."""
+        """The parameters that `field` depends on by itself. A field must act node by node."""
         return set()
 
     @property

@@ -1,9 +1,11 @@
 """The terminal rate ∂u/∂t(·, T), exactly or as a difference quotient."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.case.data import Data
+from femfg.case.game import functions
 from femfg.game.derivatives import StepJacobian
 from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
@@ -56,7 +58,7 @@ class ExactRate(_Rate):
 
     @property
     def parameters(self) -> set[str]:
-        return set(self.system.game.parameters)
+        return self.system.game.parameters.keys() - self.system.coefficients.fields.keys()
 
     def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
         return self.system.terminal_rate(obstacle, value[-1], density[-1])[None]
@@ -73,6 +75,8 @@ class ExactRate(_Rate):
             weak -= space.product(blocks.B, change.density[-1])
             if blocks.B_smooth is not None:
                 weak -= space.product(blocks.B_smooth, system.smooth(change.density[-1]))
+        for name in filter(change.parameters.__contains__, functions(system.game, "space")):
+            weak -= space.product(self._by_field(fields, name), change.parameters[name])
         return np.apply_along_axis(system.free_inverse_mass, -1, weak)[..., None, :]
 
     def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
@@ -86,10 +90,16 @@ class ExactRate(_Rate):
             blocks = self._blocks(fields)
             into.value[node] += space.product(blocks.A.T, weight)
             into.density[node] -= space.product(blocks.B.T, weight)
+            for name in functions(system.game, "space"):
+                into.parameters[name] -= space.product(self._by_field(fields, name).T, weight)
             if blocks.B_smooth is not None:
                 into.density[node] -= system.smooth.transpose(
                     space.product(blocks.B_smooth.T, weight)
                 )
+
+    def _by_field(self, fields: Fields, name: str) -> csr_array:
+        at_the_end = fields.value.start, fields.density[-1], self.time
+        return self.system.derivatives.field_blocks(name, *at_the_end)[0]
 
     def _blocks(self, fields: Fields) -> StepJacobian:
         return self.system.derivatives.at(fields.value.start, fields.density[-1], self.time)

@@ -26,8 +26,9 @@ from femfg.inverse.unknowns.subspace import Subspace
 from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runtime import parallel
 
-#: G is renewed when the unknowns have moved this far, in their `step_norm`.
-_STALE = 0.9
+#: G is renewed when the unknowns have moved this far, in their `step_norm`. The data inform a
+#: curve or a field only where the crowd is, and so far sooner elsewhere: those take the second.
+_STALE = 0.9, 0.1
 
 
 class LowRankHessian(RestrictedHessian):
@@ -54,7 +55,7 @@ class LowRankHessian(RestrictedHessian):
         self._tau, self._reduced = tau + weight * beyond, None
 
     def metric(self, step: Array) -> Array:
-        """The inner product in which a trust region shortens the step of the fields."""
+        """The inner product in which a trust region shortens the step of fields and curves."""
         space, (inside, beyond) = self._subspace, self._metric
         damped = space.expand(inside * space.coordinates(step)) + beyond * space.remainder(step)
         return self._unknowns.volumes * damped
@@ -81,8 +82,14 @@ class LowRankHessian(RestrictedHessian):
     def _invert(self, deficit: Array) -> Array:
         if not deficit.any():
             return invert(self._matrix, np.zeros(len(deficit)))[0]
+        # Bounds hold entries, so each equation must be that of one entry, or τ would swamp A.
+        turn, numbers = np.eye(len(deficit)), slice(self._subspace.field_size, None)
+        turn[numbers, numbers], matrix = self._unknowns.axes, self._matrix.copy()
+        matrix[numbers] = self._unknowns.axes @ matrix[numbers]
+        held = deficit.copy()
+        held[:, numbers] = deficit[:, numbers] @ self._unknowns.axes
         try:
-            return np.linalg.inv(self._tau * deficit + self._matrix - deficit @ self._matrix)
+            return np.linalg.solve(self._tau * held + matrix - deficit @ matrix, turn)
         except np.linalg.LinAlgError:
             raise BreakdownError(Stop.LINEAR_SOLVER, "the linearised game is singular") from None
 
@@ -92,7 +99,7 @@ class LowRankHessian(RestrictedHessian):
 
     @abstractmethod
     def _deficit(self) -> Array:
-        """E."""
+        """E, for the numbers by their entries."""
 
     @abstractmethod
     def _product(self, step: Array) -> Array:
@@ -109,21 +116,28 @@ class LowRankHessian(RestrictedHessian):
 class SpectralHessian(LowRankHessian):
     """For a `SpectralPrior`: A = G + P, and S = τ D with the prior's own τ."""
 
-    def __init__(self, unknowns: Unknowns, hessian_at: Callable[[Fields], Array]) -> None:
+    def __init__(self, unknowns: Unknowns, hessian_at: Callable[[], Array]) -> None:
+        """`hessian_at` gives G at the present iterate."""
         super().__init__(unknowns)
         self._hessian_at = hessian_at
 
     def set(self, prior: SpectralPrior, hessian: Array, x: Array) -> None:
         self._prior, self._hessian, self._subspace = prior, hessian, prior.subspace
         self._undamped, self._linearized_at = (hessian + np.diag(prior.precision), prior.tail), x
-        self._metric = prior.subspace.spread(1.0, 0.0) * prior.precision, prior.tail
+        space, unknowns = prior.subspace, self._unknowns
+        least = space.spread(0.0, unknowns.of_curves / (space.volume * unknowns.scale**2))
+        self._metric = (
+            np.maximum(space.spread(1.0, unknowns.of_curves) * prior.precision, least),
+            prior.tail,
+        )
         self.damp(0.0)
 
     def update(self, fields: Fields, x: Array) -> None:
         """G changes with log b and with the parameters, so it follows them."""
         unknowns, last = self._unknowns, self._linearized_at
-        if not unknowns.linear and unknowns.step_norm(last, x - last) > _STALE:
-            self.set(self._prior, self._hessian_at(fields), x)
+        stale = _STALE[bool(unknowns.curves or unknowns.fields)]
+        if not unknowns.linear and unknowns.step_norm(last, x - last) > stale:
+            self.set(self._prior, self._hessian_at(), x)
 
     def linearize_prior(self, x: Array) -> None:
         """It is quadratic."""
@@ -147,15 +161,21 @@ class SpectralHessian(LowRankHessian):
 
 
 class PenaltyHessian(LowRankHessian):
-    """For `Roughness`: A = G, and S = γ R″ + τ D, where τ stands for the data in short modes."""
+    """For `Roughness`: A = G, and S = γ R″ + τ D, where τ stands for the data in short modes.
+
+    The prior of the numbers is part of A.
+    """
 
     def __init__(
         self, calculus: Calculus, prior: Roughness, subspace: Subspace, hessian: Array, tau: float
     ) -> None:
         super().__init__(subspace.unknowns)
         self._calculus, self._prior = calculus, prior
-        self._subspace, self._hessian, self._undamped = subspace, hessian, (hessian, tau)
-        self._metric = subspace.spread(1.0, 0.0), 1.0
+        self._subspace, self._hessian, matrix = subspace, hessian, hessian.copy()
+        numbers, turn = slice(subspace.field_size, None), subspace.to_numbers
+        matrix[numbers, numbers] += turn.T @ prior.precision @ turn
+        self._undamped = matrix, tau
+        self._metric = subspace.spread(1.0, subspace.unknowns.of_curves), 1.0
         self.damp(0.0)
 
     def linearize_prior(self, x: Array) -> None:
@@ -183,7 +203,7 @@ class PenaltyHessian(LowRankHessian):
             duals = space.modes * (space.volumes * ~fixed)
             solved = np.array([self._solvers[-1](dual) for dual in duals])
             blocks.append(parallel.total(unknowns.comm, duals @ solved.T))
-        self._of_parameters = unknowns.numbers(diagonal) + self._prior.parameter_precision
+        self._of_parameters = unknowns.numbers(diagonal)
         numbers = unknowns.numbers(~self.fixed * unknowns.volumes) / self._of_parameters
         return np.eye(space.size) - self._tau * scipy.linalg.block_diag(*blocks, np.diag(numbers))
 

@@ -9,27 +9,27 @@ import numpy as np
 
 from femfg.activity import announce
 from femfg.arrays import Array
-from femfg.game.fields import Fields
-from femfg.inverse.experiment import Experiment
 from femfg.inverse.misfit import Term
 from femfg.inverse.priors.floors import harmless_floors
+from femfg.inverse.priors.hyperparameters import Hyperparameters, Hyperprior
 from femfg.inverse.priors.marginal_likelihood import (
     Block,
     GaussianPosterior,
     MarginalLikelihood,
 )
-from femfg.inverse.priors.matern import Matern
 from femfg.inverse.priors.noise import noise_levels
+from femfg.inverse.priors.smoothness import Smoothness
 from femfg.inverse.reduced.basis import Basis
-from femfg.inverse.reduced.model import ReducedModel
+from femfg.inverse.reduced.model import ReducedSeries
+from femfg.inverse.series import Series
 from femfg.inverse.unknowns.subspace import Subspace
-from femfg.inverse.unknowns.vector import PARAMETER_SPREAD
 from femfg.runtime.parallel import on_root
+from femfg.solvers.state import State
 
 #: Priors whose cost is this close to the best one count for the error bar,
 _CONTENTION = 5.0
-#: and so do those with these factors on their σ and ℓ.
-_AROUND = ((1.0, 0.5), (1.0, 1.6))
+#: and so do those with these factors on their ℓ.
+_AROUND = (0.5, 1.6)
 #: A choice that lowers the cost by less than this is no better than the last one.
 _TIE = 1.0
 #: An estimated noise ends as a power of this, so that round-off cannot change it.
@@ -46,27 +46,31 @@ _LOG_SPREAD, _FIRST_LOG_SPREAD = 3.0, 0.7
 _CONTRAST, _HELD = 0.4, 0.01
 #: The prior standard deviation of the mean of b, in units of the amplitude that the data suggest.
 _MEAN_SPREAD = 1e3
+#: Relative to its guess, another field has a first σ, and a largest one.
+_FIELD_SPREADS = 0.3, 3.0
 
 
 class PriorChoice:
     #: The best posterior of each order, the best of all first.
     candidates: list[GaussianPosterior]
     evidence: MarginalLikelihood
-    reduced: ReducedModel
+    reduced: ReducedSeries
     #: The prior's mean, and by how much the gradient scatters more than it should, by coordinate.
     centre: Array
     dispersion: Array
 
     def __init__(
-        self, experiment: Experiment, coupled: bool, stored: dict[str, Any] | None = None,
+        self, series: Series, coupled: bool, stored: dict[str, Any] | None = None,
         rough: bool = False,
     ) -> None:  # fmt: skip
         """`stored` is what `to_store` gave in a run that this one resumes."""
-        self._experiment, self._coupled, self._basis = experiment, coupled, Basis(experiment, rough)
-        self._unknowns, self._comm = experiment.unknowns, experiment.system.comm
-        self.noises = noise_levels(experiment.misfit.terms)
-        self._starts = [Matern(**keys) for keys in stored["priors"]] if stored else []
-        self._last_step, self._relaxation = np.zeros(2), 1.0
+        self._series, self._coupled, self._basis = series, coupled, Basis(series, rough)
+        self._unknowns, self._comm = series.unknowns, series.system.comm
+        self.smoothness = Smoothness(series.unknowns, series.levels.pinned)
+        self.noises = [n for each in series.experiments for n in noise_levels(each.misfit.terms)]
+        self._starts = list(map(Hyperparameters.stored, stored["priors"])) if stored else []
+        self._last_step: Array | None = None
+        self._relaxation = 1.0
         if stored:
             if stored["waves"] > self.subspace.count:
                 self._basis.resize(stored["waves"])
@@ -81,8 +85,8 @@ class PriorChoice:
     def subspace(self) -> Subspace:
         return self._basis.subspace
 
-    def reduce(self, fields: Fields) -> ReducedModel:
-        return ReducedModel(self._experiment, self._basis, fields, self._coupled)
+    def reduce(self, state: State) -> ReducedSeries:
+        return ReducedSeries(self._series, self._basis, state, self._coupled)
 
     def to_store(self) -> dict[str, Any]:
         return {
@@ -91,13 +95,14 @@ class PriorChoice:
             "waves": self.subspace.count,
         }
 
-    def revise(self, fields: Fields, errors: Mapping[Term, Array] | None = None) -> float:
+    def revise(self, state: State, errors: Mapping[Term, Array] | None = None) -> float:
         """Choose the prior and the noise anew. Return how far that moves b, in standard deviations.
 
         `errors` are the discretisation errors of the predictions, if they are known.
         """
         # A linearisation in log b says nothing of a far larger σ, which has to be earned.
-        self._most_spread = min(1.5 * self._starts[0].sigma, _LOG_SPREAD) if self._starts else 0.0
+        sigma = self._starts[0].materns[0].sigma if self._starts else 0.0
+        self._most_spread = min(1.5 * sigma, _LOG_SPREAD)
         # The first linearisation is far from the solution, and would ask for modes in vain.
         before, grown = self._starts[:1], False
         while True:
@@ -105,7 +110,7 @@ class PriorChoice:
             # At a flat b and guessed parameters, a nonlinear game says nothing of ℓ, and the
             # gradient scatters because they are wrong.
             informed = bool(before) or self._unknowns.linear
-            self._linearize(fields, dispersed=informed)
+            self._linearize(state, dispersed=informed)
             self.evidence = replace(self.evidence, usual_length=not informed)
             if errors and self._starts:
                 self._set_floors(errors)
@@ -114,7 +119,7 @@ class PriorChoice:
                 self.candidates = on_root(
                     self._comm, partial(self._relaxed, before[0], self._share(*before))
                 )
-            self._starts = [posterior.matern for posterior in self.candidates]
+            self._starts = [posterior.prior for posterior in self.candidates]
             if not (before and self._basis.can_grow() and self._wants_more_modes()):
                 break
             self._basis.resize(2 * self.subspace.count)
@@ -126,15 +131,15 @@ class PriorChoice:
             noise.level *= factor
         return moved
 
-    def contrast(self, fields: Fields) -> float:
+    def contrast(self, state: State) -> float:
         """How much the data ask a flat positive b to vary, beside what is usual for its level."""
         self._most_spread = _MEAN_SPREAD
-        self._linearize(fields)
-        return on_root(self._comm, self._choose)[0].matern.sigma / _CONTRAST
+        self._linearize(state)
+        return on_root(self._comm, self._choose)[0].prior.materns[0].sigma / _CONTRAST
 
-    def move_to(self, fields: Fields) -> None:
-        """Keep the choice, but take its posteriors about other fields."""
-        self._linearize(fields)
+    def move_to(self, state: State) -> None:
+        """Keep the choice, but take its posteriors about another state."""
+        self._linearize(state)
         self.candidates = [self._like(old, self.best.factors) for old in self.candidates]
 
     def round_off(self) -> None:
@@ -148,7 +153,7 @@ class PriorChoice:
             factors[i] *= level / noise.level if noise.free else 1.0
             noise.level = level
         search = partial(
-            self.evidence.near(self._sizes).on_lattice, best.matern, factors, unknowns.scale
+            self.evidence.near(self._sizes).on_lattice, best.prior, factors, unknowns.scale
         )
         found = on_root(unknowns.comm, lambda: self._like(search()))
         self.candidates[0] = replace(found, cost=best.cost)
@@ -162,19 +167,16 @@ class PriorChoice:
         ]
         others = []
         for posterior in near:
-            own = self.evidence.posterior(posterior.matern, posterior.factors).cost
-            for sigma, length in _AROUND:
-                matern = Matern(
-                    sigma * posterior.matern.sigma,
-                    length * posterior.matern.length,
-                    posterior.matern.order,
+            own = self.evidence.posterior(posterior.prior, posterior.factors).cost
+            for factor in _AROUND:
+                other = self.evidence.posterior(
+                    posterior.prior.stretched(factor), posterior.factors
                 )
-                other = self.evidence.posterior(matern, posterior.factors)
                 others.append(replace(other, cost=posterior.cost + max(other.cost - own, 0.0)))
         return self.candidates + others
 
-    def _linearize(self, fields: Fields, dispersed: bool = True) -> None:
-        self.reduced, space, unknowns = self.reduce(fields), self.subspace, self._unknowns
+    def _linearize(self, state: State, dispersed: bool = True) -> None:
+        self.reduced, space, unknowns = self.reduce(state), self.subspace, self._unknowns
         misfits, scatter = zip(*(self.reduced.quadratic(n.terms) for n in self.noises), strict=True)
         weights = np.array([np.diag(misfit.hessian) for misfit in misfits]) + np.finfo(float).tiny
         self.dispersion = np.average(scatter, 0, weights) ** dispersed
@@ -182,30 +184,37 @@ class PriorChoice:
             Block(misfit.dispersed(self.dispersion), noise.count, *noise.limits(misfit.value))
             for noise, misfit in zip(self.noises, misfits, strict=True)
         ]
-        x = unknowns.vector(fields.obstacle, fields.parameters)
+        x, domain = self._series.vector(state), self._series.system.space.domain
         self.centre, self._sizes = space.coordinates(unknowns.flat()), unknowns.sizes(x)
-        (mean, sigmas), held = self._spreads(x), self._experiment.level_is_held
-        if held:
-            self.centre[space.constants] = space.coordinates(x)[space.constants]
-        free = space.volume * mean**2, space.volume * (PARAMETER_SPREAD * unknowns.scale) ** 2
-        domain, offset = self._experiment.system.space.domain, space.coordinates(x) - self.centre
+        self.centre[space.field_size :] = np.sqrt(space.volume) * self.smoothness.centre
+        if self._series.levels.held:
+            constants = space.constants[unknowns.of_obstacle]
+            self.centre[constants] = space.coordinates(x)[constants]
+        first, most = unknowns.row_scale * np.array(_FIELD_SPREADS)
+        hyperpriors = [self._of_obstacle(x)] if unknowns.of_obstacle.stop else []
+        hyperpriors += [
+            Hyperprior(slice(field.row, field.row + 1), most, first, most)
+            for field in unknowns.fields.values()
+        ]
         self.evidence = MarginalLikelihood(
-            space, blocks, offset, free, sigmas, domain.dimension, domain.size.max(),
-            usual_sigma=not (unknowns.transform.linear or held),
+            space, blocks, space.coordinates(x) - self.centre, hyperpriors, self.smoothness,
+            domain.dimension, domain.size.max(),
         )  # fmt: skip
 
-    def _spreads(self, x: Array) -> tuple[float, tuple[float, float]]:
-        """The prior standard deviation of the field's mean; a first σ, and the largest."""
-        unknowns = self._unknowns
+    def _of_obstacle(self, x: Array) -> Hyperprior:
+        unknowns, levels, rows = self._unknowns, self._series.levels, self._unknowns.of_obstacle
         if not unknowns.transform.linear:
-            mean = _HELD if self._experiment.level_is_held else _LOG_SPREAD
-            return mean, (_FIRST_LOG_SPREAD, max(self._most_spread, _FIRST_LOG_SPREAD))
-        amplitude = max(self._experiment.amplitude, 1e-3 * unknowns.rms(x))
+            mean, most = (
+                _HELD if levels.held else _LOG_SPREAD,
+                max(self._most_spread, _FIRST_LOG_SPREAD),
+            )
+            return Hyperprior(rows, mean, _FIRST_LOG_SPREAD, most, usual=not levels.held)
+        amplitude = max(self._series.amplitude, 1e-3 * unknowns.rms(x))
         mean = _MEAN_SPREAD * amplitude
-        if self._experiment.level_is_free:  # It means nothing, but bounds must be able to move it.
+        if levels.free:  # It means nothing, but bounds must be able to move it.
             limits = np.abs(unknowns.field_limits)
             mean = amplitude + limits.max() if len(limits) else 1e-6 * amplitude
-        return mean, (amplitude, _MEAN_SPREAD * amplitude)
+        return Hyperprior(rows, mean, amplitude, _MEAN_SPREAD * amplitude)
 
     def _set_floors(self, errors: Mapping[Term, Array]) -> None:
         """Add the noise that stands for the discretisation error."""
@@ -237,7 +246,7 @@ class PriorChoice:
             for noise, block, factor in zip(self.noises, near.blocks, best.factors, strict=True)
         ]
         if any(new is not old for new, old in zip(blocks, near.blocks, strict=True)):
-            best = replace(replace(near, blocks=blocks).improve(best.matern), cost=best.cost)
+            best = replace(replace(near, blocks=blocks).improve(best.prior), cost=best.cost)
         return [
             self._like(posterior) if len(self._sizes) else posterior
             for posterior in (best, *others)
@@ -246,36 +255,41 @@ class PriorChoice:
     def _like(self, posterior: GaussianPosterior, chosen: Array | float = 1.0) -> GaussianPosterior:
         """With the same prior, noise and cost, but under the present marginal likelihood."""
         factors = posterior.factors / chosen
-        return replace(self.evidence.posterior(posterior.matern, factors), cost=posterior.cost)
+        return replace(self.evidence.posterior(posterior.prior, factors), cost=posterior.cost)
 
-    def _share(self, before: Matern) -> float:
+    def _share(self, before: Hyperparameters) -> float:
         """Kesten's rule: take half as much of a revision whenever it undoes the last one."""
-        step, last = self.best.matern.logarithms - before.logarithms, self._last_step
+        step, last = self.best.prior.logarithms - before.logarithms, self._last_step
         self._last_step = step
-        self._relaxation /= 2 if step @ last < -0.5 * last @ last else 1
+        self._relaxation /= 2 if last is not None and step @ last < -0.5 * last @ last else 1
         return self._relaxation
 
-    def _relaxed(self, before: Matern, share: float) -> list[GaussianPosterior]:
+    def _relaxed(self, before: Hyperparameters, share: float) -> list[GaussianPosterior]:
         """The candidates, with the best one only this share of the way from `before`."""
-        (same,) = (old for old in self.candidates if old.matern.order == before.order)
+        (same,) = (old for old in self.candidates if old.prior.order == before.order)
         if share == 1 or same.cost > self.best.cost + _CONTENTION:
             return self.candidates
-        between = self.evidence.posterior(before.towards(same.matern, share), same.factors)
+        between = self.evidence.posterior(before.towards(same.prior, share), same.factors)
         others = [other for other in self.candidates if other is not same]
         return [replace(between, cost=self.best.cost), *others]
 
     def _wants_more_modes(self) -> bool:
         space, best = self.subspace, self.best
         variances, shortest = np.diag(best.covariance), space.shortest(1 / 3)
-        learnt = (1 / best.precision - variances)[shortest].sum()
-        left = variances[: space.field_size].sum() + space.knots * best.tail
-        finest = space.knots * space.volume * (_FINEST * best.matern.sigma) ** 2
-        return bool(learnt > max(_WORTHWHILE * left, finest))
+        for matern, known in zip(best.prior.materns, self.evidence.hyperpriors, strict=True):
+            own, tails = space.of_rows(known.rows), best.tails[known.rows]
+            learnt = (1 / best.precision - variances)[
+                shortest[(own.start <= shortest) & (shortest < own.stop)]
+            ].sum()
+            finest = len(tails) * space.volume * (_FINEST * matern.sigma) ** 2
+            if learnt > max(_WORTHWHILE * (variances[own].sum() + tails.sum()), finest):
+                return True
+        return False
 
-    def _distance(self, before: Matern) -> float:
+    def _distance(self, before: Hyperparameters) -> float:
         best, fields = self.best, slice(self.subspace.field_size)
         earlier = self.evidence.posterior(before, np.ones(len(self.noises)))
-        spread = np.diag(best.covariance)[fields].sum() + best.tail
+        spread = np.diag(best.covariance)[fields].sum() + best.tails.mean()
         near = self.evidence.near(self._sizes)
         if near.posterior(before, earlier.factors).cost < best.cost + _TIE:
             return 0.0

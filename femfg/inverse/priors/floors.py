@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.inverse.priors.hyperparameters import Hyperparameters
 from femfg.inverse.priors.marginal_likelihood import MarginalLikelihood
-from femfg.inverse.priors.matern import Matern
 from femfg.inverse.priors.noise import Noise
 
 #: The noise is one of these multiples of the error's RMS.
@@ -21,7 +21,7 @@ _GAIN = 0.9
 
 
 def harmless_floors(
-    evidence: MarginalLikelihood, prior: Matern, noises: list[Noise], levels: Array,
+    evidence: MarginalLikelihood, prior: Hyperparameters, noises: list[Noise], levels: Array,
     pulls: Array,
 ) -> list[float]:  # fmt: skip
     """For each noise, the error has the RMS in `levels`, and adds its `pulls` to the gradient."""
@@ -32,7 +32,7 @@ def harmless_floors(
         if not totals or np.abs(np.log(factors / last)).max() > 0.05:
             posterior, last = evidence.posterior(prior, factors), factors
         shift = _BIAS * (posterior.covariance @ (last**-2 @ pulls))[fields]
-        spread = np.diag(posterior.covariance)[fields].sum() + posterior.tail
+        spread = np.diag(posterior.covariance)[fields].sum() + posterior.tails.mean()
         totals.append(float(shift @ shift) + spread)
     best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
     return list((best * levels).tolist())

@@ -16,13 +16,13 @@ import scipy.optimize
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
+from femfg.inverse.priors.hyperparameters import Hyperparameters, Hyperprior
 from femfg.inverse.priors.matern import ORDERS, Matern
+from femfg.inverse.priors.smoothness import BENDS, FIRST_BEND, Smoothness
 from femfg.inverse.unknowns.subspace import Subspace
 
 #: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
 _LENGTH, _LENGTH_FACTOR = 0.1, 4.0
-#: For log b, σ is a pure number, whose logarithm is thought to be known this well.
-_LOG_SIGMA_SPREAD = 0.3
 #: G is a sum of products, and so is positive only up to this fraction of its diagonal.
 _RIDGE = 1e-13
 #: A direction counts as unseen if its curvature is below this fraction of the diagonal.
@@ -38,6 +38,21 @@ class Quadratic:
     value: float
     gradient: Array
     hessian: Array
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(
+            self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian
+        )
+
+    def at(self, step: Array) -> float:
+        return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
+
+    def times(self, weight: float) -> "Quadratic":
+        return Quadratic(weight * self.value, weight * self.gradient, weight * self.hessian)
+
+    def along(self, axes: Array) -> "Quadratic":
+        """In the coordinates that have these columns as their basis."""
+        return Quadratic(self.value, self.gradient @ axes, axes.T @ self.hessian @ axes)
 
     def dispersed(self, dispersion: Array) -> "Quadratic":
         """What it is worth if its gradient scatters so many times more than `hessian` says."""
@@ -65,7 +80,7 @@ class Block:
 class GaussianPosterior:
     """A prior and a noise, and the Gaussian posterior that they lead to."""
 
-    matern: Matern
+    prior: Hyperparameters
     factors: Array
     #: The negative logarithm of the marginal likelihood, up to a constant.
     cost: float
@@ -74,8 +89,8 @@ class GaussianPosterior:
     #: From the current coordinates to the posterior's mean.
     step: Array
     covariance: Array
-    #: The prior variance of the modes beyond the subspace.
-    tail: float
+    #: For each row of x, the prior variance of the modes beyond the subspace.
+    tails: Array
 
 
 @dataclass(frozen=True)
@@ -84,45 +99,41 @@ class MarginalLikelihood:
     blocks: Sequence[Block]
     #: The current coordinates, less the prior's centre.
     offset: Array
-    #: The prior variance of the constant mode, and of a parameter's coordinate.
-    free: tuple[float, Array | float]
-    #: A size of the field that σ may lie far from, and the largest σ.
-    sigmas: tuple[float, float]
+    hyperpriors: Sequence[Hyperprior]
+    smoothness: Smoothness
     dimension: int
     extent: float
     #: Whether ℓ is held at what is usual for its order.
     usual_length: bool = False
-    #: Whether σ is thought to be near the first of `sigmas`.
-    usual_sigma: bool = False
+    #: In place of the prior's, the standard deviations of the numbers that it leaves free.
+    sizes: Array | None = None
 
-    def best(self, starts: Sequence[Matern] = ()) -> list[GaussianPosterior]:
+    def best(self, starts: Sequence[Hyperparameters] = ()) -> list[GaussianPosterior]:
         """The best posterior of each order, the best of them first."""
         known = {start.order: start for start in starts}
-        found = [
-            self.improve(known.get(order) or Matern(self.sigmas[0], self._usual(order), order))
-            for order in ORDERS
-        ]
+        found = [self.improve(known.get(order) or self._first(order)) for order in ORDERS]
         return sorted(found, key=lambda posterior: posterior.cost)
 
     def near(self, sizes: Array) -> "MarginalLikelihood":
         """With each parameter within about this size of where it is."""
         space = self.subspace
-        free = self.free[0], space.volume * sizes**2
-        return replace(self, offset=space.spread(1.0, 0.0) * self.offset, free=free)
+        offset = space.spread(1.0, ~self.smoothness.free) * self.offset
+        return replace(self, offset=offset, sizes=np.sqrt(sizes**2 @ space.unknowns.axes**2))
 
-    def improve(self, start: Matern) -> GaussianPosterior:
+    def improve(self, start: Hyperparameters) -> GaussianPosterior:
         shortest = 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * start.order)
         lengths = (shortest, 2 * self.extent)
         if self.usual_length:
             lengths = (self._usual(start.order),) * 2
         limits = np.log(
-            [(1e-6 * self.sigmas[0], self.sigmas[1]), lengths]
+            [pair for h in self.hyperpriors for pair in ((1e-6 * h.sigma, h.largest), lengths)]
+            + [BENDS] * len(start.bends)
             + [(block.least, block.most) for block in self.blocks]
         )
-        first = np.clip(np.log([start.sigma, start.length, *[1] * len(self.blocks)]), *limits.T)
+        first = np.clip(np.log([*start.numbers, *[1] * len(self.blocks)]), *limits.T)
         # A level of noise is known far better than σ or ℓ, and is scaled to match.
-        scale = np.r_[1, 1, [np.sqrt(max(1, block.count / 20)) for block in self.blocks]]
-        search = _Search(self, start.order, scale)
+        counts = [0] * len(start.numbers) + [block.count for block in self.blocks]
+        search = _Search(self, start, scale := np.sqrt(np.maximum(1, np.array(counts) / 20)))
         scipy.optimize.minimize(
             search, first * scale, jac=True, bounds=limits * scale[:, None], method="L-BFGS-B",
             options={"ftol": 0, "gtol": 0.03, "maxfun": 60},
@@ -130,30 +141,39 @@ class MarginalLikelihood:
         assert search.best is not None
         return search.best
 
-    def on_lattice(self, start: Matern, factors: Array, unit: float) -> GaussianPosterior:
-        """The best prior nearby whose σ/`unit` and ℓ/extent are whole powers of a fixed ratio."""
-        units, tried = np.array([unit, self.extent]), dict[tuple[int, ...], GaussianPosterior]()
-        nearest = np.log([start.sigma, start.length] / units) / np.log(_LATTICE)
-        best, centre = tuple(nearest.round().astype(int).tolist()), None
+    def on_lattice(self, start: Hyperparameters, factors: Array, unit: float) -> GaussianPosterior:
+        """The best prior nearby whose σ/`unit` and ℓ/extent are whole powers of a fixed ratio.
+
+        Beyond the first field, it is the nearest such.
+        """
+        units = np.r_[np.tile([unit, self.extent], len(start.materns)), np.ones(len(start.bends))]
+        powers = (np.log(start.numbers / units) / np.log(_LATTICE)).round().astype(int)
+        best, centre = tuple(powers[:2].tolist()), None
+        tried = dict[tuple[int, ...], GaussianPosterior]()
         for _ in range(_LATTICE_STEPS):
             if best == centre:
                 break
             centre = best
             for point in itertools.product(*(range(c - 1, c + 2) for c in centre)):
-                sigma, length = (units * _LATTICE ** np.array(point)).tolist()
-                if point not in tried and sigma <= self.sigmas[1] * _LATTICE:
-                    tried[point] = self.posterior(Matern(sigma, length, start.order), factors)
+                numbers = units * _LATTICE ** np.r_[point, powers[2:]]
+                if point not in tried and numbers[0] <= self.hyperpriors[0].largest * _LATTICE:
+                    tried[point] = self.posterior(start.with_numbers(numbers), factors)
             best = min(tried, key=lambda point: tried[point].cost)
         return tried[best]
 
     def posterior(
-        self, matern: Matern, factors: Array, looseness: float = 1.0
+        self, prior: Hyperparameters, factors: Array, looseness: float = 1.0
     ) -> GaussianPosterior:
-        """With `looseness` times the prior's variance for the field."""
-        variances, tail = matern.variances(self.subspace, self.dimension)
-        precision = 1 / self.subspace.spread(
-            looseness * np.r_[self.free[0], variances], self.free[1]
-        )
+        """With `looseness` times the prior's variance for the fields and the bends."""
+        space = self.subspace
+        modes, tails = np.empty((space.rows, space.count)), np.empty(space.rows)
+        for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
+            variances, tails[known.rows] = matern.variances(space, self.dimension)
+            modes[known.rows] = looseness * np.r_[space.volume * known.mean**2, variances]
+        numbers = self.smoothness.variances(np.sqrt(looseness) * np.array(prior.bends))
+        if self.sizes is not None:
+            numbers = np.where(self.smoothness.free, self.sizes**2, numbers)
+        precision = 1 / np.r_[modes.ravel(), space.volume * numbers]
         weighted = list(zip(factors**-2.0, (block.misfit for block in self.blocks), strict=True))
         hessian = np.sum([weight * misfit.hessian for weight, misfit in weighted], axis=0)
         slope = precision * self.offset + sum(weight * q.gradient for weight, q in weighted)
@@ -163,44 +183,38 @@ class MarginalLikelihood:
         cost += (precision @ self.offset**2 + slope @ step) / 2
         cost += (log_determinant - np.log(precision).sum()) / 2
         cost += np.log(factors) @ [block.count for block in self.blocks]
-        cost += self._surprise(matern) ** 2 / 2 + self._cost_of(matern.sigma)[0]
+        for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
+            cost += self._surprise(matern) ** 2 / 2 + known.cost(matern.sigma)[0]
+        cost += self.smoothness.cost(prior.bends)
         return GaussianPosterior(
-            matern, factors, float(cost), precision, hessian, step, covariance, tail
+            prior, factors, float(cost), precision, hessian, step, covariance, tails
         )
 
     def slopes(self, posterior: GaussianPosterior) -> Array:
-        """Of the cost, by the logarithms of σ, ℓ and the factors."""
-        space, matern, step = self.subspace, posterior.matern, posterior.step
+        """Of the cost, by the logarithms of the prior's numbers and of the factors."""
+        space, step, found = self.subspace, posterior.step, list[float]()
         moments = (self.offset + step) ** 2 + np.diag(posterior.covariance)
-        by_variance = (1 - posterior.precision * moments)[: space.field_size] / 2
-        by_variance = by_variance.reshape(space.knots, -1).sum(axis=0)[1:]
-        longer, now = (
-            replace(matern, length=matern.length * factor).variances(space, self.dimension)[0]
-            for factor in (np.exp(1e-6), 1.0)
-        )
-        by_length = by_variance @ np.log(longer / now) / 1e-6
+        by_variance = (1 - posterior.precision * moments) / 2
+        for matern, known in zip(posterior.prior.materns, self.hyperpriors, strict=True):
+            by_mode = by_variance[space.of_rows(known.rows)].reshape(-1, space.count).sum(0)[1:]
+            longer, now = (
+                replace(matern, length=matern.length * factor).variances(space, self.dimension)[0]
+                for factor in (np.exp(1e-6), 1.0)
+            )
+            by_length = by_mode @ np.log(longer / now) / 1e-6
+            found.append(2 * by_mode.sum() + known.cost(matern.sigma)[1])
+            found.append(by_length + self._surprise(matern) / np.log(_LENGTH_FACTOR))
+        found += self.smoothness.slopes(posterior.prior.bends, by_variance[space.field_size :])
         by_noise = [
-            block.count - (2 * q.value + step @ (2 * q.gradient + q.hessian @ step)
-                           + np.vdot(q.hessian, posterior.covariance)) / factor**2
+            block.count - (2 * q.at(step) + np.vdot(q.hessian, posterior.covariance)) / factor**2
             for block, factor in zip(self.blocks, posterior.factors, strict=True)
             for q in [block.misfit]
         ]  # fmt: skip
-        prior_slope = self._surprise(matern) / np.log(_LENGTH_FACTOR)
-        return np.array(
-            [
-                2 * by_variance.sum() + self._cost_of(matern.sigma)[1],
-                by_length + prior_slope,
-                *by_noise,
-            ]
-        )
+        return np.array(found + by_noise)
 
-    def _cost_of(self, sigma: float) -> tuple[float, float]:
-        """Of σ before the data, and its slope in log σ."""
-        if not self.usual_sigma:
-            # Uniform, so that where the data show nothing, σ is as large as they allow.
-            return -float(np.log(sigma)), -1.0
-        surprise = float(np.log(sigma / self.sigmas[0]) / _LOG_SIGMA_SPREAD)
-        return surprise**2 / 2, surprise / _LOG_SIGMA_SPREAD
+    def _first(self, order: int) -> Hyperparameters:
+        materns = tuple(Matern(h.sigma, self._usual(order), order) for h in self.hyperpriors)
+        return Hyperparameters(materns, (FIRST_BEND,) * len(self.smoothness.bent))
 
     def _usual(self, order: int) -> float:
         return float(_LENGTH * self.extent / np.sqrt(order))
@@ -214,13 +228,13 @@ class _Search:
     """The cost as SciPy wants it. Keeps the best posterior that it has met."""
 
     evidence: MarginalLikelihood
-    order: int
+    start: Hyperparameters
     scale: Array
     best: GaussianPosterior | None = None
 
     def __call__(self, scaled: Array) -> tuple[float, Array]:
-        sigma, length, *factors = np.exp(scaled / self.scale).tolist()
-        posterior = self.evidence.posterior(Matern(sigma, length, self.order), np.array(factors))
+        numbers, factors = np.split(np.exp(scaled / self.scale), [len(self.start.numbers)])
+        posterior = self.evidence.posterior(self.start.with_numbers(numbers), factors)
         if self.best is None or posterior.cost < self.best.cost:
             self.best = posterior
         return posterior.cost, self.evidence.slopes(posterior) / self.scale

@@ -33,10 +33,6 @@ class Matern:
         """Of σ, and of the length in a form that all orders share."""
         return np.log([self.sigma, self.length * np.sqrt(self.order)])
 
-    def towards(self, other: "Matern", share: float) -> "Matern":
-        sigma, length = other.sigma / self.sigma, other.length / self.length
-        return Matern(self.sigma * sigma**share, self.length * length**share, self.order)
-
     def variances(self, subspace: Subspace, dimension: int) -> tuple[Array, float]:
         """Of each mode but the constant one, and of all higher modes together, by Weyl's law."""
         eigenvalues = subspace.eigenvalues[1:]

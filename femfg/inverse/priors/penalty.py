@@ -33,32 +33,44 @@ class Penalty(ABC):
 
 
 class Roughness(Prior):
-    """`weight` times a penalty for each field of x. The parameters are all but free."""
+    """`weight` times a penalty for each field of x. The numbers have a Gaussian prior."""
 
     def __init__(self, unknowns: Unknowns, penalties: Sequence[Penalty]) -> None:
         self._unknowns, self._penalties, self.weight = unknowns, penalties, 0.0
         self.quadratic = all(penalty.quadratic for penalty in penalties)
-        self.mean = unknowns.join(np.zeros(unknowns.shape), unknowns.guesses)
-        self.parameter_precision = (PARAMETER_SPREAD * unknowns.scale) ** -2
+        count = len(unknowns.names)
+        self.set_numbers(
+            unknowns.axes.T @ unknowns.guesses,
+            np.full(count, (PARAMETER_SPREAD * unknowns.scale) ** 2),
+        )
+
+    def set_numbers(self, centre: Array, variances: Array) -> None:
+        """Along `Unknowns.axes`."""
+        unknowns, axes = self._unknowns, self._unknowns.axes
+        self._centre, self._variances = centre, variances
+        self.mean = unknowns.join(np.zeros(unknowns.shape), axes @ centre)
+        #: The precision matrix of the numbers.
+        self.precision = (axes / variances) @ axes.T
 
     def change(self, x: Array, step: Array) -> float:
         unknowns = self._unknowns
         rows = zip(self._penalties, unknowns.rows(x), unknowns.rows(step), strict=True)
-        moved = unknowns.numbers(step)
-        return self.weight * sum(penalty.change(*row) for penalty, *row in rows) + float(
-            self.parameter_precision * moved @ (unknowns.numbers(x) - unknowns.guesses + moved / 2)
-        )
+        of_numbers = unknowns.numbers(step) @ self._pull(x + step / 2, self._centre)
+        return self.weight * sum(penalty.change(*row) for penalty, *row in rows) + float(of_numbers)
 
     def gradient(self, x: Array) -> Array:
         unknowns = self._unknowns
         rows = [p.gradient(row) for p, row in zip(self._penalties, unknowns.rows(x), strict=True)]
-        numbers = self.parameter_precision * (unknowns.numbers(x) - unknowns.guesses)
-        return unknowns.join(self.weight * np.array(rows), numbers)
+        return unknowns.join(self.weight * np.array(rows), self._pull(x, self._centre))
 
     def curvature(self, step: Array) -> Array:
         unknowns = self._unknowns
         rows = [matrix(row) for matrix, row in zip(self.hessians, unknowns.rows(step), strict=True)]
-        return unknowns.join(np.array(rows), self.parameter_precision * unknowns.numbers(step))
+        return unknowns.join(np.array(rows), self._pull(step, 0.0))
+
+    def _pull(self, x: Array, centre: Array | float) -> Array:
+        axes = self._unknowns.axes
+        return axes @ ((self._unknowns.numbers(x) @ axes - centre) / self._variances)
 
     def linearize(self, x: Array) -> None:
         """Take the weighted Newton matrix of each field at x."""

@@ -7,13 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
+from femfg.fem.modes import Modes
 from femfg.game.fields import Change, Fields
+from femfg.game.obstacle import Obstacle
 from femfg.inverse.experiment import Experiment, LinearizedExperiment
 from femfg.inverse.misfit import Term
 from femfg.inverse.priors.marginal_likelihood import Quadratic, round_off
 from femfg.inverse.reduced.basis import Basis
 from femfg.inverse.reduced.tangent import ReducedTangent
+from femfg.inverse.series import Series
+from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime import parallel
+from femfg.solvers.state import State
 
 #: The dispersion of the lowest modes is averaged over about so many, in 1D, 2D and 3D.
 _POOLED = (2, 12, 25)
@@ -22,17 +28,48 @@ _POOLED = (2, 12, 25)
 _HOPELESS = 8.0
 
 
-class ReducedModel:
-    def __init__(self, experiment: Experiment, basis: Basis, fields: Fields, coupled: bool) -> None:
+class ReducedSeries:
+    def __init__(self, series: Series, basis: Basis, state: State, coupled: bool) -> None:
         """Unless it is `coupled`, it is the model of step (ii), in which the crowd stands still."""
-        self._system, self._terms = experiment.system, experiment.misfit.terms
-        self.fields, self.subspace, self.coupled = fields, basis.subspace, coupled
+        self.coupled, directions = coupled, basis.subspace.directions(state.obstacle)
+        self._models = [
+            ReducedModel(experiment, basis.subspace, directions, modes, own.fields, coupled)
+            for experiment, modes, own in zip(
+                series.experiments, basis.states, state.each, strict=True
+            )
+        ]
+        self._model_of = {term: model for model in self._models for term in model.terms}
+
+    def quadratic(self, terms: Sequence[Term]) -> tuple[Quadratic, Array]:
+        """For terms of one experiment."""
+        return self._model_of[terms[0]].quadratic(terms)
+
+    def hessian(self) -> Array:
+        """For all terms."""
+        return np.sum([model.quadratic(model.terms)[0].hessian for model in self._models], axis=0)
+
+    def against_coupled(self) -> Array:
+        return np.sum([model.against_coupled() for model in self._models], axis=0)
+
+    def pull_back(self, changes: Mapping[Term, Array]) -> Array:
+        pulls = [self._model_of[term].pull_back({term: each}) for term, each in changes.items()]
+        return np.sum(pulls, axis=0)
+
+
+class ReducedModel:
+    """That of one experiment."""
+
+    def __init__(
+        self, experiment: Experiment, subspace: Subspace, directions: tuple[Obstacle, Values],
+        modes: Modes, fields: Fields, coupled: bool,
+    ) -> None:  # fmt: skip
+        self._system, self.terms = experiment.system, experiment.misfit.terms
+        self.fields, self.subspace, self.coupled = fields, subspace, coupled
         here = LinearizedExperiment(experiment, fields)
-        moments = [node for term in self._terms for node in term.comparison.nodes]
-        self._tangent = ReducedTangent(
-            self._system, here.game, self.subspace, basis.states, moments
-        )
-        self._misfit = here.misfit
+        moments = [node for term in self.terms for node in term.comparison.nodes]
+        directions = experiment.share.change(fields, *directions)
+        self._tangent = ReducedTangent(self._system, here.game, directions, modes, moments)
+        self._misfit, self._steps = here.misfit, directions[1]
 
     def quadratic(self, terms: Sequence[Term]) -> tuple[Quadratic, Array]:
         """The misfit of these terms, and how many times more its gradient scatters than it should.
@@ -59,10 +96,10 @@ class ReducedModel:
             if batches is not None:
                 variances.append(len(batches) * parallel.total(comm, of_batches).var(0, ddof=1))
         gradient, hessian = parallel.total(comm, gradient), parallel.total(comm, hessian)
-        if step := self.subspace.parameter_steps().get(str(self._system.game.diffusion)):
+        if (step := self._steps.get(str(self._system.game.diffusion))) is not None:
             slope, curvature = np.sum([self._misfit.by_diffusion[term] for term in terms], axis=0)
-            gradient[step[0]] += step[1] * slope
-            hessian[step[0], step[0]] += step[1] ** 2 * curvature
+            gradient += slope * step
+            hessian += curvature * np.outer(step, step)
         dispersion = np.ones(size)
         if len(variances) == len(terms):
             dispersion = self._dispersion(np.sum(variances, axis=0), hessian)
@@ -71,7 +108,7 @@ class ReducedModel:
     def against_coupled(self) -> Array:
         """Jᵀ W J̃ for all terms, where J̃ is the Jacobian of the game whose crowd responds."""
         total, coupled = np.zeros((self.subspace.size,) * 2), self._tangent.coupled()
-        for term in self._terms:
+        for term in self.terms:
             both = self._jacobians(term, self._change), self._jacobians(term, coupled)
             for (layers, own), (_, true) in zip(*both, strict=True):
                 total += term.likelihood.hessian(layers, own, true)
@@ -95,7 +132,7 @@ class ReducedModel:
         """It is measured for each coordinate, and averaged over modes of about the same length."""
         space = self.subspace
         ratios = variance / np.maximum(np.diag(hessian), round_off(hessian))
-        modes = ratios[: space.field_size].reshape(space.knots, -1).mean(axis=0)
+        modes = ratios[: space.field_size].reshape(space.rows, -1).mean(axis=0)
         rank = np.log(_POOLED[self._system.space.domain.dimension - 1] + np.arange(space.count))
         kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]
         # A high mode that one agent alone informs fits that agent, and shows too little scatter.
@@ -116,6 +153,8 @@ class ReducedModel:
             nearest = layers[distances[layers, kept].argmin()]
             jacobian = term.observation.tangent(self.fields, nodes[nearest], change)
             for name, slope in self._misfit.slopes[term].items():
-                column, unit = self.subspace.parameter_steps()[name]
-                jacobian[column] += unit * slope[nearest]
+                if (steps := self._steps[name]).ndim > 1:
+                    jacobian += steps[:, None] * slope[nearest]
+                else:
+                    jacobian[steps != 0] += np.multiply.outer(steps[steps != 0], slope[nearest])
             yield layers, self._system.space.with_ghosts(jacobian)

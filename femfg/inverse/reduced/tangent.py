@@ -17,12 +17,13 @@ from scipy.sparse import csr_array
 
 from femfg.activity import announce
 from femfg.arrays import Array, Indices
+from femfg.case.parameters import Values
 from femfg.fem.modes import Modes
 from femfg.game.derivatives import StepJacobian
 from femfg.game.fields import Change
 from femfg.game.linearization import Linearization
+from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
-from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime import parallel
 
 #: The steps are as many as take this number of operations, within these limits.
@@ -46,17 +47,23 @@ class _Expanded:
 
 class ReducedTangent:
     def __init__(
-        self, system: System, linear: Linearization, subspace: Subspace, modes: Modes,
-        moments: Iterable[int],
+        self, system: System, linear: Linearization, directions: tuple[Obstacle, Values],
+        modes: Modes, moments: Iterable[int],
     ) -> None:  # fmt: skip
         """`modes` hold y and z, and `moments` are the time nodes of the data."""
-        self._system, self._linear, self._subspace = system, linear, subspace
+        self._system, self._linear, (self._obstacles, self._parameters) = system, linear, directions
+        entries, self._count = system.coefficients.entries, len(self._obstacles.rows)
+        self._numbers = {name: step for name, step in self._parameters.items() if name in entries}
+        #: For each field, the directions that change it, and their changes with the ghosts.
+        self._fields = {}
+        for name in (name for name in self._parameters if name not in entries):
+            moving = parallel.total(system.comm, self._parameters[name].any(axis=1)) > 0
+            self._fields[name] = moving, system.space.with_ghosts(self._parameters[name][moving])
         # Without time and exits, a constant is no change of u, and m keeps its mass.
         self._modes = modes.fields[system.ergodic :]
         self._local = system.space.with_ghosts(self._modes)
         self._carry = float(not system.grid.stationary)
         self._identity = np.eye(len(self._modes))
-        self._obstacles = subspace.obstacles(linear.fields.obstacle)
         self._masses = system.space.accumulate(self._local @ system.calculus.local_mass)
         self._loads = parallel.total(
             system.comm, np.tensordot(self._obstacles.rows, self._masses, (2, 1))
@@ -99,13 +106,13 @@ class ReducedTangent:
             values, densities = [values[0]] * 2, densities and [densities[1]] * 2
         value = _Expanded(self._modes, self.nodes, values)
         crowd = _Expanded(self._modes, self.nodes, densities) if densities else None
-        return Change(self._obstacles, value, crowd)
+        return Change(self._obstacles, value, crowd, self._parameters)
 
     def _kept_nodes(self, moments: set[int]) -> Indices:
-        system, knots = self._system, self._linear.fields.obstacle.knots
+        system, knots = self._system, self._obstacles.knots
         size, steps = len(self._modes), len(system.grid)
         count = np.clip(_WORK / (size**2 * (system.space.dofs + 5 * size)), *_STEPS)
-        if knots is not None:
+        if knots is not None and len(knots) <= steps:  # A given b has one at every stage.
             count = max(count, 4 * len(knots))
             moments |= set(map(system.grid.node_at, knots))
         even = np.linspace(0, steps, int(min(count, steps)) + 1).round().astype(int)
@@ -121,11 +128,14 @@ class ReducedTangent:
         middle = np.searchsorted(grid.times, (grid.times[first] + grid.times[last]) / 2) - 1
         return slice(first, last), grid.times[last] - grid.times[first], int(middle)
 
-    def _blocks(self, n: int) -> StepJacobian:
+    def _point(self, n: int) -> tuple[Array, Array, float]:
+        """u, m and the time in the middle of a step."""
         system, fields, step = self._system, self._linear.fields, self._span(n)[2]
         system.assign(fields.parameters)
-        u, m = fields.value.stages[step], fields.density.stages[step]
-        return system.derivatives.at(u, m, system.grid.stage_times[step])
+        return fields.value.stages[step], fields.density.stages[step], system.grid.stage_times[step]
+
+    def _blocks(self, n: int) -> StepJacobian:
+        return self._system.derivatives.at(*self._point(n))
 
     def _project(self, matrix: csr_array) -> Array:
         return parallel.total(self._system.comm, self._local @ (matrix @ self._local.T))
@@ -146,20 +156,24 @@ class ReducedTangent:
 
     def _source(self, n: int, equation: str) -> Array:
         """h f or h g, with a column for each direction."""
-        grid, (steps, _, _) = self._system.grid, self._span(n)
-        dt, source = grid.dt[steps], np.zeros((len(self._modes), self._subspace.size))
-        if equation == "hjb":
-            shares = dt @ self._obstacles.shares(grid.stage_times[steps])
-            source += np.tensordot(self._loads, shares, (1, 0)).T
-        for name, (column, unit) in self._subspace.parameter_steps().items():
+        system, (steps, length, _) = self._system, self._span(n)
+        dt, local = system.grid.dt[steps], np.zeros((len(self._modes), self._count))
+        for name, step in self._numbers.items():
             rows = getattr(self._linear.by_parameter(name), equation)[steps]
-            source[:, column] = unit * parallel.total(self._system.comm, self._modes @ (dt @ rows))
+            local += np.outer(self._modes @ (dt @ rows), step)
+        for name, (moving, changes) in self._fields.items():
+            matrix = system.derivatives.field_blocks(name, *self._point(n))[equation != "hjb"]
+            local[:, moving] += length * self._local @ (matrix @ changes.T)
+        source = parallel.total(system.comm, local) if self._parameters else local
+        if equation == "hjb":
+            shares = dt @ self._obstacles.shares(system.grid.stage_times[steps])
+            source += np.tensordot(self._loads, shares, (1, 0)).T
         return source
 
     def _terminal(self) -> Array:
-        change = np.zeros((len(self._modes), self._subspace.size))
-        for name, (column, unit) in self._subspace.parameter_steps().items():
-            change[:, column] = unit * self._masses @ self._linear.by_parameter(name).terminal
+        change = np.zeros((len(self._modes), self._count))
+        for name, step in self._numbers.items():
+            change += np.outer(self._masses @ self._linear.by_parameter(name).terminal, step)
         return parallel.total(self._system.comm, change)
 
     def _terminal_gain(self) -> Array:

@@ -1,19 +1,21 @@
 """The vector x that an inversion solves for, and the obstacle and parameters that it stands for.
 
-x holds a field for each knot, which is b or log b. On rank 0, the parameters follow.
+x holds a row for each knot, which is b or log b, and then one for each other field. On rank 0, the
+numbers follow: the plain parameters, and the entries of the curves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from femfg.arrays import Array, Mask
-from femfg.case.game import unknowns
+from femfg.case.parameters import Parameter, Values, entries, owner, spline
 from femfg.case.settings import Inverse
-from femfg.game import parameters as game_parameters
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
+from femfg.inverse.unknowns.curve import Curve
+from femfg.inverse.unknowns.field import Field
 from femfg.inverse.unknowns.transforms import Identity, Logarithm
 from femfg.runtime import parallel
 
@@ -34,31 +36,52 @@ class Bounds:
 
 class Unknowns:
     def __init__(
-        self, system: System, settings: Inverse, names: Sequence[str], amplitude: float
-    ) -> None:
-        """`names` are the unknown parameters. The data suggest a b of size `amplitude`."""
-        self._amplitude = amplitude
+        self, system: System, settings: Inverse, parameters: Mapping[str, Parameter],
+        diffusions: Collection[object], amplitude: float,
+    ) -> None:  # fmt: skip
+        """Some `parameters` may be `diffusions`. The data suggest a b of size `amplitude`."""
+        self._amplitude, self.parameters = amplitude, dict(parameters)
         self.comm, self._calculus = system.comm, system.calculus
-        self.names = list(names)
         self.transform = Logarithm() if settings.positive else Identity(system.scales.cost)
         self.knots = None if settings.knots is None else np.array(settings.knots)
-        self.shape = (
-            (settings.obstacle == "unknown") * len(settings.knots or [0]),
-            system.space.size,
-        )
         self.scale = self.transform.scale
-        #: The change of each parameter with its entry of x.
-        self.units = np.array([game_parameters.unit(system, name) for name in names]) / self.scale
-
-        self._diffusion = np.array([name == system.game.diffusion for name in names], bool)
-        given = [unknowns(system.game)[name] for name in names]
-        self.guesses = np.array([parameter.guess for parameter in given]) / self.units
+        #: The size of the rows of x, as far as it is known beforehand.
+        self.row_scale = self.transform.size(amplitude)
+        #: Which rows belong to b.
+        self.of_obstacle = slice(0, (settings.obstacle == "unknown") * len(settings.knots or [0]))
+        spatial = [name for name, parameter in parameters.items() if parameter.of == "space"]
+        self.fields = {
+            name: Field(system.calculus, name, parameters[name], row, self.row_scale)
+            for row, name in enumerate(spatial, self.of_obstacle.stop)
+        }
+        self.shape = self.of_obstacle.stop + len(self.fields), system.space.size
+        #: The change of each row's field with its entries. b is taken as it stands in x.
+        self.row_units = np.r_[
+            np.ones(self.of_obstacle.stop), [f.unit for f in self.fields.values()]
+        ]
+        given = entries(parameters)
+        #: Those of the numbers.
+        self.names = list(given)
+        #: The change of each of them with its entry of x.
+        self.units = np.array([entry.size for entry in given.values()]) / self.scale
+        self._diffusion = np.array([name in diffusions for name in given], bool)
+        self.guesses = np.array([entry.guess for entry in given.values()]) / self.units
+        #: Which of them belong to curves.
+        self.of_curves = np.array([name not in parameters for name in given], bool)
+        self.curves: dict[str, Curve] = {}
+        #: Orthonormal columns, along which the prior of the numbers is diagonal.
+        self.axes = np.eye(len(given))
+        for name in (name for name, parameter in parameters.items() if parameter.of == "m"):
+            own = [number for number, entry in enumerate(given) if owner(entry) == name]
+            place = slice(own[0], own[-1] + 1)
+            self.curves[name] = Curve(spline(parameters[name]), place, self.units, self.scale)
+            self.axes[place, place] = self.curves[name].axes
         volumes = np.broadcast_to(self._calculus.nodal_volumes, self.shape)
         #: Weights that make a sum over x an integral.
-        self.volumes = self.join(volumes, np.full(len(names), self._calculus.volume))
-        limits = [(settings.lower, settings.upper), *((p.lower, p.upper) for p in given)]
+        self.volumes = self.join(volumes, np.full(len(given), self._calculus.volume))
+        limits = [(settings.lower, settings.upper), *((e.lower, e.upper) for e in given.values())]
         stated = np.array(limits, dtype=float)
-        #: The lower and the upper bound of b, and then of each parameter.
+        #: The lower and the upper bound of b, and then of each number.
         self.stated_limits = np.where(np.isnan(stated), [-np.inf, np.inf], stated)
         self.bound(field=True)
 
@@ -69,8 +92,13 @@ class Unknowns:
             self._limits[0] = -np.inf, np.inf
         self._field_bounds = self.transform.entries(self._limits[0])
         lower, upper = (
-            self.join(np.full(self.shape, bound), limits / self.units)
-            for bound, limits in zip(self._field_bounds, self._limits[1:].T, strict=True)
+            self.join(
+                self._stack(
+                    self._field_bounds[side], [f.bounds[side] for f in self.fields.values()]
+                ),
+                self._limits[1:, side] / self.units,
+            )
+            for side in (0, 1)
         )
         finite = parallel.anywhere(self.comm, np.isfinite([lower, upper]))
         self.bounds = Bounds(lower, upper, finite)
@@ -83,7 +111,7 @@ class Unknowns:
     @property
     def linear(self) -> bool:
         """Whether u is linear in x under a frozen policy."""
-        return self.transform.linear and not self.names
+        return self.transform.linear and not self.parameters
 
     def join(self, rows: Array, numbers: Array) -> Array:
         """A vector from its fields, and from entries for the parameters that every rank knows."""
@@ -99,22 +127,31 @@ class Unknowns:
 
     def flat(self) -> Array:
         """A constant b, with the guesses of the parameters."""
-        return self.join(np.full(self.shape, self.transform.level(self._amplitude)), self.guesses)
+        rows = self._stack(self.transform.level(self._amplitude), [0.0] * len(self.fields))
+        return self.join(rows, self.guesses)
 
-    def vector(self, obstacle: Obstacle, parameters: dict[str, float]) -> Array:
+    def vector(self, obstacle: Obstacle, parameters: Values) -> Array:
+        """A b that is given has no part in it."""
+        values = obstacle.rows[self.of_obstacle]
         # Round-off in the transform must not move a node off its bound, in either direction.
-        on_bounds = [obstacle.rows == limit for limit in self._limits[0]]
-        rows = np.select(on_bounds, self._field_bounds, self.transform.entries(obstacle.rows))
+        on_bounds = [values == limit for limit in self._limits[0]]
+        rows = np.select(on_bounds, self._field_bounds, self.transform.entries(values))
+        rows = self._stack(rows, [f.entries(parameters[name]) for name, f in self.fields.items()])
         numbers = np.array([parameters[name] for name in self.names]) / self.units
         return self.bounds.clip(self.join(rows, numbers))
 
-    def split(self, x: Array) -> tuple[Obstacle, dict[str, float]]:
-        rows, (lower, upper) = self.rows(x), self._field_bounds
+    def split(self, x: Array) -> tuple[Obstacle, Values]:
+        rows, (lower, upper) = self.rows(x)[self.of_obstacle], self._field_bounds
         rows = np.select(
             [rows <= lower, rows >= upper], self._limits[0], self.transform.values(rows)
         )
-        values = np.clip(self.numbers(x) * self.units, *self._limits[1:].T)
-        return Obstacle(rows, self.knots), dict(zip(self.names, values.tolist(), strict=True))
+        numbers = np.clip(self.numbers(x) * self.units, *self._limits[1:].T)
+        values = {
+            name: field.values(self.rows(x)[field.row]) for name, field in self.fields.items()
+        }
+        return Obstacle(rows, self.knots), dict(
+            zip(self.names, numbers.tolist(), strict=True)
+        ) | values
 
     def moved(self, x: Array, step: Array) -> Array:
         """x + step, exactly on the bounds that the step reaches."""
@@ -125,62 +162,93 @@ class Unknowns:
     def on_bounds(self, x: Array) -> Mask:
         return (x <= self.bounds.lower) | (x >= self.bounds.upper)
 
+    def shifts(self, obstacle: Obstacle) -> Array:
+        """For each row of b, the least and the largest constant that its bounds let it gain."""
+        ends = [
+            [parallel.largest(self.comm, sign * row) for sign in (-1, 1)] for row in obstacle.rows
+        ]
+        return self._limits[0] + np.array(ends) * [1, -1]
+
     def levelled(self, obstacle: Obstacle) -> tuple[Obstacle, Array]:
         """b shifted to mean zero, or as near as the bounds allow; and the shift of each row."""
-        (lower, upper), shifts = self._limits[0], []
-        for row in obstacle.rows:
-            least = lower + parallel.largest(self.comm, -row)
-            most = upper - parallel.largest(self.comm, row)
+        shifts = []
+        for row, (least, most) in zip(obstacle.rows, self.shifts(obstacle), strict=True):
             wanted = np.clip(-self._calculus.mean(row), least, most)
             shifts.append(wanted if least <= most else (least + most) / 2)
-        rows = np.clip(obstacle.rows + np.array(shifts)[:, None], lower, upper)
+        rows = np.clip(obstacle.rows + np.array(shifts)[:, None], *self._limits[0])
         return obstacle.like(rows), np.array(shifts)
 
-    def slope(self, obstacle: Obstacle) -> Array | float:
-        """The change of b with x."""
-        return self.transform.slope(obstacle.rows)
-
-    def change(self, obstacle: Obstacle, step: Array) -> tuple[Obstacle, dict[str, float]]:
+    def change(self, obstacle: Obstacle, step: Array) -> tuple[Obstacle, Values]:
         """How a step changes b and the parameters, to first order."""
-        numbers = zip(self.names, (self.numbers(step) * self.units).tolist(), strict=True)
-        return obstacle.like(self.slope(obstacle) * self.rows(step)), dict(numbers)
+        return self.changes(obstacle, self.rows(step), self.numbers(step))
 
-    def gradient(self, obstacle: Obstacle, rows: Array, parameters: dict[str, float]) -> Array:
+    def changes(self, obstacle: Obstacle, rows: Array, numbers: Array) -> tuple[Obstacle, Values]:
+        """The same from the parts of a step, or of many along a leading axis."""
+        steps: Values = dict(zip(self.names, (numbers * self.units).T, strict=True))
+        steps |= {name: field.unit * rows[..., field.row, :] for name, field in self.fields.items()}
+        of_obstacle = self.transform.slope(obstacle.rows) * rows[..., self.of_obstacle, :]
+        return Obstacle(of_obstacle, self.knots), steps
+
+    def gradient(self, obstacle: Obstacle, rows: Array | float, slopes: Values) -> Array:
         """The transpose of `change`."""
-        numbers = np.array([parameters[name] for name in self.names])
-        return self.join(self.slope(obstacle) * rows, numbers * self.units)
+        of_fields = [field.unit * slopes[name] for name, field in self.fields.items()]
+        rows = self._stack(self.transform.slope(obstacle.rows) * rows, of_fields)
+        return self.join(rows, np.array([slopes[name] for name in self.names]) * self.units)
 
     def room(self, x: Array, radius: float = np.inf) -> tuple[Array, Array]:
-        """The least and the largest step from x: to the bounds, and for a parameter `radius`."""
+        """The least and the largest step from x. A plain parameter also keeps to `radius`."""
         down, up = (
             self.join(np.full(self.shape, np.inf), reach) for reach in self._reach(x, radius)
         )
         return np.maximum(self.bounds.lower - x, -down), np.minimum(self.bounds.upper - x, up)
 
     def step_norm(self, x: Array, step: Array) -> float:
-        """The largest relative change that a step makes: of b anywhere, or of a parameter."""
-        size = self.transform.size(
-            max(parallel.largest(self.comm, np.abs(self.rows(x))), self._amplitude)
+        """The largest relative change that a step makes: of b anywhere, or of a parameter.
+
+        That of a field counts twice, as it may have to keep its sign.
+        """
+        of_obstacle, of_fields = (
+            parallel.largest(self.comm, np.abs(self.rows(step)[part]))
+            / max(parallel.largest(self.comm, np.abs(self.rows(x)[part])) * linear, self.row_scale)
+            for part, linear in (
+                (self.of_obstacle, self.transform.linear),
+                (slice(self.of_obstacle.stop, None), True),
+            )
         )
-        of_field = parallel.largest(self.comm, np.abs(self.rows(step))) / size
         relative = self.numbers(step) / self.sizes(x)
         relative[self._diffusion] = np.log((1 + relative[self._diffusion]).clip(1e-300))
-        return float(np.abs(relative).max(initial=of_field))
+        return float(np.abs(relative).max(initial=max(of_obstacle, 2 * of_fields, 0)))
 
     def _reach(self, x: Array, radius: float) -> Array:
         """How far down and up each parameter goes in a step of that norm."""
         factors = np.abs(np.expm1([[-radius], [radius]]))
-        return self.sizes(x) * np.where(self._diffusion, factors, radius)
+        return self.sizes(x) * np.select(
+            [self._diffusion, self.of_curves], [factors, np.inf], radius
+        )
 
     def sizes(self, x: Array) -> Array:
         """Those of the parameters. ε must stay positive, but others may pass through zero."""
         return np.maximum(np.abs(self.numbers(x)), ~self._diffusion * self.scale)
 
+    def stds(self, covariance: Array) -> dict[str, float]:
+        """Those of the plain parameters, from the covariance of the numbers in x."""
+        stds = zip(self.names, (self.units * np.sqrt(np.diag(covariance))).tolist(), strict=True)
+        return {name: std for name, std in stds if name in self.parameters}
+
     def rms(self, x: Array) -> float:
         squares = [self._calculus.rms(row) ** 2 for row in self.rows(x)]
-        return float(np.sqrt(np.mean(squares) + np.sum(self.numbers(x) ** 2)))
+        return float(np.sqrt(np.mean(squares or [0]) + np.sum(self.numbers(x) ** 2)))
 
     def size(self, obstacle: Obstacle) -> float:
         """What the `rms` of a step from there is measured against."""
+        if not self.of_obstacle.stop:
+            return self.row_scale if self.fields else self.scale
         squares = [self._calculus.rms(row) ** 2 for row in obstacle.rows]
         return self.transform.size(float(np.sqrt(np.mean(squares))))
+
+    def _stack(self, of_obstacle: Array | float, of_fields: Sequence[Array | float]) -> Array:
+        rows = np.empty(self.shape)
+        rows[self.of_obstacle] = of_obstacle
+        for row, values in enumerate(of_fields, self.of_obstacle.stop):
+            rows[row] = values
+        return rows

@@ -28,12 +28,17 @@ def iteration_line(record: dict[str, Any]) -> str:
 def findings(summary: Summary) -> list[tuple[str, str]]:
     """Pairs of a topic and what was found about it."""
     return [
-        *(line for block in summary.get("data", []) for line in _data(block)),
+        *_series(summary),
+        *data_findings(summary),
         *_prior(summary),
         *_game(summary),
         *_egress(summary),
         *_errors(summary),
     ]
+
+
+def data_findings(summary: Summary) -> list[tuple[str, str]]:
+    return [line for block in summary.get("data") or [] for line in _data(block)]
 
 
 def verdict(summary: Summary) -> str:
@@ -49,6 +54,10 @@ def verdict(summary: Summary) -> str:
         f"{done if inverse else 'The game was solved'} in "
         f"{_count(summary['iterations'], 'iteration')}."
     ]
+    if series := summary.get("series"):
+        sentences[0] = sentences[0].replace(
+            " in ", f" from {_count(len(series['experiments']), 'experiment')}, in "
+        )
     if "forecast" in summary:
         sentences[0] = "This is a forecast, with what a fit found."
         sentences += [f"{topic} at {text}." for topic, text in _egress(summary)][-1:]
@@ -79,6 +88,27 @@ def verdict(summary: Summary) -> str:
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.0f} %" if fraction >= 0.1 else f"{100 * fraction:.2g} %"
+
+
+def _series(summary: Summary) -> Iterator[tuple[str, str]]:
+    if not (series := summary.get("series")):
+        return
+    yield "experiments", ", ".join(series["experiments"])
+    for name, own in summary.get("experiments", {}).items():
+        if own["misfit"] is not None:
+            yield f"misfit to {name}", f"{own['misfit']:.2g} of its data's RMS"
+    if series["tension"] is not None:
+        yield "tension", f"{series['tension']:.2g}; experiments that agree have about 1, or less"
+
+
+def _function(entry: Summary) -> str:
+    if entry["of"] == "space":
+        return f"a field with mean {entry['value']:.4g}, known to about ± {entry['std']:.2g}"
+    rows = zip(entry["knots"], entry["value"], entry["std"], entry["covered"], strict=True)
+    return "; ".join(
+        f"{value:.3g} ± {std:.2g} at m = {knot:g}" if covered else f"not found at m = {knot:g}"
+        for knot, value, std, covered in rows
+    )
 
 
 def _data(block: Summary) -> Iterator[tuple[str, str]]:
@@ -133,11 +163,13 @@ def _prior(summary: Summary) -> Iterator[tuple[str, str]]:
 def _game(summary: Summary) -> Iterator[tuple[str, str]]:
     for name, found in (summary.get("parameters") or {}).items():
         value, std = found["value"], found.get("std")
+        value = value[0] if isinstance(value, list) else value
         if value is None and not summary["converged"]:
             continue
-        lack = "tell it from b" if recovered(summary) else "determine it"
+        lack = "tell it from b" if recovered(summary) and "of" not in found else "determine it"
         yield f"parameter {name}", (
             f"these data cannot {lack}" if value is None
+            else _function(found) if "of" in found
             else f"{value:.4g}" + (f" ± {std:.2g}" if std else "")
         )  # fmt: skip
     if summary.get("ergodic_constant") is not None:

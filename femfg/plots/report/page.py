@@ -12,7 +12,16 @@ from femfg.plots.report.findings import Summary, findings, verdict
 from femfg.plots.views import Picture
 
 #: The pictures that the page shows.
-SECTIONS = ("forecast", "obstacle", "room", "speeds", "fit", "convergence", "regularization")
+SECTIONS = (
+    "forecast",
+    "obstacle",
+    "functions",
+    "room",
+    "speeds",
+    "fit",
+    "convergence",
+    "regularization",
+)
 _OFFLINE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _HERE = Path(__file__).parent
 _ERROR_BAR = (
@@ -25,7 +34,7 @@ def report_page(
     summary: Summary, pictures: Mapping[str, Picture], sliders: Mapping[str, str], case: str
 ) -> str:
     """`sliders` are HTML already."""
-    shown = {name: _panels(name, picture) for name, picture in pictures.items() if name in SECTIONS}
+    shown = {name: panels(name, picture) for name, picture in pictures.items() if name in SECTIONS}
     crowd = "The crowd" if summary.get("stationary") else "The crowd over time"
     explained = f"<p>{_ERROR_BAR}</p>" * bool(summary.get("statistical_error"))
     versions = ", ".join(f"{name} {number}" for name, number in summary["versions"].items())
@@ -40,6 +49,7 @@ def report_page(
     sections = {
         "The forecast": shown.get("forecast", ""),
         "The obstacle": explained + shown.get("obstacle", "") + sliders.get("obstacle", ""),
+        "Curves and fields": shown.get("functions", ""),
         "The fit to the data" if inverse else "The room": "".join(
             shown.get(name, "") for name in ("room", "speeds", "fit")
         ),
@@ -47,12 +57,16 @@ def report_page(
         "Convergence": shown["convergence"] + shown.get("regularization", "") + table(run),
         "The case as run": f"<pre>{escape(case)}</pre>" * bool(case),
     }
+    return document(f"{_subject(summary)} by femfg", summary, sections)
+
+
+def document(title: str, summary: Summary, sections: Mapping[str, str]) -> str:
+    """The `sections` are HTML already, but not their headings."""
     body = "\n".join(
-        f"<section><h2>{title}</h2>{content}</section>"
-        for title, content in sections.items()
+        f"<section><h2>{escape(heading)}</h2>{content}</section>"
+        for heading, content in sections.items()
         if content
     )
-    title = f"{_subject(summary)} by femfg"
     script = (_HERE / "report.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"{_OFFLINE}; script-src 'sha256-{digest}'"
@@ -110,7 +124,7 @@ def data_url(png: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
-def _panels(name: str, picture: Picture) -> str:
+def panels(name: str, picture: Picture) -> str:
     """Windows onto one image, so that its panels stand below each other on a narrow screen."""
     width, height = struct.unpack(">II", picture.png[16:24])
     across, down = width // picture.columns, height // picture.rows

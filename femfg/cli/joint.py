@@ -1,0 +1,88 @@
+"""femfg invert with several cases."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from femfg.activity import announce
+from femfg.cli.failure import launcher_rank, open_channel
+from femfg.cli.progress import Progress
+from femfg.cli.run import headline, running
+from femfg.errors import InputError, NotConvergedError, named
+from femfg.plots.pool import RenderPool
+
+if TYPE_CHECKING:
+    from femfg.data.problem import Problem
+
+
+def invert_jointly(case_files: list[Path], folder: Path, overrides: list[str], resume: bool) -> int:
+    open_channel()
+    from femfg.case.case_file import read_task
+    from femfg.case.series import series_faults
+
+    files, cases, faults = _by_name(case_files), {}, []
+    for name, file in files.items():
+        try:
+            cases[name] = read_task(file, overrides, inverting=True)
+        except InputError as error:
+            faults.append(str(error))
+    if faults := faults or list(series_faults(cases)):
+        raise InputError("\n".join(faults))
+    from femfg.data.inputs import load_problem
+
+    problems = {}
+    with Progress(not launcher_rank()):
+        for name, case in cases.items():
+            with named(name):
+                problems[name] = load_problem(case, inverting=True)
+    with RenderPool(2, any(problem.domain.dimension > 1 for problem in problems.values())) as pool:
+        return _run(problems, folder, resume, pool)
+
+
+def _by_name(files: list[Path]) -> dict[str, Path]:
+    """That of the file; or of its folder, where several files have one name."""
+    stems = Counter(file.stem for file in files)
+    names = [file.resolve().parent.name if stems[file.stem] > 1 else file.stem for file in files]
+    for name, count in Counter(names).items():
+        if count > 1 or not name:
+            raise InputError(
+                f"{files[names.index(name)]}: each case gets a result folder with the name of its "
+                "file, but this one has none of its own. Give each case once, and rename the files."
+            )
+    return dict(zip(names, files, strict=True))
+
+
+def _run(problems: Mapping[str, "Problem"], folder: Path, resume: bool, pool: RenderPool) -> int:
+    from femfg.plots.gallery import draw_series
+    from femfg.results import series
+    from femfg.results.folder import save
+    from femfg.runs.inverse_run import invert_problems
+    from femfg.runtime.parallel import WORLD
+
+    open_channel()
+    lines = [f"{name}: {headline(problem, WORLD.size)}" for name, problem in problems.items()]
+    with series.reserved(folder, problems, WORLD), running(problems, folder, resume, lines) as run:
+        session, checkpoints, progress = run
+        try:
+            solutions = invert_problems(problems, session)
+        except NotConvergedError as error:
+            if (solutions := error.solution) is None:
+                raise
+            checkpoints.write()
+        for solution in solutions.values():
+            solution.summary["checkpoint_seconds"] = checkpoints.seconds
+        summary = series.joint_summary({name: each.summary for name, each in solutions.items()})
+        series.withdraw(folder, WORLD)
+        for name, solution in solutions.items():
+            announce(f"Writing the result: {name}")
+            save(solution._contents, folder / name)
+        series.commit(folder, summary, WORLD)
+        report = draw_series(
+            folder, summary, {n: each._contents for n, each in solutions.items()}, pool
+        )
+        progress.summary(summary, folder)
+        progress.say(f"Report:   {report}")
+        if summary["converged"]:
+            checkpoints.discard()
+    return 0 if summary["converged"] else 3

@@ -1,0 +1,76 @@
+"""What the marginal likelihood chooses, and what is thought of it before the data."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.inverse.priors.matern import Matern
+
+#: For log b, σ is a pure number, whose logarithm is thought to be known this well.
+_LOG_SIGMA_SPREAD = 0.3
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    #: For b, if it is unknown, and then for each field. They are of one order.
+    materns: tuple[Matern, ...]
+    #: For each curve.
+    bends: tuple[float, ...] = ()
+
+    @classmethod
+    def stored(cls, keys: dict[str, Any]) -> Self:
+        """Format 2 has the prior of b alone."""
+        materns = tuple(Matern(**each) for each in keys.get("materns", [keys]))
+        return cls(materns, tuple(keys.get("bends", ())))
+
+    @property
+    def order(self) -> int:
+        return self.materns[0].order
+
+    @property
+    def numbers(self) -> Array:
+        """σ and ℓ of each field in turn, and then the bends."""
+        return np.r_[np.ravel([(each.sigma, each.length) for each in self.materns]), self.bends]
+
+    def with_numbers(self, numbers: Array) -> Self:
+        pairs = numbers[: 2 * len(self.materns)].reshape(-1, 2).tolist()
+        materns = tuple(Matern(sigma, length, self.order) for sigma, length in pairs)
+        return replace(self, materns=materns, bends=tuple(numbers[2 * len(pairs) :].tolist()))
+
+    @property
+    def logarithms(self) -> Array:
+        """In a form that all orders share."""
+        return np.r_[np.ravel([each.logarithms for each in self.materns]), np.log(self.bends)]
+
+    def towards(self, other: Self, share: float) -> Self:
+        return self.with_numbers(self.numbers * (other.numbers / self.numbers) ** share)
+
+    def stretched(self, factor: float) -> Self:
+        """With each ℓ so many times as long."""
+        materns = tuple(replace(each, length=factor * each.length) for each in self.materns)
+        return replace(self, materns=materns)
+
+
+@dataclass(frozen=True)
+class Hyperprior:
+    """For b, or for a field."""
+
+    #: Those of x.
+    rows: slice
+    #: The prior standard deviation of its mean.
+    mean: float
+    #: A size that σ may lie far from, and the largest σ.
+    sigma: float
+    largest: float
+    #: Whether σ is thought to be near that size.
+    usual: bool = False
+
+    def cost(self, sigma: float) -> tuple[float, float]:
+        """Of σ before the data, and its slope in log σ."""
+        if not self.usual:
+            # Uniform, so that where the data show nothing, σ is as large as they allow.
+            return -float(np.log(sigma)), -1.0
+        surprise = float(np.log(sigma / self.sigma) / _LOG_SIGMA_SPREAD)
+        return surprise**2 / 2, surprise / _LOG_SIGMA_SPREAD

@@ -1,0 +1,57 @@
+"""The prior of the numbers in x. Plain parameters are all but free, and so are straight lines.
+
+A curve has the prior exp(−λ ∫ f″²/2) of a smoothing spline. Its *bend* stands for λ: it is the RMS
+distance from a straight line that the prior expects, relative to the size of the guess. The prior
+is diagonal along `Unknowns.axes`.
+"""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.inverse.unknowns.vector import PARAMETER_SPREAD, Unknowns
+
+#: The bend to start from, and its range.
+FIRST_BEND, BENDS = 0.3, (1e-4, 10.0)
+#: Before the data, it is thought to be that first one, give or take this factor.
+_BEND_FACTOR = 4.0
+#: A level that the data do not see is held this well, unless bounds must be able to move it.
+_HELD = 1e-3
+
+
+class Smoothness:
+    def __init__(self, unknowns: Unknowns, pinned: Collection[str]) -> None:
+        """The curves that are `pinned` have a level that the data do not see."""
+        self._curves, count = list(unknowns.curves.values()), len(unknowns.names)
+        #: For each curve, the axes along which it bends.
+        self.bent = [slice(curve.place.start + 2, curve.place.stop) for curve in self._curves]
+        #: The axes on which the prior says next to nothing.
+        self.free = np.ones(count, bool)
+        self.centre = unknowns.axes.T @ unknowns.guesses
+        self._variances = np.full(count, (PARAMETER_SPREAD * unknowns.scale) ** 2)
+        for bent in self.bent:
+            self.free[bent], self.centre[bent] = False, 0.0
+        for curve in (unknowns.curves[name] for name in pinned):
+            spread = 1.0 if np.isfinite(curve.spline.bounds).any() else _HELD
+            self.free[curve.place.start] = False
+            self._variances[curve.place.start] = (spread * unknowns.scale) ** 2
+
+    def variances(self, bends: Sequence[float]) -> Array:
+        variances = self._variances.copy()
+        for curve, bent, bend in zip(self._curves, self.bent, bends, strict=True):
+            variances[bent] = bend**2 * curve.variances
+        return variances
+
+    def cost(self, bends: Sequence[float]) -> float:
+        """Of these bends, before the data."""
+        return float(np.sum(_surprises(bends) ** 2) / 2)
+
+    def slopes(self, bends: Sequence[float], by_variance: Array) -> list[float]:
+        """By log bend: of `cost` plus a function with these slopes by each axis's log variance."""
+        pairs = zip(self.bent, _surprises(bends) / np.log(_BEND_FACTOR), strict=True)
+        return [float(2 * by_variance[bent].sum() + slope) for bent, slope in pairs]
+
+
+def _surprises(bends: Sequence[float]) -> Array:
+    return np.log(np.array(bends) / FIRST_BEND) / np.log(_BEND_FACTOR)

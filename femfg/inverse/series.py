@@ -1,0 +1,136 @@
+"""Experiments that share their unknowns. Their misfits, gradients and Hessians add.
+
+The methods of a fit know the games through these classes. A single experiment is a series of one.
+The first leads: b and the fields live on its mesh, and its `State` holds those of the others.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.case.game import unknowns
+from femfg.case.parameters import Values
+from femfg.errors import BreakdownError
+from femfg.game.fields import Change
+from femfg.inverse.experiment import Experiment, LinearizedExperiment, Slopes
+from femfg.inverse.levels import Levels
+from femfg.inverse.member import Member
+from femfg.inverse.plan import Plan
+from femfg.inverse.unknowns.vector import Unknowns
+from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
+
+
+class Series:
+    def __init__(self, members: Sequence[Member], plan: Plan) -> None:
+        self.members, self.system = list(members), members[0].system
+        self.experiments = [
+            Experiment(member.system, member.problem, plan, self.system.space) for member in members
+        ]
+        self.lead = self.experiments[0]
+        self.terms = [term for each in self.experiments for term in each.misfit.terms]
+        #: The size of b that the data suggest.
+        self.amplitude = max(
+            each.amplitude for each in self.experiments
+            if each.share.recovers or not self.lead.share.recovers
+        )  # fmt: skip
+        games = [member.system.game for member in members]
+        stated = {name: entry for game in games[::-1] for name, entry in unknowns(game).items()}
+        self.unknowns = Unknowns(
+            self.system,
+            members[0].problem.case.inverse,
+            {name: stated[name] for name in plan.parameters},
+            [game.diffusion for game in games],
+            self.amplitude,
+        )
+        self.levels = Levels(self.experiments, self.unknowns)
+
+    def first_state(self) -> State:
+        """q = 0, with a constant b and the guesses of the parameters, within their bounds."""
+        values = self.unknowns.split(self.unknowns.bounds.clip(self.unknowns.flat()))
+        return together(
+            [State(e.system.at_rest(), *e.share.values(*values)) for e in self.experiments]
+        )
+
+    def vector(self, state: State) -> Array:
+        return self.unknowns.vector(state.obstacle, state.parameters)
+
+    def place(self, state: State, x: Array) -> None:
+        """Give every experiment these unknowns, and leave its u and m as they are."""
+        values = self.unknowns.split(x)
+        for experiment, own in zip(self.experiments, state.each, strict=True):
+            own.obstacle, own.parameters = experiment.share.values(*values)
+
+    def solve(self, x: Array, start: State, goal: Goal, nearby: bool = False) -> State:
+        """The equilibria for these unknowns. `start` is left as it is."""
+        values, solved = self.unknowns.split(x), []
+        for member, experiment, own in zip(self.members, self.experiments, start.each, strict=True):
+            try:
+                solved.append(experiment.solve(*values, own, goal, nearby))
+            except BreakdownError as error:
+                place = f"in {member.name}, " * bool(member.name)
+                raise BreakdownError(error.stop, f"{place}{error}") from None
+        return together(solved)
+
+    def center(self, state: State) -> None:
+        """Give the constants that the data leave open their conventional values."""
+        if (self.levels.centred or self.levels.floating) and state.value is not None:
+            self.place(state, self.levels.apply(state))
+
+    def misfit(self, state: State) -> float:
+        pairs = zip(self.experiments, state.each, strict=True)
+        return sum(experiment.misfit.at(own.fields).value for experiment, own in pairs)
+
+    def normalization(self) -> float:
+        """That of the heaviest block."""
+        return min(experiment.misfit.normalization() for experiment in self.experiments)
+
+
+def together(states: list[State]) -> State:
+    """The state of a series, from that of each experiment."""
+    states[0].others = states[1:]
+    return states[0]
+
+
+class LinearizedSeries:
+    """At its equilibria, as a function of x."""
+
+    def __init__(self, series: Series, state: State, rtol: float | None = None) -> None:
+        self._unknowns, self.obstacle = series.unknowns, state.obstacle
+        self.parts = [
+            LinearizedExperiment(experiment, own.fields, rtol)
+            for experiment, own in zip(series.experiments, state.each, strict=True)
+        ]
+        self.misfit = sum(part.misfit.value for part in self.parts)
+
+    @property
+    def variance(self) -> float:
+        """The unit of the misfit."""
+        return float(np.mean([part.misfit.variance for part in self.parts]))
+
+    def gradient(self) -> Array:
+        return self._sum([part.gradient() for part in self.parts])
+
+    def tangent(self, step: Array, coupled: bool = True) -> list[Change]:
+        """For each experiment."""
+        steps = self._unknowns.change(self.obstacle, step)
+        return [part.tangent(*steps, coupled) for part in self.parts]
+
+    def curvature(self, changes: list[Change]) -> float:
+        """½ s·H s, from the `tangent` of a step s."""
+        pairs = zip(self.parts, changes, strict=True)
+        return sum(part.misfit.curvature(change, coupled=True)[0] for part, change in pairs)
+
+    def hessian(self, changes: list[Change], coupled: bool = True) -> tuple[float, Array]:
+        """The same, and H s."""
+        found = [part.hessian(c, coupled) for part, c in zip(self.parts, changes, strict=True)]
+        return sum(half for half, _ in found), self._sum([slopes for _, slopes in found])
+
+    def _sum(self, parts: list[Slopes]) -> Array:
+        total: Values = defaultdict(float)
+        for _, slopes in parts:
+            for name, slope in slopes.items():
+                total[name] += slope
+        return self._unknowns.gradient(self.obstacle, sum(rows for rows, _ in parts), total)

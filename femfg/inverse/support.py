@@ -1,0 +1,56 @@
+"""The densities at which the data can say anything of a curve: those that the crowds reach."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from femfg.arrays import Array, Mask
+from femfg.case.game import variables
+from femfg.case.spline import Spline
+from femfg.inverse.experiment import Experiment
+from femfg.runtime import parallel
+from femfg.solvers.state import State
+
+_BINS = 400
+#: The range leaves out this share of each crowd's time, at both ends.
+_RARE = 2e-3
+#: A knot counts as reached from this share of the way to its neighbour.
+_NEAR = 0.25
+
+
+@dataclass(frozen=True)
+class Support:
+    #: The share of the agents' time between each two of these densities.
+    edges: Array
+    shares: Array
+    low: float
+    high: float
+
+    def points(self, spline: Spline, count: int = 21) -> Array:
+        """Densities all over the range, as far as the knots go."""
+        low, high = np.clip([self.low, self.high], spline.knots[0], spline.knots[-1])
+        return np.linspace(low, high, count)
+
+    def reaches(self, spline: Spline) -> Mask:
+        """For each knot."""
+        ranks = np.arange(len(spline.knots))
+        low, high = np.interp([self.low, self.high], spline.knots, ranks)
+        return (low - _NEAR <= ranks) & (ranks <= high + _NEAR)
+
+
+def support(experiments: Sequence[Experiment], state: State, curve: str) -> Support:
+    """Each experiment that uses the curve counts alike."""
+    crowds, comm = [], experiments[0].system.comm
+    for experiment, own in zip(experiments, state.each, strict=True):
+        if f"{curve}[0]" in experiment.share.numbers:
+            system, m = experiment.system, own.fields.density.stages.clip(0)
+            agents = system.grid.dt[:, None] * m * system.calculus.nodal_volumes
+            local = "m" in variables(system.game, "coupling") or system.congested
+            crowds.append((m if local else system.smooth(m), agents))
+    edges = np.linspace(0, max(parallel.largest(comm, m) for m, _ in crowds) or 1, _BINS + 1)
+    shares = parallel.total(comm, [np.histogram(m, edges, weights=w)[0] for m, w in crowds])
+    shares /= shares.sum(axis=1, keepdims=True)
+    below = np.cumsum(shares, axis=1)
+    first, last = (below < _RARE).sum(axis=1).min(), (below < 1 - _RARE).sum(axis=1).max()
+    return Support(edges, shares.mean(axis=0), float(edges[first]), float(edges[last + 1]))

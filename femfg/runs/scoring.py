@@ -1,0 +1,30 @@
+"""The error of a recovered b, where a case knows the true one. No fit sees this."""
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.game.obstacle import Obstacle
+from femfg.game.system import System
+from femfg.runtime import clock
+from femfg.solvers.history import Record
+from femfg.solvers.state import State
+
+
+def beside(system: System, truth: Obstacle, found: Obstacle, level_is_free: bool) -> Array:
+    """The true b at the knots of the found one; at its level, if that means nothing."""
+    times = [system.grid.horizon / 2] if found.knots is None else found.knots
+    rows = np.array([truth.at(time) for time in times])
+    return rows - level_is_free * np.array(
+        [[system.calculus.mean(gap)] for gap in rows - found.rows]
+    )
+
+
+@clock.paused()
+def score(
+    system: System, truth: Obstacle, level_is_free: bool, record: Record, state: State
+) -> None:
+    calculus, true = system.calculus, beside(system, truth, state.obstacle, level_is_free)
+    error = np.linalg.norm([calculus.rms(row) for row in state.obstacle.rows - true])
+    size = np.linalg.norm([calculus.rms(row - level_is_free * calculus.mean(row)) for row in true])
+    scale = system.scales.cost
+    record["obstacle_error"] = float(error / (size if size > 1e-12 * scale else scale))
