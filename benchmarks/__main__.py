@@ -11,6 +11,7 @@ from benchmarks import (
     accuracy,
     commands,
     crowds,
+    diffusion,
     error_bars,
     gates,
     mcmc,
@@ -34,6 +35,7 @@ GROUPS = {
     "accuracy": [
         *accuracy.BENCHMARKS,
         *error_bars.BENCHMARKS,
+        *diffusion.BENCHMARKS,
         *mcmc.BENCHMARKS,
         *crowds.BENCHMARKS,
         *queues.BENCHMARKS,

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 #: A detail is shown after this many seconds in which nothing else was.
 _SILENCE = 3.0
 _listeners: list[Callable[[str], None]] = []
+_alerted: list[Callable[[str], None]] = []
 _last_news = math.inf
 
 
@@ -26,6 +27,21 @@ def mention(text: str) -> None:
     """Announce a detail of work that is usually quick, if it turns out not to be."""
     if time.monotonic() > _last_news + _SILENCE:
         announce(text)
+
+
+def alert(warning: str) -> None:
+    """Show a warning at once, as the user may not want to wait for a run that it spoils."""
+    for listener in _alerted[-1:]:
+        listener(warning)
+
+
+@contextmanager
+def alerting(listener: Callable[[str], None]) -> Iterator[None]:
+    _alerted.append(listener)
+    try:
+        yield
+    finally:
+        _alerted.pop()
 
 
 def heard() -> None:

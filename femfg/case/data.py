@@ -1,5 +1,6 @@
 """Observations, and the files that they and the fields of a game come from."""
 
+from datetime import date, time, timedelta
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -19,6 +20,7 @@ from femfg.case.description import (
 from femfg.case.foreign import is_instance, is_labelled
 from femfg.case.samples import Samples
 from femfg.case.tracks import Tracks
+from femfg.case.units import moment, seconds
 
 
 class _Layout(Description):
@@ -80,11 +82,23 @@ def _values(value: Any) -> Any:
 
 
 def _start(value: Any) -> float | str | None:
+    """A date is kept as text."""
     if value is None or (isinstance(value, str) and value == "first"):
         return value
-    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+    if isinstance(value, str | date | time | timedelta | np.datetime64 | np.timedelta64):
+        if found := moment(str(value)):
+            return str(value) if found.is_date else found.seconds
+    elif isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
         return float(value)
-    raise ValueError(f'should be a number or "first", but is {value!r:.80}')
+    raise ValueError(
+        f'should be a number, a date such as 2024-05-01T12:00:00, or "first", but is {value!r:.80}'
+    )
+
+
+def _time_unit(value: Any) -> str | None:
+    if value is None or (isinstance(value, str) and seconds(value)):
+        return value
+    raise ValueError(f'should be a unit such as "ms", "s", "min" or "h", but is {value!r:.80}')
 
 
 def _view(value: Any) -> str | bool:
@@ -143,8 +157,10 @@ class Data(_Layout):
     scale: Annotated[float | tuple[float, ...] | None, PlainValidator(_scale)] = None
     #: Added to the positions of tracks, after `scale`.
     offset: Annotated[tuple[Number, ...], Listed] | None = None
-    #: The time in the data that is t = 0 in the game, or "first".
+    #: The time in the data that is t = 0 in the game: a number, a date, or "first".
     start: Annotated[float | str | None, PlainValidator(_start)] = None
+    #: The unit of time of the case, for a file that states another. By default the horizon tells.
+    time_unit: Annotated[str | None, PlainValidator(_time_unit)] = None
     #: Where everybody was tracked: a condition, or true for the whole room. The density there is
     #: fitted too.
     view: Annotated[str | bool, PlainValidator(_view)] = False

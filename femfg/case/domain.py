@@ -54,6 +54,17 @@ class Domain:
         turns = np.floor((points - self.lower) / self.size + 1e-12)
         return points - turns * self.size * np.array(self.periodic)
 
+    def shortest(self, steps: Array) -> Array:
+        """Steps between points, the short way round each periodic axis."""
+        return steps - self.size * np.round(steps / self.size) * np.array(self.periodic)
+
+    def unwrap(self, path: Array) -> Array:
+        """A path whose steps are all the `shortest`."""
+        if not any(self.periodic):
+            return path
+        turns = np.round(np.diff(path, axis=0, prepend=path[:1]) / self.size) * self.periodic
+        return path - self.size * np.cumsum(turns, axis=0)
+
     def grid(self, counts: tuple[int, ...], offset: float = 0.0) -> Array:
         """The points (i + offset)/N of the bounding box, last coordinate varying fastest."""
         index = np.indices(counts).reshape(len(counts), -1).T

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from femfg.arrays import Array, Indices, floats, sealed
+from femfg.case.units import in_seconds
 from femfg.errors import InputError
 
 
@@ -43,7 +44,7 @@ class Samples:
         object.__setattr__(self, "values", sealed(values))
         for name in ("times", "sigma"):
             if (given := getattr(self, name)) is not None:
-                column = floats(given, self.source)
+                column = floats(in_seconds(given), self.source)
                 if column.shape not in ((), values.shape[:1]):
                     raise InputError(
                         f"{self.source}: {name} has the shape {column.shape}, but there are "

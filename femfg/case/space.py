@@ -1,5 +1,6 @@
 """The domain of a game and its finite elements, as the user states them."""
 
+import json
 import math
 import os
 from numbers import Real
@@ -7,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from femfg.case.data import File
@@ -18,7 +20,7 @@ def _polygon(value: Any) -> str | File | None:
     if value is None or isinstance(value, str | File):
         return value
     if isinstance(value, dict):
-        return File(**value)
+        return json.dumps(value) if "type" in value else File(**value)
     if is_instance(value, "pedpy", "WalkableArea"):
         value = value.polygon
     if is_instance(value, "shapely", "BaseGeometry"):
@@ -60,7 +62,7 @@ class Space(Description):
     cells: Annotated[tuple[Count, ...], Listed] | None = None
     #: A file, a mesh of meshio, or one of DOLFINx: alone, or in a pair with its facet tags.
     mesh: Annotated[Any, PlainValidator(_mesh)] = None
-    #: A room with its holes, as WKT or in a file of WKT.
+    #: A room with its holes, as WKT or GeoJSON, or in a file.
     polygon: Annotated[str | File | None, PlainValidator(_polygon)] = None
     #: The length of the edges in the polygon's mesh: a number, or a formula in x and y.
     cell_size: Annotated[float | str | None, PlainValidator(_cell_size)] = None
@@ -68,11 +70,19 @@ class Space(Description):
     origin: Annotated[tuple[Number, ...], Listed] | None = None
     #: Side lengths of the box; 1 by default.
     size: Annotated[tuple[Positive, ...], Listed] | None = None
-    #: Which axes wrap around; the others end in reflecting walls.
+    #: Which axes wrap around, or one flag for all; the others end in reflecting walls.
     periodic: Annotated[tuple[Flag, ...], Listed] | None = None
     degree: Annotated[Integer, Field(ge=1, le=4)] = 3
     #: "upwind" keeps the density non-negative. It needs degree 1 and the Euler scheme.
     stabilization: Literal["none", "upwind"] = "none"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_flag_for_all(cls, keys: Any) -> Any:
+        flag, cells = keys.get("periodic"), keys.get("cells")
+        if isinstance(flag, bool | np.bool_) and isinstance(cells, list | tuple | np.ndarray):
+            return keys | {"periodic": (flag,) * len(cells)}
+        return keys
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,19 +1,28 @@
 """Where agents were, and when."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from femfg.arrays import Array, Indices, floats, sealed
+from femfg.arrays import Array, Indices, Mask, floats, sealed
 from femfg.case.markers import advice, lone_marker
+from femfg.case.remarks import note
+from femfg.case.units import in_seconds
 from femfg.errors import InputError
+
+#: The id of a position that belongs to no track.
+UNLINKED = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
     """The agent `ids[i]` was at `points[i]` at the time `times[i]`. NaN marks a missing position.
 
-    The rows may come in any order, and the ids may be text.
+    The rows may come in any order. The ids may be text, and a missing one marks a position in no
+    track. The times may be durations or dates, which count in seconds.
     """
 
     ids: Indices
@@ -25,10 +34,15 @@ class Tracks:
     rows: Indices | None = field(default=None, kw_only=True)
     #: How many rows were dropped because they had no position.
     missing: int = field(default=0, kw_only=True)
+    #: How many more were set aside or linked anew, by the reason.
+    set_aside: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
-        ids = _numbered(self.ids, self.source)
-        times, points = floats(self.times, self.source), floats(self.points, self.source)
+        ids = _numbered(self.ids)
+        times, points = (
+            floats(in_seconds(self.times), self.source),
+            floats(self.points, self.source),
+        )
         if points.ndim == 1:
             points = points[:, None]
         if points.ndim != 2 or not ids.shape == times.shape == points.shape[:1]:
@@ -44,20 +58,44 @@ class Tracks:
         """Name one position the way its owner would look it up."""
         return f"position {index}" if self.rows is None else f"row {self.rows[index]}"
 
+    def take(self, chosen: Indices | Mask, reason: str | None = None) -> Self:
+        """Some of the positions. With a `reason`, the others count as set aside."""
+        ids, rows = sealed(self.ids[chosen]), None if self.rows is None else self.rows[chosen]
+        counted = {reason: len(self.ids) - len(ids)} if reason else {}
+        return replace(
+            self, ids=ids, times=sealed(self.times[chosen]), points=sealed(self.points[chosen]),
+            rows=rows, set_aside={**self.set_aside, **counted},
+        )  # fmt: skip
+
+    @property
+    def spacing(self) -> float:
+        """The usual time between an agent's positions, once they are sorted; 0 if none has two."""
+        pauses = np.diff(self.times)[np.diff(self.ids) == 0]
+        return float(np.median(pauses)) if len(pauses) else 0.0
+
+    def example(self, index: int) -> str:
+        """Name one position of tracks that may have been sorted."""
+        agent = f"agent {self.ids[index]} at time {self.times[index]:g}"
+        return agent if self.rows is None else f"row {self.rows[index]}"
+
 
 def tidy_tracks(tracks: Tracks) -> Tracks:
     """Sort by agent and time, drop the rows without a position, and merge exact repeats."""
-    present = ~np.isnan(tracks.points).any(axis=1)
+    tracks = _linked(tracks)
+    present = np.isfinite(tracks.points).all(axis=1)
     if not present.any():
         raise InputError(f"{tracks.source}: there are no positions. Give at least one track.")
-    faults = {
-        "the time is missing or infinite": present & ~np.isfinite(tracks.times),
-        "a coordinate is infinite": np.isinf(tracks.points).any(axis=1),
-    }
-    for fault, rows in faults.items():
-        if rows.any():
-            place = tracks.place(int(rows.argmax()))
-            raise InputError(f"{tracks.source}, {place}: {fault}. Correct it, or remove the row.")
+    if (untimed := present & ~np.isfinite(tracks.times)).any():
+        raise InputError(
+            f"{tracks.source}, {tracks.place(int(untimed.argmax()))}: the time is missing or "
+            "infinite. Correct it, or remove the row."
+        )
+    if (lost := np.isinf(tracks.points).any(axis=1)).any():
+        note(
+            f"{tracks.source}: {lost.sum():,} infinite positions count as missing, such as "
+            f"{tracks.example(int(lost.argmax()))}."
+        )
+        tracks = replace(tracks, points=np.where(lost[:, None], np.nan, tracks.points))
     if (marker := lone_marker(tracks.points)) is not None:
         first = int((tracks.points == marker).any(axis=1).argmax())
         raise InputError(f"{tracks.source}, {tracks.place(first)}: {advice(marker)}")
@@ -68,10 +106,23 @@ def tidy_tracks(tracks: Tracks) -> Tracks:
     if len(repeats):
         _check_repeats(tracks, order[repeats], order[repeats + 1])
         order = np.delete(order, repeats + 1)
-        ids, times = tracks.ids[order], tracks.times[order]
-    missing = tracks.missing + int((~present).sum())
-    parts = sealed(ids), sealed(times), sealed(tracks.points[order])
-    return Tracks(*parts, source=tracks.source, missing=missing)
+    return replace(tracks.take(order), missing=tracks.missing + int((~present).sum()))
+
+
+def _linked(tracks: Tracks) -> Tracks:
+    """Without the positions that have no id. Some trackers give all of those the id −1."""
+    loose, shared = tracks.ids == UNLINKED, tracks.ids == -1
+    if len(np.unique(tracks.times[shared])) < shared.sum():
+        loose |= shared
+    if not loose.any():
+        return tracks
+    if loose.all():
+        raise InputError(f"{tracks.source}: no position has an id. Link them into tracks first.")
+    note(
+        f"{tracks.source}: {loose.sum():,} positions belong to no track and are set aside, such "
+        f"as {tracks.place(int(loose.argmax()))}."
+    )
+    return tracks.take(~loose, "in no track")
 
 
 def _by_agent_and_time(ids: Indices, times: Array) -> Indices:
@@ -93,18 +144,26 @@ def _check_repeats(tracks: Tracks, first: Indices, second: Indices) -> None:
         )
 
 
-def _numbered(labels: Indices, source: str) -> Indices:
-    """Whole numbers stay as they are. Other labels are numbered from 0, in their sorted order."""
-    ids = np.asarray(labels)
-    if ids.dtype.kind in "biu":
-        return ids.astype(np.int64, copy=ids.flags.writeable)
-    if ids.dtype.kind == "f" and (unknown := ~np.isfinite(ids)).any():
-        raise InputError(f"{source}, position {unknown.argmax()}: the id is missing. Fill it in.")
-    try:
-        numbers = ids.astype(float)
-    except (ValueError, TypeError):
-        ids = ids.astype(str)
+def _numbered(labels: Indices) -> Indices:
+    """Whole numbers stay as they are, if that tells the labels apart, as it does not "01" and "1".
+
+    Other labels are numbered from 0, in their sorted order.
+    """
+    given = np.asarray(labels)
+    if given.dtype.kind in "biu":
+        return given.astype(np.int64, copy=given.flags.writeable)
+    if given.dtype.kind == "f":
+        known = np.isfinite(given)
     else:
-        if (numbers == numbers.round()).all() and np.abs(numbers).max(initial=0) < 2**53:
-            return numbers.astype(np.int64)
-    return np.unique(ids, return_inverse=True)[1].reshape(ids.shape).astype(np.int64)
+        given = given.astype(str)
+        known = ~np.isin(given, ["", "nan", "None", "<NA>"])
+    names, ranks = np.unique(given[known], return_inverse=True)
+    numbers = np.arange(len(names))
+    with suppress(ValueError):
+        values = names.astype(float)
+        whole = (np.abs(values - values.round()) < 1e-6) & (np.abs(values) < 2**53)
+        if whole.all() and len(np.unique(values.round())) == len(names):
+            numbers = values.round().astype(np.int64)
+    ids = np.full(given.shape, UNLINKED)
+    ids[known] = numbers[ranks]
+    return ids

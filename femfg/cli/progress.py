@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from femfg.activity import listening
+from femfg.activity import alerting, listening
 from femfg.plots.report.findings import findings, iteration_line
 
 #: In a log, the steps of one activity are at least this many seconds apart.
@@ -28,6 +28,7 @@ class Progress:
 
     def __enter__(self) -> Self:
         self._exits.enter_context(listening(self.show))
+        self._exits.enter_context(alerting(lambda warning: self.say(f"warning: {warning}")))
         if self._status:
             self._exits.enter_context(self._status)
         return self

@@ -52,7 +52,7 @@ def within_horizon(samples: Samples, horizon: float | None) -> Samples:
             "the time is missing or infinite. Fill it in."
             if not np.isfinite(samples.times[first])
             else f"the time {samples.times[first]:g} lies outside [0, {horizon:g}]. Count times "
-            "from the start of the game, in the unit of time.horizon."
+            "in the unit of time.horizon, and set start to the one that is t = 0 in the game."
         )
         raise InputError(f"{samples.source}, {samples.place(first)}: {fault}")
     if horizon is not None:

@@ -70,7 +70,8 @@ def _domain(space: Space, game: Game) -> Domain:
     if space.polygon is not None and space.cell_size is not None:
         from femfg.mesh.polygon import mesh_polygon
 
-        return Domain.meshed(mesh_polygon(space.polygon, space.cell_size, constants(game)))
+        mesh = mesh_polygon(space.polygon, space.cell_size, constants(game), game.boundary)
+        return Domain.meshed(mesh)
     if space.mesh is None:
         return Domain.box(space)
     from femfg.mesh.formats import load_mesh

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from femfg.activity import mention
-from femfg.arrays import Array, sealed
+from femfg.arrays import Array
 from femfg.case.case import Case
 from femfg.case.data import Data, is_function
 from femfg.case.domain import Domain
@@ -17,10 +17,12 @@ from femfg.case.samples import Samples
 from femfg.case.settings import Time
 from femfg.case.tracks import Tracks, tidy_tracks
 from femfg.data.frames import at_one_time, within_horizon
-from femfg.data.outliers import check_leaps, check_markers, check_wild
+from femfg.data.outliers import check_markers, check_wild
 from femfg.data.readings import Readings, tidy
+from femfg.data.screening import screened
 from femfg.data.sources import load_samples
 from femfg.data.tables import read_tracks
+from femfg.data.tables.timing import Timing
 from femfg.data.track_units import placed
 from femfg.errors import InputError
 
@@ -29,8 +31,11 @@ def load_observation(name: str, block: Data, case: Case, domain: Domain) -> Any:
     """`Readings`, `Tracks`, a Function, or None if the block is synthetic."""
     if block.synthetic or is_function(block.values):
         return block.values
+    timing = Timing(
+        block.time_unit, case.time.horizon, block.start, block.time, block.kind == "tracks"
+    )
     if block.kind == "tracks":
-        return _tracks(name, block, domain)
+        return _tracks(name, block, domain, timing)
     # No agent crosses a wall, so neither u nor m has a slope there. Doors change that.
     doors = has_exit(case.game) or (block.kind == "density" and case.game.boundary)
     is_vector = block.kind == "velocity"
@@ -40,8 +45,11 @@ def load_observation(name: str, block: Data, case: Case, domain: Domain) -> Any:
         kind="velocity" if is_vector else "field",
         sigma=block.sigma if isinstance(block.sigma, str) else None,
         frame_rate=block.frame_rate,
+        timing=timing,
         timeless=block.time is not None or block.kind == "terminal_rate" or case.time.stationary,
     )  # fmt: skip
+    if isinstance(block.values, Samples) and samples.times is not None:
+        samples = replace(samples, times=timing.of_object(samples.times, samples.source))
     samples = _timed(name, _from_start(name, _shaped(samples, block), block), block, case.time)
     _check_sigma(samples, block)
     mention(f"Checking {len(samples.values):,} readings")
@@ -63,33 +71,34 @@ def stated_noise(block: Data, samples: Samples) -> float:
     return (block.noise or 0.0) * float(np.linalg.norm(present) / np.sqrt(len(present) or 1))
 
 
-def _tracks(name: str, block: Data, domain: Domain) -> Tracks:
+def _tracks(name: str, block: Data, domain: Domain, timing: Timing) -> Tracks:
     if isinstance(tracks := block.values, Tracks):
         if tracks.points.shape[1] != domain.dimension:
             raise InputError(
                 f"{name}: the positions have {tracks.points.shape[1]} coordinate(s), "
                 f"but the domain has {domain.dimension}."
             )
-        tracks, unit = replace(tracks, times=tracks.times / (block.frame_rate or 1)), None
+        times = timing.of_object(tracks.times / (block.frame_rate or 1), tracks.source)
+        tracks, unit = replace(tracks, times=times), None
     else:
         keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate")}
-        tracks, unit = read_tracks(block.file or block.values, domain.dimension, name=name, **keys)
+        tracks, unit = read_tracks(
+            block.file or block.values, domain.dimension, name=name, timing=timing, **keys
+        )
     mention(f"Checking {len(tracks.times):,} positions")
     if block.nodata is not None:
         tracks = replace(tracks, points=without_marker(tracks.points, block.nodata))
     tracks = placed(tidy_tracks(tracks), block.scale, block.offset, unit, domain)
-    check_leaps(tracks, domain)
-    if block.start is None:
-        return tracks
-    if not (kept := (times := _since(block.start, tracks.times)) >= 0).any():
-        raise InputError(f"{name}.start: all positions lie before it.")
-    parts = sealed(tracks.ids[kept]), sealed(times[kept]), sealed(tracks.points[kept])
-    return Tracks(*parts, source=tracks.source, missing=tracks.missing)
+    if block.start is not None:
+        if not (kept := (times := _since(block.start, tracks.times)) >= 0).any():
+            raise InputError(f"{name}.start: all positions lie before it.")
+        tracks = replace(tracks, times=times).take(kept)
+    return screened(tracks, domain)
 
 
 def _since(start: float | str, times: Array) -> Array:
-    """Round-off must not put the frame at `start` before it."""
-    origin = np.nanmin(times) if start == "first" else float(start)
+    """Round-off must not put the frame at `start` before it. A date has been subtracted."""
+    origin = np.nanmin(times) if start == "first" else 0.0 if isinstance(start, str) else start
     return np.where(np.abs(times - origin) <= 1e-14 * abs(origin), 0.0, times - origin)
 
 

@@ -8,8 +8,6 @@ from femfg.arrays import Array
 from femfg.case.domain import Domain
 from femfg.case.markers import advice, lone_marker
 from femfg.case.remarks import doubt
-from femfg.case.spelling import spell
-from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
 from femfg.errors import InputError
 
@@ -50,27 +48,6 @@ def check_wild(readings: Readings, domain: Domain) -> None:
             f"{samples.source}, {readings.place(index)}: the value {value} stands far out from the "
             "readings around it, and would spoil b. Correct it, or mark it as missing with NaN "
             "or with the key nodata."
-        )
-
-
-def check_leaps(tracks: Tracks, domain: Domain) -> None:
-    """Name a position to which an agent leaps, and from which it leaps back."""
-    steps, pauses = np.diff(tracks.points, axis=0), np.diff(tracks.times)
-    for axis in np.flatnonzero(domain.periodic):
-        steps[:, axis] -= domain.size[axis] * np.round(steps[:, axis] / domain.size[axis])
-    joined = np.diff(tracks.ids) == 0
-    if joined.sum() < 100:
-        return
-    joined &= pauses <= 2 * np.median(pauses[joined])
-    lengths = np.where(joined, np.sqrt(np.einsum("pi,pi->p", steps, steps)), 0)
-    leaps = np.minimum(lengths[:-1], lengths[1:])
-    usual = np.quantile(lengths[joined], 0.97)
-    if usual and (wild := leaps > 20 * usual).any():
-        index = int(leaps.argmax()) + 1
-        doubt(
-            f"{tracks.source}: agent {tracks.ids[index]} leaps to {spell(tracks.points[index])} at "
-            f"time {tracks.times[index]:g} and back, {leaps.max() / usual:.0f} times as far as a "
-            f"long step. Correct or remove such positions, of which there are {wild.sum():,}."
         )
 
 

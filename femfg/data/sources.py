@@ -23,7 +23,9 @@ def load_samples(name: str, source: Any, domain: Domain, reflecting: bool, **key
     if not isinstance(source, Samples):
         wall = "reflecting" if reflecting else "any"
         ends = tuple("periodic" if wraps else wall for wraps in domain.periodic)
-        source = read_samples(source, domain.dimension, name=name, ends=ends, **keys)
+        source = read_samples(
+            source, domain.dimension, name=name, ends=ends, extent=float(domain.size.max()), **keys
+        )
         if source.relative:
             note(f"{source.source} has no coordinates. {_placing(source, domain)}")
     if keys.get("nodata") is not None:

@@ -39,6 +39,12 @@ class Facets:
         self.points: Array = barycentric @ self.corners
         self.weights: Array = sizes[:, None] * weights
 
+    @property
+    def normals(self) -> Array:
+        """Of length 1, and of either sign."""
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        return np.linalg.svd(edges)[2][:, -1]
+
     def nodes_of(self, chosen: Mask) -> Mask:
         """The owned nodes that lie on chosen facets, of this rank or another."""
         marks = np.zeros(self._space.local_size)

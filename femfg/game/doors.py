@@ -24,6 +24,9 @@ from femfg.fem.time_grid import TimeGrid
 from femfg.game.arrivals import Arrivals, at_doors
 from femfg.runtime import parallel
 
+#: The cosine between the normals of two facets of one wall.
+_PARALLEL = 0.85
+
 
 @dataclass(frozen=True, eq=False)
 class Opening:
@@ -67,6 +70,18 @@ class Doors:
     def length(self, door: Opening) -> float:
         return float(parallel.total(self._space.comm, self.facets.weights[door.facets].sum()))
 
+    def asked_length(self, door: Opening) -> float:
+        """That of the walls on which its condition holds, less any margin round a corner."""
+        facets, comm = self.facets, self._space.comm
+        if door.block.where is None or facets.corners.shape[1] == 1:
+            return self.length(door)
+        normals = facets.normals
+        own = np.unique(np.concatenate(comm.allgather(normals[door.facets])).round(1), axis=0)
+        alike = np.abs(normals @ own.T).max(axis=1, initial=0) > _PARALLEL
+        points = _evenly(facets.corners.shape[1]) @ facets.corners[alike]
+        shares = (self._formula(door.block, "where", points, 0.0) > 0).mean(axis=1)
+        return float(parallel.total(comm, shares @ facets.weights[alike].sum(axis=1)))
+
     def values(self, key: str, time: float) -> Array:
         """The cost or the density at the `fixed` nodes."""
         field = self._space.zeros()
@@ -89,9 +104,9 @@ class Doors:
 
     def exit_points(self) -> Array:
         """Points all over the exits, the same on every rank."""
-        return self._points_on(np.any([door.facets for door in self.exits], axis=0))
+        return self.points_on(np.any([door.facets for door in self.exits], axis=0))
 
-    def _points_on(self, facets: Mask) -> Array:
+    def points_on(self, facets: Mask) -> Array:
         corners = self.facets.corners[facets]
         lattice = np.indices((4,) * corners.shape[1]).reshape(corners.shape[1], -1).T + 0.5
         points = (lattice / lattice.sum(axis=1, keepdims=True)) @ corners
@@ -118,7 +133,7 @@ class Doors:
         space, found = self._space, {}
         duration = float(np.ptp(np.concatenate([block.times for block in tracks]))) or 1.0
         arrivals = at_doors(
-            space, [self._points_on(door.facets) for door in self.entrances], tracks, empty
+            space, [self.points_on(door.facets) for door in self.entrances], tracks, empty
         )
         for door, (times, places) in zip(self.entrances, arrivals, strict=True):
             if not door.block.tracked:
@@ -197,3 +212,10 @@ class Doors:
 
     def _first(self, rows: Array) -> Array:
         return np.concatenate(self._space.comm.allgather(rows[:1]))[0]
+
+
+def _evenly(corners: int) -> Array:
+    """The barycentric coordinates of points that cover a segment or a triangle evenly."""
+    index = np.arange(64)[:, None] + 0.5
+    cuts = np.sort(np.hstack([index / 64, index * (5**0.5 - 1) / 2 % 1])[:, : corners - 1])
+    return np.diff(cuts, prepend=0, append=1)

@@ -40,6 +40,8 @@ from femfg.solvers.stopping import Goal
 
 #: The noise has settled when a stage changes it by less than this fraction.
 _SETTLED = 0.1
+#: The ε of tracks has settled when a stage moves it by less than so many standard deviations.
+_SCATTER = 0.25
 #: Bends that make the data less than this much more probable, in the logarithm, are no better.
 _TIE = 1.0
 _STAGE = Goal(1e-5, 0.01)
@@ -107,7 +109,8 @@ class Calibration:
             if (stop := self._minimize(state, history, _STAGE)) is not Stop.CONVERGED:
                 return stop
             bent = bending and self._revise_bends(state)
-            if settled := self._revise_noise(state) < _SETTLED and not bent:
+            moved = bending and worth == 1 and self.series.measure_scatter(state) > _SCATTER
+            if settled := self._revise_noise(state) < _SETTLED and not (bent or moved):
                 break
         self.settled = settled
         return Stop.CONVERGED

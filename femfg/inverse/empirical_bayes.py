@@ -90,7 +90,8 @@ class EmpiricalBayes:
             for stage in range(STAGES + 1):
                 if stage:
                     self._measure(state, final=False)
-                moved = self.choice.revise(state, whole(self.errors))
+                moved = series.measure_scatter(state) if stage else 0.0
+                moved = max(moved, self.choice.revise(state, whole(self.errors)))
                 self.settled = stage > 0 and moved < _SETTLED
                 if last := self.settled or stage == STAGES:
                     self.choice.round_off()

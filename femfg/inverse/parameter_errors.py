@@ -1,10 +1,11 @@
 """What a posterior says of the numbers and the curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.inverse.series import Series
 from femfg.inverse.support import support
 from femfg.solvers.state import State
@@ -26,6 +27,24 @@ class ParameterErrors:
     @property
     def covariance(self) -> Array:
         return self.shared.T @ self.shared + self.rest
+
+
+def with_scatter(errors: ParameterErrors, series: Series) -> ParameterErrors:
+    """An ε that tracks tell is no better known than their `scatter` says. The others follow it."""
+    for index, name in enumerate(series.unknowns.names):
+        blocks = [
+            (steps.count, steps.scatter.std)
+            for experiment in series.experiments
+            if experiment.system.game.diffusion == name
+            for term in experiment.misfit.terms
+            if isinstance(steps := term.comparison, StepLikelihood) and steps.scatter
+        ]
+        if blocks and (column := errors.covariance[index])[index] > 0:
+            counts, stds = np.transpose(blocks)
+            lacking = max(np.sum((counts * stds / counts.sum()) ** 2) - column[index], 0.0)
+            rest = errors.rest + lacking * np.outer(column, column) / column[index] ** 2
+            errors = replace(errors, rest=rest)
+    return errors
 
 
 def probes(series: Series, state: State) -> dict[str, Array]:

@@ -17,6 +17,7 @@ from femfg.game.fields import Change
 from femfg.inverse.experiment import Experiment, LinearizedExperiment, Slopes
 from femfg.inverse.levels import Levels
 from femfg.inverse.member import Member
+from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.inverse.plan import Plan
 from femfg.inverse.unknowns.vector import Unknowns
 from femfg.solvers.state import State
@@ -78,6 +79,17 @@ class Series:
         """Give the constants that the data leave open their conventional values."""
         if (self.levels.centred or self.levels.floating) and state.value is not None:
             self.place(state, self.levels.apply(state))
+
+    def measure_scatter(self, state: State) -> float:
+        """Of the tracks, where ε is unknown. Return by how many std that moves ε."""
+        moved = 0.0
+        for experiment, own in zip(self.experiments, state.each, strict=True):
+            if experiment.system.game.diffusion in experiment.share.numbers:
+                experiment.system.assign(own.parameters)
+                for term in experiment.misfit.terms:
+                    if isinstance(steps := term.comparison, StepLikelihood):
+                        moved = max(moved, steps.measure(own.fields, term.predict(own.fields)))
+        return moved
 
     def misfit(self, state: State) -> float:
         pairs = zip(self.experiments, state.each, strict=True)

@@ -85,7 +85,8 @@ def _of_tracks(likelihood: StepLikelihood, prediction: Array, missing: int) -> d
         "readings": likelihood.used,
         "missing": missing,
         "interval": likelihood.steps.interval,
-        "likelihood": "brownian" if likelihood.brownian else "smooth",
+        "likelihood": "brownian" if likelihood.sampling.brownian else "smooth",
+        "position_noise": likelihood.scatter and likelihood.scatter.position_noise,
         "left_out": likelihood.left_out,
         "residual_diffusion": likelihood.residual_diffusion(prediction),
     }

@@ -10,7 +10,7 @@ from femfg.case.game import unknowns
 from femfg.case.parameters import Parameter, Values
 from femfg.data.records import CurveFit, ParameterPosterior
 from femfg.inverse.laplace import ErrorBar
-from femfg.inverse.parameter_errors import ParameterErrors
+from femfg.inverse.parameter_errors import ParameterErrors, with_scatter
 from femfg.inverse.priors.hyperparameters import Hyperparameters
 from femfg.inverse.series import Series
 from femfg.inverse.support import support
@@ -37,6 +37,7 @@ def report_numbers(report: Findings, series: Series, state: State, errors: Param
     report.warnings += [_undetermined(series, name) for name in errors.undetermined]
     if not found.names:
         return
+    errors = with_scatter(errors, series)
     values = np.array([state.parameters[name] for name in found.names])
     scale = np.sqrt(np.diag(errors.rest).clip(np.finfo(float).tiny))
     variances, axes = np.linalg.eigh(errors.rest / scale / scale[:, None])

@@ -8,6 +8,7 @@ import numpy as np
 from femfg.case.case import data_faults
 from femfg.case.domain import Domain
 from femfg.case.game import constants
+from femfg.case.remarks import unheard
 from femfg.case.triangulation import Triangulation
 from femfg.data.problem import Problem
 from femfg.fem.time_grid import SCHEMES
@@ -49,7 +50,8 @@ def coarse_grids(problem: Problem) -> Iterator[Problem]:
         from femfg.mesh.polygon import mesh_polygon
 
         size = f"2*({case.space.cell_size})"
-        mesh = mesh_polygon(case.space.polygon, size, constants(case.game))
+        with unheard():
+            mesh = mesh_polygon(case.space.polygon, size, constants(case.game), case.game.boundary)
         yield replace(problem, case=case, domain=Domain.meshed(mesh))
     elif case.space.degree > 2:
         yield replace(problem, case=replace(case, space=case.space.replace(degree=2)))

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from femfg.arrays import Array, Indices
 from femfg.data.records import Door
 from femfg.errors import InputError
-from femfg.simulation.floor import Floor
+from femfg.fem.floor import Floor
 
 #: Between its nodes, a polynomial is taken to exceed its nodal values by this factor at most.
 _OVERSHOOT = 1.25
@@ -61,7 +61,7 @@ def _entering(
     steps, facets = np.unravel_index(chosen, flow.shape)
     padded = np.pad(times, 1, mode="edge")
     arrivals = random.triangular(padded[steps], padded[steps + 1], padded[steps + 2])
-    return floor.find(door)[0][facets], _uniform(door.facets[facets], random), arrivals
+    return floor.find(door.facets)[0][facets], _uniform(door.facets[facets], random), arrivals
 
 
 def _uniform(simplices: Array, random: Generator) -> Array:

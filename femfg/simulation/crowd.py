@@ -10,18 +10,15 @@ import tomllib
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from femfg.activity import announce
 from femfg.arrays import Array, Indices
 from femfg.case.tracks import Tracks
 from femfg.errors import InputError
-from femfg.fem.mesh import build_mesh
-from femfg.fem.space import NodalSpace
+from femfg.fem.floor import EXIT, Floor
 from femfg.results.contents import Contents
 from femfg.runtime.parallel import together
 from femfg.simulation.arrivals import arrive
-from femfg.simulation.floor import EXIT, Floor
 
 MAX_POSITIONS = 50_000_000
 #: A stationary game has no horizon, so its agents are followed for this many intervals.
@@ -87,21 +84,21 @@ class _Crowd:
         moments: Array, agents: int, seed: int,
     ) -> None:  # fmt: skip
         self._domain, self._moments = contents.space.domain, moments
-        space = NodalSpace(build_mesh(self._domain, MPI.COMM_SELF), contents.space.degree)
-        self._order = np.argsort(keys)[np.argsort(np.argsort(space.keys))]
-        self._floor, self._random = Floor(space, contents.doors), np.random.default_rng(seed)
-        self._diffusion = _diffusion(contents)
-        self._length = self._floor.volumes.sum() ** (1 / self._domain.dimension)
-
+        exits = [door.facets for door in contents.doors if door.kind == "exit"]
+        self._floor = Floor(self._domain, contents.space.degree, keys, exits)
+        self._diffusion, self._random = _diffusion(contents), np.random.default_rng(seed)
         self._cells, self._points, self._arrivals = arrive(
-            self._floor, self._whole(density), contents.doors, times, agents, self._random
+            self._floor, self._floor.whole(density), contents.doors, times, agents, self._random
         )
         self._seen: list[tuple[Indices, Array]] = []
         self._observe(0.0)
 
     def follow(self, span: tuple[float, float], *velocities: Any) -> None:
         """Go from one stored time to the next. The velocity is linear between them."""
-        (start, end), both = span, np.stack([self._whole(parts) for parts in velocities], axis=1)
+        (start, end), both = (
+            span,
+            np.stack([self._floor.whole(parts) for parts in velocities], axis=1),
+        )
         moments = self._moments[(start < self._moments) & (self._moments <= end)]
         time = start
         for stop in np.union1d(moments, [end]):
@@ -134,8 +131,8 @@ class _Crowd:
             )
         rates = (
             _SUBSTEPS / self._moments[1],
-            2 * self._diffusion / (_SHAKE * self._length) ** 2,
-            fast / (_STRIDE * self._length),
+            2 * self._diffusion / (_SHAKE * self._floor.length) ** 2,
+            fast / (_STRIDE * self._floor.length),
         )
         return max(1 / max(rates), self._moments[-1] / _MOST_SUBSTEPS)
 
@@ -143,20 +140,13 @@ class _Crowd:
         floor, cells, points = self._floor, self._cells[agents], self._points[agents]
         spread = self._diffusion * durations
         noise = np.sqrt(2 * spread)[:, None] * self._random.standard_normal(points.shape)
-        before = floor.distance_to_exit(cells, points)
-        cells, points = floor.walk(cells, points, durations[:, None] * velocity + noise)
-        # A Brownian path from distance a to distance b touches the exit with chance exp(−ab/εΔt).
-        product = before * floor.distance_to_exit(cells.clip(min=0), points)
-        touched = (product < spread * self._random.exponential(size=len(cells))) & (spread > 0)
-        self._cells[agents], self._points[agents] = np.where(touched, EXIT, cells), points
+        chances = spread * self._random.exponential(size=len(cells))
+        steps = durations[:, None] * velocity + noise
+        self._cells[agents], self._points[agents] = floor.diffuse(cells, points, steps, chances)
 
     def _observe(self, time: float) -> None:
         inside = np.flatnonzero((self._cells != EXIT) & (self._arrivals <= time))
         self._seen.append((inside, self._points[inside]))
-
-    def _whole(self, parts: list[Array]) -> Array:
-        """A field on the whole mesh, from the ranks' parts of it."""
-        return np.concatenate(parts)[self._order]
 
 
 def _diffusion(contents: Contents) -> float:

@@ -3,6 +3,8 @@
 import math
 import re
 
+from femfg.case.units import metres, moment, seconds
+
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "#na", "<na>", "null", "none", "missing"])
 #: Decimal commas, Fortran's D exponents and the typographic minus, as Python spells them.
 #: Python alone takes 1_0 for ten, so the underscore is spoilt.
@@ -14,13 +16,15 @@ COMMENT = re.compile(r"\s*(?:#(?!(?i:N/?A)\b|[A-Z/0]+[!?]|##+$)|[%!]|//|```)[#%!
 _COORDINATE = re.compile(
     r"(?:(?:pos|position|coord|coordinate)[ _.-]?)?([xyz])"
     r"(?:[ _.-]?(?:pos|position|coord|coordinate)s?)?"
-    r"(?:[ _][kcmuµn]?m|, ?\w+| ?/ ?(?![xyz]$)\w+| in \w+)?"
+    r"(?:[ _][kcmuμn]?m|, ?\w+| ?/ ?(?![xyz]$)\w+| in \w+)?"
 )
 _AGENT = r"(?:track|traj|trajectory|agent|ped|pedestrian|pers|person|particle|object|individual)"
 #: What a heading may call each column that is neither a coordinate nor the value.
 _ROLES = {
     "t": re.compile(
-        r"(?:t|times?|time[ _]?stamp|zeit)(?:[ _](?:s|secs?|seconds))?(?: ?/ ?\w+| in \w+)?"
+        r"(?:t|position_t|times?|time[ _]?stamp|date[ _]?time|zeit)"
+        r"(?:[ _](?:[muμn]?s|m?secs?|(?:milli)?seconds|min|minutes|h|hours|days))?"
+        r"(?: ?/ ?\w+| in \w+)?"
     ),
     "frame": re.compile(r"fr|frames?(?:[ _.-]?(?:id|no\.?|nr\.?|num|number|index|idx))?"),
     "id": re.compile(rf"ids?|{_AGENT}s?(?:[ _.-]?(?:id|no\.?|nr\.?|number))?"),
@@ -29,6 +33,12 @@ _ROLES = {
         for axis in "xyz"
     },
 }
+#: Columns that mark good rows, and ones that mark bad rows, by a number other than 0.
+_GOOD = re.compile(r"(?:is[ _]?)?(?:valid|visible|tracked|detected)|visibility")
+_BAD = re.compile(
+    r"(?:is[ _]?)?(?:lost|masked|invalid|outlier|occluded|interpolated|generated)|mask|flags?"
+)
+_UNIT = re.compile(r"[^(\[]*[(\[](.*)[)\]]|[^/]*?(?:,| in )(.*)|.*?_([^_/]*/[^/]*)|[^/]*/(.*)")
 
 
 def number(cell: str) -> float | None:
@@ -39,7 +49,7 @@ def number(cell: str) -> float | None:
         return float(cell)
     except ValueError:
         cell = cell.strip().strip("'")
-    if cell.lower() in _MISSING:
+    if cell.lower() in _MISSING or cell == "NaT":
         return math.nan
     if cell.startswith(",") or cell.endswith(","):
         return None
@@ -50,6 +60,20 @@ def number(cell: str) -> float | None:
         return float(cell)
     except ValueError:
         return None
+
+
+def meaning(text: str) -> float | None:
+    """The number that a text stands for: the seconds of a date or a duration, or a truth value."""
+    if (word := text.strip().lower()) in ("true", "false"):
+        return float(word == "true")
+    return found.seconds if (found := moment(text)) else None
+
+
+def identity(cell: str) -> float | None:
+    """As `number`, for an id. Its spelling moves it a little, as "01" is not "1"."""
+    value, digits = number(cell), cell.strip()
+    padded = re.fullmatch(r"0\d+|\d+\.\d*[1-9]0+", digits)
+    return value + len(digits) * 2.0**-26 if padded and value is not None else value
 
 
 def census(cells: list[str]) -> tuple[int, int]:
@@ -74,6 +98,20 @@ def role(name: str) -> str | None:
     """What a heading names: a coordinate, "t", "frame", "id", or a component such as "vx"."""
     bare = plain(name)
     return coordinate(name) or next((r for r, rule in _ROLES.items() if rule.fullmatch(bare)), None)
+
+
+def flag(name: str) -> bool | None:
+    """Whether the column marks good rows or bad ones, if it is such a column."""
+    bare = plain(name)
+    return True if _GOOD.fullmatch(bare) else False if _BAD.fullmatch(bare) else None
+
+
+def unit_of(name: str) -> str:
+    """What a heading such as "t (ms)", "x/cm" or "time_min" gives as its unit, if anything."""
+    if match := _UNIT.fullmatch(name.strip()[:200]):
+        return next(filter(None, match.groups()), "").strip()
+    *stem, last = re.split(r"[ _]", name.strip())
+    return last if stem and (metres(last) or seconds(last)) else ""
 
 
 def find(wanted: str, names: list[str]) -> int | None:

@@ -6,14 +6,14 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.tables import limits
-from femfg.data.tables.cells import number
+from femfg.data.tables.cells import identity, meaning, number, role
 from femfg.data.tables.checks import real
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import FIRST_LABEL, Cell, Table
 
 
 def column_table(names: list[str] | None, columns: Sequence[np.ndarray], request: Request) -> Table:
-    """Columns of text, dates or objects are faults only if they are used."""
+    """Columns of text or objects are faults only if they are used."""
     height = len(columns[0]) if columns else 0
     if not height:
         raise request.error("there are no readings. Give at least one row.")
@@ -24,23 +24,28 @@ def column_table(names: list[str] | None, columns: Sequence[np.ndarray], request
         if column.dtype.kind in "biufc" and not inexact:
             numbers[:, index] = real(column, request.source)
             continue
-        numbers[:, index], text = _from_text(column, request.kind == "tracks")
+        is_id = bool(names and role(names[index]) == "id")
+        numbers[:, index], text = _from_text(column, request.kind == "tracks", is_id)
         if text:
             texts[index] = text
     return Table(numbers, np.arange(1, height + 1), names, texts)
 
 
-def _from_text(column: np.ndarray, labels: bool) -> tuple[Array, Cell | None]:
+def _from_text(column: np.ndarray, labels: bool, is_id: bool) -> tuple[Array, Cell | None]:
     """The numbers that the entries spell, and the first entry that spells none."""
     codes: dict[str, int] = {}
     entries = column.astype(str) if column.dtype.kind in "SmM" else column
     which = np.array([codes.setdefault(str(entry), len(codes)) for entry in entries.tolist()])
     # A comma could group thousands, and a double cannot tell long ids apart.
-    values = [None if "," in s or (len(s) > 15 and s.isdigit()) else number(s) for s in codes]
+    read = identity if is_id else number
+    values = [None if "," in s or (len(s) > 15 and s.isdigit()) else read(s) for s in codes]
     first = None
     if None in values:
         code = values.index(None)
         first = int((which == code).argmax()) + 1, list(codes)[code]
+    values = [
+        meaning(s) if value is None else value for s, value in zip(codes, values, strict=True)
+    ]
     unread = FIRST_LABEL + np.arange(len(codes)) if labels else np.nan
     return np.where([value is None for value in values], unread, np.array(values, float))[
         which

@@ -1,9 +1,11 @@
 """Tell the title lines, the header and the first row of data apart."""
 
 import re
+from itertools import takewhile
 from statistics import mode
 
-from femfg.data.tables.cells import COMMENT, census, coordinate
+from femfg.case.units import metres, seconds
+from femfg.data.tables.cells import COMMENT, census, coordinate, role
 
 #: The number of a line or a spreadsheet row, counted from 1, and its cells.
 type Row = tuple[int, list[str]]
@@ -32,6 +34,12 @@ def find_header(head: list[Row]) -> tuple[list[str] | None, list[Row]]:
     width = mode(len(cells) for _, cells in data)
     filled = min(width, max(len(trimmed(cells)) for _, cells in data))
     above = [cells for row, cells in reversed(head) if row < data[0][0]][:1000]
+    if len(above) > 1 and _are_units(above[0]) and len(above[0]) == len(above[1]):
+        # TrackMate has three rows of names. Those of the first are the same in every language.
+        top = list(takewhile(lambda cells: len(cells) == len(above[0]), above[1:4]))
+        names = _uncommented(next(filter(_names_coordinates, top[::-1]), top[0]))
+        units = (unit.strip(" ()[]") for unit in _uncommented(above[0]))
+        above[:2] = [[f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=True)]]
     for cells in above:
         for names in (_uncommented(cells), _words(cells)):
             # R's write.table gives its column of row numbers no heading.
@@ -75,6 +83,11 @@ def _first_data_row(rows: list[list[str]]) -> int:
 def _fits(rows: list[list[str]], counts: list[tuple[int, int]], index: int) -> bool:
     """Whether a row below a header is data, rather than units or the header itself."""
     return counts[index][0] > 0 and not any(map(_names_coordinates, rows[index : index + 5]))
+
+
+def _are_units(cells: list[str]) -> bool:
+    words = [cell.strip(" ()[]") for cell in _uncommented(cells)]
+    return any(metres(word) or seconds(word) for word in words) and not any(map(role, words))
 
 
 def _names_coordinates(cells: list[str]) -> bool:

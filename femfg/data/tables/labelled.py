@@ -1,15 +1,15 @@
 """Arrays with named dimensions, as NetCDF and xarray hold them. Coordinates are matched by name."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from femfg.case.samples import Samples
 from femfg.data.tables import limits
-from femfg.data.tables.cells import find, listing, role
+from femfg.data.tables.cells import find, flag, listing, role
 from femfg.data.tables.columns import column_table
+from femfg.data.tables.conventions import Variable, Variables, by_component, unragged
 from femfg.data.tables.grids import array_in_order
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
@@ -18,23 +18,11 @@ _PLACES = ("x", "y", "z", "t", "frame")
 _COMPONENTS = ("vx", "vy", "vz")
 
 
-@dataclass(frozen=True)
-class Variable:
-    """An array that is loaded only once it is chosen, and its size has been checked."""
-
-    #: The name and length of each dimension, in the array's order.
-    sizes: Mapping[str, int]
-    load: Callable[[], np.ndarray]
-    attributes: Mapping[str, object]
-    #: Whether it labels or annotates other arrays, rather than holds readings.
-    auxiliary: bool = False
-
-
-type Variables = Mapping[str, Variable]
-
-
 def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, Request]:
     """A long table of the chosen arrays and their coordinates, or the samples of a bare array."""
+    whole = unragged(contents, request)
+    if (contents := by_component(whole, request)) is not whole:
+        request = replace(request, variable=None)
     roles = {name: _role(name, variable) for name, variable in contents.items()}
     chosen = _chosen(contents, roles, request)
     sizes = {dim: size for name in chosen for dim, size in contents[name].sizes.items()}
@@ -60,22 +48,28 @@ def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, R
 
     named = {place: column(name) for place, name in places.items()}
     named |= {heading: column(name) for name, heading in chosen.items()}
+    flags = [name for name in contents if flag(name) is not None and name not in chosen]
+    named |= {name: column(name) for name in flags if contents[name].sizes.keys() <= sizes.keys()}
     unlabelled = [d for d in sizes if not any(d in contents[n].sizes for n in places.values())]
     if request.kind == "tracks":
         for dim in (dim for dim in unlabelled if role(dim) in ("id", "frame")):
             ticks = np.indices(tuple(sizes.values()), sparse=True)[list(sizes).index(dim)]
             named.setdefault(str(role(dim)), np.broadcast_to(ticks, tuple(sizes.values())))
     elif request.kind != "points" and (spare := [dim for dim in unlabelled if sizes[dim] > 1]):
-        named = _by_component(named, spare, dict(sizes), request)
-    table = column_table(list(named), [array.ravel() for array in named.values()], request)
-    stated = [f"x/{contents[n].attributes.get('units')}" for n in chosen if roles[n] == "x"]
-    return replace(table, preamble=tuple(stated)), replace(request, variable=None, axes=None)
+        named = _in_order(named, spare, dict(sizes), request)
+    units = {place: contents[name].attributes.get("units") for place, name in places.items()}
+    units |= {heading: contents[name].attributes.get("units") for name, heading in chosen.items()}
+    units = dict.fromkeys(_COMPONENTS, units.get("value")) | units
+    headings = [f"{name} ({units[name]})" if units.get(name) else name for name in named]
+    table = column_table(headings, [array.ravel() for array in named.values()], request)
+    return table, replace(request, variable=None, axes=None)
 
 
 def _role(name: str, variable: Variable) -> str | None:
-    """By its name, or by the attribute `axis` of the CF conventions."""
+    """By its name, or by the attributes `axis` and `cf_role` of the CF conventions."""
     axis = str(variable.attributes.get("axis", "")).lower()
-    return role(name) or (axis if axis in _PLACES else None)
+    is_id = variable.attributes.get("cf_role") == "trajectory_id"
+    return role(name) or (axis if axis in _PLACES else "id" if is_id else None)
 
 
 def _chosen(contents: Variables, roles: dict[str, str | None], request: Request) -> dict[str, str]:
@@ -104,6 +98,7 @@ def _chosen(contents: Variables, roles: dict[str, str | None], request: Request)
             return parts | sigma
     # GMT and GDAL call the values of a raster z.
     candidates = [name for name in fields if roles[name] not in (*_PLACES, "id")]
+    candidates = [name for name in candidates if flag(name) is None] or candidates
     candidates = candidates or [name for name in fields if name == "z"]
     if len(candidates) != 1:
         raise request.error(
@@ -127,7 +122,7 @@ def _bare(variable: Variable, request: Request) -> Samples:
     return array_in_order(variable.load().squeeze(), replace(request, axes=axes))
 
 
-def _by_component(
+def _in_order(
     named: dict[str, np.ndarray], spare: list[str], sizes: dict[str, int], request: Request
 ) -> dict[str, np.ndarray]:
     """The one dimension that may lack a coordinate runs over the components of a velocity."""

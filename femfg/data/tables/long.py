@@ -8,18 +8,17 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.remarks import doubt
 from femfg.case.samples import Samples
-from femfg.data.tables.cells import coordinate, find, listing, number, plain, role
+from femfg.data.tables.cells import coordinate, find, listing, plain, role, unit_of
 from femfg.data.tables.checks import checked, checked_points
+from femfg.data.tables.clock import clock
+from femfg.data.tables.flags import flag_columns, without_flagged
+from femfg.data.tables.lengths import in_case_units
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
 
 _INDEX = re.compile(r"|unnamed: \d+|index|idx|id|row|no\.?|nr\.?|#|[ijk]|sensor([ _]?id)?")
 _VALUE = re.compile(r"u|u0|u_t|b|m|values?|obstacle|density|terminal_rate")
 _SIGMA = re.compile(r"sigma|σ|std|stdev|stddev|sd|uncertainty")
-_RATE = re.compile(
-    r"(?i)(?:frame[ _-]?rate|\bfps)\W{0,5}?(?:[(\[]\w+[)\]]\W{0,5}?)?(\d+(?:[.,]\d+)?)"
-    r"|(\d+(?:[.,]\d+)?)\s?(?:fps|frames per second)\b"
-)
 
 
 def long_samples(table: Table, request: Request) -> Samples:
@@ -32,6 +31,9 @@ def long_samples(table: Table, request: Request) -> Samples:
         others.remove(column)
     names = table.names or []
     chosen = find(request.variable, names) if request.variable else None
+    flags = flag_columns(table, (i for i in others if i != chosen))
+    flags *= len(flags) < len(others)  # A lone mask is a value.
+    others = [i for i in others if i not in flags]
     clocks = [i for i in others if names and role(names[i]) in ("t", "frame") and i != chosen]
     # A lone T is a value, such as a temperature.
     if clocks and len(clocks) < len(others):
@@ -40,59 +42,18 @@ def long_samples(table: Table, request: Request) -> Samples:
             replace(table, names=[n * (i in clocks) for i, n in enumerate(names)]), request
         )
     columns = _components(table, others, request) if is_vector else []
-    values = table.columns(columns or [_value_column(table, others, request)], request)
+    columns = columns or [_value_column(table, others, request)]
+    values = without_flagged(table.columns(columns, request), table, flags, request)
+    axes, components = ([names[i] for i in part if names] for part in (coordinates, columns))
+    points, values = in_case_units(
+        table.columns(coordinates, request), axes, values, components * is_vector, request
+    )
     return checked(
         Samples(
-            table.columns(coordinates, request), values if is_vector else values[:, 0],
+            points, values if is_vector else values[:, 0],
             times=times, sigma=sigma, source=request.source, rows=table.rows,
         )
     )  # fmt: skip
-
-
-def clock(table: Table, request: Request) -> Array | None:
-    """The time of each row, from a column of times or of frames, if there is one."""
-    roles = [role(name) for name in table.names or []]
-    if "t" in roles and not (
-        "frame" in roles and (request.frame_rate or roles.index("t") in table.texts)
-    ):
-        if request.frame_rate is not None:
-            raise request.error(
-                "frame_rate is set, but the table holds times. Remove the key, or name that "
-                'column "frame" if it counts frames.'
-            )
-        wanted, rate = "t", 1.0
-    elif "frame" in roles:
-        wanted, rate = "frame", _frame_rate(table, request)
-    else:
-        return None
-    if request.timeless and (np.isnan(rate) or roles.index(wanted) in table.texts):
-        return None
-    if np.isnan(rate):
-        raise request.error(
-            "the table counts frames, but does not state their rate. Set frame_rate to the frames "
-            "in a unit of time, or to 1 if the numbers are times."
-        )
-    if (text := table.texts.get(roles.index(wanted))) and re.search(
-        r"\d[-:/.]\d+[-:/.]\d|\d:\d|\d \w", text[1]
-    ):
-        raise request.error(
-            f'"{text[1]:.40}" is a date or a duration. Give the time since the start of the game '
-            "as a plain number, in the unit of time.horizon.",
-            text[0],
-        )
-    return table.columns([roles.index(wanted)], request)[:, 0] / rate
-
-
-def _frame_rate(table: Table, request: Request) -> float:
-    """From the header or the key, which must agree; NaN if neither states it."""
-    matches = (_RATE.search(line) for line in table.preamble)
-    stated = next((number(match[1] or match[2]) for match in matches if match), None)
-    if stated and request.frame_rate and abs(request.frame_rate / stated - 1) > 5e-4:
-        raise request.error(
-            f"frame_rate = {request.frame_rate:g} contradicts the header, which states "
-            f"{stated:g} frames a second. Remove the key, or correct the header."
-        )
-    return request.frame_rate or stated or np.nan
 
 
 def renamed(table: Table, request: Request) -> Table:
@@ -111,6 +72,9 @@ def renamed(table: Table, request: Request) -> Table:
                 f'columns puts "{name}" in column {index + 1}, but the header has it in column '
                 f"{others[0] + 1}. Remove the key, or correct the header."
             )
+    for index, old in enumerate((table.names or [])[:width]):
+        if names[index] and role(names[index]) and unit_of(old) and not unit_of(names[index]):
+            names[index] += f" ({unit_of(old)})"
     kept = [index for index, name in enumerate(names) if name]
     return Table(
         table.numbers[:, kept], table.rows, [names[index] for index in kept],
@@ -208,8 +172,7 @@ def _value_column(table: Table, others: list[int], request: Request) -> int:
     # An unnamed column before the coordinates is an index, and never the value.
     readings = [i for i in others if not _INDEX.fullmatch(plain(names[i]))]
     readings = readings or [i for i in others if i and not names[i]]
-    labels = {i for i in table.texts if np.isnan(table.numbers[:, i]).all()}
-    candidates = [i for i in readings if i not in labels] or readings[:1]
+    candidates = [i for i in readings if not table.is_text(i)] or readings[:1]
     spreads = [i for i in candidates if _SIGMA.fullmatch(plain(names[i]))]
     if len(spreads) == 1 and len(candidates) == 2:
         name = names[spreads[0]]

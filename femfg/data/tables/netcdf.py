@@ -10,7 +10,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.samples import Samples
 from femfg.data.tables import limits
-from femfg.data.tables.labelled import Variable, flattened
+from femfg.data.tables.conventions import Variable
+from femfg.data.tables.labelled import flattened
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
 from femfg.files.optional import require

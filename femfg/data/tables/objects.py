@@ -1,6 +1,5 @@
 """Tables from the objects of pandas, xarray and PedPy. None of these libraries is imported."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,17 +7,19 @@ import numpy as np
 
 from femfg.case.foreign import is_instance
 from femfg.case.samples import Samples
+from femfg.case.units import in_seconds, moment, seconds
 from femfg.data.tables.cells import coordinate, number, role
 from femfg.data.tables.columns import column_table
-from femfg.data.tables.labelled import Variable, flattened
+from femfg.data.tables.conventions import Variable
+from femfg.data.tables.labelled import flattened
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
+from femfg.files.recordings import COLUMNS
 
 
 def load_object(value: Any, request: Request) -> tuple[Table | np.ndarray | Samples, Request]:
     if is_instance(value, "pedpy", "TrajectoryData"):
-        table = _frame_table(value.data[["id", "frame", "x", "y"]], request)
-        return replace(table, preamble=(f"framerate: {value.frame_rate}", "x/m")), request
+        return recorded_table(value.data[list(COLUMNS)].to_numpy(float), value.frame_rate), request
     if is_instance(value, "pandas", "Series"):
         value = value.to_frame("value" if value.name is None else str(value.name))
     if is_instance(value, "pandas", "DataFrame"):
@@ -33,13 +34,19 @@ def load_object(value: Any, request: Request) -> tuple[Table | np.ndarray | Samp
             str(name): Variable(
                 {str(dim): size for dim, size in array.sizes.items()},
                 partial(_decoded, array),
-                array.attrs,
+                array.attrs | ({"units": _clock_unit(array)} if array.dtype.kind in "mM" else {}),
                 auxiliary=name in value.coords,
             )
             for name, array in value.variables.items()
         }
         return flattened(contents, request)
     return value, request
+
+
+def recorded_table(rows: np.ndarray, frame_rate: float | None) -> Table:
+    """The `COLUMNS` of PedPy and of the files that it reads, which are in metres."""
+    preamble = f"framerate: {frame_rate}", "x/m"
+    return Table(rows, np.arange(1, len(rows) + 1), list(COLUMNS), preamble=preamble)
 
 
 def _frame_table(frame: Any, request: Request) -> Table:
@@ -69,15 +76,40 @@ def _is_unnamed(frame: Any) -> bool:
     return list(frame.columns) == list(range(frame.shape[1]))
 
 
+def _clock_unit(array: Any) -> str:
+    """That of the file which held these durations or dates, so that both are read alike."""
+    stored, is_date = str(array.encoding.get("units", "")), array.dtype.kind == "M"
+    word, _, since = stored.partition(" since ")
+    if seconds(word) and is_date == bool(moment(since)):
+        return stored
+    return "s" + " since 1970-01-01" * is_date
+
+
 def _decoded(array: Any) -> np.ndarray:
-    """Apply a fill value, scale and offset that are still attributes, as without decoding."""
+    """Apply the valid range, and a fill value, scale and offset that are still attributes."""
     values, attributes = np.asarray(array.values), array.attrs
+    if values.dtype.kind in "mM":
+        word, _, since = _clock_unit(array).partition(" since ")
+        epoch = moment(since)
+        return (np.asarray(in_seconds(values)) - (epoch.seconds if epoch else 0)) / (
+            seconds(word) or 1
+        )
     if values.dtype.kind not in "iuf":
         return values
+    if attributes.keys() & {"valid_range", "valid_min", "valid_max"}:
+        ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
+        low, high = attributes.get("valid_range", ends)
+        # The range is that of the numbers as they were stored.
+        stored = (values - array.encoding.get("add_offset", 0)) / array.encoding.get(
+            "scale_factor", 1
+        )
+        stored = (
+            stored.round() if np.dtype(array.encoding.get("dtype", float)).kind in "iu" else stored
+        )
+        values = np.where((low <= stored) & (stored <= high), values, np.nan)
     for key in attributes.keys() & {"_FillValue", "missing_value", "nodata"}:
         values = np.where(np.isin(values, attributes[key]), np.nan, values)
     if attributes.keys() & {"scale_factor", "add_offset"}:
-        return values.astype(float) * attributes.get("scale_factor", 1) + attributes.get(
-            "add_offset", 0
-        )
+        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        return values.astype(float) * scale + offset
     return values

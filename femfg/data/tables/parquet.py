@@ -25,7 +25,13 @@ def load_parquet(path: Path, request: Request) -> Table:
         # pandas saves an index without a name as a column of this name.
         names = [n for n in file.schema_arrow.names if not n.startswith("__index_level_")]
         table = file.read(names, use_threads=False)
-        columns = [column.to_numpy() for column in table.columns]
+        # Categories would give a missing entry the label of the last.
+        columns = [c.cast(getattr(c.type, "value_type", c.type)).to_numpy() for c in table.columns]
+        # Nor does it save an index with even steps as a column.
+        for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []):
+            if isinstance(index, dict) and index.get("name") not in (None, *names):
+                names.append(str(index["name"]))
+                columns.append(index["start"] + index["step"] * np.arange(table.num_rows))
     unnamed = names == [str(index) for index in range(len(names))]
     return column_table(None if unnamed else names, columns, request)
 

@@ -14,7 +14,7 @@ from femfg.data.tables.grids import array_in_order
 from femfg.data.tables.layout import table_samples
 from femfg.data.tables.long import long_points, renamed
 from femfg.data.tables.netcdf import load_netcdf
-from femfg.data.tables.objects import load_object
+from femfg.data.tables.objects import load_object, recorded_table
 from femfg.data.tables.parquet import load_parquet
 from femfg.data.tables.raster import is_raster, raster_samples
 from femfg.data.tables.request import Request
@@ -23,6 +23,7 @@ from femfg.data.tables.tracks import Recording, table_tracks
 from femfg.data.tables.variables import array_samples, array_table, load_variables
 from femfg.data.tables.workbook import sheet_rows
 from femfg.files.isolated import isolated
+from femfg.files.recordings import SQLITE, read_recording
 from femfg.files.text import read_blocks, read_bytes
 
 _LOADERS = {"npz": binary.load_npz, "mat": binary.load_mat}
@@ -71,7 +72,13 @@ def _contents(source: Any, request: Request) -> tuple[Table | np.ndarray | Sampl
     """What the source holds, and the request without the keys that have served to find it."""
     if not isinstance(source, Path):
         return load_object(source, request)
-    match kind := _format(source, request):
+    kind = _format(source, request)
+    is_recording = kind in ("sqlite", "netcdf") and source.suffix.lower() != ".nc"
+    if request.kind == "tracks" and is_recording and (found := read_recording(source)):
+        return recorded_table(found.rows, found.frame_rate), request
+    match kind:
+        case "sqlite":
+            raise request.error('a database is read for kind = "tracks" only. Export it as CSV.')
         case "npy":
             return binary.load_npy(source, request), request
         case "npz" | "mat":
@@ -98,6 +105,8 @@ def _format(path: Path, request: Request) -> str:
         return "npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "npz" if path.suffix.lower() == ".npz" or b".npy" in head else "xlsx"
+    if head.startswith(SQLITE):
+        return "sqlite"
     if head.startswith(b"PAR1") and b"\0" in head:
         return "parquet"
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):

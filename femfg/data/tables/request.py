@@ -1,9 +1,10 @@
 """What the case file says about a data file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from femfg.data.tables import limits
+from femfg.data.tables.timing import Timing
 from femfg.errors import InputError
 
 type Ends = Literal["periodic", "reflecting", "any"]
@@ -31,6 +32,9 @@ class Request:
     kind: Literal["field", "velocity", "tracks", "points"] = "field"
     #: What the field does at the ends of each axis. At a "reflecting" wall it has no slope.
     ends: tuple[Ends, ...] | None = None
+    timing: Timing = field(default_factory=Timing)
+    #: The longest side of the domain's bounding box.
+    extent: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self.axes and self.axes.lower())

@@ -1,5 +1,6 @@
 """Rows of cells become a rectangle of numbers."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import batched, chain
@@ -11,7 +12,7 @@ import numpy as np
 from femfg.arrays import Array, Indices
 from femfg.case.remarks import doubt
 from femfg.data.tables import limits
-from femfg.data.tables.cells import COMMENT, RESPELL, number
+from femfg.data.tables.cells import COMMENT, RESPELL, identity, meaning, number, role
 from femfg.data.tables.header import Row, find_header, is_blank, trimmed
 from femfg.data.tables.request import Request
 from femfg.data.tables.thousands import DOUBTFUL
@@ -23,6 +24,7 @@ _BATCH_CELLS = 2_000  # Few enough to stay in the cache and to die before the co
 type Cell = tuple[int, str]
 #: In a table of tracks, each different text stands as a whole number from here on.
 FIRST_LABEL = 2.0**52
+_PADDED = re.compile(r"[^\d.eE+-]0\d")
 
 
 class Chunk(NamedTuple):
@@ -36,7 +38,7 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Empty cells are NaN, and so is text unless it can be an id.
+    """Empty cells are NaN, and so is text unless it has a `meaning` or can be an id.
 
     Text is an error only in a column that is used as numbers.
     """
@@ -70,6 +72,18 @@ class Table:
             )
         return self.numbers[:, indices]
 
+    def is_text(self, column: int) -> bool:
+        """Whether it holds labels or dates, rather than numbers with a typing error."""
+        text = self.texts.get(column)
+        return bool(
+            text and (np.isnan(self.numbers[:, column]).all() or meaning(text[1]) is not None)
+        )
+
+    def is_yes_or_no(self, column: int) -> bool:
+        """Whether it holds truth values or whole numbers."""
+        text, marks = self.texts.get(column), np.nan_to_num(self.numbers[:, column])
+        return (not text or meaning(text[1]) in (0, 1)) and bool((marks % 1 == 0).all())
+
 
 def build_table(rows: Iterable[Row], request: Request, more: Iterable[Chunk] = ()) -> Table:
     """Skip titles, comments and blank rows, and drop empty columns at either side."""
@@ -90,7 +104,9 @@ def build_table(rows: Iterable[Row], request: Request, more: Iterable[Chunk] = (
     if short_start:
         head[0] = head[0][0], ["\\", *head[0][1]]
 
-    parser = _Parser(request, width, least)
+    headings = request.columns or names or ["id"]
+    ids = [i for i, name in enumerate(headings[:width]) if role(name) == "id"]
+    parser = _Parser(request, width, least, ids * (request.kind == "tracks"))
     parser.parse(chain(head, content))
     for chunk in more:
         if not parser.parse_at_once(chunk):
@@ -122,6 +138,12 @@ def build_table(rows: Iterable[Row], request: Request, more: Iterable[Chunk] = (
     )
 
 
+def _plain_id(cell: str) -> float:
+    if (value := identity(cell)) is None:
+        raise ValueError(cell)
+    return value
+
+
 def _head(rows: Iterator[Row]) -> list[Row]:
     """Take the rows in which to look for the header. Comments, however many, do not count."""
     head, count = [], 0
@@ -149,6 +171,8 @@ class _Parser:
     request: Request
     width: int
     least: int
+    #: The columns in which the spelling of a number counts.
+    ids: list[int]
     count: int = 0
     #: The columns that are not empty.
     used: set[int] = field(default_factory=set)
@@ -173,10 +197,13 @@ class _Parser:
             return False
         if "." not in self.marks and any("." in line for line in chunk.lines):
             return False
+        converters: dict[Any, Any] = dict.fromkeys(self.texts, self._known_text)
+        if self.ids and _PADDED.search("\n".join(["", *chunk.lines])):
+            converters = dict.fromkeys(self.ids, _plain_id) | converters
         try:
             numbers = np.loadtxt(
                 chunk.lines, delimiter=chunk.separator.strip(" ") or None, comments=None,
-                quotechar='"', ndmin=2, converters=dict.fromkeys(self.texts, self._known_text),
+                quotechar='"', ndmin=2, converters=converters,
             )  # fmt: skip
         except ValueError:
             return False
@@ -223,9 +250,11 @@ class _Parser:
             return self.labels[cell]
         if COMMENT.match(cell) or is_labelled_total([cell]):
             raise ValueError(cell)
-        return self._label(cell) if (value := number(cell)) is None else value
+        return self._label(cell) if (value := identity(cell)) is None else value
 
     def _label(self, cell: str) -> float:
+        if (value := meaning(cell)) is not None:
+            return self.labels.setdefault(cell, value)
         if self.request.kind != "tracks":
             return np.nan
         return self.labels.setdefault(cell.strip(), FIRST_LABEL + len(self.labels))
@@ -250,6 +279,8 @@ class _Parser:
                 values.append(self._label(cells[index]) if value is None else value)
                 if value is None and len(self.texts.setdefault(index % width, [])) < 2:
                     self.texts[index % width].append((rows[index // width], cells[index].strip()))
+        for index in (i for first in self.ids for i in range(first, len(cells), width)):
+            values[index] = identity(cells[index]) or values[index]
         return np.array(values, dtype=float).reshape(-1, width), np.array(rows)
 
     def ragged(self, row: int, size: int) -> Exception:

@@ -9,18 +9,18 @@ import numpy as np
 from femfg.arrays import Array, sealed
 from femfg.case.remarks import note
 from femfg.case.tracks import Tracks
+from femfg.case.units import metres
 from femfg.data.tables import limits
-from femfg.data.tables.cells import find, listing, role
-from femfg.data.tables.long import clock, has_index
+from femfg.data.tables.cells import find, listing, role, unit_of
+from femfg.data.tables.clock import clock
+from femfg.data.tables.flags import flag_columns, without_flagged
+from femfg.data.tables.long import has_index
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
 
-#: Units of length, in metres.
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
-_HEADING_UNIT = re.compile(r"(?i)\bx(?:\s*/\s*|\s*[(\[]|_|,\s*| in )([cm]?m)\b(?!/)")
+_HEADING_UNIT = re.compile(r"(?i)\bx(?:\s*/\s*|\s*[(\[]|_|,\s*| in )(\w+)\b(?!/)")
 _PROSE_UNIT = re.compile(
-    r"(?i)\b(?:(?:coordinates?|positions?)\b[^:]{0,30}\bin|units?\s*[:=])\s*"
-    r"([cm]?m\b(?!/)|(?:centi|milli)?met(?:er|re))"
+    r"(?i)\b(?:(?:coordinates?|positions?)\b[^:]{0,30}\bin|units?\s*[:=])\s*(\w+)\b(?!/)"
 )
 _ARCHIVE = re.compile(r"(?i)id\s+fr(?:ame)?\s+x\b")
 #: What some programs call the agent, where the table has no better name.
@@ -47,22 +47,28 @@ def table_tracks(table: Table, request: Request) -> Recording:
         raise request.error(
             f"none of the columns {listing(table.names)} is named t or frame. {_naming(request)}"
         )
+    units = [metres(unit_of(table.names[column])) for column in coordinates]
     points = table.columns(coordinates, request)
-    # A row of a padded array, or of a sheet's margin, holds no position and may name no agent.
-    ids = table.numbers[:, agent]
-    ids = np.where(np.isnan(points).all(axis=1), np.nanmax(ids, initial=0), ids)
-    if (unusable := ~(np.abs(ids) < 2.0**53)).any():
-        raise request.error(
-            "the id is missing, or has over 15 digits. Give every row the id of its agent.",
-            table.rows[unusable.argmax()],
-        )
+    if units[0] and any(unit not in (None, units[0]) for unit in units):
+        points = points * [(unit or units[0]) / units[0] for unit in units]
     if not named:
         _check_order(table, points, request)
-    if agent in table.texts:
-        ids = np.unique(ids, return_inverse=True)[1].astype(float)
-    parts = sealed(ids.astype(np.int64)), sealed(times), sealed(points)
-    tracks = Tracks(*parts, source=request.source, rows=table.rows)
-    return Recording(tracks, _stated_unit([table.names[coordinates[0]], *table.preamble]))
+    points = without_flagged(points, table, flag_columns(table, range(len(table.names))), request)
+    ids = _ids(table, agent, request)
+    tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)
+    return Recording(tracks, units[0] or _stated_unit(table.preamble))
+
+
+def _ids(table: Table, column: int, request: Request) -> np.ndarray:
+    """The ids as they stand, if that tells them apart. NaN marks a position in no track."""
+    ids = table.numbers[:, column]
+    if (unusable := np.abs(ids) >= 2.0**53).any():
+        raise request.error(
+            "the id has over 15 digits. Number the agents anew.", table.rows[unusable.argmax()]
+        )
+    if column in table.texts:
+        return np.where(np.isnan(ids), np.nan, np.unique(ids, return_inverse=True)[1])
+    return ids
 
 
 def _naming(request: Request) -> str:
@@ -127,10 +133,8 @@ def _check_order(table: Table, points: Array, request: Request) -> None:
         )
 
 
-def _stated_unit(lines: list[str]) -> float | None:
-    for pattern in (_HEADING_UNIT, _PROSE_UNIT):
-        for line in lines:
-            if match := pattern.search(line):
-                word = match[1].lower()
-                return _METRES.get(word) or {"c": 0.01, "m": 0.001 if "ll" in word else 1}[word[0]]
-    return None
+def _stated_unit(lines: tuple[str, ...]) -> float | None:
+    matches = (
+        m for rule in (_HEADING_UNIT, _PROSE_UNIT) for line in lines for m in rule.finditer(line)
+    )
+    return next(filter(None, (metres(match[1]) for match in matches)), None)

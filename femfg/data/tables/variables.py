@@ -10,7 +10,7 @@ import numpy as np
 from femfg.case.remarks import doubt
 from femfg.case.samples import Samples
 from femfg.data.tables.binary import Selector, Shape, Variables
-from femfg.data.tables.cells import find, listing, role
+from femfg.data.tables.cells import find, flag, listing, role
 from femfg.data.tables.checks import real
 from femfg.data.tables.columns import column_table
 from femfg.data.tables.grids import array_in_order, bare_samples
@@ -66,8 +66,13 @@ def _select(shapes: dict[str, Shape], request: Request) -> dict[str, str]:
     # Of vectors x, y and their meshgrid X, Y, the latter also tell the orientation.
     ranked = sorted(names, key=lambda name: (math.prod(shapes[name]), name), reverse=True)
     roles = {kind: name for name in reversed(ranked) if (kind := role(name))}
+    flags = [name for name in names if flag(name) is not None and name != request.variable]
+
+    def flags_of(array: str) -> dict[str, str]:
+        return {name: name for name in flags if name != array and shapes[name] == shapes[array]}
+
     if request.kind in ("tracks", "points") and "x" in roles and request.variable is None:
-        return {name: kind for kind, name in roles.items() if kind[0] != "v"}
+        return {name: kind for kind, name in roles.items() if kind[0] != "v"} | flags_of(roles["x"])
     extras = {}
     if request.sigma is not None:
         if (index := find(request.sigma, names)) is None:
@@ -94,12 +99,15 @@ def _select(shapes: dict[str, Shape], request: Request) -> dict[str, str]:
             shapes[clock] == shapes[value] == shapes[found["x"]] and not request.timeless
         ):
             extras[clock] = str(role(clock))
-    return values | {name: letter for letter, name in sorted(found.items())} | extras
+    return (
+        values | {name: letter for letter, name in sorted(found.items())} | extras | flags_of(value)
+    )
 
 
 def _value(names: list[str], request: Request) -> str:
     others = [name for name in names if name.lower() not in tuple(request.coordinates)] or names
     others = [name for name in others if role(name) not in ("t", "frame")] or others
+    others = [name for name in others if flag(name) is None] or others
     if request.variable is not None:
         if (index := find(request.variable, names)) is None:
             raise request.error(

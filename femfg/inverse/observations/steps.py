@@ -1,12 +1,14 @@
 """From tracks to the steps that their likelihood is a sum over."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from femfg.arrays import Array, Indices, Mask
 from femfg.case.domain import Domain
 from femfg.case.tracks import Tracks
+from femfg.data.screening import resolution
 
 #: A step that is longer than this many intervals spans a gap in its track.
 _GAP = 2.5
@@ -16,6 +18,8 @@ _PLATEAU = 1.25
 _KURTOSIS = 4.0
 #: An agent can reach an exit from this many typical steps away.
 _LAST_STEP = 4.0
+#: A position is on the line between its neighbours if it is off by this share of their distance.
+_STRAIGHT = 0.005
 #: So many positions are enough to choose the interval.
 _SAMPLE = 200_000
 
@@ -43,13 +47,27 @@ class Steps:
         return self.points[self.first + 1] - self.points[self.first]
 
 
-def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[Steps, bool]:
-    """The steps, and whether the tracks are Brownian paths, unlike the smooth ones of people."""
-    same = np.diff(tracks.ids) == 0
-    spacing = float(np.median(np.diff(tracks.times)[same])) if same.any() else 1.0
-    ids, times, points = tracks.ids, tracks.times, unwrapped(tracks.points, domain)
+class Sampling(NamedTuple):
+    """How tracks are read."""
+
+    steps: Steps
+    #: Whether they are Brownian paths, unlike the smooth ones of people.
+    brownian: bool
+    #: The shortest steps that tell of ε, and how many of them make each length that is compared.
+    shortest: Steps
+    lags: tuple[int, ...]
+    #: How many positions were left out as interpolated.
+    interpolated: int
+
+
+def take_steps(tracks: Tracks, domain: Domain, interval: float | None, likelihood: str) -> Sampling:
+    path = domain.unwrap(tracks.points)
+    measured = ~_interpolated(tracks.ids, tracks.times, path, resolution(tracks.points))
+    ids, times, points = tracks.ids[measured], tracks.times[measured], path[measured]
+    same = np.diff(ids) == 0
+    spacing = float(np.median(np.diff(times)[same])) if same.any() else 1.0
     levels, kurtosis = _scatter(ids[:_SAMPLE], times[:_SAMPLE], points[:_SAMPLE], spacing)
-    growth = np.diff(np.log(levels))
+    growth, given = np.diff(np.log(levels)), interval
     if interval is None:
         # Over shorter intervals, people walk smoothly, or the error of the measurement dominates.
         flat = np.flatnonzero(np.abs(growth) < np.log(_PLATEAU))
@@ -57,7 +75,15 @@ def take_steps(tracks: Tracks, domain: Domain, interval: float | None) -> tuple[
         interval = float(spacing * 2**doublings)
     # Tracks that are too short to tell count as smooth, which assumes nothing of their noise.
     brownian = bool(len(growth) and growth[0] < np.log(_PLATEAU) and kurtosis < _KURTOSIS)
-    return _thin(ids, times, points, max(interval, spacing), spacing), brownian
+    brownian = {"auto": brownian}.get(likelihood, likelihood == "brownian")
+    steps = shortest = _thin(ids, times, points, max(interval, spacing), spacing)
+    lags: tuple[int, ...] = (1,)
+    if brownian and len(growth):
+        shortest = steps if given else _thin(ids, times, points, spacing, spacing)
+        # Noise σ adds 3σ²/2Δt to a level. The best lag grows with its ratio to ε.
+        ratio = max(levels[0] / levels.min() - 1, 0) * spacing / shortest.interval
+        lags = 1, round(2 + ratio ** (2 / 3))
+    return Sampling(steps, brownian, shortest, lags, int((~measured).sum()))
 
 
 def to_the_exits(steps: Steps, inside: Mask, exits: Array, domain: Domain) -> Steps:
@@ -88,11 +114,24 @@ def to_the_exits(steps: Steps, inside: Mask, exits: Array, domain: Domain) -> St
     )
 
 
-def unwrapped(points: Array, domain: Domain) -> Array:
-    if not any(domain.periodic):
-        return points
-    turns = np.round(np.diff(points, axis=0, prepend=points[:1]) / domain.size) * domain.periodic
-    return points - domain.size * np.cumsum(turns, axis=0)
+def _interpolated(ids: Indices, times: Array, points: Array, digit: float) -> Mask:
+    """The positions on a straight line between key frames, which would hide the scatter.
+
+    Some lie on such a line by chance, but then about as many lie just beside it.
+    """
+    found, inner = np.zeros(len(ids), bool), np.flatnonzero(ids[2:] == ids[:-2]) + 1
+    if len(inner) < 30:
+        return found
+    chords = points[inner + 1] - points[inner - 1]
+    shares = (times[inner] - times[inner - 1]) / (times[inner + 1] - times[inner - 1])
+    bends = np.abs(points[inner] - points[inner - 1] - shares[:, None] * chords).max(axis=1)
+    slack = max(1.01 * digit, _STRAIGHT * np.median(np.linalg.norm(chords, axis=1)))
+    straight, beside = bends <= slack, (slack < bends) & (bends <= 2 * slack)
+    kinks = bends[~straight]
+    # Tracks that are straight nearly throughout, or that bend gently, have no key frames.
+    if len(kinks) > 0.02 * len(bends) and np.median(kinks) > 4 * slack:
+        found[inner] = straight & (straight.mean() > 5 * beside.mean() + 0.05)
+    return found
 
 
 def _thin(ids: Indices, times: Array, points: Array, interval: float, spacing: float) -> Steps:

@@ -11,10 +11,14 @@ nothing of the noise, but damps a wave k by εk²Δt/2.
 
 Either way the function is quadratic in v, so the steps are summed once, into a matrix and a vector
 for each time node. After that, the cost of an inversion does not depend on their number.
+
+Noise in the positions, walls and long steps bias the ε at which this function is least. So the
+weight of log ε is set, between the stages of a fit, to put that least at the ε of `moments`.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,9 +34,12 @@ from femfg.fem.assembly import Kernel
 from femfg.fem.crowd import STRAY
 from femfg.fem.sampling import Located
 from femfg.fem.time_grid import TimeGrid
+from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.inverse.observations.base import MisfitNorm
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
+from femfg.inverse.observations.moments import Scatter
+from femfg.inverse.observations.scatter import ScatterGauge
 from femfg.inverse.observations.steps import Steps, take_steps, to_the_exits
 from femfg.inverse.observations.velocity import Velocity
 from femfg.runtime import parallel
@@ -66,10 +73,11 @@ class StepLikelihood(Likelihood):
     def __init__(self, system: System, tracks: Tracks, data: Data) -> None:
         self._system, self.space, grid = system, system.space, system.grid
         domain, self.stated = self.space.domain, None
-        steps, brownian = take_steps(tracks, domain, data.interval)
-        self.brownian = brownian = {"auto": brownian}.get(
-            data.likelihood, data.likelihood == "brownian"
-        )
+        self.sampling = take_steps(tracks, domain, data.interval, data.likelihood)
+        steps, brownian = self.sampling.steps, self.sampling.brownian
+        #: What `measure` found last, and the weight of log ε.
+        self.scatter: Scatter | None = None
+        self._bias = 1.0
         mention(f"Finding {len(steps.times):,} positions in the mesh")
         located = Located.of(self.space, domain.wrap(steps.points), STRAY)
         if brownian and system.doors.exits and len(steps.first):
@@ -113,7 +121,7 @@ class StepLikelihood(Likelihood):
     def evaluate(self, prediction: Array) -> tuple[float, Array]:
         divergence = parallel.dot(self.space.comm, self._divergence, prediction)
         misfit = self.squares(prediction) / (2 * self.sigma**2) + divergence
-        misfit += self.count / 2 * np.log(self._system.diffusion / self._reference)
+        misfit += self._bias * self.count / 2 * np.log(self._system.diffusion / self._reference)
         slope = (self._apply(prediction) - self._moves) / self.sigma**2 + self._divergence
         return self.worth * misfit, self.worth * slope
 
@@ -130,10 +138,24 @@ class StepLikelihood(Likelihood):
 
     def residual_diffusion(self, prediction: Array) -> float:
         """The ε that the scatter of the steps about the predicted flow implies."""
-        return self.squares(prediction) * self._duration / (2 * self.count)
+        return self.squares(prediction) * self._duration / (2 * self._bias * self.count)
+
+    def measure(self, fields: Fields, prediction: Array) -> float:
+        """Correct the bias of ε. Return by how many of its standard deviations that moves it."""
+        before = self.residual_diffusion(prediction)
+        if not self.sampling.brownian:
+            return 0.0
+        if not before > 0 or not (found := self._gauge(fields, before)):
+            return 0.0
+        self.scatter, self._bias = found, self._bias * before / found.diffusion
+        return abs(found.diffusion - before) / found.std
+
+    @cached_property
+    def _gauge(self) -> ScatterGauge:
+        return ScatterGauge(self._system, self.sampling.shortest, self.sampling.lags)
 
     def diffusion_terms(self, prediction: Array) -> tuple[float, float]:
-        eps, half = self._system.diffusion, self.worth * self.count / 2
+        eps, half = self._system.diffusion, self.worth * self._bias * self.count / 2
         return half * (1 - self.residual_diffusion(prediction) / eps) / eps, half / eps**2
 
     def batches(self, prediction: Array) -> Array | None:
@@ -316,5 +338,6 @@ def _no_steps(tracks: Tracks, steps: Steps, left_out: dict[str, int]) -> InputEr
         f"{tracks.source}: there is no step to use: "
         f"{reasons or f'no agent is seen twice, {steps.interval:g} apart'}. The times run from "
         f"{tracks.times.min():.10g} to {tracks.times.max():.10g}, and the game starts at 0. Check "
-        "the columns, frame_rate, scale and interval."
+        "the columns, frame_rate, scale and interval, and set start to the time that is t = 0, "
+        'or "first".'
     )

@@ -22,7 +22,6 @@ from femfg.errors import InputError
 from femfg.fem.crowd import STRAY
 from femfg.fem.sampling import Located
 from femfg.game.system import System
-from femfg.inverse.observations.steps import unwrapped
 from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.runtime import parallel
 
@@ -199,7 +198,7 @@ def _positions(
     reach = round(np.median(np.diff(flat)) / np.median(np.diff(times)[first]) / 2)
     early = np.maximum(rows - reach, np.searchsorted(ids, ids[rows]))
     late = np.minimum(rows + 1 + reach, np.searchsorted(ids, ids[rows], side="right") - 1)
-    path = unwrapped(tracks.points, domain)
+    path = domain.unwrap(tracks.points)
     velocities = (path[late] - path[early]) / (times[late] - times[early])[:, None]
     # The nearer position, as a step round a corner cannot be interpolated.
     later = flat[numbers] > (times[rows] + times[rows + 1]) / 2

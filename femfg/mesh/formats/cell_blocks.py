@@ -1,6 +1,7 @@
 """The cell blocks of a `meshio.Mesh`, and the many ways in which formats name their groups."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -73,12 +74,23 @@ def _members(mesh: Any, index: int, dimension: int) -> Iterator[tuple[str, Indic
         for name, entry in mesh.field_data.items()
         if np.shape(entry) == (2,) and entry[1] == dimension
     } | getattr(mesh, "cell_tags", {})
-    # Where a format has no sets, meshio numbers them, and joins their names into the array's.
-    if not names and len(joined := key.split("-")) > max(arrays[key].max(initial=0), 1):
-        names = {number: [name] for number, name in enumerate(joined)}
+    names = names or _joined_names(key, arrays[key].max(initial=0))
     for number in np.unique(arrays[key]).tolist():
         for name in names.get(number, [str(number)]):
             yield name, np.flatnonzero(arrays[key] == number)
+
+
+def _joined_names(key: str, highest: int) -> dict[int, list[str]]:
+    """Where a format has no sets, meshio numbers them, and joins their names into the array's.
+
+    It takes the first mark that no name holds. "a-b_c" reads two ways, so each set gets both names.
+    """
+    names: dict[int, list[str]] = {}
+    for mark in takewhile(key.__contains__, "-_#+/"):
+        if len(parts := key.split(mark)) > max(highest, 1):
+            for number, name in enumerate(parts):
+                names.setdefault(number, []).append(name)
+    return names
 
 
 def _from_node_sets(

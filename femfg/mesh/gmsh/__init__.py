@@ -34,6 +34,8 @@ def triangulate(contents: MeshFile, periodic: tuple[bool, ...] | None) -> Triang
     mesh = simplices(contents)
     if periodic is None:
         periodic = declared_axes(mesh, contents.links)
+    elif len(periodic) == 1:
+        periodic *= mesh.points.shape[1]
     points, vertices = identify_sides(mesh, periodic)
     check_connected(mesh, vertices)
     groups = facet_groups(contents, mesh)

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import basix
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from femfg.arrays import Array, Indices
-from femfg.data.records import Door
+from femfg.case.domain import Domain
+from femfg.fem.mesh import build_mesh
 from femfg.fem.space import NodalSpace
 
 #: What lies beyond a facet, in place of the number of a cell.
@@ -21,11 +23,17 @@ _CROSSINGS = 1000
 class Floor:
     """Facet i of a cell is the one opposite its corner i, where the barycentric λᵢ is 0."""
 
-    def __init__(self, space: NodalSpace, doors: Sequence[Door]) -> None:
-        self.space, dimension = space, space.domain.dimension
+    def __init__(self, domain: Domain, degree: int, keys: Indices, exits: Sequence[Array]) -> None:
+        """`keys` are those of all ranks' nodes in a row. An exit is the corners of its facets."""
+        self.space = space = NodalSpace(build_mesh(domain, MPI.COMM_SELF), degree)
+        self._order, dimension = (
+            np.argsort(keys)[np.argsort(np.argsort(space.keys))],
+            domain.dimension,
+        )
         self.corners = space.mesh.corners[..., :dimension]
         edges = self.corners[:, 1:] - self.corners[:, :1]
         self.volumes = np.abs(np.linalg.det(edges)) / np.prod(range(1, dimension + 1))
+        self.length = float(self.volumes.sum() ** (1 / dimension))
         slopes = np.linalg.inv(edges).swapaxes(1, 2)
         #: ∇λ, of shape (cells, corners, dimension).
         self._slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
@@ -34,15 +42,22 @@ class Floor:
         self._middles = self.corners[:, self._others].mean(axis=2)
         self._beyond, self._shifts = self._connect()
         self._boundary = np.argwhere(self._beyond == WALL)
-        for door in doors:
-            if door.kind == "exit":
-                self._beyond[self.find(door)] = EXIT
+        for door in exits:
+            self._beyond[self.find(door)] = EXIT
         self._to_exit = self._distances_to_exits() if (self._beyond == EXIT).any() else None
 
-    def find(self, door: Door) -> tuple[Indices, Indices]:
+    def whole(self, parts: list[Array]) -> Array:
+        """A field on the whole mesh, from the ranks' parts of it."""
+        return np.concatenate(parts)[self._order]
+
+    def place(self, cells: Indices, reference: Array) -> Array:
+        weights = np.column_stack([1 - reference.sum(axis=1), reference])
+        return np.einsum("pi,pij->pj", weights, self.corners[cells])
+
+    def find(self, door: Array) -> tuple[Indices, Indices]:
         """The cell of each facet of a door, and its number in that cell."""
         tree = KDTree(self._middles[tuple(self._boundary.T)])
-        cells, facets = self._boundary[tree.query(door.facets.mean(axis=1))[1]].T
+        cells, facets = self._boundary[tree.query(door.mean(axis=1))[1]].T
         return cells, facets
 
     def evaluate(self, field: Array, cells: Indices, points: Array) -> Array:
@@ -57,12 +72,24 @@ class Floor:
         means = weights @ element.tabulate(0, points)[0, :, :, 0] / weights.sum()
         return float(self.volumes @ field[self.space.cell_nodes] @ means)
 
-    def distance_to_exit(self, cells: Indices, points: Array) -> Array:
+    def diffuse(
+        self, cells: Indices, points: Array, steps: Array, chances: Array
+    ) -> tuple[Indices, Array]:
+        """Take the steps of Brownian paths. `chances` are exponential numbers with the mean εΔt.
+
+        A path from distance a to distance b touches the exit with probability exp(−ab/εΔt).
+        """
+        before = self._distance_to_exit(cells, points)
+        cells, points = self._walk(cells, points, steps)
+        product = before * self._distance_to_exit(cells.clip(min=0), points)
+        return np.where((product < chances) & (chances > 0), EXIT, cells), points
+
+    def _distance_to_exit(self, cells: Indices, points: Array) -> Array:
         if self._to_exit is None:
             return np.full(len(cells), np.inf)
         return np.einsum("pi,pi->p", self._barycentric(cells, points), self._to_exit[cells])
 
-    def walk(self, cells: Indices, points: Array, steps: Array) -> tuple[Indices, Array]:
+    def _walk(self, cells: Indices, points: Array, steps: Array) -> tuple[Indices, Array]:
         """Take straight steps, mirrored at walls. The cell of whoever leaves is `EXIT`."""
         cells, points, walking = cells.copy(), points.copy(), np.arange(len(cells))
         for _ in range(_CROSSINGS):
