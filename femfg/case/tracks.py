@@ -34,6 +34,8 @@ class Tracks:
     rows: Indices | None = field(default=None, kw_only=True)
     #: How many rows were dropped because they had no position.
     missing: int = field(default=0, kw_only=True)
+    #: The length in the case of the source's unit.
+    unit: float = field(default=1.0, kw_only=True)
     #: How many more were set aside or linked anew, by the reason.
     set_aside: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 

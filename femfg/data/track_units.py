@@ -55,7 +55,8 @@ def _scaled(
             raise InputError(f"{fact} They fit it at scale = {best:g}: set that, if it is right.")
         if not fit.inside(chosen) and not any(domain.periodic):
             raise InputError(
-                f"{fact} Check scale, the order of the columns, and the origin, which offset moves."
+                f"{fact} Check the order of the columns, the origin, which offset moves, and "
+                "scale, which mirrors an axis where it is negative, as in [1, -1]."
             )
     if chosen == 1:
         return tracks
@@ -63,7 +64,7 @@ def _scaled(
         note(
             f"{tracks.source}: the header's unit is converted to metres, as by scale = {chosen:g}."
         )
-    return replace(tracks, points=sealed(chosen * tracks.points))
+    return replace(tracks, points=sealed(chosen * tracks.points), unit=chosen)
 
 
 class _Fit:

@@ -35,7 +35,7 @@ _SHARED = (
         "obstacle",
     ),
     *("synthetic_data", "parameters", "prior", "regularization", "regularization_criterion"),
-    *("statistical_error", "discretization_error", "stated_error", "obstacle_error"),
+    *("statistical_error", "discretization_error", "stated_error", "obstacle_error", "bad_fit"),
     *("checkpoint_seconds", "versions", "history"),
 )
 

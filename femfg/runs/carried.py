@@ -71,6 +71,8 @@ def carry_parameters(found: Contents, case: Case) -> CarriedCase:
         for name in wanted
         if None in np.ravel(fitted[name]["value"])
     ]
+    if summary.get("bad_fit"):
+        warnings.append("The fitted game did not explain its data, so do not rely on this band.")
     floating = (
         "b"
         if recovered(summary)

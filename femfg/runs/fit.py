@@ -1,27 +1,27 @@
 """How the result of an inversion fits its data: the summary's figures, and the pictures' points."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
-from femfg.data.records import Fit, TrackFit
+from femfg.data.records import Fit
 from femfg.fem.sampling import Sampler
 from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.inverse.misfit import VIEW, Term
 from femfg.inverse.observations.comparisons import Likelihood
-from femfg.inverse.observations.tracks import StepLikelihood
-from femfg.runs import views
+from femfg.runs.checks.residuals import misread_velocity, roughness
 from femfg.runs.report import Report
+from femfg.runs.track_fit import report_tracks
 
-#: A picture of a fit shows this many readings at most, and this many frames and tracks.
-_PICTURED, _FRAMES, _TRACKS = 20_000, 3, 300
-#: The scatter of tracks may imply an ε that is off by this factor, before that is remarked on.
-_SCATTER = 1.5
+#: A picture of a fit shows this many readings at most, and this many frames.
+_PICTURED, _FRAMES = 20_000, 3
+#: No error bar holds if the misfit is so many times the noise.
+_FAR = 2.0
 
 
 def report_fit(
@@ -31,27 +31,19 @@ def report_fit(
     """Only data that have been `fitted` are expected to be met."""
     blocks, of_views = [], terms[len(sources) :]
     for term, source in zip(terms, sources, strict=False):
-        prediction, data = term.predict(fields), term.observation.data
+        data = term.observation.data
         block: dict[str, Any] = {"kind": data.kind, "time": None, "noise": data.noise}
-        block["misfit"] = term.comparison.relative_residual(prediction)
-        if isinstance(steps := term.comparison, StepLikelihood):
-            block |= _of_tracks(steps, prediction, source.missing)
-            report.tracks.append(_pictured_tracks(system, steps))
-            warning = _scatter_warning(system, block["residual_diffusion"], steps)
-            if data.view:
-                own, of_views = of_views[: len(VIEW)], of_views[len(VIEW) :]
-                block["view"], view = views.view_figures(own, fields), views.counted(own[0]).view
-                times, counts, modelled = views.head_counts(system, view, fields)
-                report.tracks[-1] = replace(
-                    report.tracks[-1], count_times=times, counts=counts, modelled=modelled
-                )
-                report.speeds += [views.measured_speeds(system, view)] if fitted else []
+        block["misfit"] = term.comparison.relative_residual(term.predict(fields))
+        if isinstance(source, Tracks):
+            count = len(VIEW) * bool(data.view)
+            own, of_views = of_views[:count], of_views[count:]
+            block |= report_tracks(report, system, term, own, source, fields, fitted)
         else:
             block |= _of_readings(system, term, source)
             block["estimated_noise"] = _estimated_noise(term) if fitted else None
-            report.fits += _pictures(system, term, source, fields)
-            warning = _misfit_warning(term, block)
-        report.warnings += [warning] if warning and fitted else []
+            report.fits += (pictures := list(_pictures(system, term, source, fields)))
+            if fitted:
+                _judge(report, term, block, pictures)
         blocks.append(block)
     misfit = float(np.sqrt(np.mean([block["misfit"] ** 2 for block in blocks])))
     report.figures |= {"misfit": misfit, "data": blocks}
@@ -78,21 +70,7 @@ def _estimated_noise(term: Term) -> float | None:
     return None
 
 
-def _of_tracks(likelihood: StepLikelihood, prediction: Array, missing: int) -> dict[str, Any]:
-    return {
-        "agents": likelihood.agents,
-        "steps": likelihood.used,
-        "readings": likelihood.used,
-        "missing": missing,
-        "interval": likelihood.steps.interval,
-        "likelihood": "brownian" if likelihood.sampling.brownian else "smooth",
-        "position_noise": likelihood.scatter and likelihood.scatter.position_noise,
-        "left_out": likelihood.left_out,
-        "residual_diffusion": likelihood.residual_diffusion(prediction),
-    }
-
-
-def _misfit_warning(term: Term, block: dict[str, Any]) -> str | None:
+def _judge(report: Report, term: Term, block: dict[str, Any], pictures: list[Fit]) -> None:
     comparison = term.comparison
     if isinstance(comparison, Likelihood) and comparison.stated:
         noise = comparison.stated / comparison.rms
@@ -102,24 +80,22 @@ def _misfit_warning(term: Term, block: dict[str, Any]) -> str | None:
     margin = 1.2 + 3 / np.sqrt(2 * block["readings"])
     unexplained = np.clip(0.5 * comparison.variation / comparison.rms, 1e-4, 0.05)
     if block["misfit"] <= (margin * noise if noise else unexplained):
-        return None
+        return
+    label = term.observation.label(block["time"])
+    # Unless the noise is stated, only the part that differs between neighbours can be noise.
+    far = block["misfit"] > _FAR * margin * noise if noise else _FAR * roughness(pictures) < 1
+    report.unexplained |= bool(far)
+    if block["kind"] == "velocity":
+        frame = pictures[: pictures[0].points.shape[1]]
+        if cause := misread_velocity(frame[0].points, np.transpose([fit.data for fit in frame])):
+            report.warnings.append(f"In the data of {label}, {cause}")
+            report.unexplained = True
     expected = f"the stated noise of {noise:.2g}" if noise else "that of exact data"
-    return (
-        f"The misfit to {term.observation.label(block['time'])} is {block['misfit']:.2g} of the "
+    report.warnings.append(
+        f"The misfit to {label} is {block['misfit']:.2g} of the "
         f"data's RMS, well above {expected}. The noise may be larger, the bounds or the "
         "regularisation too tight, the mesh too coarse, or the game not the one that made the data."
         " If it has unknown parameters, try other guesses too."
-    )
-
-
-def _scatter_warning(system: System, implied: float, likelihood: StepLikelihood) -> str | None:
-    margin = _SCATTER + 3 * np.sqrt(2 / likelihood.count)
-    if 1 / margin < implied / system.diffusion < margin:
-        return None
-    return (
-        f"The tracks scatter about the fitted flow as if ε were {implied:.2g}, but it is "
-        f"{system.diffusion:.2g}, so the error bars are doubtful. Check the units of the "
-        "tracks, or make the diffusion an unknown parameter."
     )
 
 
@@ -166,20 +142,3 @@ def _pictured(
         np.concatenate(space.comm.allgather(local[kept])) for local in (space.points, data, field.T)
     )
     return points, data, fitted
-
-
-def _pictured_tracks(system: System, likelihood: StepLikelihood) -> TrackFit:
-    """An agent counts as inside from its first position there, to half a step after its last."""
-    steps, inside = likelihood.steps, likelihood.inside
-    ids, times = steps.ids[inside], steps.times[inside]
-    first = np.flatnonzero(np.diff(ids, prepend=ids[0] - 1))
-    last = np.r_[first[1:], len(ids)] - 1
-    span = (times.min(), times.max()) if system.grid.stationary else (0, system.grid.horizon)
-    moments = np.linspace(span[0], span[1], 201)
-    counts = np.searchsorted(np.sort(times[first]), moments + 1e-9 * steps.interval)
-    counts -= np.searchsorted(np.sort(times[last]), moments - steps.interval / 2)
-    agents = np.random.default_rng(0).permutation(ids[first])[:_TRACKS]
-    shown = np.flatnonzero(np.isin(steps.ids, agents))
-    shown = shown[:: 1 + len(shown) // (5 * _PICTURED)]
-    points = system.space.domain.wrap(steps.points[shown])
-    return TrackFit(steps.ids[shown], steps.times[shown], points, moments, counts.astype(float))

@@ -20,6 +20,7 @@ from femfg.results.contents import Contents, stored_as
 from femfg.results.draws import Draws
 from femfg.runs.band import Draw, Propagation
 from femfg.runs.carried import CarriedCase, CarriedFields
+from femfg.runs.checks.before import check_case
 from femfg.runs.fit import report_fit
 from femfg.runs.report import Report, complete, freeze
 from femfg.runs.session import Session
@@ -57,6 +58,7 @@ class Forecast:
         solver, fitted = problem.case.solver, found.summary.get("parameters") or {}
         with session.running(problem):
             self._system = system = session.discretize(problem)
+            check_case(report, problem, system)
             terms = make_terms(system, problem.case.data, problem.data, "pointwise")
             self._recovered, self._fields = (
                 recovered(found.summary),

@@ -11,6 +11,7 @@ from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
 from femfg.inverse.observations import observation
+from femfg.runs.checks.before import check_case
 from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
 from femfg.runtime import clock, parallel
@@ -24,6 +25,7 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
     solver = problem.case.solver
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
+        check_case(report, problem, system)
         state = State(system.at_rest(), given_obstacle(problem, system))
         history = session.begin([system], state, solver.max_iterations)
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))

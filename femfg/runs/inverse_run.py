@@ -12,6 +12,7 @@ from femfg.inverse.inversion import Inversion
 from femfg.inverse.plan import make_plan
 from femfg.inverse.series import Series
 from femfg.runs.calibration_run import calibrate
+from femfg.runs.checks.before import check_case
 from femfg.runs.diagnostics import Diagnostics, first_figures
 from femfg.runs.error_estimate import SeriesError, is_wanted
 from femfg.runs.fit import report_fit
@@ -41,6 +42,8 @@ def invert_problems(problems: Mapping[str, Problem], session: Session) -> dict[s
     with session.running(*problems.values()):
         reports = {name: Report(problem) for name, problem in problems.items()}
         members, truths = set_up(problems, session)
+        for member in members:
+            check_case(reports[member.name], member.problem, member.system)
         plan, cases = make_plan(members), [member.problem.case for member in members]
         fit = (Calibration if plan.calibrates else Inversion)(members, plan)
         series, lead, found = fit.series, members[0].name, _first_findings(fit, list(problems))
@@ -160,9 +163,12 @@ def _finish(
             block["view"]["densest"] for block in report.figures.get("data", []) if "view" in block
         ]
         densest += views or [parallel.largest(system.comm, own.fields.density.stages)]
-    solutions = {}
+    solutions, bad_fit = {}, any(report.unexplained for report in reports.values())
     for member, _, own in each:
         report = reports[member.name]
+        report.figures["bad_fit"] = bad_fit
+        if bad_fit and "stated_error" in report.figures:
+            report.figures["stated_error"] = None
         if "series" in report.figures:
             report.figures["series"] |= {"name": member.name, "densest": max(densest)}
         try:

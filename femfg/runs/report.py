@@ -52,6 +52,8 @@ class Report(Findings):
         self.tracks: list[TrackFit] = []
         self.speeds: list[Speeds] = []
         self.band: Band | None = None
+        #: Whether the game cannot have made the data.
+        self.unexplained = False
 
     def finish(self, system: System, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""

@@ -62,7 +62,8 @@ class View:
         self._shape = tuple((self.space.domain.size // self._side).astype(int) + 1)
         self._zones, self.integrals = self._integrate()
         self.volumes = parallel.total(self.space.comm, self.integrals.sum(axis=1))
-        self._share = moments.shape[1] * self._tracked_share(name, tracks, layers)
+        self.heads_per_mass = self._tracked_share(name, tracks, layers)
+        self._share = moments.shape[1] * self.heads_per_mass
         self._cells = layers // moments.shape[1], self.zone_of(points)
         #: The count, and then the sum of the velocities along each axis: (nodes, 1 + d, zones).
         self.sums = self._sum(np.ones(len(points), bool))

@@ -49,6 +49,11 @@ def verdict(summary: Summary) -> str:
             f"The {'inversion' if inverse else 'solve'} did not converge. What follows is its "
             f"last iterate, after {summary['iterations']} iterations: do not rely on it."
         )
+    if summary.get("bad_fit"):
+        return (
+            "The game does not explain the data, so no error can be stated. The result may be off "
+            "by many times its error bars: do not rely on it. The warnings say why."
+        )
     done = "The obstacle b was recovered" if recovered(summary) else "The parameters were fitted"
     sentences = [
         f"{done if inverse else 'The game was solved'} in "
@@ -117,7 +122,14 @@ def _data(block: Summary) -> Iterator[tuple[str, str]]:
         used = f"{_count(block['agents'], 'agent')} and {_count(block['steps'], 'step')}"
         yield "tracks", f"{used}, {block['interval']:.3g} apart in time"
         if reasons := [f"{n:,} {why}" for why, n in (block.get("left_out") or {}).items() if n]:
-            yield "steps left out", ", ".join(reasons)
+            yield "left out", ", ".join(reasons)
+        if block.get("likelihood"):
+            noise = block.get("position_noise")
+            yield (
+                "likelihood",
+                block["likelihood"]
+                + (f", with a noise of {noise:.2g} in the positions" if noise else ""),
+            )
         if misfit is not None:
             scatter = block.get("residual_diffusion")
             hint = f"; the residuals suggest ε = {scatter:.2g}" if scatter else ""
@@ -193,6 +205,9 @@ def _egress(summary: Summary) -> Iterator[tuple[str, str]]:
 
 def _errors(summary: Summary) -> Iterator[tuple[str, str]]:
     noise, mesh = summary.get("statistical_error"), summary.get("discretization_error")
+    if summary.get("bad_fit"):
+        noise = mesh = None
+        yield "error bars", "they do not hold, as the game does not explain the data"
     if noise:
         yield "statistical error of b", f"about {percent(noise)} (obstacle_std maps it)"
     if mesh is not None:

@@ -100,7 +100,8 @@ def _subject(summary: Summary) -> str:
 
 def opening(summary: Summary) -> str:
     """The verdict, the warnings, the findings and the notes."""
-    mood = "failed" if not summary["converged"] else "doubtful" if summary["warnings"] else "sound"
+    failed = not summary["converged"] or summary.get("bad_fit")
+    mood = "failed" if failed else "doubtful" if summary["warnings"] else "sound"
     warnings, notes = (
         "".join(
             f'<p class="{kind.lower()}"><b>{kind}:</b> {escape(text)}</p>' for text in summary[key]
