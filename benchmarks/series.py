@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -161,8 +162,8 @@ def _cost(count: int) -> tuple[float, int, float]:
 def many_experiments(folder: Path) -> Rows:
     """F and b from noisy densities in 2D. Each fit has a process of its own."""
     for count in (1, 3, 10):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, iterations, megabytes = pool.apply(_cost, (count,))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, iterations, megabytes = pool.submit(_cost, count).result()
         yield {"experiments": count, "seconds": seconds, "iterations": iterations, "MB": megabytes}
 
 

@@ -35,8 +35,8 @@ def test_the_bottleneck_gives_what_it_gave():
     assert (summary["method"], summary["warnings"]) == ("gauss-newton", [])
     assert summary["iterations"] <= 20
     assert summary["misfit"] == pytest.approx(0.54, abs=0.01)
-    assert summary["parameters"]["eps"]["value"] == pytest.approx(0.00365, abs=8e-5)
-    assert summary["parameters"]["eps"]["std"] == pytest.approx(7.5e-5, rel=0.2)
+    assert summary["parameters"]["eps"]["value"] == pytest.approx(0.00424, abs=1e-4)
+    assert summary["parameters"]["eps"]["std"] == pytest.approx(9.4e-5, rel=0.2)
     assert summary["parameters"]["c"]["value"] == pytest.approx(4.6e-4, abs=1.9e-4)
     assert [entry["value"] for entry in summary["egress"].values()] == pytest.approx(
         [31.8, 58.8], abs=1

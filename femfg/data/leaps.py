@@ -64,15 +64,15 @@ def without_leaps(tracks: Tracks, domain: Domain) -> Tracks:
     if gauge.ratios[worst] < 2 and squares[leaps].sum() <= _TAIL * squares.sum():
         return tracks
     if (astray := _excursions(tracks, gauge)).any():
-        found.append(f"{astray.sum():,} positions to which an agent leaps are set aside")
+        found.append(f"{astray.sum():,} position(s) to which an agent leaps are set aside")
         mended = tracks.take(~astray, "astray")
         gauge = _Gauge(mended, domain)
     if cuts := int((gauge.ratios > 1).sum()):
-        found.append(f"{cuts:,} steps onto another track are cut or linked anew")
+        found.append(f"{cuts:,} step(s) onto another track are cut or linked anew")
         mended = _relinked(mended, gauge)
         mended = replace(mended, set_aside={**mended.set_aside, "onto another track": cuts})
     doubt(
-        f"{tracks.source}: {leaps.sum():,} steps are too long for an agent, such as the one to "
+        f"{tracks.source}: {leaps.sum():,} step(s) are too long for an agent, such as that to "
         f"{tracks.example(worst + 1)}. So {', and '.join(found)}. The tracker may have swapped or "
         "reused ids, or seen things. Shorter false steps cannot be told from true ones, so check "
         "its linking."

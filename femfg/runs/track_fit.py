@@ -33,6 +33,7 @@ def report_tracks(
     if fitted and steps.scatter is None:
         steps.measure(fields, prediction)
     interpolated, picture = steps.sampling.interpolated, _pictured_tracks(system, steps)
+    brownian = steps.sampling.brownian
     set_aside = {**tracks.set_aside, "interpolated": interpolated}
     block = {
         "agents": steps.agents,
@@ -40,7 +41,7 @@ def report_tracks(
         "readings": steps.used,
         "missing": tracks.missing,
         "interval": steps.steps.interval,
-        "likelihood": "brownian" if steps.sampling.brownian else "smooth",
+        "likelihood": "brownian" if brownian else "smooth",
         "position_noise": steps.scatter and steps.scatter.position_noise,
         "left_out": steps.left_out | {why: count for why, count in set_aside.items() if count},
         "residual_diffusion": (implied := steps.residual_diffusion(prediction)),
@@ -58,13 +59,16 @@ def report_tracks(
         picture = replace(picture, count_times=times, counts=counts, modelled=modelled)
         report.speeds += [views.measured_speeds(system, view)] if fitted else []
         if fitted and not system.grid.stationary:
-            heads = np.array([modelled, counts, counts]) * view.heads_per_mass
+            model, *bounds = np.array([modelled, counts, counts]) * view.heads_per_mass
+            facts = count_warning(
+                tracks.source, times, model, np.array(bounds), steps.agents, brownian
+            )
             report.warnings += [
                 f"{fact} That is within the view. The game may lack what holds the crowd up."
-                for fact in count_warning(tracks.source, times, heads[0], heads[1:], steps.agents)
+                for fact in facts
             ]
     elif fitted:
-        report.warnings += crowd_warnings(system, Visits(system, tracks), fields.density)
+        report.warnings += crowd_warnings(system, Visits(system, tracks), fields.density, brownian)
     report.tracks.append(picture)
     return block
 

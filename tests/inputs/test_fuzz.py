@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 import pytest
 import scipy.io
+import shapely
 
 from femfg import InputError, Space
 from femfg.case.data import File
@@ -15,6 +16,7 @@ from femfg.mesh.formats import load_mesh
 from femfg.mesh.polygon import mesh_polygon
 from tests.inputs.test_inputs import csv, wave
 from tests.inputs.test_tracks import ROOM, SAVERS
+from tests.inputs.test_what_files_say import RECORDINGS
 from tests.mesh.test_gmsh import FIXTURES
 from tests.mesh.test_meshes import cubes
 from tests.support import grid
@@ -44,7 +46,7 @@ def fuzz(path, read):
     intact, random = path.read_bytes(), np.random.default_rng(0)
     tracemalloc.start()
     try:
-        for _ in range(_FEW if path.suffix in (".nc", ".vtk") else ROUNDS):
+        for _ in range(_FEW if path.suffix in (".nc", ".vtk", ".h5", ".sqlite") else ROUNDS):
             at, scrap = (
                 int(len(intact) * random.random() ** 2),
                 SCRAPS[random.integers(len(SCRAPS))],
@@ -71,8 +73,15 @@ def test_tracks(load, tmp_path, name):
     fuzz(tmp_path / name, lambda: load(ROOM, kind="tracks", file=tmp_path / name))
 
 
-def test_polygons(write):
-    path = write("POLYGON ((0 0, 4 0, 4 3, 0 3, 0 0), (1 1, 2 1, 2 2, 1 1))")
+@pytest.mark.parametrize("name", RECORDINGS)
+def test_recordings(load, tmp_path, name):
+    RECORDINGS[name](tmp_path / name)
+    fuzz(tmp_path / name, lambda: load(ROOM, kind="tracks", file=tmp_path / name))
+
+
+@pytest.mark.parametrize("spell", [shapely.to_wkt, shapely.to_geojson])
+def test_polygons(write, spell):
+    path = write(spell(shapely.box(0, 0, 4, 3).difference(shapely.box(1, 1, 2, 2))))
     fuzz(path, lambda: mesh_polygon(File(file=path), 2.0))
 
 

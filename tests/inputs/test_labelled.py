@@ -67,7 +67,10 @@ def test_a_dimension_of_time_gives_frames_and_one_of_components_a_velocity(load)
     [
         (ARRAY.rename(x="lon", y="lat"), "no coordinates named x, y"),
         (ARRAY.expand_dims(run=2), 'dimension "run"'),
-        (ARRAY.expand_dims(time=pd.date_range("2020", periods=2)), "date or a duration"),
+        (
+            ARRAY.expand_dims(time=pd.date_range("2020", periods=2)),
+            "are dates, from 2020-01-01.*Set start",
+        ),
         (ARRAY.to_pandas().rename_axis(index=None), "rename_axis"),
         (FRAME.assign(u="high"), "not a number"),
     ],

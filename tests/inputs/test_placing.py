@@ -39,7 +39,7 @@ def test_readings_from_before_the_start_are_left_out(load):
         ({"scale": 0}, "other than 0"),
         ({"scale": [1, 1, 1]}, "each of the 2 axes"),
         ({"offset": [1]}, "each of the 2 axes"),
-        ({"start": "noon"}, 'a number or "first"'),
+        ({"start": "noon"}, 'a number, a date .* or "first"'),
         ({"view": "z > 0"}, r"data\[1\].view"),
         ({"view": 3}, "should be a condition"),
     ],

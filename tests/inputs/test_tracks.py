@@ -144,8 +144,9 @@ def test_a_leap_is_named_but_a_step_across_the_seam_is_not(load):
     points = np.random.default_rng(0).normal(0, 0.002, (400, 2)).cumsum(axis=0) % 1
     assert load(kind="tracks", values=Tracks(ids, frames / 100, points)).warnings == ()
     points[250] = 0.5
-    (doubt,) = load(kind="tracks", values=Tracks(ids, frames / 100, points)).warnings
-    assert "agent 2 leaps to (0.5, 0.5) at time 0.5" in doubt
+    problem = load(kind="tracks", values=Tracks(ids, frames / 100, points))
+    assert "such as that to agent 2 at time 0.5" in problem.warnings[0]
+    assert_array_equal(problem.data[0].points, np.delete(points, 250, axis=0))
 
 
 def test_a_case_may_be_in_centimetres_too(tracks, write):
@@ -170,10 +171,10 @@ HEADER = "# framerate: 25 fps\n# id frame x/m y/m z/m\n"
         (lines(ETH), {"frame_rate": 25}, r'columns = \["frame", "id"'),
         (lines("{f} {i} {x} 0 {y} 1 0 1"), {}, "nothing tells what the 8 columns hold"),
         ("id,t,x,y\n1,0,1,1\n1,1,2,5\n1,0,1,2\n", {}, "row 2 and row 4: one agent is in two"),
-        ("id,t,x,y\n1,0,1,1\n,1,2,5\n", {}, "row 3: the id is missing"),
+        ("id,t,x,y\n,0,1,1\n,1,2,5\n", {}, "no position has an id"),
         ("id,t,x,y\n1,0,1,1\n1,,2,5\n", {}, "row 3: the time is missing"),
         ("id,t,x,y\n1,0,1,1\n1,1,2,5\n1,2,-9999,-9999\n", {}, "row 4: .*nodata = -9999"),
-        ("id,t,x,y\n1,12:00:01,1,1\n", {}, "row 2: .*date or a duration"),
+        ("id,t,x,y\n1,01/02/2024 12:00:01,1,1\n", {}, "row 2: this date or duration"),
         ("id,t,x,y\n1,0,1,1\n", {"frame_rate": 25}, "holds times"),
         ("t,x,y\n0,1,1\n", {}, "the agent's id"),
         ("id,t,x,y\n1,0,501,1\n1,1,505,5\n", {}, "the origin"),

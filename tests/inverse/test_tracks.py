@@ -99,7 +99,7 @@ def test_smooth_tracks_are_not_brownian_however_short(positions):
     ids, line = np.repeat(np.arange(200), positions), Domain.box(Space(cells=4, periodic=False))
     for points, brownian in ((smooth, False), (rough, positions > 3)):
         tracks = Tracks(ids, np.tile(times, 200), points.reshape(-1, 1))
-        assert take_steps(tracks, line, None)[1] is brownian
+        assert take_steps(tracks, line, None, "auto").brownian is brownian
 
 
 def test_the_first_crowd_comes_from_every_block_of_tracks():

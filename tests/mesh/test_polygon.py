@@ -71,7 +71,10 @@ def test_a_file_may_hold_a_collection_with_heights(tmp_path):
     [
         ("POLYGON ((0 0, 1 0, 1 1))", 0.1, "End each ring at its first point"),
         ("POLYGON ((0 0, 1 1, 1 0, 0 1, 0 0))", 0.1, r"Self-intersection\[0.5 0.5\]"),
-        ("POLYGON ((0 0, 4 0, 0 4, 0 0), (1 0, 2 1, 1 1, 1 0))", 0.1, r"touch at \(1, 0\)"),
+        ("POLYGON ((0 0, 4 0, 4 4, 0 4, 0 0), (1 0, 2 0, 2 4, 1 4, 1 0))", 0.1, "2 separate"),
+        ("MULTIPOLYGON Z (((0 0 0,1 0 0,0 1 0,0 0 0)), ((0 0 3,1 0 3,0 1 3,0 0 3)))", 1, "floors"),
+        ('{"type": "Polygon", "coordinates": [[[0, 0], [1]]]}', 0.1, "not the GeoJSON"),
+        (shapely.to_geojson(shapely.box(6.4, 50.9, 6.4002, 50.9001)), 0.1, "longitudes"),
         ("MULTIPOLYGON (((0 0, 1 0, 0 1, 0 0)), ((2 0, 3 0, 2 1, 2 0)))", 0.1, "2 separate"),
         ("LINESTRING (0 0, 1 1)", 0.1, "is a LineString"),
         ("POLYGON EMPTY", 0.1, "is empty"),

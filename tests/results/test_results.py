@@ -85,8 +85,9 @@ def test_a_full_disk_leaves_the_earlier_result_whole(solution, tmp_path, monkeyp
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     real = Path.open
 
-    def full(path, *arguments, **keys):
-        return real(Path("/dev/full") if fails_at in path.name else path, *arguments, **keys)
+    def full(path, mode="r", *arguments, **keys):
+        fails = fails_at in path.name and "r" not in mode
+        return real(Path("/dev/full") if fails else path, mode, *arguments, **keys)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match=fails_at) as caught:
         patch.setattr(Path, "open", full)

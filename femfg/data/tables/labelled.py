@@ -7,7 +7,7 @@ import numpy as np
 
 from femfg.case.samples import Samples
 from femfg.data.tables import limits
-from femfg.data.tables.cells import find, flag, listing, role
+from femfg.data.tables.cells import find, flag, listing, role, unit_of
 from femfg.data.tables.columns import column_table
 from femfg.data.tables.conventions import Variable, Variables, by_component, unragged
 from femfg.data.tables.grids import array_in_order
@@ -57,12 +57,16 @@ def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, R
             named.setdefault(str(role(dim)), np.broadcast_to(ticks, tuple(sizes.values())))
     elif request.kind != "points" and (spare := [dim for dim in unlabelled if sizes[dim] > 1]):
         named = _in_order(named, spare, dict(sizes), request)
-    units = {place: contents[name].attributes.get("units") for place, name in places.items()}
-    units |= {heading: contents[name].attributes.get("units") for name, heading in chosen.items()}
+    units = {place: _unit(name, contents) for place, name in places.items()}
+    units |= {heading: _unit(name, contents) for name, heading in chosen.items()}
     units = dict.fromkeys(_COMPONENTS, units.get("value")) | units
     headings = [f"{name} ({units[name]})" if units.get(name) else name for name in named]
     table = column_table(headings, [array.ravel() for array in named.values()], request)
     return table, replace(request, variable=None, axes=None)
+
+
+def _unit(name: str, contents: Variables) -> object:
+    return contents[name].attributes.get("units") or unit_of(name)
 
 
 def _role(name: str, variable: Variable) -> str | None:

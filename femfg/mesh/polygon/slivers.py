@@ -25,7 +25,10 @@ def without_slivers(room: shapely.Polygon, cell: float) -> shapely.Polygon:
     if (opened := _opened(room, width)).area < room.area / 2:
         return room
     # The opening drops vertices that lie on a straight wall, which may be the ends of doors.
-    opened = shapely.snap(opened, shapely.extract_unique_points(room), FINEST * extent(room))
+    vertices = shapely.get_parts(shapely.extract_unique_points(room))
+    vertices = vertices[~shapely.dwithin(vertices, shapely.extract_unique_points(opened), width)]
+    if len(vertices):
+        opened = shapely.snap(opened, shapely.multipoints(vertices), FINEST * extent(room))
     opened = shapely.make_valid(opened, method="structure", keep_collapsed=False)
     if len(pinches := _necks(opened, width)):
         plugs = shapely.buffer(shapely.points(pinches), 4 * width, cap_style="square")

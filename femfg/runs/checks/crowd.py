@@ -16,10 +16,12 @@ from femfg.runtime import parallel
 
 #: A head count is wrong by this share of its peak, and a density by this factor,
 _HEADS, _DENSITY = 0.1, 1.5
-#: if that is also so many standard deviations of what chance does to so few agents.
+#: if that is also so many standard deviations of what chance does to so few independent agents.
 _SIGNIFICANT = 3.0, 4.0
-#: The density is compared in about so many zones, in those that have this share of the crowd.
-_ZONES, _CROWDED = 40, 0.05
+#: People, whose tracks are smooth, keep their distance, and so vary by this share of that at most.
+_REGULAR = 2 / 3
+#: The density is compared in about so many zones, in those with at least an even share of the crowd.
+_ZONES = 40
 #: It is not compared if this share of the agents is out of sight at times.
 _UNSEEN = 0.15
 _REMEDY = (
@@ -28,7 +30,9 @@ _REMEDY = (
 )
 
 
-def crowd_warnings(system: System, visits: Visits, density: Trajectory) -> Iterator[str]:
+def crowd_warnings(
+    system: System, visits: Visits, density: Trajectory, brownian: bool
+) -> Iterator[str]:
     grid, (start, end) = system.grid, visits.span
     nodes = np.flatnonzero((start - 1e-9 * grid.horizon <= grid.times) & (grid.times <= end))
     if not grid.stationary and len(nodes) < 3:
@@ -36,20 +40,21 @@ def crowd_warnings(system: System, visits: Visits, density: Trajectory) -> Itera
     if not grid.stationary:
         local = density.at_nodes(nodes.tolist()) @ system.calculus.weights
         population = parallel.total(system.comm, local)
-        yield from _head_count(system, visits, grid.times[nodes], population)
+        yield from _head_count(system, visits, grid.times[nodes], population, brownian)
     unseen = max((~ends.at_door).sum() for ends in (visits.arrivals, visits.departures))
     if unseen < _UNSEEN * visits.agents:
         yield from _occupancy(system, visits, density)
 
 
 def count_warning(
-    source: str, times: Array, modelled: Array, bounds: Array, agents: int
+    source: str, times: Array, modelled: Array, bounds: Array, agents: int, brownian: bool
 ) -> Iterator[str]:
     """`bounds` are the least and the most heads that the tracks allow at each time."""
     least, most = bounds
     gaps = np.maximum(modelled - most, least - modelled)
     shares = ((modelled + modelled.clip(least, most)) / (2 * agents)).clip(0, 1)
     chance = _SIGNIFICANT[0] * np.sqrt(agents * shares * (1 - shares) + 1)
+    chance *= 1 if brownian else _REGULAR
     worst = np.argmax(excess := gaps - np.maximum(chance, _HEADS * least.max()))
     if excess[worst] > 0:
         yield (
@@ -59,7 +64,9 @@ def count_warning(
         )
 
 
-def _head_count(system: System, visits: Visits, times: Array, population: Array) -> Iterator[str]:
+def _head_count(
+    system: System, visits: Visits, times: Array, population: Array, brownian: bool
+) -> Iterator[str]:
     """Unless the tracks gave the crowd, a head may stand for any mass."""
     least, most = bounds = np.array(visits.head_counts(times), float)
     if system.initial.crowd:
@@ -69,7 +76,7 @@ def _head_count(system: System, visits: Visits, times: Array, population: Array)
         trials = np.outer(scales, population)
         heads = scales[np.abs(trials - trials.clip(least, most)).max(axis=1).argmin()]
     source = visits.tracks.source
-    for fact in count_warning(source, times, heads * population, bounds, visits.agents):
+    for fact in count_warning(source, times, heads * population, bounds, visits.agents, brownian):
         yield f"{fact} {_REMEDY}"
 
 
@@ -94,7 +101,7 @@ def _occupancy(system: System, visits: Visits, density: Trajectory) -> Iterator[
     each = np.maximum(squares / seen.clip(1e-300), squares.sum())
     low, high = np.minimum(seen, modelled), np.maximum(seen, modelled)
     strength = (high - low) / np.sqrt(each * (low + high) / 2 + 1e-300)
-    strength *= (high > _DENSITY * low) & (high > _CROWDED)
+    strength *= (high > _DENSITY * low) & (high > 1 / _ZONES)
     if strength[worst := strength.argmax()] > _SIGNIFICANT[1]:
         yield (
             f"{tracks.source}: the density contradicts the tracks. The game's agents spend "

@@ -17,8 +17,6 @@ from femfg.runs.checks.visits import Visits
 _DOOR = 0.12
 #: A fault counts if it concerns this share of the agents.
 _MANY = 0.15
-#: A mirror image fits better if it has less than this share of the faults.
-_BETTER = 0.35
 #: Mirror images are judged on so many positions.
 _JUDGED = 20_000
 
@@ -75,29 +73,29 @@ def _typical(system: System, visits: Visits, rows: Indices) -> str:
     return f"such as {visits.tracks.example(rows[middle])} at {spell(points[middle])}"
 
 
-def _faults(visits: Visits) -> tuple[float, float]:
-    """The share of the agents who pass through walls, and that of the positions outside."""
-    passing = (visits.arrivals.excess + visits.departures.excess) / max(visits.agents, 1)
-    return passing, float(1 - visits.inside.mean())
+def _passing(visits: Visits) -> float:
+    """The share of the agents who pass through walls."""
+    return (visits.arrivals.excess + visits.departures.excess) / max(visits.agents, 1)
+
+
+def _fit(visits: Visits) -> float:
+    """The share of the positions that are in the room, plus that of the agents who use doors."""
+    at_doors = visits.arrivals.at_door.sum() + visits.departures.at_door.sum()
+    return float(visits.inside.mean() + at_doors / max(visits.agents, 1))
 
 
 def _mirror(system: System, block: Data, tracks: Tracks, visits: Visits) -> str | None:
     """Tracks may run on beyond the doors, so positions outside count only if a mirror has fewer."""
-    if max(own := _faults(visits)) < _MANY:
+    if max(_passing(visits), 1 - visits.inside.mean()) < _MANY:
         return None
-    scored = [
-        (sum(faults := _faults(Visits(system, tracks, _JUDGED, move))), faults, move)
-        for move in _mirrors(system, tracks)
-    ]
+    moves = list(_mirrors(system, tracks))
+    images = (Visits(system, tracks, _JUDGED, move) for move in moves)
+    fits = np.array([_fit(image) * (_passing(image) < _MANY) for image in images])
+    if fits.max() < _fit(visits) + _MANY:
+        return None
     # Of those that fit alike, the first is the plainest.
-    least = min(score for score, _, _ in scored)
-    _, faults, (matrix, shift) = next(entry for entry in scored if entry[0] < least + 0.02)
-    gains = [old - new for old, new in zip(own, faults, strict=True) if new < _BETTER * old]
-    if max(gains, default=0) < _MANY or sum(gains) < 0.9 * (sum(own) - sum(faults)) or (
-        sum(faults) > sum(own) - _MANY
-    ):  # fmt: skip
-        return None
-    fault = "pass through walls" if own[0] > _MANY else "lie outside the room"
+    matrix, shift = moves[np.argmax(fits > fits.max() - _MANY / 3)]
+    fault = "pass through walls" if _passing(visits) > _MANY else "lie outside the room"
     fact = f"{tracks.source}: many tracks {fault}, but not if they are mirrored"
     if not np.diag(matrix).all():
         return f"{fact} so that x and y change places. Check their order, or state it in columns."
