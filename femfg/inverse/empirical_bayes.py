@@ -79,14 +79,7 @@ class EmpiricalBayes:
         # Far from the solution, the linearised game would send b from one bound to the other.
         unknowns.bound(field=False)
         try:
-            self.choice = PriorChoice(series, not self._plan.frozen, state.restart.choice)
-            x, space = unknowns.vector(state.obstacle, state.parameters), self.choice.subspace
-            if state.restart.choice and not history.records:  # It is from another mesh.
-                x = unknowns.bounds.clip(space.expand(space.coordinates(x)))
-            reduction = _REDUCTION if self._plan.frozen else _REDUCTION**3
-            state.adopt(series.solve(x, state, Goal(_LOOSE, reduction)))
-            if not state.restart.choice:
-                self._set_level(state)
+            self._begin(state, carried=bool(state.restart.choice and not history.records))
             for stage in range(STAGES + 1):
                 if stage:
                     self._measure(state, final=False)
@@ -108,6 +101,25 @@ class EmpiricalBayes:
         finally:
             self._impose_bounds(state)
         return Stop.CONVERGED
+
+    def _begin(self, state: State, carried: bool) -> None:
+        """Solve the game at the start. One that is `carried` from another mesh is only a hint."""
+        series, unknowns = self._series, self._unknowns
+        self.choice = PriorChoice(series, not self._plan.frozen, state.restart.choice)
+        x, space = unknowns.vector(state.obstacle, state.parameters), self.choice.subspace
+        if carried:
+            x = unknowns.bounds.clip(space.expand(space.coordinates(x)))
+        reduction = _REDUCTION if self._plan.frozen else _REDUCTION**3
+        try:
+            state.adopt(series.solve(x, state, Goal(_LOOSE, reduction)))
+        except BreakdownError:
+            if not carried:
+                raise
+            state.adopt(series.first_state())
+            state.restart.choice, state.restart.optima = None, []
+            return self._begin(state, carried=False)
+        if not state.restart.choice:
+            self._set_level(state)
 
     def explore(self, state: State, history: History, known: list[Optimum]) -> Optimum | None:
         """A rough fit on few modes, under the prior that was chosen where the first such began.

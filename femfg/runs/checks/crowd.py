@@ -20,7 +20,7 @@ _HEADS, _DENSITY = 0.1, 1.5
 _SIGNIFICANT = 3.0, 4.0
 #: People, whose tracks are smooth, keep their distance, and so vary by this share of that at most.
 _REGULAR = 2 / 3
-#: The density is compared in about so many zones, in those with at least an even share of the crowd.
+#: The density is compared in those of about so many zones that have an even share of the crowd.
 _ZONES = 40
 #: It is not compared if this share of the agents is out of sight at times.
 _UNSEEN = 0.15
