@@ -16,6 +16,7 @@ from benchmarks import (
     gates,
     mcmc,
     measured,
+    populations,
     precision,
     queues,
     rooms,
@@ -41,8 +42,14 @@ GROUPS = {
         *queues.BENCHMARKS,
         *rooms.BENCHMARKS,
         *series.BENCHMARKS,
+        *populations.BENCHMARKS,
     ],
-    "measured": [*measured.BENCHMARKS, crowds.bottleneck, *gates.BENCHMARKS],
+    "measured": [
+        *measured.BENCHMARKS,
+        crowds.bottleneck,
+        *gates.BENCHMARKS,
+        populations.counterflow,
+    ],
 }
 BENCHMARKS = {function.__name__: function for group in GROUPS.values() for function in group}
 

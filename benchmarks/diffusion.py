@@ -76,7 +76,9 @@ def diffusion(_: Path, draws: int = 5) -> Rows:
                 "Misses": int((np.abs(values - EPS) > np.maximum(3 * stds, 0.03 * EPS)).sum()),
                 "Noise found": np.mean([block["position_noise"] or 0.0 for block in blocks]),
                 "Brownian": sum(block["likelihood"] == "brownian" for block in blocks),
-                "Warnings about the tracks": sum("tracks" in w for s in found for w in s["warnings"]),
+                "Warnings about the tracks": sum(
+                    "tracks" in w for s in found for w in s["warnings"]
+                ),
             }
 
 

@@ -85,16 +85,19 @@ def tabulate(outcomes: list[Outcome], failures: int, folder: Path) -> Rows:
     true, stated, error, covered = np.transpose(
         [(o.true, o.stated, o.error, o.covered) for o in outcomes]
     )
-    _plot(true, stated, [o.label.split()[2] for o in outcomes]).savefig(folder / "stated_error.png")
+    given = np.isfinite(stated)
+    kinds = [o.label.split()[2] for o in outcomes if np.isfinite(o.stated)]
+    _plot(true[given], stated[given], kinds).savefig(folder / "stated_error.png")
     groups = {f"all; {failures} not converged": np.ones(len(outcomes), bool)}
     groups |= {name: np.array([name in o.features for o in outcomes]) for name in FEATURES}
     for name, chosen in groups.items():
         yield {
             "games": name,
             "count": int(chosen.sum()),
+            "withheld": int(np.sum(chosen & ~given)),
             "dishonest": int(np.sum(chosen & (error > 0.02) & (true > 3 * stated))),
-            "stated over true, median": float(np.median((stated / true)[chosen])),
-            "least": float(np.min((stated / true)[chosen])),
+            "stated over true, median": float(np.nanmedian((stated / true)[chosen])),
+            "least": float(np.nanmin((stated / true)[chosen])),
             "points within 1.96 std %": float(100 * covered[chosen].mean()),
         }
 

@@ -24,7 +24,7 @@ COUPLINGS = {"m": lambda m: m, "m^2": lambda m: m**2, "0.3*m": lambda m: 0.3 * m
 class Outcome:
     label: str
     features: list[str]
-    #: Both relative to the RMS of the recovered b, as the summary's errors are.
+    #: Both relative to the RMS of the recovered b, as the summary's errors are. NaN is withheld.
     true: float
     stated: float
     #: Relative to the RMS of the true b.
@@ -80,7 +80,7 @@ class RandomGame:
         return Outcome(
             f"{dimension}D {self._shape} {self._kind}{self._remark}",
             has + ["walls"] * int(self._walls) + ["bounds"] * int(self._bounded),
-            gap / size, found.summary["stated_error"], gap / np.linalg.norm(truth),
+            gap / size, found.summary["stated_error"] or np.nan, gap / np.linalg.norm(truth),
             np.mean(np.abs(b - truth) <= 1.96 * std), found.summary["warnings"],
         )  # fmt: skip
 

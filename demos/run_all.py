@@ -7,7 +7,14 @@ from options import parse, say
 
 DEMOS = (
     *("forward_game", "paper_inversions", "noisy_sensors", "crowd_density"),
-    *("several_crowds", "plaza", "evacuation", "custom_hamiltonian", "three_dimensions"),
+    *(
+        "several_crowds",
+        "crossing",
+        "plaza",
+        "evacuation",
+        "custom_hamiltonian",
+        "three_dimensions",
+    ),
 )
 
 if __name__ == "__main__":

@@ -40,7 +40,8 @@ class Solution:
     "density", "density_std" (the band of a forecast), "velocity" or "terminal_rate"; or the name
     of an unknown field, with or without "_std". `time` may be
     any time in [0, T]. By default it is T for the density and its band, and 0 for the others. What
-    does not depend on time ignores it.
+    does not depend on time ignores it. Among several, `population` names one; without it, a density
+    is that of all together.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -56,24 +57,35 @@ class Solution:
         """The times of the stored steps."""
         return self._contents.times.copy()
 
-    def function(self, field: str, time: float | None = None) -> "dolfinx.fem.Function":
+    def function(
+        self, field: str, time: float | None = None, *, population: str | None = None
+    ) -> "dolfinx.fem.Function":
         """A copy of a field, distributed like the mesh. The velocity is a vector function."""
-        return as_function(self._contents.space, self._contents.at(field, time), field)
+        return as_function(
+            self._contents.space, self._contents.of(population).at(field, time), field
+        )
 
-    def sample(self, field: str, points: ArrayLike, time: float | None = None) -> Array:
+    def sample(
+        self,
+        field: str,
+        points: ArrayLike,
+        time: float | None = None,
+        *,
+        population: str | None = None,
+    ) -> Array:
         """A field at points of shape (n, dimension), the same on every rank.
 
         The velocity has a column for each axis. Points wrap around periodic axes. Those in a hole
         or beyond a wall give NaN.
         """
-        values, sampler = self._contents.at(field, time), self._sampler(points)
+        values, sampler = self._contents.of(population).at(field, time), self._sampler(points)
         if values.ndim == 1:
             return sampler.collect(sampler(values))
         return np.column_stack([sampler.collect(sampler(component)) for component in values])
 
     def draw(
         self, count: int, points: ArrayLike, seed: int = 0, time: float | None = None,
-        *, field: str = "obstacle",
+        *, field: str = "obstacle", population: str | None = None,
     ) -> Array:  # fmt: skip
         """Obstacles from the posterior, one a row, at points of shape (n, dimension).
 
@@ -82,7 +94,7 @@ class Solution:
         With `field`, they are draws of that unknown field.
         """
         _check_draws(count, seed)
-        draws, sampler = Draws(self._contents, count, seed), self._sampler(points)
+        draws, sampler = Draws(self._contents.of(population), count, seed), self._sampler(points)
         if field == "obstacle":
             return draws.obstacles(sampler, time or 0.0)
         if f"{field}_std" not in self._contents.unknown_fields:
@@ -108,17 +120,19 @@ class Solution:
             np.full(count, cells.cell_type, np.uint8),
             cells.points,
         )
-        spreads = sorted({"obstacle_std", "density_std"} & contents.fields.keys())
-        for name in ("obstacle", "value", "density", *spreads, *contents.unknown_fields):
-            grid.point_data[name] = cells.scalar(contents.at(name, time))
-        grid.point_data["velocity"] = cells.vector(contents.velocity(contents.nearest(time)))
+        for end, own in contents.named_parts():
+            for name in own.exported(contents):
+                grid.point_data[name + end] = cells.scalar(own.at(name, time))
+            if not own.populations:
+                grid.point_data[f"velocity{end}"] = cells.vector(own.velocity(own.nearest(time)))
         return grid
 
     def to_xarray(self, shape: int | Sequence[int] = 64) -> "xarray.Dataset":
         """The fields at the stored times, on the points i/N of the bounding box.
 
         `shape` gives N for each axis, or for all. The dimensions are t, x, y and z, and the
-        velocity also has `axis`. Every rank gets the whole of it.
+        velocity also has `axis`. Several populations give `density_NAME` and so on. Every rank
+        gets the whole of it.
         """
         return as_dataset(self._contents, shape)
 
@@ -142,8 +156,8 @@ class Solution:
     ) -> "list[Path] | Figure":
         """Draw all pictures of this result into a folder, and return their paths.
 
-        Without a folder, return a Matplotlib figure: of a forecast, else of the room if there are
-        doors or tracks, else of a recovered obstacle, else of u and m.
+        Without a folder, return a Matplotlib figure: of a forecast, of several populations,
+        of the room if there are doors or tracks, of a recovered obstacle, or else of u and m.
         """
         if folder is None:
             from femfg.plots.tasks import figure

@@ -9,7 +9,7 @@ def test_every_demo_runs_and_recovers_its_obstacle(tmp_path):
     bounds = {
         "paper_1d": 1e-6, "paper_2d": 1e-6, "noisy_sensors": 0.15, "crowd_density": 0.15,
         "plaza": 0.3, "custom_hamiltonian": 0.01, "three_dimensions": 1e-6,
-        "several_crowds": 0.02,
+        "several_crowds": 0.02, "crossing": 0.15,
     }  # fmt: skip
     rooms = "evacuation_free", "evacuation_congested"
     assert {path.name for path in tmp_path.iterdir()} == {"forward_game", *rooms, *bounds}

@@ -3,9 +3,9 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
-from femfg.case.description import Description
+from femfg.case.description import Description, Listed
 
 #: The formulas of each kind of block, and what they may depend on beside the parameters.
 FORMULAS = {
@@ -43,6 +43,11 @@ class Boundary(Description):
     #: The agents that enter per unit of time and of boundary. An entrance is a wall for u.
     #: Without it, agents enter as the tracks do.
     flux: _Formula | None = None
+    #: The populations whose door it is; by default all. For the others it is a wall.
+    population: Annotated[tuple[str, ...], Listed, Field(min_length=1)] | None = Field(
+        default=None,
+        repr=False,  # Stored checkpoints have a digest of the others' text.
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

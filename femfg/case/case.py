@@ -1,6 +1,7 @@
 """A whole case, and the checks that span its tables."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from femfg.case.boundary import FORMULAS
@@ -12,13 +13,17 @@ from femfg.case.game import (
     MOMENTA,
     RUNNING,
     Game,
+    Population,
     constants,
     functions,
     has_exit,
+    has_obstacle,
+    populations,
     unknowns,
     variables,
     walks,
 )
+from femfg.case.populations import OWN_KEYS, density_names, relabelled
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.errors import InputError
@@ -40,6 +45,7 @@ class Case:
 def case_faults(case: Case, dimension: int, inverting: bool | None) -> Iterator[str]:
     """For an inversion, a forward solve, or with None a forecast."""
     yield from game_faults(case.game, dimension)
+    yield from population_faults(case.game, case.data)
     yield from placing_faults(case.game, case.data, dimension)
     yield from scheme_faults(case.space, case.time)
     yield from time_faults(case.game, case.time, case.data)
@@ -48,7 +54,35 @@ def case_faults(case: Case, dimension: int, inverting: bool | None) -> Iterator[
     yield from task_faults(case.game, case.data, case.inverse, inverting)
 
 
+def population_faults(game: Game, data: Sequence[Data]) -> Iterator[str]:
+    stated = [(f"boundary[{n}]", door.population or ()) for n, door in enumerate(game.boundary, 1)]
+    stated += [(f"data[{n}]", (b.population,)) for n, b in enumerate(data, 1) if b.population]
+    known = f"The populations are {', '.join(game.populations)}"
+    for place, names in stated:
+        for name in (name for name in names if name not in game.populations):
+            hint = known if game.populations else f"Add a table [populations.{name:.40}]"
+            yield f'{place}.population: there is none named "{name:.40}". {hint}.'
+    for number, block in enumerate(data, 1):
+        if len(game.populations) > 1 and not (
+            block.population or block.kind in ("density", "tracks")
+        ):
+            yield f"data[{number}].population: say whose {block.kind} it is. {known}."
+
+
+def _of_each(game: Game, faults: Callable[[Population], Iterator[str]]) -> Iterator[str]:
+    stated = [key for key in OWN_KEYS if getattr(game, key) is not None]
+    yield from dict.fromkeys(
+        relabelled(fault, own.name, game.populations.get(own.name, ()), stated)
+        for own in populations(game)
+        for fault in faults(own)
+    )
+
+
 def game_faults(game: Game, dimension: int) -> Iterator[str]:
+    return _of_each(game, lambda own: _term_faults(own, dimension))
+
+
+def _term_faults(game: Population, dimension: int) -> Iterator[str]:
     absent = {*AXES[dimension:], *MOMENTA[dimension:]}
     for place, names in _names_used(game):
         if isinstance(names, InputError):
@@ -69,7 +103,9 @@ def game_faults(game: Game, dimension: int) -> Iterator[str]:
         yield "game.coupling: ms needs its length; set game.smoothing."
     if walks(game) and not has_exit(game):
         yield "game: distance is the way to the nearest exit, but there is none. Add one."
-    changing = variables(game, "hamiltonian") & {"m", "t", *unknowns(game)}
+    changing = variables(game, "hamiltonian") & {
+        *("m", "t", *unknowns(game), *density_names(game.populations))
+    }
     if game.max_speed is not None and changing:
         yield (
             f"game.max_speed: the bound needs an H that does not change with {min(changing)}. "
@@ -97,8 +133,12 @@ def scheme_faults(space: Space, time: Time) -> Iterator[str]:
 
 def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
     """What a game needs, and what it cannot have, with and without time."""
-    tracked = any(block.kind == "tracks" for block in data)
-    for number, door in enumerate(game.boundary, 1):
+    return _of_each(game, lambda own: _time_faults(own, time, data))
+
+
+def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator[str]:
+    tracked = any(b.kind == "tracks" and b.population in (None, game.name) for b in data)
+    for number, door in zip(game.door_numbers, game.boundary, strict=True):
         if door.tracked and not tracked:
             yield (
                 f"boundary[{number}]: an entrance needs flux, the rate at which agents come in, "
@@ -169,7 +209,7 @@ def task_faults(
             yield f"data[{number}].file: a forecast is scored on data from a file. Give one."
         return
     if not inverting:
-        if game.obstacle is None:
+        if not has_obstacle(game):
             yield "game.obstacle: solving the game needs it. To recover it from data, use invert."
         return
     if not data:
@@ -177,7 +217,7 @@ def task_faults(
     for number, block in enumerate(data, 1):
         if block.synthetic and block.kind == "tracks":
             yield f"data[{number}].file: give a file of tracks. femfg sample can simulate one."
-        elif block.synthetic and game.obstacle is None:
+        elif block.synthetic and not has_obstacle(game):
             yield f"data[{number}].file: give a file, or set game.obstacle to make synthetic data."
         if (block.kind == "density" or block.view) and inverse.method == "policy":
             key = "view" if block.view else "kind"
@@ -186,7 +226,7 @@ def task_faults(
                 "Leave the method out."
             )
     if given := inverse.obstacle == "given":
-        if game.obstacle is None:
+        if not has_obstacle(game):
             yield 'game.obstacle: inverse.obstacle = "given" needs it.'
         if not unknowns(game):
             yield 'parameters: with inverse.obstacle = "given", one must be { guess = ... }.'
@@ -194,7 +234,9 @@ def task_faults(
 
 
 def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
-    used = {place: names for place, names in _names_used(game) if isinstance(names, set)}
+    each, used = populations(game), defaultdict[str, set[str]](set)
+    for place, names in (entry for own in each for entry in _names_used(own)):
+        used[place] |= names if isinstance(names, set) else set()
     recoverable = ("game.hamiltonian", "game.coupling", "game.terminal_cost")
     for name in unknowns(game):
         places = [place for place, names in used.items() if name in names]
@@ -204,15 +246,16 @@ def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
                     f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
                     "the terminal cost and the diffusion. Make it a constant."
                 )
-        if name != game.diffusion and not set(places) - {None if given else "game.obstacle"}:
+        diffuses = any(name == own.diffusion for own in each)
+        if not diffuses and not set(places) - {None if given else "game.obstacle"}:
             yield f"parameters.{name}: no term of the game uses it, so it cannot be recovered."
 
 
-def _names_used(game: Game) -> Iterator[tuple[str, set[str] | InputError]]:
+def _names_used(game: Population) -> Iterator[tuple[str, set[str] | InputError]]:
     """The variables of every term and boundary formula, or why it cannot be read."""
     for term in ARGUMENTS:
         yield f"game.{term}", variables(game, term)
-    for number, block in enumerate(game.boundary, 1):
+    for number, block in zip(game.door_numbers, game.boundary, strict=True):
         for key, names in FORMULAS.items():
             if (text := getattr(block, key)) is not None:
                 place = f"boundary[{number}].{key}"

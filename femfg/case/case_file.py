@@ -14,7 +14,7 @@ from femfg.case.boundary import Boundary
 from femfg.case.case import Case
 from femfg.case.data import Data, File
 from femfg.case.description import Description, unknown_key
-from femfg.case.game import FIELDS, Game
+from femfg.case.game import FIELDS, Game, populations
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.errors import InputError
@@ -29,7 +29,7 @@ _TABLES: dict[str, type[Description]] = {
 #: Tables that may be repeated.
 _BLOCKS: dict[str, type[Description]] = {"data": Data, "boundary": Boundary}
 _KEYS = {name: tuple(kind.model_fields) for name, kind in (_TABLES | _BLOCKS).items()}
-_NAMES = (*_KEYS, "parameters", "petsc")
+_NAMES = (*_KEYS, "parameters", "populations", "petsc")
 #: The keys that a key stands in for, which `--set` removes.
 _REPLACES = {
     "mesh": ("cells", "size", "origin", "polygon", "cell_size"),
@@ -71,8 +71,8 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
         try:
             return kind(**table | extra)
         except InputError as error:
-            lines = (re.sub(r"^\w+", name, line) for line in str(error).splitlines())
-            faults.extend(line.replace("game.parameters", "parameters") for line in lines)
+            lines = (re.sub(r"^(?!populations)\w+", name, x) for x in str(error).splitlines())
+            faults.extend(re.sub(r"game\.(parameters|populations)", r"\1", x) for x in lines)
             return None
 
     data, doors = (
@@ -83,6 +83,11 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
         home: {key: document[key]} if key in document else {}
         for home, key in (("solver", "petsc"), ("game", "parameters"))
     }
+    if isinstance(listed := document.get("populations"), dict):
+        for name, table in ((n, t) for n, t in listed.items() if isinstance(t, dict)):
+            faults.extend(_resolve_paths(f"populations.{name}", table, path.parent))
+    if listed is not None:
+        extras["game"]["populations"] = listed
     if doors and all(doors):
         extras["game"]["boundary"] = doors
     tables = {
@@ -93,6 +98,8 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
     game, space, time = tables["game"], tables["space"], tables["time"]
     if game and space and space.cells:
         faults.extend(rules.game_faults(game, len(space.cells)))
+    if game and all(data):
+        faults.extend(rules.population_faults(game, data))
     if space and time:
         faults.extend(rules.scheme_faults(space, time))
     if time and all(data):
@@ -112,7 +119,7 @@ def write_case(case: Case, folder: Path) -> str:
     """The case as TOML, with every default filled in and paths relative to `folder`."""
     omitted = []
 
-    def plain(name: str, description: Description) -> Document:
+    def plain(name: str, description: Iterable[tuple[str, Any]]) -> Document:
         table: Document = {}
         for key, value in description:
             if key in _NAMES:  # It is a table of its own.
@@ -132,6 +139,14 @@ def write_case(case: Case, folder: Path) -> str:
         document["parameters"] = {
             name: plain(name, entry) if isinstance(entry, Description) else entry
             for name, entry in case.game.parameters.items()
+        }
+    if case.game.populations:
+        document["populations"] = {
+            own.name: plain(
+                f"populations.{own.name}",
+                ((key, getattr(own, key)) for key in case.game.populations[own.name]),
+            )
+            for own in populations(case.game)
         }
     for name, blocks in (("boundary", case.game.boundary), ("data", case.data)):
         if blocks:

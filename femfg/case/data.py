@@ -166,6 +166,8 @@ class Data(_Layout):
     view: Annotated[str | bool, PlainValidator(_view)] = False
     #: Whether tracks are Brownian paths, or smooth as those of people are.
     likelihood: Literal["auto", "brownian", "smooth"] = "auto"
+    #: Whose data they are. Left out, a density is that of all, and tracks are sorted by femfg.
+    population: str | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

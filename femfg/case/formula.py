@@ -5,6 +5,7 @@ import copy
 import difflib
 import functools
 import operator
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -156,8 +157,8 @@ class Formula:
                 terms = each(node.left, *node.comparators)
                 pairs = zip(ops, terms, terms[1:], strict=False)
                 return _chain("min", [_apply(_COMPARISONS[type(o)], a, b) for o, a, b in pairs])
-            case ast.Call(func=ast.Name(id=name), args=[ast.Name(id="m" | "ms" as density)]) if (
-                name in self._curves and not node.keywords
+            case ast.Call(func=ast.Name(id=name), args=[ast.Name(id=density)]) if (
+                name in self._curves and not node.keywords and re.fullmatch(r"ms?|m_\w+", density)
             ):
                 self.variables.add(name)
                 return "curve", name, self._name(density)

@@ -12,6 +12,14 @@ from femfg.case.data import File, is_field_data, is_function
 from femfg.case.description import Description, Positive
 from femfg.case.formula import Formula
 from femfg.case.parameters import Parameter, checked_parameters
+from femfg.case.populations import (
+    EVERYBODY,
+    OWN_KEYS,
+    checked_populations,
+    density_names,
+    relabelled,
+)
+from femfg.errors import InputError
 
 AXES = ("x", "y", "z")
 MOMENTA = ("px", "py", "pz")
@@ -30,14 +38,17 @@ ARGUMENTS = {
 #: The terms in which curves and fields may stand.
 RUNNING = ("hamiltonian", "coupling")
 FIELDS = ("initial_density", "terminal_cost", "obstacle")
+_REQUIRED = ("diffusion", "coupling")
 
 
-def formula(term: str, text: str, parameters: Mapping[str, Any]) -> Formula:
+def formula(
+    term: str, text: str, parameters: Mapping[str, Any], populations: Collection[str] = ()
+) -> Formula:
     """Parse the formula of one term of the game."""
     spelled = {"x": AXES, "p": ("p", *MOMENTA)}
     names = [letter for name in ARGUMENTS[term] for letter in spelled.get(name, (name,))]
     curves = [name for name, entry in parameters.items() if getattr(entry, "of", None) == "m"]
-    return Formula(text, [*names, *parameters], curves)
+    return Formula(text, [*names, *density_names(populations, term), *parameters], curves)
 
 
 def arguments(
@@ -62,12 +73,15 @@ def arguments(
 
 def _term(value: Any, info: ValidationInfo) -> Any:
     term = str(info.field_name)
-    if "parameters" not in info.data:  # They have a fault of their own.
+    if not {"parameters", "populations"} <= info.data.keys():  # They have a fault of their own.
         return value
+    parameters, populations = info.data["parameters"], info.data["populations"]
+    if value is None and term == "coupling":
+        return _left_out(info)
     if _is_number(value):
         value = repr(float(value))
     if isinstance(value, str):
-        formula(term, value, info.data["parameters"])
+        formula(term, value, parameters, populations)
         return value
     if term in FIELDS:
         if isinstance(value, dict):
@@ -75,13 +89,25 @@ def _term(value: Any, info: ValidationInfo) -> Any:
         if is_field_data(value):
             return value
     if callable(value) and not is_function(value):
-        arguments(term, value, info.data["parameters"])
+        arguments(term, value, [*parameters, *density_names(populations, term)])
         return value
     also = ' or { file = "..." }' if term in FIELDS else ""
     raise ValueError(f"should be a formula{also}, but is {value!r:.80}")
 
 
+def _left_out(info: ValidationInfo) -> Any:
+    """Populations may each state a key that is required."""
+    if not info.data.get("populations", True):
+        raise ValueError("this key is required")
+
+
+def _populations(value: Any, info: ValidationInfo) -> dict[str, dict[str, Any]]:
+    return checked_populations(value, info.data.get("parameters", ()))
+
+
 def _diffusion(value: Any, info: ValidationInfo) -> float | str:
+    if value is None:
+        return _left_out(info)
     if not isinstance(value, str):
         return _positive(value, "a number or the name of a parameter")
     if "parameters" in info.data:
@@ -140,12 +166,19 @@ class Game(Description):
     parameters: Annotated[dict[str, Any], PlainValidator(checked_parameters)] = Field(
         default_factory=dict
     )
-    #: ε, which is σ²/2; or the name of a parameter.
-    diffusion: Annotated[float | str, PlainValidator(_diffusion)]
+    #: For each population's name, the keys in which it differs from the rest of this game. Its m is
+    #: its own density, m_NAME that of another, and m_all the sum.
+    populations: Annotated[dict[str, dict[str, Any]], PlainValidator(_populations)] = Field(
+        default_factory=dict
+    )
+    #: ε, which is σ²/2; or the name of a parameter. It is required, as is the coupling.
+    diffusion: Annotated[float | str, PlainValidator(_diffusion)] = Field(
+        default=None, validate_default=True
+    )
     #: H, convex in p.
     hamiltonian: Term = "p^2/2"
     #: F, of the density m and of ms = (1 − ℓ²Δ)⁻¹ m.
-    coupling: Term
+    coupling: Term = Field(default=None, validate_default=True)
     #: ℓ.
     smoothing: Positive | None = None
     #: The bound R on the policy.
@@ -162,19 +195,85 @@ class Game(Description):
     #: The exits and entrances.
     boundary: Annotated[tuple[Boundary, ...], PlainValidator(_blocks)] = ()
 
+    def __init__(self, /, **keys: Any) -> None:
+        super().__init__(**keys)
+        if self.populations:
+            populations(self)
+
     def __hash__(self) -> int:
-        """As for any frozen description, which a table of parameters would prevent."""
-        return hash(tuple(value for key, value in self if key != "parameters"))
+        """As for any frozen description, which the tables would prevent."""
+        return hash(tuple(value for _, value in self if not isinstance(value, dict)))
+
+
+class Population(Game):
+    """The game as one population plays it. It knows the others by their names alone."""
+
+    #: It has none if the game lists no populations.
+    name: str = ""
+    #: Those of its doors among all.
+    door_numbers: tuple[int, ...] = ()
+
+
+def populations(game: Game) -> list[Population]:
+    """A game that lists none has one."""
+    if isinstance(game, Population):
+        return [game]
+    common = {key: value for key, value in game if key in OWN_KEYS and value is not None}
+    found, faults = [], []
+    for name, table in (game.populations or {"": {}}).items():
+        doors = {
+            number: door
+            for number, door in enumerate(game.boundary, 1)
+            if name in (door.population or [name])
+        }
+        keys = common | table
+        own = [f"game.{key}: this key is required." for key in _REQUIRED if keys.get(key) is None]
+        try:
+            found.append(
+                Population(
+                    **keys, parameters=game.parameters, boundary=tuple(doors.values()), name=name,
+                    populations={other: {} for other in game.populations},
+                    door_numbers=tuple(doors),
+                )
+            )  # fmt: skip
+        except InputError as error:
+            own += str(error).splitlines()
+        faults += [relabelled(fault, name, table, common) for fault in own]
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
+    return found
 
 
 def variables(game: Game, term: str) -> set[str]:
-    """The names that a term depends on."""
-    value = getattr(game, term)
+    """The names that a term depends on, for any population. m_all counts as m too."""
+    if game.populations and not isinstance(game, Population):
+        return set().union(*(variables(own, term) for own in populations(game)))
+    value, names = getattr(game, term), set[str]()
     if isinstance(value, str):
-        return formula(term, value, game.parameters).variables
-    if callable(value) and not is_function(value):
-        return set(arguments(term, value, game.parameters))
-    return set()
+        names = formula(term, value, game.parameters, game.populations).variables
+    elif callable(value) and not is_function(value):
+        known = [*game.parameters, *density_names(game.populations, term)]
+        names = set(arguments(term, value, known))
+    if isinstance(game, Population) and game.name and names & {EVERYBODY, f"m_{game.name}"}:
+        return names | {"m"}
+    return names
+
+
+def sees_density(game: Game, term: str) -> bool:
+    """Whether it depends on the density of any population."""
+    return bool(variables(game, term) & {"m", *density_names(game.populations)})
+
+
+def has_obstacle(game: Game) -> bool:
+    return all(own.obstacle is not None for own in populations(game))
+
+
+def without_obstacle(game: Game) -> Game:
+    tables = {
+        name: {key: value for key, value in table.items() if key != "obstacle"}
+        for name, table in game.populations.items()
+    }
+    return game.replace(obstacle=None, populations=tables)
 
 
 def walks(game: Game) -> bool:

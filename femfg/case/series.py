@@ -7,12 +7,15 @@ from femfg.case.game import functions, unknowns
 
 MOST_CASES = 200
 #: The keys of [inverse] that describe b, and so must be the same wherever it is unknown.
-_OF_OBSTACLE = ("method", "lower", "upper", "regularization", "penalty", "positive", "knots")
+_OF_OBSTACLE = (
+    *("obstacle", "method", "lower", "upper"),
+    *("regularization", "penalty", "positive", "knots"),
+)
 
 
 def is_spatial(case: Case) -> bool:
     """Whether it has an unknown that depends on the place."""
-    return case.inverse.obstacle == "unknown" or bool(functions(case.game, "space"))
+    return case.inverse.recovers or bool(functions(case.game, "space"))
 
 
 def series_faults(cases: Mapping[str, Case]) -> Iterator[str]:
@@ -32,9 +35,12 @@ def _shared_keys(case: Case) -> Iterator[tuple[str, object, str]]:
         for key in ("of", "knots", "monotone", "lower", "upper"):
             why = "Unknowns of one name are one unknown: make them alike, or rename one."
             yield f"parameters.{name}.{key}", getattr(entry, key), why
-    if case.inverse.obstacle == "unknown":
+    if case.inverse.recovers:
         for key in _OF_OBSTACLE:
             yield f"inverse.{key}", getattr(case.inverse, key), "They share b, so make it the same."
+    if case.inverse.obstacle == "each":
+        names = tuple(case.game.populations)
+        yield "populations", names, "They share a b for each, so list the same ones in one order."
     for key, value in case.solver.petsc.items():
         yield f"petsc.{key}", value, "One run has one set of options, so make it the same."
 

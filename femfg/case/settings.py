@@ -76,8 +76,9 @@ class Inverse(Description):
     #: By default "policy" where u is linear in the unknowns and the data see u alone, and
     #: "gauss-newton" otherwise.
     method: Literal["policy", "direct", "gauss-newton"] | None = None
-    #: With "given", b is `game.obstacle`, and the parameters alone are fitted.
-    obstacle: Literal["unknown", "given"] = "unknown"
+    #: With "given", b is `game.obstacle`, and the parameters alone are fitted. With "each", every
+    #: population has an unknown b of its own.
+    obstacle: Literal["unknown", "given", "each"] = "unknown"
     lower: Number | None = None
     upper: Number | None = None
     #: γ in ½‖Gu − g‖² + (γ/2)‖∇b‖², or in ½‖Gu − g‖² + γ∫|∇b| for total variation.
@@ -108,6 +109,11 @@ class Inverse(Description):
         if self.knots is not None and (len(self.knots) < 2 or min(np.diff(self.knots)) <= 0):
             raise ValueError("knots needs two times or more, in increasing order")
         return self
+
+    @property
+    def recovers(self) -> bool:
+        """Whether b is unknown."""
+        return self.obstacle != "given"
 
 
 class Output(Description):

@@ -95,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         "field", metavar="FIELD", help=f"{', '.join(_SAMPLED)}; or an unknown field g, or g_std"
     )
     sample.add_argument("--time", type=float, metavar="T", help="default: 0; T for the density")
+    sample.add_argument("--population", metavar="NAME", help="one of several; default: all")
     where = sample.add_mutually_exclusive_group()
     where.add_argument("--grid", metavar="N[,N[,N]]", help="the points i/N of the box")
     where.add_argument("--points", type=Path, metavar="FILE", help="a table of coordinates")

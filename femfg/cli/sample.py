@@ -18,6 +18,7 @@ def sample(
     folder: Path,
     field: str,
     time: float | None,
+    population: str | None,
     grid: str | None,
     points: Path | None,
     noise: float,
@@ -40,9 +41,9 @@ def sample(
         raise InputError("Say where to sample the field, with --grid or --points.")
 
     from femfg.runtime.parallel import WORLD
-    from femfg.solution import load
+    from femfg.solution import Solution, load
 
-    solution = load(folder)
+    solution = Solution(load(folder)._contents.of(population))
     with Progress(WORLD.rank == 0) as progress:
         if not solution.summary["converged"]:
             progress.say(f"warning: {folder} holds a run that did not converge.")
@@ -58,11 +59,11 @@ def _write_tracks(
 ) -> None:
     from femfg.data.tables import write_tracks
     from femfg.runtime.parallel import WORLD, together
-    from femfg.simulation.crowd import simulate
+    from femfg.simulation.populations import simulate_all
 
     solution._contents.at("density")  # A whole series has none.
-    tracks = simulate(solution._contents, agents, interval, seed)
-    together(WORLD, lambda: None if tracks is None else write_tracks(target, tracks))
+    found = simulate_all(solution._contents, agents, interval, seed)
+    together(WORLD, lambda: None if found is None else write_tracks(target, *found))
 
 
 def _write_field(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,15 @@ import numpy as np
 from femfg.activity import announce
 from femfg.case import case as rules
 from femfg.case.case import Case
+from femfg.case.data import Data
 from femfg.case.domain import Domain
-from femfg.case.game import FIELDS, Game, constants, has_exit
+from femfg.case.game import FIELDS, Game, constants, has_exit, has_obstacle, populations
 from femfg.case.remarks import Note
 from femfg.case.space import Space
 from femfg.case.tracks import Tracks
 from femfg.data.fields import load_field
 from femfg.data.mass import check_mass, game_mass
-from femfg.data.observations import load_observation, stated_noise
+from femfg.data.observations import load_observations, stated_noise
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
 from femfg.errors import InputError
@@ -43,21 +45,35 @@ def load_problem(case: Case, inverting: bool | None) -> Problem:
         _announce_file(case.space.mesh)
         domain = _domain(case.space, case.game)
         faults += rules.case_faults(case, domain.dimension, inverting)
-        fields = {term: attempt(load_field, term, getattr(case.game, term)) for term in FIELDS}
-        data = []
+        fields = {
+            own.name: {term: attempt(load_field, term, getattr(own, term)) for term in FIELDS}
+            for own in populations(case.game)
+        }
+        pairs: list[tuple[Data, Any]] = []
         for number, block in enumerate(case.data, 1):
             _announce_file(block.file)
-            data.append(attempt(load_observation, f"data[{number}]", block, case))
+            pairs += attempt(load_observations, f"data[{number}]", block, case) or []
+        secret = () if has_obstacle(case.game) else ("obstacle",)
+        given = {
+            name: {term: x for term, x in own.items() if x is not None and term not in secret}
+            for name, own in fields.items()
+        }
+        problem = Problem(
+            replace(case, data=tuple(block for block, _ in pairs)), domain,
+            next(iter(given.values())), tuple(source for _, source in pairs),
+            own_fields=given if case.game.populations else {}, stated_data=case.data,
+        )  # fmt: skip
         if not faults:
-            attempt(_check_masses, case, fields["initial_density"], data)
+            faults += rules.time_faults(case.game, case.time, problem.case.data)
+        for own in problem.populations().values() if not faults else ():
+            attempt(_check_masses, own.case, own.fields.get("initial_density"), own.data)
     if faults:
         raise InputError("\n".join(dict.fromkeys(faults)))
 
     def said(category: type) -> tuple[str, ...]:
         return tuple(dict.fromkeys(str(w.message) for w in caught or () if w.category is category))
 
-    given = {name: source for name, source in fields.items() if source is not None}
-    return Problem(case, domain, given, tuple(data), said(UserWarning), said(Note))
+    return replace(problem, warnings=said(UserWarning), notes=said(Note))
 
 
 def _announce_file(source: object) -> None:
@@ -79,7 +95,7 @@ def _domain(space: Space, game: Game) -> Domain:
     return Domain.meshed(load_mesh(space.mesh, space.periodic))
 
 
-def _check_masses(case: Case, initial: Any, data: list[Any], domain: Domain) -> None:
+def _check_masses(case: Case, initial: Any, data: tuple[Any, ...], domain: Domain) -> None:
     game = case.game
     densities = [
         (block, readings)

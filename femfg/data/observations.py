@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from femfg.activity import mention
-from femfg.arrays import Array
+from femfg.arrays import Array, Indices
 from femfg.case.case import Case
 from femfg.case.data import Data, is_function
 from femfg.case.domain import Domain
@@ -21,21 +21,35 @@ from femfg.data.outliers import check_markers, check_wild
 from femfg.data.readings import Readings, tidy
 from femfg.data.screening import screened
 from femfg.data.sources import load_samples
+from femfg.data.streams import by_population
 from femfg.data.tables import read_tracks
 from femfg.data.tables.timing import Timing
+from femfg.data.tables.tracks import Recording
 from femfg.data.track_units import placed
 from femfg.errors import InputError
 
 
-def load_observation(name: str, block: Data, case: Case, domain: Domain) -> Any:
-    """`Readings`, `Tracks`, a Function, or None if the block is synthetic."""
+def load_observations(name: str, block: Data, case: Case, domain: Domain) -> list[tuple[Data, Any]]:
+    """The block with its contents: `Readings`, `Tracks`, a Function, or None if it is synthetic.
+
+    The tracks of several populations give a block for each.
+    """
     if block.synthetic or is_function(block.values):
-        return block.values
-    timing = Timing(
-        block.time_unit, case.time.horizon, block.start, block.time, block.kind == "tracks"
-    )
-    if block.kind == "tracks":
-        return _tracks(name, block, domain, timing)
+        return [(block, block.values)]
+    tracked = block.kind == "tracks"
+    timing = Timing(block.time_unit, case.time.horizon, block.start, block.time, tracked)
+    if not tracked:
+        return [(block, _readings(name, block, case, domain, timing))]
+    tracks, members = _tracks(name, block, domain, timing, bool(case.game.populations))
+    if not case.game.populations:
+        return [(block, screened(tracks, domain))]
+    return [
+        (block.replace(population=own), screened(part, domain))
+        for own, part in by_population(tracks, members, block, case.game, domain).items()
+    ]
+
+
+def _readings(name: str, block: Data, case: Case, domain: Domain, timing: Timing) -> Readings:
     # No agent crosses a wall, so neither u nor m has a slope there. Doors change that.
     doors = has_exit(case.game) or (block.kind == "density" and case.game.boundary)
     is_vector = block.kind == "velocity"
@@ -71,7 +85,10 @@ def stated_noise(block: Data, samples: Samples) -> float:
     return (block.noise or 0.0) * float(np.linalg.norm(present) / np.sqrt(len(present) or 1))
 
 
-def _tracks(name: str, block: Data, domain: Domain, timing: Timing) -> Tracks:
+def _tracks(
+    name: str, block: Data, domain: Domain, timing: Timing, sorted_by_column: bool
+) -> tuple[Tracks, dict[str, Indices]]:
+    """With the ids of each population that a column names."""
     if isinstance(tracks := block.values, Tracks):
         if tracks.points.shape[1] != domain.dimension:
             raise InputError(
@@ -79,10 +96,11 @@ def _tracks(name: str, block: Data, domain: Domain, timing: Timing) -> Tracks:
                 f"but the domain has {domain.dimension}."
             )
         times = timing.of_object(tracks.times / (block.frame_rate or 1), tracks.source)
-        tracks, unit = replace(tracks, times=times), None
+        tracks, unit, members = Recording(replace(tracks, times=times))
     else:
         keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate")}
-        tracks, unit = read_tracks(
+        keys["populations"] = sorted_by_column
+        tracks, unit, members = read_tracks(
             block.file or block.values, domain.dimension, name=name, timing=timing, **keys
         )
     mention(f"Checking {len(tracks.times):,} positions")
@@ -93,7 +111,7 @@ def _tracks(name: str, block: Data, domain: Domain, timing: Timing) -> Tracks:
         if not (kept := (times := _since(block.start, tracks.times)) >= 0).any():
             raise InputError(f"{name}.start: all positions lie before it.")
         tracks = replace(tracks, times=times).take(kept)
-    return screened(tracks, domain)
+    return tracks, members or {}
 
 
 def _since(start: float | str, times: Array) -> Array:

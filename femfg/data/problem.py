@@ -1,13 +1,15 @@
 """A case with its files read: all that the solvers get to see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from femfg.case.case import Case
+from femfg.case.data import Data
 from femfg.case.domain import Domain
+from femfg.case.game import populations, without_obstacle
 from femfg.data.readings import Readings
 
 #: If the times of frames would take more than this share of the steps, they are interpolated.
@@ -18,7 +20,8 @@ _CROWDED = 1 / 3
 class Problem:
     case: Case
     domain: Domain
-    #: For each field of the game: a formula, a callable, a Function or `Readings`.
+    #: For each field of the game, or of its first population: a formula, a callable, a
+    #: Function or `Readings`.
     fields: Mapping[str, Any]
     #: For each data block: `Readings`, a Function, or None if it is synthetic.
     data: tuple[Any, ...]
@@ -26,6 +29,20 @@ class Problem:
     warnings: tuple[str, ...] = ()
     #: What the readers decided, such as where they placed a bare array.
     notes: tuple[str, ...] = ()
+    #: The `fields` of each population that the game lists.
+    own_fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    #: The data as the case stated them, before tracks were sorted by their populations.
+    stated_data: tuple[Data, ...] | None = None
+
+    def populations(self) -> dict[str, "Problem"]:
+        """That of each by its name, with the data that are its alone."""
+        found, pairs = {}, list(zip(self.case.data, self.data, strict=True))
+        for game in (each := populations(self.case.game)):
+            own = [pair for pair in pairs if len(each) == 1 or pair[0].population == game.name]
+            case = replace(self.case, game=game, data=tuple(block for block, _ in own))
+            fields = self.own_fields.get(game.name, self.fields)
+            found[game.name] = Problem(case, self.domain, fields, tuple(data for _, data in own))
+        return found
 
     def moments(self) -> list[float]:
         """The times that the steps must hit: those of the data, unless there are very many."""
@@ -42,6 +59,10 @@ class Problem:
         """The problem without its true obstacle. One that is given is no secret."""
         if self.case.inverse.obstacle == "given":
             return self
-        fields = {name: source for name, source in self.fields.items() if name != "obstacle"}
-        case = replace(self.case, game=self.case.game.replace(obstacle=None))
-        return replace(self, case=case, fields=fields)
+        fields, *own = (
+            {name: source for name, source in given.items() if name != "obstacle"}
+            for given in (self.fields, *self.own_fields.values())
+        )
+        case = replace(self.case, game=without_obstacle(self.case.game))
+        own_fields = dict(zip(self.own_fields, own, strict=True))
+        return replace(self, case=case, fields=fields, own_fields=own_fields)

@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import dolfinx
 import numpy as np
@@ -21,6 +21,20 @@ from femfg.runtime import clock
 LANES = 8
 #: The time is the first entry of the constant that has this name.
 TIMED = "timed"
+
+
+class Course(Protocol):
+    def over(self, times: Array) -> Array:
+        """A row for each of these stage times."""
+
+    def at(self, time: float, node: bool) -> Array:
+        """The field at a node's time or a stage's."""
+
+
+class Staged(dolfinx.fem.Function):
+    """A coefficient that a kernel takes from its `course`, if it runs for several times."""
+
+    course: Course | None = None
 
 
 class Kernel:
@@ -73,7 +87,14 @@ class Kernel:
             out = np.empty((*constants.shape[:-1], scatter.width))
         rows = [constants]
         for source in used:
-            rows += [source] if isinstance(source, np.ndarray) else self._parts(fields[source])
+            if isinstance(source, int):
+                rows += self._parts(fields[source])
+            elif isinstance(source, Staged) and source.course and times is not None:
+                rows += self._parts(source.course.over(times))
+            elif isinstance(source, Staged):
+                rows += self._parts(source.x.array[: space.size])
+            else:
+                rows.append(source)
         table = np.array([_describe(array) for array in (*rows, out)], np.int64)
         room = LANES * (int(table[:-1, 2].sum()) + scatter.room + 1)
         if len(space.scratch) < room:
@@ -98,7 +119,7 @@ class Kernel:
     @cached_property
     @clock.paused()
     def _compiled(self) -> tuple[Any, list[Any], Indices]:
-        """The loop; for each coefficient, its place in `inputs` or its values; the gather."""
+        """The loop; for each coefficient, its place in `inputs` or its source; the gather."""
         library, positions = compile_kernel(self._space.comm, self._form)
         size, address = ctypes.c_int64, ctypes.c_void_p
         library.cell_loop.argtypes = [size, address, size, address, size, *[address] * 7]
@@ -107,7 +128,8 @@ class Kernel:
         starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
         tables = [_cell_entries(f) + start for f, start in zip(coefficients, starts, strict=False)]
         gather = np.hstack([self._space.cell_nodes[:, :0], *tables]).astype(np.int32, order="C")
-        return library.cell_loop, [places.get(id(f), f.x.array) for f in coefficients], gather
+        used = [places.get(id(f), f if isinstance(f, Staged) else f.x.array) for f in coefficients]
+        return library.cell_loop, used, gather
 
 
 def as_rows(array: Array) -> Array:

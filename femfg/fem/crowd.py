@@ -47,14 +47,20 @@ def first_crowd(calculus: Calculus, blocks: Sequence[Tracks], may_be_empty: bool
     spread = np.sqrt(points.var(axis=0).mean()) or 0.1 * domain.size.max()
     width = 0.6 * spread * len(points) ** (-1 / (domain.dimension + 4))
     width = max(width, (calculus.volume / space.dofs) ** (1 / domain.dimension))
+    density = smoothed(calculus, sampler.spread(np.ones(len(sampler.mine))), width)
+    return Crowd(density.clip(0), len(points), time, float(width))
+
+
+def smoothed(calculus: Calculus, dual: Array, width: float) -> Array:
+    """The field of some point masses, after a diffusion over this width."""
     heat = combine(
         (1.0, calculus.mass.matrix), (width**2 / (2 * _STEPS), calculus.stiffness.matrix)
     )
     smooth = calculus.inverse(heat, "smoothing_")
-    density = smooth(sampler.spread(np.ones(len(sampler.mine))))
+    field = smooth(dual)
     for _ in range(_STEPS - 1):
-        density = smooth(calculus.mass(density))
-    return Crowd(density.clip(0), len(points), time, float(width))
+        field = smooth(calculus.mass(field))
+    return field
 
 
 def _first_positions(blocks: Sequence[Tracks]) -> tuple[float, Array]:

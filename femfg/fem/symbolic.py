@@ -60,13 +60,16 @@ def to_ufl(
     definition: str | Formula | Callable[..., Any],
     constants: Mapping[str, Any] | None = None,
     floor: Any = 0.0,
+    densities: Mapping[str, Any] | None = None,
     **arguments: Any,
 ) -> Any:
     """A formula or callable for `term`, applied to UFL values of its `model.ARGUMENTS`.
 
-    Below the density `floor`, a fractional power of it is rounded off.
+    Below the density `floor`, a fractional power of it is rounded off. `densities` are those of
+    the populations, by name.
     """
-    constants = constants or {}
+    densities = densities or {}
+    constants = {**(constants or {}), **densities}
     names = {**constants, **arguments}
     if isinstance(definition, str):
         definition = model.formula(term, definition, constants)
@@ -75,7 +78,7 @@ def to_ufl(
         if (p := arguments.get("p")) is not None:
             names |= dict(zip(model.MOMENTA, p, strict=False), p=ufl.sqrt(ufl.dot(p, p)))
         library = _UFL
-        if definition.variables & {"m", "ms", "m0"}:
+        if definition.variables & {"m", "ms", "m0", *densities}:
             power = functools.partial(_odd_power, floor)
             library = {**_UFL, "pow": power, "sqrt": lambda base: power(base, 0.5)}
         return ufl.as_ufl(definition(names, library))

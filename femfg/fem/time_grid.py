@@ -160,6 +160,10 @@ class Trajectory:
             -1
         ] * self.start
 
+    def of(self, nodes: slice) -> Self:
+        """At some of the nodes in space, without a copy."""
+        return replace(self, stages=self.stages[:, nodes], start=self.start[nodes])
+
     def copy(self) -> Self:
         return replace(self, stages=self.stages.copy())
 

@@ -1,5 +1,6 @@
 """Where the agents are: the population over time, and its balance with the doors."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.fem.algebra import Operator
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coupled import CoupledSystem
 from femfg.game.system import System
 from femfg.runtime import parallel
 
@@ -36,6 +38,28 @@ class Balance:
                 np.interp(wanted, left[n - 1 : n + 1], times[n - 1 : n + 1]) if n else np.nan
             )
         return np.array(found)
+
+
+def balances(system: CoupledSystem, density: Trajectory) -> list[Balance]:
+    """That of everybody; and if there are several populations, then that of each."""
+    system.meet(density)
+    each = [balance(own, density.of(part)) for own, part in system]
+    if len(each) == 1:
+        return each
+    exits = defaultdict[int, Array](lambda: np.zeros(len(system.grid) + 1))
+    for own, mass in zip(system.populations, each, strict=True):
+        doors = zip(own.game.door_numbers, own.game.boundary, strict=True)
+        numbers = [number for number, door in doors if door.kind == "exit"]
+        for number, outflow in zip(numbers, mass.outflow, strict=True):
+            exits[number] += outflow
+    highest = max(system.apart(m).sum(axis=0).max(initial=-np.inf) for _, m in density.walk())
+    everybody = Balance(
+        np.sum([mass.population for mass in each], 0), np.sum([mass.inflow for mass in each], 0),
+        np.reshape([exits[number] for number in sorted(exits)], (-1, len(system.grid) + 1)),
+        max(mass.error for mass in each), min(mass.lowest for mass in each),
+        parallel.largest(system.comm, np.array(highest)),
+    )  # fmt: skip
+    return [everybody, *each]
 
 
 def balance(system: System, density: Trajectory) -> Balance:

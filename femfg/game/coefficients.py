@@ -9,12 +9,13 @@ import ufl
 
 from femfg.arrays import Array
 from femfg.case.formula import Formula
-from femfg.case.game import AXES, Game, constants, formula, functions, unknowns
+from femfg.case.game import AXES, Game, Population, constants, formula, functions, unknowns
 from femfg.case.parameters import Parameter, Values, bounds, check_guess, entries, owner, spline
 from femfg.errors import InputError
 from femfg.fem.assembly import TIMED
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
+from femfg.game.company import Company
 from femfg.game.curves import SLOTS, curve_at, curve_numbers
 from femfg.runtime import parallel
 
@@ -27,7 +28,7 @@ _ROUNDING = 1e-12
 class Coefficients:
     """The time, ε, the parameters and the numbers in the formulas of H, F and u_T."""
 
-    def __init__(self, space: NodalSpace, game: Game) -> None:
+    def __init__(self, space: NodalSpace, game: Population) -> None:
         self._space, mesh = space, space.mesh.dolfinx
         self._diffusion, self._x = game.diffusion, ufl.SpatialCoordinate(mesh)
         #: The value of each parameter that is a number. Only `assign` may change them.
@@ -39,7 +40,9 @@ class Coefficients:
         for term in ("hamiltonian", "coupling", "terminal_cost"):
             definition, lifted = getattr(game, term), dict[str, float]()
             if isinstance(definition, str) and definition != QUADRATIC:
-                definition, lifted = formula(term, definition, game.parameters).lifted()
+                definition, lifted = formula(
+                    term, definition, game.parameters, game.populations
+                ).lifted()
             self._terms[term] = definition, {n: len(numbers) + i for i, n in enumerate(lifted)}
             numbers += lifted.values()
         self._curves = {
@@ -50,6 +53,7 @@ class Coefficients:
         self._constant.name, self._numbers = TIMED, self._constant.value
         #: The fields that any term may use.
         self.fields = {name: space.function() for name in functions(game, "space")}
+        self.company = Company(space, game)
         guesses: Values = {name: entry.guess for name, entry in self.entries.items()}
         guesses |= {name: field_guess(space, name, game.parameters[name]) for name in self.fields}
         #: Those of the unknowns.
@@ -80,8 +84,10 @@ class Coefficients:
             self._numbers[slots] = curve_numbers(curve, np.array(own))
         return changed
 
-    def set_time(self, time: float) -> None:
+    def set_time(self, time: float, node: bool = False) -> None:
+        """That of a stage, unless it is the horizon or that of another `node`."""
         self._numbers[_TIME] = time
+        self.company.set_time(time, node)
 
     def set_density_scale(self, density: float) -> None:
         self._numbers[_FLOOR] = _ROUNDING * min(density, 1.0)
@@ -97,6 +103,7 @@ class Coefficients:
             definition,
             names | self.fields,
             constant[_FLOOR],
+            self.company.arguments(term, arguments["m"]),
             x=self._x,
             t=constant[_TIME],
             **arguments,

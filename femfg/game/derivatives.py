@@ -9,13 +9,15 @@ crowd slows its own flow: the term that carries a queue upstream.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
 from femfg.arrays import Array
+from femfg.case.game import RUNNING
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.transfer import Evaluator
@@ -95,11 +97,12 @@ class Derivatives:
         return self._kernel(ufl.derivative(flow, self._m, self._test))
 
     def by_field(self, name: str) -> tuple[Kernel, Kernel]:
-        """−∂h/∂c and −∂g/∂c for an unknown field c."""
+        """−∂h/∂c and −∂g/∂c, for an unknown field c or the density of other populations."""
         if name not in self._by_field:
-            u, m, v, field = self._u, self._m, self._test, self._coefficients.fields[name]
+            u, m, v, known = self._u, self._m, self._test, self._coefficients
+            copies = known.company.functions(name, *RUNNING) or [known.fields[name]]
             hjb, fokker_planck = (
-                self._kernel(ufl.derivative(-form, field, self._trial))
+                self._kernel(reduce(add, (ufl.derivative(-form, c, self._trial) for c in copies)))
                 for form in (self._forms.hjb(u, m, self._ms, v), self._forms.fokker_planck(u, m, v))
             )
             self._by_field[name] = hjb, fokker_planck

@@ -39,17 +39,17 @@ class Opening:
 
 class Doors:
     def __init__(
-        self, calculus: Calculus, blocks: Sequence[Boundary], parameters: Mapping[str, float],
+        self, calculus: Calculus, blocks: Mapping[int, Boundary], parameters: Mapping[str, float],
         grid: TimeGrid, tracks: Sequence[Tracks], empty: bool,
     ) -> None:  # fmt: skip
-        """`empty` says that nobody in the `tracks` belongs to the initial crowd."""
+        """The `blocks` are by their numbers. `empty` says that no track is of the initial crowd."""
         self._space, self._parameters = calculus.space, dict(parameters)
         self._formulas: dict[tuple[str, str], Formula] = {}
         self._over_time: dict[str, list[Array]] = {}
         self.doors: list[Opening] = []
         if blocks:
             self.facets = Facets(self._space, calculus.lumped)
-        for number, block in enumerate(blocks, 1):
+        for number, block in blocks.items():
             self.doors.append(self._claim(f"boundary[{number}]", block))
         self.exits = [door for door in self.doors if door.block.kind == "exit"]
         self.entrances = [door for door in self.doors if door.block.kind == "entrance"]

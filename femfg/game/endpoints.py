@@ -5,7 +5,7 @@ import scipy.sparse
 import ufl
 
 from femfg.arrays import Array
-from femfg.case.game import variables
+from femfg.case.game import sees_density, variables
 from femfg.case.spelling import spell
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
@@ -17,6 +17,7 @@ from femfg.fem.crowd import Crowd, first_crowd
 from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import Trajectory
 from femfg.fem.transfer import Transfer
+from femfg.game.company import Company
 from femfg.game.forms import Forms
 from femfg.runtime import parallel
 
@@ -62,21 +63,30 @@ class TerminalCost:
 
     def __init__(
         self, problem: Problem, calculus: Calculus, transfer: Transfer, forms: Forms,
-        initial: InitialDensity,
+        initial: InitialDensity, company: Company,
     ) -> None:  # fmt: skip
         self._calculus, self._transfer, self._initial = calculus, transfer, initial
         self._source, space = problem.fields["terminal_cost"], calculus.space
         #: The names that it depends on.
         self.variables = variables(problem.case.game, "terminal_cost")
         self._fixed: Array | None = None
-        if "m" in self.variables:
+        #: Whether it depends on any final density.
+        self.crowded = sees_density(problem.case.game, "terminal_cost")
+        self._company, self._horizon = company, problem.case.time.horizon or 0.0
+        if self.crowded:
             first, final = initial.fine_space.function(initial.fine), space.function()
             cost = forms.terminal_cost(first, final, ufl.TestFunction(space.V))
             self._cost = Kernel(space, cost, [final])
-            self._slope = Kernel(space, ufl.derivative(cost, final), [final])
+            densities = {"m": final, **company.terms["terminal_cost"]}
+            self._slopes = {
+                name: Kernel(space, ufl.derivative(cost, function), [final])
+                for name, function in densities.items()
+                if name in self.variables
+            }
 
     def __call__(self, density: Trajectory) -> Array:
-        if "m" in self.variables:
+        if self.crowded:
+            self._company.set_time(self._horizon, node=True)
             return self._calculus.inverse_mass(self._cost.vector(density[-1]))
         if self._fixed is None:
             self._fixed = self._represent()
@@ -86,9 +96,12 @@ class TerminalCost:
         """Take note that a parameter has changed."""
         self._fixed = None
 
-    def slope(self, density: Trajectory) -> scipy.sparse.csr_array | None:
-        """The local matrix of ∂(M u_T)/∂m(T), which is symmetric."""
-        return self._slope.local_matrix(density[-1]) if "m" in self.variables else None
+    def slopes(self, density: Trajectory) -> dict[str, scipy.sparse.csr_array]:
+        """The local matrices of ∂(M u_T)/∂m(T), for m and the others. They are symmetric."""
+        if not self.crowded:
+            return {}
+        self._company.set_time(self._horizon, node=True)
+        return {name: kernel.local_matrix(density[-1]) for name, kernel in self._slopes.items()}
 
     def _represent(self) -> Array:
         transfer, initial, lumped = self._transfer, self._initial, self._calculus.lumped

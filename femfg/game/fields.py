@@ -1,6 +1,7 @@
 """What passes between the game and its observations."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -33,6 +34,8 @@ class Change:
     value: OverTime | None
     density: OverTime | None = None
     parameters: Values = field(default_factory=dict)
+    #: For one population: the changes of the densities in its `Company`.
+    others: Mapping[str, OverTime] = field(default_factory=dict)
 
 
 @dataclass
@@ -45,3 +48,5 @@ class Sensitivity:
     value: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     density: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     parameters: Values = field(default_factory=lambda: defaultdict(float))
+    #: For one population: by the densities in its `Company`, with the keys (name, time node).
+    others: dict[tuple[str, int], Any] = field(default_factory=lambda: defaultdict(float))

@@ -27,6 +27,7 @@ class Forms:
         self, calculus: Calculus, coefficients: Coefficients, hamiltonian: Hamiltonian
     ) -> None:
         self._term, self.hamiltonian = coefficients.term, hamiltonian
+        self._company = coefficients.company
         self._dx, self._dx_mass, mesh = calculus.dx, calculus.dx_mass, calculus.space.mesh.dolfinx
         self._upwind = Upwind(mesh, self._dx) if calculus.lumped else None
 
@@ -68,5 +69,8 @@ class Forms:
 
     def policy_distance(self, u: Any, m: Any, w: Any, crowd: Any) -> ufl.Form:
         """∫ |H_p(∇u, m) − H_p(∇w, crowd)|²."""
-        difference = self.policy(u, m) - self.policy(w, crowd)
+        before = self.policy(w, crowd)
+        if others := self._company.terms["hamiltonian"]:
+            before = ufl.replace(before, {f: self._company.earlier[n] for n, f in others.items()})
+        difference = self.policy(u, m) - before
         return ufl.dot(difference, difference) * self._dx

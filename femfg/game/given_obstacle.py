@@ -5,21 +5,30 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.game import variables
 from femfg.data.problem import Problem
+from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
 from femfg.game.parameters import derivative
-from femfg.game.system import System
 
 
-def given_obstacle(problem: Problem, system: System) -> Obstacle:
+def given_obstacle(problem: Problem, system: CoupledSystem) -> Obstacle:
     """At the present parameters. If it depends on time, it has a knot at every node and stage."""
-    grid, source, interpolate = system.grid, problem.fields["obstacle"], system.transfer.interpolate
-    if "t" not in variables(problem.case.game, "obstacle"):
-        return Obstacle(interpolate("obstacle", source)[None])
-    knots = np.union1d(grid.times, grid.stage_times)
-    knots = knots[np.diff(knots, prepend=-1.0) > 1e-13 * grid.horizon]
-    return Obstacle(np.array([interpolate("obstacle", source, time=t) for t in knots]), knots)
+    grid, game, knots = system.grid, problem.case.game, None
+    names = variables(game, "obstacle")
+    if "t" in names:
+        knots = np.union1d(grid.times, grid.stage_times)
+        knots = knots[np.diff(knots, prepend=-1.0) > 1e-13 * grid.horizon]
+    differs = "distance" in names or any("obstacle" in own for own in game.populations.values())
+    each = system.populations if differs else system.populations[:1]
+    rows = [
+        own.transfer.interpolate(
+            "obstacle", problem.own_fields.get(own.game.name, problem.fields)["obstacle"], time=time
+        )
+        for own in each
+        for time in ([0.0] if knots is None else knots)
+    ]
+    return Obstacle(np.array(rows), knots, len(each))
 
 
-def given_slope(problem: Problem, system: System, name: str) -> Array:
+def given_slope(problem: Problem, system: CoupledSystem, name: str) -> Array:
     """The derivative of its rows by a parameter."""
     return derivative(system, name, lambda: given_obstacle(problem, system).rows)

@@ -2,30 +2,30 @@
 
 With the blocks of `Derivatives`, the changes y of u and z of m solve
 
-    −M y′ + A y − B z = f,        M z′ + E z + C y = g.
+    −M y′ + A y − B z = f,        M z′ + E z + C y − G z = g.
 
-Either equation alone is one sweep through time. Eliminating y leaves (1 + E⁻¹ C A⁻¹ B) z on the
-left, so a product costs a sweep each way, as a policy iteration does. GMRES solves that system.
-The adjoint is its transpose, and takes the same sweeps in the other direction.
+A, C and E act on each population alone. B also holds what the others add to its cost, and G how
+they slow its flow. For a given z in the terms of B and G, either equation is one sweep through time
+for each population. That leaves a fixed point for z, whose product costs what a policy iteration
+does, and which GMRES finds. The adjoint is its transpose, and takes the sweeps the other way.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.parameters import Values
-from femfg.fem.assembly import Kernel
 from femfg.fem.krylov import gmres
-from femfg.fem.step_products import StepProducts
 from femfg.fem.time_grid import Trajectory
+from femfg.game.blocks import Blocks
+from femfg.game.coupled import CoupledSystem, of_part
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
 from femfg.game.sweeps import Policy, Sweeps
-from femfg.game.system import System
 from femfg.runtime import parallel
 
 #: The sweeps inside GMRES are this much more accurate than its own tolerance.
@@ -42,30 +42,36 @@ class Multipliers:
 
 
 class Equations:
-    """The residual of a `System`, and the room for the matrices of its linearisations."""
+    """The residual of a game, and the room for the matrices of its linearisations."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: CoupledSystem) -> None:
         self.system, self.residual = system, Residual(system)
         self._holder: object = None
 
     def linearize(self, fields: Fields, raised: float | None = None) -> "Linearization":
         return Linearization(self, fields, raised)
 
-    def sweeps_at(self, key: object, fields: Fields, raised: float | None) -> tuple[Sweeps, Sweeps]:
-        """Those with A and with Eᵀ. They are assembled anew unless `key` asked last."""
-        self.system.assign(fields.parameters)
+    def sweeps_at(
+        self, key: object, fields: Fields, raised: float | None
+    ) -> list[tuple[Sweeps, Sweeps]]:
+        """For each population, those with A and with Eᵀ; assembled anew unless `key` asked last."""
+        self.system.place(fields)
         if self._holder is not key:
             self._holder, policy = None, Policy(fields.value.stages, fields.density.stages)
-            for sweeps in dict.fromkeys(self._sweeps):
-                sweeps.freeze(policy, raised)
+            for pair, part in zip(self._sweeps, self.system.parts, strict=True):
+                for sweeps in dict.fromkeys(pair):
+                    sweeps.freeze(policy.of(part), raised)
             self._holder = key
         return self._sweeps
 
     @cached_property
-    def _sweeps(self) -> tuple[Sweeps, Sweeps]:
-        system, blocks = self.system, self.system.derivatives
-        first = system.make_sweeps(blocks.A)
-        return first, first if blocks.adjoint_pair else system.make_sweeps(blocks.E_transposed)
+    def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
+        pairs = []
+        for system in self.system.populations:
+            first, blocks = system.make_sweeps(system.derivatives.A), system.derivatives
+            second = first if blocks.adjoint_pair else system.make_sweeps(blocks.E_transposed)
+            pairs.append((first, second))
+        return pairs
 
 
 class Linearization:
@@ -77,7 +83,7 @@ class Linearization:
     def __init__(self, equations: Equations, fields: Fields, raised: float | None) -> None:
         self._equations, self._system, self.fields = equations, equations.system, fields
         self._raised, self._key, self._sources = raised, object(), dict[str, Sources]()
-        self._of_fields: dict[str, list[StepProducts]] = {}
+        self._blocks = list(map(Blocks, self._system.populations, self._system.split(fields)))
 
     def by_parameter(self, name: str) -> Sources:
         if name not in self._sources:
@@ -89,11 +95,11 @@ class Linearization:
     ) -> Change:
         """The `tangent` for these changes of b and the parameters."""
         system = self._system
-        hjb = system.load(obstacle).over(system.grid.stage_times)
-        fokker_planck, terminal = system.blank(), system.space.zeros()
+        hjb, fokker_planck, terminal = system.load(obstacle), system.blank(), system.zeros()
         for name, step in parameters.items():
             if name not in system.coefficients.entries:
-                of_hjb, of_flow = self._by_field(name, [np.tile(step, (len(system.grid), 1))] * 2)
+                everywhere = np.tile(step, (len(system.grid), len(system.parts)))
+                of_hjb, of_flow = self._by_field(name, [everywhere] * 2)
                 hjb, fokker_planck = hjb + of_hjb, fokker_planck + of_flow
             elif step:
                 part = self.by_parameter(name)
@@ -107,7 +113,8 @@ class Linearization:
         """That of the multipliers' functional by an unknown: the transpose of `respond`."""
         system, both = self._system, [multipliers.hjb, multipliers.fokker_planck]
         if name not in system.coefficients.entries:
-            return system.grid.dt @ np.add(*self._by_field(name, both, transpose=True))
+            each = system.grid.dt @ np.add(*self._by_field(name, both, transpose=True))
+            return system.apart(each).sum(axis=0)
         part = self.by_parameter(name)
         steps = np.einsum("ij,ij->i", both[0], part.hjb)
         steps += np.einsum("ij,ij->i", both[1], part.fokker_planck)
@@ -118,44 +125,46 @@ class Linearization:
         self, sources: Sources, rtol: float, coupled: bool = True
     ) -> tuple[Trajectory, Trajectory]:
         """y and z. Unless they are `coupled`, z is zero."""
-        system, (backward, forward) = self._system, self._sweeps()
-        zero, last, inner = system.space.zeros(), len(system.grid), _INNER * rtol
-        f, g = np.broadcast_to(sources.hjb, (last, len(zero))), sources.fokker_planck
+        system, last, inner = self._system, len(self._system.grid), _INNER * rtol
+        each = list(zip(self._blocks, system.parts, self._sweeps(), strict=True))
+        f, g = np.broadcast_to(sources.hjb, sources.fokker_planck.shape), sources.fokker_planck
 
         def value(z: Array, loaded: bool) -> Trajectory:
-            end = sources.terminal if loaded else zero
-            if self._terminal is not None:
-                end = end + system.calculus.inverse_mass(self._terminal(self._final(z)))
-            y = system.blank()
-            backward.backward(
-                {last: system.calculus.mass(end)},
-                lambda n: self._cost(n, z[n]) + (f[n] if loaded else 0.0), y, inner,
-            )  # fmt: skip
+            y, end = system.blank(), self._terminal(z) + loaded * sources.terminal
+            for (blocks, part, (sweeps, _)), others in zip(each, system.seen(z), strict=True):
+                source = partial(blocks.cost, z[:, part], others, f[:, part] if loaded else None)
+                sweeps.backward({last: system.calculus.mass(end[part])}, source, y[:, part], inner)
             return system.trajectory(y, end, backward=True)
 
         def density(z: Array, loaded: bool = False) -> Array:
             y, result = value(z, loaded).stages, system.blank()
-            forward.forward(
-                {}, lambda n: (g[n] if loaded else 0.0) - self._C(n, y[n]), result, inner
-            )
+            for (blocks, part, (_, sweeps)), others in zip(each, system.seen(z), strict=True):
+                source = partial(blocks.flow, y[:, part], others, g[:, part] if loaded else None)
+                sweeps.forward({}, source, result[:, part], inner)
             return result
 
         z = system.blank()
         if coupled:
             z = self._fixed_point(density, density(z, loaded=True), rtol)
-        return value(z, loaded=True), system.trajectory(z, zero, backward=False)
+        return value(z, loaded=True), system.trajectory(z, system.zeros(), backward=False)
 
     def adjoint(
         self, sensitivity: Sensitivity, rtol: float, guess: Multipliers | None = None,
         coupled: bool = True,
     ) -> Multipliers:  # fmt: skip
         """The transpose of `tangent`: the discrete form of the paper's appendices B.2 and B.3."""
-        system, (of_value, of_density), inner = self._system, self._sweeps(), _INNER * rtol
-        last = len(system.grid)
+        system, last, inner = self._system, len(self._system.grid), _INNER * rtol
+        each = list(zip(self._blocks, system.parts, self._sweeps(), strict=True))
 
         def hjb(mu: Array, lam: Array, loaded: bool) -> Array:
             impulses = sensitivity.value if loaded else {}
-            return of_value.forward(impulses, lambda n: -self._C(n, mu[n], True), lam, inner)
+            return system.join([
+                sweeps.forward(
+                    of_part(impulses, part), partial(blocks.flow_transposed, mu[:, part]),
+                    lam[:, part], inner,
+                )
+                for blocks, part, (sweeps, _) in each
+            ])  # fmt: skip
 
         def fokker_planck(mu: Array, lam: Array | None = None) -> Array:
             """With a guess `lam`, the functional counts, and both sweeps start from guesses."""
@@ -163,10 +172,13 @@ class Linearization:
             impulses = dict(sensitivity.density) if loaded else {}
             result, stages = (system.blank(), system.blank()) if lam is None else (mu.copy(), lam)
             at_end = hjb(mu, stages, loaded)
-            if self._terminal is not None:
-                through_cost = self._terminal(system.calculus.inverse_mass(at_end))
-                impulses[last] = impulses.get(last, 0.0) + through_cost
-            of_density.backward(impulses, lambda n: self._cost(n, stages[n], True), result, inner)
+            if any(blocks.terminal for blocks in self._blocks):
+                impulses[last] = impulses.get(last, 0.0) + self._terminal_transposed(at_end)
+            of_others = self._through_others(stages, mu)
+            for blocks, part, (_, sweeps) in each:
+                load = None if of_others is None else of_others[:, part]
+                source = partial(blocks.cost_transposed, stages[:, part], load)
+                sweeps.backward(of_part(impulses, part), source, result[:, part], inner)
             return result
 
         lam, mu = system.blank(), system.blank()
@@ -176,60 +188,53 @@ class Linearization:
             mu = mu + self._fixed_point(fokker_planck, fokker_planck(mu, lam) - mu, rtol)
         return Multipliers(lam, mu, hjb(mu, lam, loaded=True))
 
+    def _through_others(self, lam: Array, mu: Array) -> Array | None:
+        """Bᵀ λ + Gᵀ μ, for the parts of them that couple the populations."""
+        system = self._system
+        if not any(own.company.running for own in system.populations):
+            return None
+        duals = [
+            blocks.others_transposed(lam[:, part], mu[:, part])
+            for blocks, part in zip(self._blocks, system.parts, strict=True)
+        ]
+        return system.unseen(duals, lam.shape)
+
+    def _terminal(self, z: Array) -> Array:
+        """The change of u(·, T) with the densities."""
+        system, end = self._system, self._system.zeros()
+        if any(blocks.terminal for blocks in self._blocks):
+            final = system.trajectory(z, system.zeros(), backward=False)[-1]
+            for blocks, part, seen in zip(
+                self._blocks, system.parts, system.seen(final), strict=True
+            ):
+                for name, slope in blocks.terminal.items():
+                    dual = system.space.product(slope, seen.get(name, final[part]))
+                    end[part] += system.calculus.inverse_mass(dual)
+        return end
+
+    def _terminal_transposed(self, dual: Array) -> Array:
+        system, duals = self._system, []
+        for blocks, part in zip(self._blocks, system.parts, strict=True):
+            weight = system.calculus.inverse_mass(dual[part])
+            duals.append({n: system.space.product(s, weight) for n, s in blocks.terminal.items()})
+        own = system.join([each.pop("m", system.space.zeros()) for each in duals])
+        return own + system.unseen(duals, own.shape)
+
     def _by_field(self, name: str, stages: list[Array], transpose: bool = False) -> list[Array]:
         """For each equation, the product of some stages with `Derivatives.by_field`."""
         system = self._system
-        system.assign(self.fields.parameters)
-        if name not in self._of_fields:
-            self._of_fields[name] = list(map(self._products, system.derivatives.by_field(name)))
+        system.place(self.fields)
         return [
-            np.concatenate([product(n, x[n], transpose) for n in system.sweeps.blocks()])
-            for product, x in zip(self._of_fields[name], stages, strict=True)
-        ]
+            system.join([
+                blocks.by_field(name, equation, x[:, part], transpose)
+                for blocks, part in zip(self._blocks, system.parts, strict=True)
+            ])
+            for equation, x in enumerate(stages)
+        ]  # fmt: skip
 
     def _fixed_point(self, sweeps: Callable[[Array], Array], rhs: Array, rtol: float) -> Array:
         """x = sweeps(x) + rhs."""
         return gmres(self._system.comm, lambda x: x - sweeps(x), rhs, rtol, "newton_")
 
-    def _sweeps(self) -> tuple[Sweeps, Sweeps]:
+    def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
         return self._equations.sweeps_at(self._key, self.fields, self._raised)
-
-    def _final(self, z: Array) -> Array:
-        return self._system.trajectory(z, self._system.space.zeros(), backward=False)[-1]
-
-    def _cost(self, steps: slice, x: Array, transpose: bool = False) -> Array:
-        """B x, or Bᵀ x."""
-        result, smooth = self._B(steps, x, transpose), self._system.smooth
-        if smooth.active and transpose:
-            result += smooth.transpose(self._B_smooth(steps, x, True))
-        elif smooth.active:
-            result += self._B_smooth(steps, smooth(x))
-        return result
-
-    def _products(self, kernel: Kernel) -> StepProducts:
-        system, times = self._system, self._system.grid.stage_times
-        return StepProducts(system.space, kernel, self._inputs, times, system.budget)
-
-    @cached_property
-    def _inputs(self) -> tuple[Array, ...]:
-        u, m = self.fields.value.stages, self.fields.density.stages
-        return u, m, self._system.smooth(m)
-
-    @cached_property
-    def _B(self) -> StepProducts:
-        return self._products(self._system.derivatives.B)
-
-    @cached_property
-    def _B_smooth(self) -> StepProducts:
-        return self._products(self._system.derivatives.B_smooth)
-
-    @cached_property
-    def _C(self) -> StepProducts:
-        return self._products(self._system.derivatives.C)
-
-    @cached_property
-    def _terminal(self) -> Callable[[Array], Array] | None:
-        """∂(M u_T)/∂m(T), which is symmetric, if the terminal cost depends on the density."""
-        cost, space = self._system.terminal_cost, self._system.space
-        slope = cost.slope(self.fields.density) if cost else None
-        return None if slope is None else lambda x: space.product(slope, x)

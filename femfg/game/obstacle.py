@@ -15,6 +15,16 @@ class Obstacle:
     #: A field for each knot, or a single one: (..., knots, nodes).
     rows: Array
     knots: Array | None = None
+    #: If so many populations have a b each, the rows of one follow those of the other.
+    count: int = 1
+
+    def of(self, population: int) -> Self:
+        """Only that of one population has a value at a time."""
+        if self.count == 1:
+            return self
+        each = self.rows.shape[-2] // self.count
+        own = self.rows[..., population * each : (population + 1) * each, :]
+        return replace(self, rows=own, count=1)
 
     def weights(self, time: float) -> dict[int, float]:
         """The share of each row at a time."""

@@ -9,7 +9,7 @@ The nodes of the exits have no equations. A stationary game has no difference in
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -17,6 +17,7 @@ import ufl
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.parameters import derivative
 from femfg.game.system import System
@@ -33,6 +34,35 @@ class Sources:
 
 
 class Residual:
+    """Its rows have the shape (2, steps, nodes)."""
+
+    def __init__(self, system: CoupledSystem) -> None:
+        self._system, self._each = system, list(map(_OwnResidual, system.populations))
+
+    def __call__(self, fields: Fields, raised: float | None = None) -> Array:
+        """With `raised`, no ε is below that."""
+        self._system.place(fields)
+        pairs = zip(self._each, self._system.split(fields), strict=True)
+        return self._system.join([residual(own, raised) for residual, own in pairs])
+
+    def by_parameter(self, fields: Fields, name: str) -> Sources:
+        """−∂R/∂c for a parameter c, and what c adds to u(·, T)."""
+        system = self._system
+        system.place(fields)
+        each = list(zip(self._each, system.populations, system.split(fields), strict=True))
+        rows = -derivative(
+            system, name, lambda: system.join([r.in_space(at, s.diffusion) for r, s, at in each])
+        )
+        terminal = system.zeros()
+        for (_, own, at), part in zip(each, system.parts, strict=True):
+            if own.terminal_cost and name in own.terminal_cost.variables:
+                terminal[part] = derivative(system, name, partial(own.terminal_cost, at.density))
+        return Sources(rows[0], rows[1], terminal)
+
+
+class _OwnResidual:
+    """That of one population."""
+
     def __init__(self, system: System) -> None:
         self._system, space, forms = system, system.space, system.forms
         u, m, ms = inputs = [space.function() for _ in range(3)]
@@ -40,13 +70,11 @@ class Residual:
         self._hjb = Kernel(space, forms.hjb(u, m, ms, v), inputs)
         self._fokker_planck = Kernel(space, forms.fokker_planck(u, m, v), inputs)
 
-    def __call__(self, fields: Fields, raised: float | None = None) -> Array:
-        """Of shape (2, steps, nodes). With `raised`, that is ε in place of the game's own."""
-        system, grid = self._system, self._system.grid
-        system.assign(fields.parameters)
-        rows = self._in_space(fields, raised or system.diffusion)
+    def __call__(self, fields: Fields, raised: float | None) -> Array:
+        system = self._system
+        rows = self.in_space(fields, max(raised or 0.0, system.diffusion))
         rows[0] += self._in_time(fields.value)
-        rows[0] -= system.load(fields.obstacle).over(grid.stage_times)
+        rows[0] -= system.obstacle_source(fields.obstacle)(slice(None))
         rows[1] += self._in_time(fields.density) - self._inflow
         if system.doors.fixed is not None:
             rows[..., system.doors.fixed] = 0.0
@@ -56,17 +84,7 @@ class Residual:
             rows[0] -= mean * calculus.weights
         return rows
 
-    def by_parameter(self, fields: Fields, name: str) -> Sources:
-        """−∂R/∂c for a parameter c, and what c adds to u(·, T)."""
-        system, cost = self._system, self._system.terminal_cost
-        system.assign(fields.parameters)
-        rows = -derivative(system, name, lambda: self._in_space(fields, system.diffusion))
-        terminal = system.space.zeros()
-        if cost and name in cost.variables:
-            terminal = derivative(system, name, lambda: cost(fields.density))
-        return Sources(rows[0], rows[1], terminal)
-
-    def _in_space(self, fields: Fields, diffusion: float) -> Array:
+    def in_space(self, fields: Fields, diffusion: float) -> Array:
         system, space = self._system, self._system.space
         u, m, times = fields.value.stages, fields.density.stages, system.grid.stage_times
         inputs = u, m, system.smooth(m)

@@ -44,6 +44,9 @@ class Policy:
     w: Array
     crowd: Array
 
+    def of(self, nodes: slice) -> "Policy":
+        return Policy(self.w[:, nodes], self.crowd[:, nodes])
+
 
 class Sweeps:
     def __init__(
@@ -71,7 +74,7 @@ class Sweeps:
 
     @property
     def diffusion(self) -> float:
-        return self.raised or self._coefficients.diffusion
+        return max(self.raised or 0.0, self._coefficients.diffusion)
 
     def freeze(self, policy: Policy, raised: float | None = None) -> None:
         """Fix the operator of every step."""

@@ -1,12 +1,13 @@
-"""The discrete game: its Fokker–Planck and HJB equations for a frozen policy."""
+"""One population's Fokker–Planck and HJB equations, for a frozen policy and given others."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import ufl
 
 from femfg.arrays import Array
-from femfg.case.game import variables, walks
+from femfg.case.game import populations, sees_density, walks
 from femfg.case.parameters import Values
 from femfg.case.scales import Scales
 from femfg.case.tracks import Tracks
@@ -20,33 +21,30 @@ from femfg.game.coefficients import Coefficients
 from femfg.game.derivatives import Derivatives
 from femfg.game.doors import Doors
 from femfg.game.endpoints import InitialDensity, TerminalCost
-from femfg.game.fields import Fields
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import Hamiltonian
 from femfg.game.obstacle import Obstacle
 from femfg.game.smoothing import Smoothing
 from femfg.game.stationary import StationarySweeps
 from femfg.game.step_loop import Work
-from femfg.game.sweeps import REDUCTION, Policy, Source, Sweeps
+from femfg.game.sweeps import Policy, Source, Sweeps
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
 
 
 class System:
-    """Everything but the obstacle, which is an argument of `hjb`.
+    """Everything but the obstacle, which is an argument of `hjb`."""
 
-    An *iterate* is a policy as one array: the stages of w, and below them, if H depends on the
-    density, those of the crowd in the unit of w.
-    """
-
-    def __init__(self, problem: Problem, calculus: Calculus, grid: TimeGrid) -> None:
-        game, space = problem.case.game, calculus.space
+    def __init__(self, problem: Problem, calculus: Calculus, grid: TimeGrid, work: Work) -> None:
+        (game,), space = populations(problem.case.game), calculus.space
         self.calculus, self.space, self.grid, self.comm = calculus, space, grid, space.comm
-        self.game, self.congested = game, "m" in variables(game, "hamiltonian")
+        self.game, self.congested = game, sees_density(game, "hamiltonian")
         self.coefficients = coefficients = Coefficients(space, game)
+        self.company = coefficients.company
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
         empty = isinstance(game.initial_density, str) and game.initial_density in ("0", "0.0")
-        self.doors = Doors(calculus, game.boundary, coefficients.parameters, grid, tracks, empty)
+        blocks = dict(zip(game.door_numbers, game.boundary, strict=True))
+        self.doors = Doors(calculus, blocks, coefficients.parameters, grid, tracks, empty)
         distance = self.doors.walking_distance() if walks(game) else None
         self.transfer = Transfer(calculus, coefficients.parameters, distance)
         if distance:
@@ -62,12 +60,13 @@ class System:
         self.terminal_cost = (
             None
             if grid.stationary
-            else TerminalCost(problem, calculus, self.transfer, forms, self.initial)
+            else TerminalCost(problem, calculus, self.transfer, forms, self.initial, self.company)
         )
         self.smooth = Smoothing(calculus, game)
         self.derivatives = Derivatives(calculus, forms, coefficients, self.smooth, self.congested)
         #: The bytes that one matrix for each time step may take on this rank.
-        self.budget, self.work = 1e9 * problem.case.solver.matrix_memory, Work()
+        self.budget = 1e9 * problem.case.solver.matrix_memory / (len(game.populations) or 1)
+        self.work = work
         #: Those of policy iteration.
         self.sweeps = self.make_sweeps(self.derivatives.frozen)
 
@@ -102,36 +101,7 @@ class System:
         if self.terminal_cost and changed & self.terminal_cost.variables:
             self.terminal_cost.forget()
 
-    def blank(self) -> Array:
-        """Stage values, all zero."""
-        return np.zeros((len(self.grid), self.space.size))
-
-    def at_rest(self) -> Array:
-        """The iterate of q = 0."""
-        crowd = np.broadcast_to(self.initial.field, (len(self.grid), self.space.size))
-        return self.iterate(self.blank(), crowd)
-
-    def is_moving(self, iterate: Array) -> bool:
-        """Whether it is any other than that."""
-        return parallel.anywhere(self.comm, self.policy(iterate).w)
-
-    def admissible(self, density: Array) -> Array:
-        """A guess, without the negative values that an upwinded solution cannot have."""
-        return density.clip(0) if self.calculus.lumped else density
-
-    def iterate(self, value: Array, density: Array) -> Array:
-        """The best response to stages of u and m."""
-        if not self.congested:
-            return value
-        return np.vstack([value, self.scales.value / self.scales.density * density])
-
-    def policy(self, iterate: Array) -> Policy:
-        if not self.congested:
-            return Policy(iterate, iterate)
-        w, crowd = np.split(iterate, 2)
-        return Policy(w, self.scales.density / self.scales.value * crowd)
-
-    def fokker_planck(self, stages: Array, reduction: float = REDUCTION) -> Trajectory:
+    def fokker_planck(self, stages: Array, reduction: float) -> None:
         """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
         grid, sweeps, m0 = self.grid, self.sweeps, self.initial.field
         if isinstance(sweeps, StationarySweeps) and self.ergodic:
@@ -139,18 +109,17 @@ class System:
         else:
             start = {} if grid.stationary else {0: self.calculus.mass(m0)}
             sweeps.forward(start, self.inflow(), stages, reduction, self._exit_density)
-        return self.trajectory(stages, m0, backward=False)
 
     def hjb(
-        self, obstacle: Obstacle, density: Trajectory, reduction: float = REDUCTION
-    ) -> Trajectory:
-        """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m)."""
-        grid, load, stages = self.grid, self.load(obstacle), self.sweeps.policy.w.copy()
+        self, obstacle: Obstacle, density: Trajectory, stages: Array, reduction: float
+    ) -> Array:
+        """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m), likewise. Return u(·, T)."""
+        grid, load = self.grid, self.obstacle_source(obstacle)
         terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
 
         def source(steps: slice) -> Array:
             total = self.step_source(steps, density.stages)
-            total += load.over(grid.stage_times[steps])
+            total += load(steps)
             return total
 
         self.sweeps.backward(
@@ -160,35 +129,32 @@ class System:
             reduction,
             self.doors.stages("cost", grid, terminal, backward=True),
         )
-        return self.trajectory(stages, terminal, backward=True)
+        return terminal
 
-    def fields(self, obstacle: Obstacle, parameters: Values, u: Array, m: Array) -> Fields:
-        """From any stages, which are given their values on the exits in place."""
-        self.assign(parameters)
-        grid, fixed, m0 = self.grid, self.doors.fixed, self.initial.field
-        if fixed is not None:
-            m[:, fixed] = self._exit_density
-        density = self.trajectory(m, m0, backward=False)
+    def constrain_density(self, m: Array) -> None:
+        """Give any stages their values on the exits, or their mass, in place."""
+        if self.doors.fixed is not None:
+            m[:, self.doors.fixed] = self._exit_density
+        elif self.ergodic:
+            m *= self.initial.mass / self.calculus.integral(m[0])
+
+    def constrain_value(self, u: Array, density: Trajectory) -> Array:
+        """The same for u, whose mean may be fixed instead. Return u(·, T)."""
         terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
-        if fixed is not None:
-            u[:, fixed] = self.doors.stages("cost", grid, terminal, backward=True)
+        if self.doors.fixed is not None:
+            u[:, self.doors.fixed] = self.doors.stages("cost", self.grid, terminal, backward=True)
         elif self.ergodic:
             u -= self.calculus.mean(u[0])
-            m *= self.initial.mass / self.calculus.integral(m[0])
-        return Fields(obstacle, self.trajectory(u, terminal, backward=True), density, parameters)
+        return terminal
 
     def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
         """A stationary field starts where it stays."""
         return Trajectory(self.grid, stages, stages[0] if self.grid.stationary else start, backward)
 
-    def load(self, obstacle: Obstacle) -> Obstacle:
-        """M b."""
-        return obstacle.like(np.array([self.calculus.mass(row) for row in obstacle.rows]))
-
-    def load_transposed(self, obstacle: Obstacle, multiplier: Array) -> Array:
-        """M ∫ λ dt for each row of b: the gradient from a multiplier λ of the HJB equation."""
-        weights = obstacle.shares(self.grid.stage_times).T * self.grid.dt
-        return self.load(obstacle.like(weights @ multiplier)).rows
+    def obstacle_source(self, obstacle: Obstacle) -> Callable[[slice], Array]:
+        """M b at some steps, or one row for all of them."""
+        load = obstacle.like(np.array([self.calculus.mass(row) for row in obstacle.rows]))
+        return lambda steps: load.over(self.grid.stage_times[steps])
 
     def inflow(self) -> Source:
         """What the entrances add at each step, at the time of the density's stage."""
@@ -226,14 +192,13 @@ class System:
             return self.calculus.inverse_mass(dual)
         return self._held_mass(np.where(self.doors.fixed, 0.0, dual))
 
-    def policy_distance(self, one: Array, other: Array) -> float:
-        """The maximum over t of ‖q − q′‖ in L², for two iterates."""
-        first, second, local = self.policy(one), self.policy(other), []
+    def policy_distances(self, first: Policy, second: Policy) -> Array:
+        """This rank's share of ‖q − q′‖² in L², at each step."""
+        local = []
         for steps in self.sweeps.blocks():
             fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
             local.append(self._distance.local_integral(*fields, times=self.grid.stage_times[steps]))
-        squared = np.max(parallel.total(self.comm, np.concatenate(local)))
-        return float(np.sqrt(squared))
+        return np.concatenate(local)
 
     @cached_property
     def _exit_density(self) -> Array | None:

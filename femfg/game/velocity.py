@@ -1,6 +1,6 @@
 """The velocity of the agents, −H_p(∇u, m), as fields of the space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,8 @@ class VelocityTangent:
     gradient: NodalGradient
     stiffness: Array | None = None
     congestion: Array | None = None
+    #: ∂v/∂m for each density of other populations that H uses.
+    by_others: dict[str, Array] = field(default_factory=dict)
 
     def __call__(self, value: Array, density: Array | None) -> Array:
         """From changes of shape (..., nodes) to one of shape (..., dimension, nodes)."""
@@ -61,13 +63,14 @@ class NodalVelocity:
     def tangent(self, value: Array, density: Array, time: float) -> VelocityTangent:
         slopes = self._at_nodes(self._slopes, value, density, time)
         slopes = slopes.reshape(self._dimension, self._dimension + 1, -1)
-        return VelocityTangent(self._gradient, slopes[:, :-1], slopes[:, -1])
+        others = {n: -self._at_nodes(s, value, density, time) for n, s in self._by_others.items()}
+        return VelocityTangent(self._gradient, slopes[:, :-1], slopes[:, -1], others)
 
     def _at_nodes(self, evaluate: Evaluator, value: Array, density: Array, time: float) -> Array:
         space = self._space
-        self._coefficients.set_time(time)
-        for function, field in zip(self._inputs, [*self._gradient(value), density], strict=True):
-            space.assign(function, field)
+        self._coefficients.set_time(time, node=True)
+        for function, values in zip(self._inputs, [*self._gradient(value), density], strict=True):
+            space.assign(function, values)
         at_cells = np.moveaxis(evaluate(), -1, 0)
         nodal = np.empty((len(at_cells), space.local_size))
         nodal[:, space.cell_nodes] = at_cells
@@ -81,6 +84,13 @@ class NodalVelocity:
     def _slopes(self) -> Evaluator:
         inputs = ufl.variable(ufl.as_vector(self._inputs))
         return Evaluator(self._space, ufl.diff(self._policy_of(list(inputs)), inputs))
+
+    @cached_property
+    def _by_others(self) -> dict[str, Evaluator]:
+        return {
+            name: Evaluator(self._space, ufl.diff(self._policy_of(self._inputs), other))
+            for name, other in self._coefficients.company.terms["hamiltonian"].items()
+        }
 
     def _policy_of(self, inputs: list[Any]) -> Any:
         return self._hamiltonian.legendre(ufl.as_vector(inputs[:-1]), inputs[-1])[0]

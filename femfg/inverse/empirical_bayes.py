@@ -117,9 +117,10 @@ class EmpiricalBayes:
                 raise
             state.adopt(series.first_state())
             state.restart.choice, state.restart.optima = None, []
-            return self._begin(state, carried=False)
-        if not state.restart.choice:
-            self._set_level(state)
+            self._begin(state, carried=False)
+        else:
+            if not state.restart.choice:
+                self._set_level(state)
 
     def explore(self, state: State, history: History, known: list[Optimum]) -> Optimum | None:
         """A rough fit on few modes, under the prior that was chosen where the first such began.

@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 from femfg.arrays import Array
+from femfg.case.game import has_obstacle
 from femfg.case.parameters import Values
 from femfg.data.problem import Problem
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.space import NodalSpace
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.linearization import Equations, Multipliers
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.inverse.misfit import Misfit, Term, make_terms
 from femfg.inverse.observations.comparisons import Likelihood
+from femfg.inverse.observed_crowds import start_as_observed
 from femfg.inverse.plan import Plan, wavenumbers
 from femfg.inverse.unknowns.share import Share
 from femfg.solvers.equilibrium import solve_game
@@ -30,12 +32,14 @@ type Slopes = tuple[Array | float, Values]
 
 
 class Experiment:
-    def __init__(self, system: System, problem: Problem, plan: Plan, home: NodalSpace) -> None:
+    def __init__(
+        self, system: CoupledSystem, problem: Problem, plan: Plan, home: NodalSpace
+    ) -> None:
         """The unknown b and fields live in the space `home`."""
         self.share, self._plan = Share(system, problem, plan.parameters, home), plan
-        case, share = problem.case, self.share
+        self._problem, case, share = problem, problem.case, self.share
         assert not share.recovers or (
-            case.game.obstacle is None and "obstacle" not in problem.fields
+            not has_obstacle(case.game) and "obstacle" not in problem.fields
         )
         self.system, self.equations, self.solver = system, Equations(system), case.solver
         terms = make_terms(system, case.data, problem.data, plan.norm)
@@ -48,8 +52,12 @@ class Experiment:
     @property
     def level_is_free(self) -> bool:
         """Whether a constant in b is in the null space. With an exit, it is the cost of staying."""
-        seen = any(term.observation.sees_level for term in self.misfit.terms)
-        return self.system.ergodic or not (seen or self.system.doors.exits)
+        seen = [
+            term.observation.system for term in self.misfit.terms if term.observation.sees_level
+        ]
+        return all(
+            own.ergodic or not (own in seen or own.doors.exits) for own in self.system.populations
+        )
 
     @property
     def rtol(self) -> float:
@@ -58,6 +66,12 @@ class Experiment:
         if not noises or self._plan.calibrates:
             return _RTOL_EXACT
         return min(_RTOL, *noises) if self._plan.parameters else _RTOL
+
+    def first_state(self, obstacle: Obstacle, parameters: Values) -> State:
+        """q = 0; but among others, the best response to where the data show them."""
+        state = State(self.system.at_rest(), *self.share.values(obstacle, parameters))
+        start_as_observed(self.system, self._problem, state)
+        return state
 
     def solve(
         self, obstacle: Obstacle, parameters: Values, start: State, goal: Goal, nearby: bool
@@ -73,14 +87,14 @@ class Experiment:
         return state
 
 
-def _amplitude(system: System, terms: list[Term]) -> float:
+def _amplitude(system: CoupledSystem, terms: list[Term]) -> float:
     """That of a lowest eigenmode which would explain the variation of the data.
 
     Agents who hurry to an exit also pay as much for staying as for moving.
     """
     longest, _ = wavenumbers(system)
     sizes = (t.comparison.variation / t.observation.transfer_function(longest) for t in terms)
-    speed = max(t.observation.speed(t.comparison) for t in terms) if system.doors.exits else 0.0
+    speed = max(t.observation.speed(t.comparison) for t in terms) if system.has_exit else 0.0
     return max(sizes) + speed**2 / 2 or system.scales.cost
 
 
@@ -102,7 +116,7 @@ class LinearizedExperiment:
 
     def tangent(self, obstacle: Obstacle, steps: Values, coupled: bool = True) -> Change:
         """How a change of the unknowns changes b, u and, if they are `coupled`, m."""
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         return self.game.respond(
             *self.share.change(self.fields, obstacle, steps), self._rtol, coupled
         )

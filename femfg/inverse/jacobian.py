@@ -28,16 +28,22 @@ class Jacobian:
         self._columns = {
             term: np.array([column[term] for column in columns]) for term in columns[0]
         }
-        by_diffusion = np.array([here.misfit.diffusion_of(c) for c in changes]) @ self._own
+        self._by_diffusion = {
+            term: np.array([here.misfit.diffusion_of(term, c) for c in changes]) @ self._own
+            for term in self._columns
+        }
         self._gradients, self._hessians = dict[Term, Array](), dict[Term, Array]()
         for term, own in self._columns.items():
-            slope, curvature = here.misfit.by_diffusion[term]
+            (slope, curvature), by_diffusion = (
+                here.misfit.by_diffusion[term],
+                self._by_diffusion[term],
+            )
             self._gradients[term] = self._pair(term, here.misfit.duals[term]) + slope * by_diffusion
             products = [self._pair(term, term.comparison.curvature(column)) for column in own]
             self._hessians[term] = self._own.T @ products + curvature * np.outer(
                 by_diffusion, by_diffusion
             )
-        self._by_diffusion, self.misfit = by_diffusion, self.quadratic(list(self._columns))
+        self.misfit = self.quadratic(list(self._columns))
 
     def quadratic(self, terms: Sequence[Term]) -> Quadratic:
         """The misfit of some terms."""
@@ -71,7 +77,7 @@ class Jacobian:
             else:
                 blocks[id(term.observation.data)].append(scores @ self._own)
                 curvature = self._misfit.by_diffusion[term][1]
-                total += curvature * np.outer(self._by_diffusion, self._by_diffusion)
+                total += curvature * np.outer(self._by_diffusion[term], self._by_diffusion[term])
         for scores in (np.sum(parts, axis=0) for parts in blocks.values()):
             total += len(scores) * np.atleast_2d(np.cov(scores.T))
         return total

@@ -110,12 +110,13 @@ class Levels:
             obstacle, of_obstacle = unknowns.levelled(obstacle)
             x = unknowns.vector(obstacle, parameters)
         for experiment, own, rate in zip(experiments, state.each, of_curves, strict=True):
-            if not (grid := experiment.system.grid).stationary:
+            grid, rises = experiment.system.grid, state.obstacle.like(of_obstacle[:, None])
+            for number, part in enumerate([] if grid.stationary else experiment.system.parts):
                 rates = np.full(len(grid), rate)
                 if experiment.share.recovers:
-                    rates += state.obstacle.shares(grid.stage_times) @ of_obstacle
+                    rates += rises.shares(grid.stage_times) @ rises.of(number).rows[:, 0]
                 later = np.cumsum((grid.dt * rates)[::-1])[::-1] - grid.dt * rates
-                own.fields.value.stages[:] += (later + grid.tau * rates)[:, None]
+                own.fields.value.stages[:, part] += (later + grid.tau * rates)[:, None]
         return x
 
     def _factor(self, experiment: Experiment, name: str) -> float:
@@ -139,9 +140,12 @@ class Levels:
         sources = []
         for values in (dict(zip(names, raised, strict=True)), before):
             system.assign(values)
-            sources.append(system.source(zeros, m, m, 0.5 * system.grid.horizon))
+            middle = 0.5 * system.grid.horizon
+            sources.append(
+                np.array([own.source(zeros, m, m, middle) for own in system.populations])
+            )
         change, weights = (sources[0] - sources[1]) / rise, system.calculus.weights
-        factor = float(parallel.total(system.comm, change.sum())) / system.calculus.volume
+        factor = float(parallel.total(system.comm, change[0].sum())) / system.calculus.volume
         uneven = parallel.largest(system.comm, np.abs(change - factor * weights))
         return (
             factor

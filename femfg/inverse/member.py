@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from femfg.data.problem import Problem
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
 
 
 @dataclass(frozen=True)
@@ -11,4 +11,4 @@ class Member:
     #: A single experiment has none.
     name: str
     problem: Problem
-    system: System
+    system: CoupledSystem

@@ -10,9 +10,9 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.parameters import owner
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.parameters import derivative
-from femfg.game.system import System
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import MisfitNorm, Observation
 from femfg.inverse.observations.comparisons import Comparison, Likelihood
@@ -40,12 +40,17 @@ class Term:
         assert isinstance(self.comparison, Likelihood)
         return self.comparison
 
+    @property
+    def diffusion(self) -> str:
+        """The name of the ε of those whom it observes, if that has one."""
+        return str(self.observation.system.game.diffusion)
+
     def predict(self, fields: Fields) -> Array:
         return self.observation.predict(fields, self.comparison.nodes)
 
 
 def make_terms(
-    system: System, blocks: Sequence[Data], sources: Sequence[Any], norm: MisfitNorm
+    system: CoupledSystem, blocks: Sequence[Data], sources: Sequence[Any], norm: MisfitNorm
 ) -> list[Term]:
     """One for each block, and then those of each `VIEW`.
 
@@ -59,9 +64,11 @@ def make_terms(
         if data.view:
             steps = terms[number - 1].comparison
             assert isinstance(steps, StepLikelihood)
-            view = View(system, f"data[{number}]", data.view, source, steps)
+            own = system.populations[system.owner(data)]
+            view = View(own, f"data[{number}]", data.view, source, steps)
             terms += [
-                Term(kind(system, data), CountLikelihood(view, s)) for s, kind in VIEW.items()
+                Term(observation(system, data, kind), CountLikelihood(view, s))
+                for s, kind in VIEW.items()
             ]
     readings = [term.comparison for term in terms if isinstance(term.comparison, PointComparison)]
     best = min((c.stated / c.rms for c in readings if c.stated), default=_ASSUMED_NOISE)
@@ -71,7 +78,9 @@ def make_terms(
 
 
 class Misfit:
-    def __init__(self, system: System, terms: Sequence[Term], parameters: Sequence[str]) -> None:
+    def __init__(
+        self, system: CoupledSystem, terms: Sequence[Term], parameters: Sequence[str]
+    ) -> None:
         """`parameters` are the unknown entries and fields."""
         self.system, self.terms, self.parameters = system, list(terms), parameters
 
@@ -90,9 +99,8 @@ class LocalMisfit:
 
     def __init__(self, misfit: Misfit, fields: Fields) -> None:
         self._system, self._terms, self._unknown = misfit.system, misfit.terms, misfit.parameters
-        self.fields, diffusion = fields, misfit.system.game.diffusion
-        self._diffusion = str(diffusion) if diffusion in self._unknown else None
-        self._system.assign(fields.parameters)
+        self.fields = fields
+        self._system.place(fields)
         self.predictions = {term: term.predict(fields) for term in self._terms}
         self.duals, self.value = dict[Term, Array](), 0.0
         #: The slope and the curvature in an unknown ε, where the noise depends on it.
@@ -100,7 +108,7 @@ class LocalMisfit:
         for term, prediction in self.predictions.items():
             value, self.duals[term] = term.comparison.evaluate(prediction)
             self.value += value
-            if self._diffusion:
+            if term.diffusion in self._unknown:
                 self.by_diffusion[term] = term.likelihood.diffusion_terms(prediction)
 
     @cached_property
@@ -108,7 +116,7 @@ class LocalMisfit:
         """The unit of the misfit: what noise of the residual's size gives for two readings."""
         if not isinstance(self._terms[0].comparison, Likelihood):
             return 2 * self.value / self._system.space.dofs or 1.0
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         blocks = [(term.likelihood, prediction) for term, prediction in self.predictions.items()]
         squares = sum(block.squares(prediction) / block.sigma**2 for block, prediction in blocks)
         return min(1.0, squares / sum(block.count for block, _ in blocks)) or 1.0
@@ -116,7 +124,7 @@ class LocalMisfit:
     @cached_property
     def slopes(self) -> dict[Term, dict[str, Array]]:
         """How each term's prediction changes with a parameter itself; for a field, by node."""
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         return {
             term: {
                 name: derivative(self._system, name, partial(term.predict, self.fields))
@@ -128,13 +136,14 @@ class LocalMisfit:
 
     def sensitivity(self, coupled: bool) -> Sensitivity:
         """Its derivatives; unless `coupled`, at a fixed density."""
-        return self._pull_back(self.duals, sum(s for s, _ in self.by_diffusion.values()), coupled)
+        slopes = {term: slope for term, (slope, _) in self.by_diffusion.items()}
+        return self._pull_back(self.duals, slopes, coupled)
 
     def curvature(self, change: Change, coupled: bool) -> tuple[float, Sensitivity]:
         """The Gauss–Newton part of what a change does to it, and the derivatives of that part."""
-        moved = self.diffusion_of(change)
-        by_diffusion = moved * sum(curvature for _, curvature in self.by_diffusion.values())
-        total, duals = by_diffusion * moved, {}
+        moved = {term: self.diffusion_of(term, change) for term in self._terms}
+        by_diffusion = {term: moved[term] * self.by_diffusion[term][1] for term in moved}
+        total, duals = sum(by_diffusion[term] * moved[term] for term in moved), {}
         for term, increment in self.increments(change).items():
             duals[term] = term.comparison.curvature(increment)
             total += parallel.dot(self._system.comm, duals[term], increment)
@@ -142,7 +151,7 @@ class LocalMisfit:
 
     def increments(self, change: Change) -> dict[Term, Array]:
         """What a change does to each term's prediction."""
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         found = {}
         for term in self._terms:
             found[term] = term.observation.increment(self.fields, term.comparison.nodes, change)
@@ -150,17 +159,17 @@ class LocalMisfit:
                 found[term] += change.parameters[name] * slope
         return found
 
-    def diffusion_of(self, change: Change) -> float:
-        return change.parameters[self._diffusion] if self._diffusion else 0.0
+    def diffusion_of(self, term: Term, change: Change) -> float:
+        return change.parameters[term.diffusion] if term.diffusion in self._unknown else 0.0
 
     def residuals(self) -> list[float]:
         """For each observation, the RMS of its residual over that of its data."""
         return [term.comparison.relative_residual(p) for term, p in self.predictions.items()]
 
     def _pull_back(
-        self, duals: dict[Term, Array], by_diffusion: float, coupled: bool
+        self, duals: dict[Term, Array], by_diffusion: dict[Term, float], coupled: bool
     ) -> Sensitivity:
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         result = Sensitivity(np.zeros_like(self.fields.obstacle.rows), coupled)
         for term, dual in duals.items():
             term.observation.pull_back_all(self.fields, term.comparison.nodes, dual, result)
@@ -169,6 +178,6 @@ class LocalMisfit:
                     result.parameters[name] += parallel.dot(self._system.comm, dual, slope)
                 else:
                     result.parameters[name] += (dual * slope).sum(axis=(0, 1))
-        if self._diffusion:
-            result.parameters[self._diffusion] += by_diffusion
+            if term.diffusion in self._unknown:
+                result.parameters[term.diffusion] += by_diffusion[term]
         return result

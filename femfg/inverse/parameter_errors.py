@@ -34,9 +34,8 @@ def with_scatter(errors: ParameterErrors, series: Series) -> ParameterErrors:
     for index, name in enumerate(series.unknowns.names):
         blocks = [
             (steps.count, steps.scatter.std)
-            for experiment in series.experiments
-            if experiment.system.game.diffusion == name
-            for term in experiment.misfit.terms
+            for term in series.terms
+            if term.diffusion == name
             if isinstance(steps := term.comparison, StepLikelihood) and steps.scatter
         ]
         if blocks and (column := errors.covariance[index])[index] > 0:

@@ -16,7 +16,7 @@ from femfg.data.problem import Problem
 from femfg.data.readings import Readings
 from femfg.errors import InputError
 from femfg.fem.algebra import pivoting_lu
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
 from femfg.inverse.member import Member
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import MisfitNorm, Observation
@@ -66,7 +66,7 @@ class Plan:
         return self.method == "policy" and self.linear
 
 
-def wavenumbers(system: System) -> tuple[float, float]:
+def wavenumbers(system: CoupledSystem) -> tuple[float, float]:
     """Those of the lowest and the highest eigenmode of the space."""
     domain = system.space.domain
     spacing = (system.calculus.volume / system.space.dofs) ** (1 / domain.dimension)
@@ -81,7 +81,7 @@ def make_plan(members: Sequence[Member]) -> Plan:
         members[0].problem.case,
     )
     settings = case.inverse
-    if len(members) == 1 and settings.obstacle == "unknown":
+    if len(members) == 1 and settings.recovers:
         return _for_one(members[0].system, members[0].problem, parameters, notes, warnings)
     gamma = None if settings.regularization == "auto" else float(settings.regularization)
     notes += [_NEEDS_PRIOR] * (gamma == 0)
@@ -97,7 +97,7 @@ def make_plan(members: Sequence[Member]) -> Plan:
 
 
 def _for_one(
-    system: System, problem: Problem, parameters: tuple[str, ...], notes: list[str],
+    system: CoupledSystem, problem: Problem, parameters: tuple[str, ...], notes: list[str],
     warnings: list[str],
 ) -> Plan:  # fmt: skip
     """For a single experiment whose b is unknown."""
@@ -186,12 +186,13 @@ def _states_noise(block: Data, source: Any) -> bool:
 
 
 def _is_plain(problem: Problem) -> bool:
-    """Whether it is the paper's problem: one b in a closed domain, from scalars at single times."""
+    """Whether it is the paper's problem: one crowd and one b in a closed domain, from snapshots."""
     case = problem.case
     samples = [source.samples for source in problem.data if isinstance(source, Readings)]
     return not (
         case.inverse.positive
         or case.inverse.knots
+        or len(case.game.populations) > 1
         or has_exit(case.game)
         or case.time.stationary
         or any(block.kind in _FLOWS for block in case.data)
@@ -199,7 +200,7 @@ def _is_plain(problem: Problem) -> bool:
     )
 
 
-def _harmful_noise(system: System, observed: Observation, readings: Readings) -> float:
+def _harmful_noise(system: CoupledSystem, observed: Observation, readings: Readings) -> float:
     """The relative noise that a grid shows, if inverting it as it is would spoil b."""
     if readings.axes is None or not (sigma := apparent_noise(readings)):
         return 0.0

@@ -7,10 +7,10 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.fem.algebra import Operator
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
-from femfg.game.system import System
 from femfg.inverse.least_squares.objective import Effort, Objective
 from femfg.inverse.observations.comparisons import WhitenedComparison
 from femfg.inverse.observations.terminal_rate import ExactRate, RateQuotient
@@ -24,7 +24,7 @@ _EFFORT = Effort(lambda k: 0.1 / max(1, k - 1) ** 1.5, iterations=60, restarts=3
 _NEGLIGIBLE = 1e-7
 
 
-def step_two(system: System, objective: Objective) -> StepTwo:
+def step_two(system: CoupledSystem, objective: Objective) -> StepTwo:
     """The closed form where there is one, and least squares otherwise."""
     term, *others = objective.misfit.terms
     observed, data = term.observation, term.comparison
@@ -36,23 +36,25 @@ def step_two(system: System, objective: Objective) -> StepTwo:
     return LeastSquares(system, objective)
 
 
-def _from_exact_rate(system: System, rate: Array, _: Obstacle, density: Trajectory) -> Evaluation:
+def _from_exact_rate(
+    system: CoupledSystem, rate: Array, _: Obstacle, density: Trajectory
+) -> Evaluation:
     """b = −g − εΔu_T + H(∇u_T) − F(m(T))."""
-    assert system.terminal_cost
-    obstacle = Obstacle(
-        system.terminal_rate(rate, system.terminal_cost(density), density[-1])[None]
-    )
+    (own,) = system.populations
+    assert own.terminal_cost
+    obstacle = Obstacle(own.terminal_rate(rate, own.terminal_cost(density), density[-1])[None])
     return Evaluation(obstacle, system.hjb(obstacle, density))
 
 
 def _from_last_step(
-    system: System, quotient: Array, _: Obstacle, density: Trajectory
+    system: CoupledSystem, quotient: Array, _: Obstacle, density: Trajectory
 ) -> Evaluation:
     """The quotient gives the last step's stage value, so that step's equation gives b."""
-    assert system.terminal_cost
-    stage = system.terminal_cost(density) - system.grid.tau[-1] * quotient
-    weak = Operator(system.sweeps.step_operator(-1))(stage)
-    weak -= system.step_source(slice(-1, None), density.stages)[0]
+    (own,) = system.populations
+    assert own.terminal_cost
+    stage = own.terminal_cost(density) - system.grid.tau[-1] * quotient
+    weak = Operator(own.sweeps.step_operator(-1))(stage)
+    weak -= own.step_source(slice(-1, None), density.stages)[0]
     obstacle = Obstacle((system.calculus.inverse_mass(weak) - quotient)[None])
     return Evaluation(obstacle, system.hjb(obstacle, density))
 
@@ -60,7 +62,7 @@ def _from_last_step(
 class LeastSquares:
     """Minimises the objective over b, with u given by the linear HJB equation."""
 
-    def __init__(self, system: System, objective: Objective) -> None:
+    def __init__(self, system: CoupledSystem, objective: Objective) -> None:
         self._system, self._objective = system, objective
         self._adjoint = system.blank()
         #: The raised ε, or 0, for which the adjoint is a good guess. A failure leaves it worthless.
@@ -68,7 +70,7 @@ class LeastSquares:
 
     def __call__(self, obstacle: Obstacle, density: Trajectory) -> Evaluation:
         system, objective, unknowns = self._system, self._objective, self._objective.unknowns
-        if self._valid_for != (setting := system.sweeps.raised or 0.0):
+        if self._valid_for != (setting := system.raised or 0.0):
             self._adjoint[:] = 0.0
         self._valid_for = None
         fields = Fields(obstacle, system.hjb(obstacle, density), density, {})
@@ -97,7 +99,7 @@ class FrozenMisfit:
     """
 
     def __init__(
-        self, system: System, objective: Objective, fields: Fields, adjoint: Array
+        self, system: CoupledSystem, objective: Objective, fields: Fields, adjoint: Array
     ) -> None:
         self._system, self._objective, self._obstacle = system, objective, fields.obstacle
         self._misfit = objective.misfit.at(fields)
@@ -129,10 +131,7 @@ class FrozenMisfit:
 
     def respond(self, obstacle: Obstacle) -> Change:
         """The change of u with a change of b, solved into `value_change`."""
-        system, stages = self._system, self.value_change
-        load, stages[:] = system.load(obstacle), 0.0
-        system.sweeps.backward({}, lambda n: load.over(system.grid.stage_times[n]), stages)
-        return Change(obstacle, system.trajectory(stages, system.space.zeros(), backward=True))
+        return Change(obstacle, self._system.respond(obstacle, self.value_change))
 
     def holds(self, step: Array) -> bool:
         """Whether `value_change` and `adjoint_change` are those of this step."""
@@ -142,7 +141,11 @@ class FrozenMisfit:
 
 
 def frozen_gradient(
-    system: System, obstacle: Obstacle, sensitivity: Sensitivity, adjoint: Array, reduction: float
+    system: CoupledSystem,
+    obstacle: Obstacle,
+    sensitivity: Sensitivity,
+    adjoint: Array,
+    reduction: float,
 ) -> Array:
     """M ∫ λ dt, where λ solves the Fokker–Planck equation from the residual (appendix B.1).
 
@@ -150,5 +153,5 @@ def frozen_gradient(
     """
     if not sensitivity.value:
         return sensitivity.obstacle.ravel()
-    system.sweeps.forward(sensitivity.value, None, adjoint, reduction)
+    system.carry(sensitivity.value, adjoint, reduction)
     return (sensitivity.obstacle + system.load_transposed(obstacle, adjoint)).ravel()

@@ -10,6 +10,7 @@ from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
 from femfg.inverse.member import Member
 from femfg.inverse.observations import observation
+from femfg.inverse.unknowns.vector import obstacle_rows
 
 
 def separable(members: Sequence[Member]) -> tuple[tuple[str, ...], list[str]]:
@@ -20,16 +21,16 @@ def separable(members: Sequence[Member]) -> tuple[tuple[str, ...], list[str]]:
     lead = members[0].problem.case
     stated = {name: entry for m in members for name, entry in unknowns(m.system.game).items()}
     spare = sum(_shown(member) for member in members if is_spatial(member.problem.case))
-    rivals = ["b"] if lead.inverse.obstacle == "unknown" else []
-    spare -= len(rivals) * len(lead.inverse.knots or [0])
+    rivals = ["b"] if lead.inverse.recovers else []
+    spare -= obstacle_rows(lead.inverse, members[0].system)
     fields = [name for name, entry in stated.items() if entry.of == "space"][: max(spare, 0)]
     fitted = set(fields)
     for member in members:
         game = member.system.game
         if spare > len(fields) or not is_spatial(member.problem.case):
             fitted |= {name for name, entry in unknowns(game).items() if entry.of != "space"}
-        if any(isinstance(source, Tracks) for source in member.problem.data):  # By their scatter.
-            fitted.add(str(game.diffusion))
+        for block in (b for b in member.problem.case.data if b.kind == "tracks"):  # By the scatter.
+            fitted.add(str(member.system.diffusions[member.system.owner(block)]))
     others = " and ".join(rivals + fields)
     warnings = [
         f"These data cannot tell {name} from {others}, as they show too few fields to separate "

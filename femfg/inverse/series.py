@@ -43,17 +43,15 @@ class Series:
             self.system,
             members[0].problem.case.inverse,
             {name: stated[name] for name in plan.parameters},
-            [game.diffusion for game in games],
+            [diffusion for member in members for diffusion in member.system.diffusions],
             self.amplitude,
         )
         self.levels = Levels(self.experiments, self.unknowns)
 
     def first_state(self) -> State:
-        """q = 0, with a constant b and the guesses of the parameters, within their bounds."""
+        """With a constant b and the guesses of the parameters, within their bounds."""
         values = self.unknowns.split(self.unknowns.bounds.clip(self.unknowns.flat()))
-        return together(
-            [State(e.system.at_rest(), *e.share.values(*values)) for e in self.experiments]
-        )
+        return together([experiment.first_state(*values) for experiment in self.experiments])
 
     def vector(self, state: State) -> Array:
         return self.unknowns.vector(state.obstacle, state.parameters)
@@ -84,11 +82,13 @@ class Series:
         """Of the tracks, where ε is unknown. Return by how many std that moves ε."""
         moved = 0.0
         for experiment, own in zip(self.experiments, state.each, strict=True):
-            if experiment.system.game.diffusion in experiment.share.numbers:
-                experiment.system.assign(own.parameters)
-                for term in experiment.misfit.terms:
-                    if isinstance(steps := term.comparison, StepLikelihood):
-                        moved = max(moved, steps.measure(own.fields, term.predict(own.fields)))
+            system = experiment.system
+            for term in experiment.misfit.terms:
+                steps = term.comparison
+                if isinstance(steps, StepLikelihood) and term.diffusion in experiment.share.numbers:
+                    system.place(fields := own.fields)
+                    at = system.split(fields)[system.owner(term.observation.data)]
+                    moved = max(moved, steps.measure(at, term.predict(fields)))
         return moved
 
     def misfit(self, state: State) -> float:

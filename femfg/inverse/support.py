@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from femfg.arrays import Array, Mask
-from femfg.case.game import variables
+from femfg.case.game import RUNNING, variables
+from femfg.case.populations import EVERYBODY
 from femfg.case.spline import Spline
 from femfg.inverse.experiment import Experiment
 from femfg.runtime import parallel
@@ -40,14 +41,24 @@ class Support:
 
 
 def support(experiments: Sequence[Experiment], state: State, curve: str) -> Support:
-    """Each experiment that uses the curve counts alike."""
+    """Each population of each experiment that uses the curve counts alike."""
     crowds, comm = [], experiments[0].system.comm
     for experiment, own in zip(experiments, state.each, strict=True):
         if f"{curve}[0]" in experiment.share.numbers:
-            system, m = experiment.system, own.fields.density.stages.clip(0)
-            agents = system.grid.dt[:, None] * m * system.calculus.nodal_volumes
-            local = "m" in variables(system.game, "coupling") or system.congested
-            crowds.append((m if local else system.smooth(m), agents))
+            whole, density = experiment.system, own.fields.density.stages.clip(0)
+            for (system, part), seen in zip(whole, whole.seen(density), strict=True):
+                used, m = (
+                    set().union(*(variables(system.game, t) for t in RUNNING)),
+                    density[:, part],
+                )
+                agents = system.grid.dt[:, None] * m * system.calculus.nodal_volumes
+                felt = [
+                    m + seen[name] if name == EVERYBODY else seen[name]
+                    for name in system.company.running
+                ]
+                if EVERYBODY not in used and ("m" in used or not felt):
+                    felt.append(m if "m" in used else system.smooth(m))
+                crowds += [(each, agents) for each in felt if curve in used]
     edges = np.linspace(0, max(parallel.largest(comm, m) for m, _ in crowds) or 1, _BINS + 1)
     shares = parallel.total(comm, [np.histogram(m, edges, weights=w)[0] for m, w in crowds])
     shares /= shares.sum(axis=1, keepdims=True)

@@ -43,7 +43,9 @@ class Tikhonov:
         if plan.norm == "whitened":
             model = WhitenedHessian(unknowns, experiment.misfit)
         else:
-            model = StationaryHessian(experiment.system, experiment.misfit, self._prior)
+            model = StationaryHessian(
+                experiment.system.populations[0], experiment.misfit, self._prior
+            )
         self.objective = Objective(unknowns, experiment.misfit, self._prior, model)
         self.gamma = 0.0
 

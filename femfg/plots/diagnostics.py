@@ -13,8 +13,8 @@ from femfg.plots.style import (
     BLUE,
     GREY,
     ORANGE,
+    Layout,
     Panel,
-    Sheet,
     chart,
     colorbar,
     colors,
@@ -27,22 +27,22 @@ from femfg.plots.views import Views
 _FITS = 6
 
 
-def convergence_figure(views: Views) -> Sheet:
-    return Sheet([partial(_convergence, summary=views.summary)])
+def convergence_figure(views: Views) -> Layout:
+    return Layout([partial(_convergence, summary=views.summary)])
 
 
-def regularization_figure(views: Views) -> Sheet:
-    return Sheet([partial(_regularization, summary=views.summary)])
+def regularization_figure(views: Views) -> Layout:
+    return Layout([partial(_regularization, summary=views.summary)])
 
 
-def fit_figure(views: Views) -> Sheet:
+def fit_figure(views: Views) -> Layout:
     """A row for each block, frame or component: the data, the fit and the residual."""
     chosen = np.unique(np.linspace(0, len(views.fits) - 1, _FITS).round().astype(int))
     rows = [
         _on_line(fit) if views.domain.dimension == 1 else _on_plane(views, fit)
         for fit in (views.fits[number] for number in chosen)
     ]
-    return Sheet([panel for row in rows for panel in row], len(rows[0]))
+    return Layout([panel for row in rows for panel in row], len(rows[0]))
 
 
 def _convergence(axes: Axes, summary: dict[str, Any]) -> None:

@@ -5,13 +5,13 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from femfg.arrays import Array
-from femfg.plots.style import BLUE, Panel, Sheet, chart, colors, history, image, legend, pixels
+from femfg.plots.style import BLUE, Layout, Panel, chart, colors, history, image, legend, pixels
 from femfg.plots.views import Views
 
 _TITLES = {"density": "Density m", "value": "Value u"}
 
 
-def solution_figure(views: Views) -> Sheet:
+def solution_figure(views: Views) -> Layout:
     """Maps over x and t in 1D; otherwise a row of snapshots for each field."""
     stationary = len(views.times) == 1
 
@@ -28,16 +28,16 @@ def solution_figure(views: Views) -> Sheet:
         image(axes, views, values, title, colors(name, values))
 
     if views.domain.dimension == 1:
-        return Sheet([partial(over_time, name=name) for name in views.snapshots])
+        return Layout([partial(over_time, name=name) for name in views.snapshots])
     panels: list[Panel] = [
         partial(snapshot, name=name, time=time, values=values)
         for name, film in views.snapshots.items()
         for time, values in zip(film.times, film.frames, strict=True)
     ]
-    return Sheet(panels, max(len(panels) // 2, 2))
+    return Layout(panels, max(len(panels) // 2, 2))
 
 
-def iterates_figure(views: Views) -> Sheet:
+def iterates_figure(views: Views) -> Layout:
     def curves(axes: Axes) -> None:
         chart(axes, "x", "b", "Iterates of the obstacle")
         for number, values in views.iterates.items():
@@ -49,5 +49,5 @@ def iterates_figure(views: Views) -> Sheet:
         image(axes, views, values, title, colors("obstacle", values))
 
     if views.domain.dimension == 1:
-        return Sheet([curves])
-    return Sheet([partial(iterate, number=k) for k in views.iterates], len(views.iterates))
+        return Layout([curves])
+    return Layout([partial(iterate, number=k) for k in views.iterates], len(views.iterates))

@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femfg.plots.room import head_count
-from femfg.plots.style import BLUE, GREY, ORANGE, Panel, Sheet, chart, legend
+from femfg.plots.style import BLUE, GREY, ORANGE, Layout, Panel, chart, legend
 from femfg.plots.views import CREDIBLE, Views
 
 
-def forecast_figure(views: Views) -> Sheet:
+def forecast_figure(views: Views) -> Layout:
     drawers = [_crowd, _density] if len(views.times) > 1 else []
     panels: list[Panel] = [partial(drawer, views=views) for drawer in (*drawers, _speed_law)]
-    return Sheet(panels)
+    return Layout(panels)
 
 
-def speeds_figure(views: Views) -> Sheet:
-    return Sheet([partial(_speed_law, views=views)])
+def speeds_figure(views: Views) -> Layout:
+    return Layout([partial(_speed_law, views=views)])
 
 
 def _crowd(axes: Axes, views: Views) -> None:

@@ -9,14 +9,25 @@ from matplotlib.axes import Axes
 from femfg.arrays import Array
 from femfg.case.spline import Spline
 from femfg.plots.obstacle import middle
-from femfg.plots.style import BLUE, GREY, ORANGE, Panel, Sheet, chart, colors, image, legend, pixels
+from femfg.plots.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Layout,
+    Panel,
+    chart,
+    colors,
+    image,
+    legend,
+    pixels,
+)
 from femfg.plots.views import CREDIBLE, Views
 
 #: The histogram of the densities takes this share of a panel's height.
 _STRIP = 0.16
 
 
-def functions_figure(views: Views) -> Sheet:
+def functions_figure(views: Views) -> Layout:
     panels: list[Panel] = [partial(_curve, views=views, name=name) for name in views.curves]
     for name, (found, std) in views.fields.items():
         if views.domain.dimension == 1:
@@ -35,7 +46,7 @@ def functions_figure(views: Views) -> Sheet:
                     palette=colors(kind, values),
                 )
             )
-    return Sheet(panels)
+    return Layout(panels)
 
 
 def _curve(axes: Axes, views: Views, name: str) -> None:

@@ -12,8 +12,8 @@ from femfg.plots.style import (
     BLUE,
     GREY,
     ORANGE,
+    Layout,
     Panel,
-    Sheet,
     chart,
     colors,
     history,
@@ -28,14 +28,14 @@ from femfg.plots.views import ObstacleView, Views
 _VERDICTS = {"cmap": ListedColormap([BLUE, "white", ORANGE]), "norm": Normalize(-1.5, 1.5)}
 
 
-def obstacle_figure(views: Views, scene: Array | None = None) -> Sheet:
+def obstacle_figure(views: Views, scene: Array | None = None) -> Layout:
     """`scene` is a rendered view of b. A b that depends on time gets a row for each knot."""
     obstacles = views.obstacles
     if views.domain.dimension == 1:
-        return Sheet(_curves(views))
+        return Layout(_curves(views))
     if len(obstacles) > 1:
         rows = [_maps(views, obstacle) for obstacle in obstacles]
-        return Sheet(
+        return Layout(
             [panel for row in rows for panel in row], len(rows[0]) if len(rows[0]) > 1 else None
         )
     panels = _maps(views, obstacles[0])
@@ -43,7 +43,7 @@ def obstacle_figure(views: Views, scene: Array | None = None) -> Sheet:
         panels[1:1] = [partial(_slice, views=views, axis=axis) for axis in (1, 0)]
     if scene is not None:
         panels.append(partial(_scene, pixels=scene, views=views))
-    return Sheet(panels)
+    return Layout(panels)
 
 
 def obstacle_colors(views: Views) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from femfg.plots.style import (
     BLUE,
     DOOR_COLORS,
     ORANGE,
+    Layout,
     Panel,
-    Sheet,
     chart,
     colors,
     frame,
@@ -33,13 +33,13 @@ _ARROWS = 20
 _SAME_POPULATION = 1.5
 
 
-def room_figure(views: Views) -> Sheet:
+def room_figure(views: Views) -> Layout:
     drawers = [_corridor, _paths] if views.domain.dimension == 1 else [_room, _flow]
     counted = views.tracks or len(views.times) > 1
     if views.summary.get("population") and counted and "forecast" not in views.summary:
         drawers.append(head_count)
     panels: list[Panel] = [partial(drawer, views=views) for drawer in drawers]
-    return Sheet(panels)
+    return Layout(panels)
 
 
 def _room(axes: Axes, views: Views) -> None:

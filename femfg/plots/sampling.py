@@ -23,20 +23,26 @@ _BINS = 24
 @np.errstate(all="ignore")
 def sample_views(contents: Contents) -> Views:
     contents = replace(contents, of_series=False)  # The leading experiment is shown.
-    space, stored, dimension = contents.space, contents.fields, contents.space.domain.dimension
+    space, dimension = contents.space, contents.space.domain.dimension
     plane = Raster(space, _COARSE[dimension - 1], flat=True)
     fine = Raster(space, _FINE[dimension - 1]) if dimension > 1 else plane
+    return _views(contents, plane, fine, has_doors=bool(contents.doors))
+
+
+def _views(contents: Contents, plane: Raster, fine: Raster, has_doors: bool) -> Views:
+    space, stored, dimension = contents.space, contents.fields, contents.space.domain.dimension
+    alone, one_obstacle = not contents.populations, contents.obstacle_count == 1
 
     def film(name: str, times: Array) -> Film:
         return Film(times, np.array([plane(contents.at(name, time)) for time in times]))
 
     # A crowd that cannot leave moves fastest at both ends of time, so those get more frames.
     even = np.linspace(0, 1, 2 * _FRAMES - 1)
-    many = even if contents.doors else np.sin(even * np.pi / 2) ** 2
-    few = np.array([0, 1 / 3, 2 / 3, 1] if contents.doors else [0, 0.1, 0.5, 1])
+    many = even if has_doors else np.sin(even * np.pi / 2) ** 2
+    few = np.array([0, 1 / 3, 2 / 3, 1] if has_doors else [0, 0.1, 0.5, 1])
     moments = _available(contents, many if dimension == 1 else few)
     films = {"density": film("density", _available(contents, many[::2]))}
-    if contents.obstacle_times is not None:
+    if contents.obstacle_times is not None and one_obstacle:
         films["obstacle"] = film("obstacle", contents.times[-1] * even[::2])
     count = len(stored.get("iterates", ()))
     numbers = sorted({min(k, count) for k in (1, 2, 3, count)} - {0})
@@ -50,14 +56,19 @@ def sample_views(contents: Contents) -> Views:
         doors=contents.doors,
         fits=contents.fits,
         tracks=contents.tracks,
-        obstacles=[_obstacle(contents, fine, knot) for knot in shown],
+        obstacles=[_obstacle(contents, fine, knot) for knot in shown if one_obstacle],
         iterates={k: plane(stored["iterates"][k - 1]) for k in numbers},
-        snapshots={name: film(name, moments) for name in ("density", "value")},
+        snapshots={name: film(name, moments) for name in ("density", "value") if name in stored},
         films=films,
-        flow=_flow(contents, plane) if contents.doors or contents.tracks else None,
-        crowding=_crowding(contents) if contents.speeds or "forecast" in contents.summary else None,
+        flow=_flow(contents, plane) if alone and (contents.doors or contents.tracks) else None,
+        crowding=_crowding(contents)
+        if alone and (contents.speeds or "forecast" in contents.summary)
+        else None,
         speeds=contents.speeds,
         curves=contents.curves,
+        populations={
+            name: _views(contents.of(name), plane, fine, has_doors) for name in contents.populations
+        },
         fields={
             name: (fine(contents.at(name)), fine(contents.at(f"{name}_std")))
             for name, entry in functions_of(contents.summary, "space").items()

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,6 +35,13 @@ _LEFT, _BELOW, _RIGHT, _ABOVE = 0.75, 0.55, 0.2, 0.45
 _BESIDE, _BAR = 0.7, 0.14
 
 type Panel = Callable[[Axes], object]
+
+
+class Layout(NamedTuple):
+    """What a `Sheet` is made from."""
+
+    panels: Sequence[Panel]
+    columns: int | None = None
 
 
 class Sheet(Figure):

@@ -2,13 +2,17 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
+
+from matplotlib.axes import Axes
 
 from femfg.arrays import Array
-from femfg.plots import diagnostics, fields, forecast, functions, obstacle, room
-from femfg.plots.style import Sheet
+from femfg.plots import diagnostics, fields, forecast, functions, obstacle, populations, room
+from femfg.plots.style import Layout, Panel, Sheet
 from femfg.plots.views import Picture, Views
 
-_FIGURES: dict[str, Callable[..., Sheet]] = {
+_FIGURES: dict[str, Callable[..., Layout]] = {
+    "populations": populations.populations_figure,
     "forecast": forecast.forecast_figure,
     "speeds": forecast.speeds_figure,
     "room": room.room_figure,
@@ -21,14 +25,34 @@ _FIGURES: dict[str, Callable[..., Sheet]] = {
     "iterates": fields.iterates_figure,
 }
 
+_OWN = ("forecast", "speeds", "room", "solution")
+
 
 def figure(views: Views, name: str, *scene: Array | None) -> Sheet:
     # The fields of a failed run may be constant or empty, which Matplotlib remarks on.
     with warnings.catch_warnings(action="ignore"):
-        sheet = _FIGURES[name](views, *scene)
+        sheet = Sheet(*_layout(views, name, *scene))
     if not views.summary["converged"]:
         sheet.text(0.005, 0.995, "Not converged", va="top", color="firebrick", fontweight="bold")
     return sheet
+
+
+def _layout(views: Views, name: str, *scene: Array | None) -> Layout:
+    """What each of several populations has of its own stands in rows of its own."""
+    each = views.populations
+    if not each or not (name in _OWN or (name == "obstacle" and not views.obstacles)):
+        return _FIGURES[name](views, *scene)
+    layouts = {key: _FIGURES[name](own) for key, own in each.items() if name in own.pictures}
+    panels = [partial(_named, key, panel) for key, own in layouts.items() for panel in own.panels]
+    longest = max(layouts.values(), key=lambda own: len(own.panels))
+    return Layout(
+        panels, longest.columns or (len(longest.panels) > 1 and len(longest.panels)) or None
+    )
+
+
+def _named(population: str, panel: Panel, axes: Axes) -> None:
+    panel(axes)
+    axes.set_title(f"{population}: {axes.get_title()}", y=1.0, fontsize=10)
 
 
 def picture(views: Views, name: str, *scene: Array | None) -> Picture:

@@ -77,6 +77,8 @@ class Views:
     curves: dict[str, CurveFit]
     #: Each field that was found, with its standard deviation.
     fields: dict[str, tuple[Array, Array]]
+    #: Those of each, if there are several. `obstacles` is then empty if each has its own b.
+    populations: dict[str, "Views"]
 
     @property
     def caption(self) -> str:
@@ -93,12 +95,14 @@ class Views:
     @property
     def pictures(self) -> list[str]:
         """The names of those that this result has, with the one to look at first in front."""
+        each = list(self.populations.values()) or [self]
         present = {
             "forecast": "forecast" in self.summary,
-            "room": self.flow is not None,
+            "populations": self.populations,
+            "room": any(own.flow is not None for own in each),
             "obstacle": recovered(self.summary),
             "functions": self.curves or self.fields,
-            "speeds": self.speeds and "forecast" not in self.summary,
+            "speeds": any(own.speeds for own in each) and "forecast" not in self.summary,
             "solution": True,
             "fit": self.fits,
             "convergence": True,

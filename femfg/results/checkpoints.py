@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from femfg.arrays import Array
+from femfg.case.populations import OWN_KEYS
 from femfg.case.tracks import Tracks
 from femfg.case.triangulation import Triangulation
 from femfg.data.problem import Problem
@@ -82,9 +84,9 @@ class Checkpoints:
             shards = Shards(
                 _place(self._folder / stored["generation"], number), space, stored["shards"]
             )
-            rows = together(self._comm, partial(_open, shards, _fields(own)))
-            for step in range(len(own.policy)):
-                own.policy[step] = rows["policy"][step]
+            rows = together(self._comm, partial(_open, shards, fields := _fields(own, space)))
+            for step, row in enumerate(fields["policy"]):
+                row[:] = rows["policy"][step]
             obstacle = rows["obstacle"]
             own.obstacle = own.obstacle.like(np.array([obstacle[k] for k in range(len(obstacle))]))
             own.parameters |= {
@@ -116,7 +118,7 @@ class Checkpoints:
         generation = self._folder / on_root(self._comm, lambda: f"state-{time.time_ns()}")
         for number, (space, own) in enumerate(zip(spaces, state.each, strict=True)):
             on_root(self._comm, partial(_place(generation, number).mkdir, parents=True))
-            write_shards(_place(generation, number), space, _fields(own))
+            write_shards(_place(generation, number), space, _fields(own, space))
         pointer = {
             "format_version": FORMAT_VERSION,
             "case": self._identity,
@@ -165,9 +167,12 @@ def _place(generation: Path, experiment: int) -> Path:
     return generation / str(experiment or "")
 
 
-def _fields(state: State) -> dict[str, Rows]:
+def _fields(state: State, space: NodalSpace) -> dict[str, Array]:
+    """The policy has a row for each population at each step, and is no copy."""
+    count = space.comm.allreduce(state.policy.shape[1]) // space.dofs
+    policy = state.policy.reshape(count * len(state.policy), space.size)
     fields = {stored_as(n): value[None] for n, value in state.parameters.items() if np.ndim(value)}
-    return {"policy": state.policy, "obstacle": state.obstacle.rows, **fields}
+    return {"policy": policy, "obstacle": state.obstacle.rows, **fields}
 
 
 def _open(shards: Shards, names: Iterable[str]) -> dict[str, Rows]:
@@ -221,14 +226,24 @@ def fingerprint(problem: Problem) -> dict[str, str]:
         "data": [b.sigma or (b.interval if b.kind == "tracks" else None) for b in case.data],
         "inverse": [inverse.positive, inverse.knots],
     }
-    for name, keys in later.items():
-        parts[name] += keys if any(keys) else []
+    for name, stated in later.items():
+        parts[name] += stated if any(stated) else []
     groups = domain.cells.groups if isinstance(domain.cells, Triangulation) else {}
     parts["mesh groups"] = [
         [door.name, groups.get(door.name)] for door in game.boundary if door.name
     ]
     parts["data.view"] = [[block.view, block.likelihood] for block in case.data]
     parts["inverse.obstacle"] = inverse.obstacle == "given" and [problem.fields["obstacle"]]
+    secret = case.data and inverse.recovers and not any(block.synthetic for block in case.data)
+    keys = [key for key in OWN_KEYS if not (secret and key == "obstacle")]
+    parts["populations"] = [
+        [name, [own.fields.get(key, getattr(own.case.game, key)) for key in keys]]
+        for name, own in problem.populations().items()
+        if name
+    ]
+    if game.populations:
+        owners = [door.population for door in game.boundary], [b.population for b in case.data]
+        parts["populations"] += [owners, inverse.obstacle == "each"]
     chosen = inverse.penalty == "auto" and inverse.regularization == "auto"
     parts["inverse.penalty"] = "matern" if chosen else parts["inverse"][4]
     return {name: _digest(part) for name, part in parts.items()}

@@ -1,7 +1,7 @@
 """What a result consists of."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +24,10 @@ FIELDS = (
     "density_std",
 )
 
+_OF_OBSTACLE = {"obstacle", "obstacle_std", "true_obstacle", "deviations", "between"}
+#: Keys of a summary that a population need not have.
+_OF_ALL = ("populations", "doors", "outflow", "egress")
+
 
 def stored_as(unknown: str, part: str = "") -> str:
     """The key in `Contents.fields` of the obstacle or of a field; or of a part of its error bar."""
@@ -37,6 +41,18 @@ class Rows(Protocol):
 
     def __len__(self) -> int: ...
     def __getitem__(self, index: int, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    rows: Rows
+    numbers: list[int]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: int) -> Array:
+        return self.rows[self.numbers[index]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +87,45 @@ class Contents:
     curves: dict[str, CurveFit] = field(default_factory=dict)
     #: Whether it stands for a whole series, whose experiments share only the unknowns.
     of_series: bool = False
+    #: If there are several, what is each one's own. The density here is then their sum.
+    populations: dict[str, "Contents"] = field(default_factory=dict)
+    #: If they have a b each, the rows of one follow those of the other.
+    obstacle_count: int = 1
+
+    def named_parts(self) -> list[tuple[str, "Contents"]]:
+        """The whole and each of several populations, with the endings of their fields' names."""
+        return [("", self), *((f"_{name}", self.of(name)) for name in self.populations)]
+
+    def exported(self, whole: "Contents") -> list[str]:
+        """The fields that stand for this one of the `named_parts` in files, but for velocities."""
+        names = ["density", "value", "density_std"]
+        if whole.obstacle_count == 1 if self is whole else whole.obstacle_count > 1:
+            names += ["obstacle", "obstacle_std"]
+        own = [name for name in names if name in self.fields]
+        return own + (list(self.unknown_fields) if self is whole else [])
+
+    def of(self, population: str | None) -> "Contents":
+        """The result as one population sees it; or with None, as it is."""
+        if population is None:
+            return self
+        names = list(self.summary.get("populations", ()))
+        if population not in names:
+            known = f"The populations are {', '.join(names)}" if names else "This result has one"
+            raise InputError(f"There is no population named {population!r:.60}. {known}.")
+        if not self.populations:
+            return self
+        own, rows = self.populations[population], len(self.fields["obstacle"])
+        each, shared = rows // self.obstacle_count, dict(self.fields)
+        first = each * (names.index(population) % self.obstacle_count)
+        for key in _OF_OBSTACLE & shared.keys():
+            chosen = [k for k in range(len(shared[key])) if 0 <= k % rows - first < each]
+            shared[key] = _Chosen(shared[key], chosen)
+        summary = {key: value for key, value in self.summary.items() if key not in _OF_ALL}
+        return replace(
+            self, summary=summary | self.summary["populations"][population],
+            fields=shared | own.fields, velocity=own.velocity, doors=own.doors, tracks=own.tracks,
+            speeds=own.speeds, law=own.law, populations={}, obstacle_count=1,
+        )  # fmt: skip
 
     @property
     def unknown_fields(self) -> dict[str, str]:
@@ -106,6 +161,14 @@ class Contents:
             raise InputError(
                 f"Each experiment of this fit has its own {name}. Open one of the folders "
                 f"{', '.join(self.summary['series']['experiments'])} in it."
+            )
+        if self.populations and (
+            name in ("value", "velocity", "terminal_rate")
+            or (name in _OF_OBSTACLE and self.obstacle_count > 1)
+        ):
+            raise InputError(
+                f"Each population has its own {name}. Name one of {', '.join(self.populations)}, "
+                "with population= or --population."
             )
         if name == "velocity":
             return _combine(self._step_weights(time or 0.0), lambda i: np.array(self.velocity(i)))

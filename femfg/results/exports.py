@@ -46,25 +46,28 @@ def as_dataset(contents: Contents, shape: int | Sequence[int]) -> Any:
             return np.stack([on_grid(component) for component in field], axis=-1)
         return sampler.collect(sampler(field)).reshape(counts)
 
-    def variable(name: str, moving: bool) -> tuple[list[str], Array]:
+    def variable(own: Contents, name: str) -> tuple[list[str], Array]:
         dimensions = axes + ["axis"] * (name == "velocity")
-        if not moving:
-            return dimensions, on_grid(contents.at(name))
-        return ["t", *dimensions], np.array([on_grid(contents.at(name, t)) for t in times])
+        moves = (
+            own.obstacle_times is not None if name.startswith("obstacle") else not own.stationary
+        )
+        if name in own.unknown_fields or not moves:
+            return dimensions, on_grid(own.at(name))
+        return ["t", *dimensions], np.array([on_grid(own.at(name, t)) for t in times])
 
-    moving = dict.fromkeys(("value", "density", "velocity"), not contents.stationary)
-    if "density_std" in contents.fields:
-        moving["density_std"] = moving["density"]
-    moving["obstacle"] = contents.obstacle_times is not None
-    if "obstacle_std" in contents.fields or contents.summary.get("statistical_error") == 0:
-        moving["obstacle_std"] = moving["obstacle"]
-    moving |= dict.fromkeys(contents.unknown_fields, False)
+    variables = dict[str, tuple[list[str], Array]]()
+    for end, own in contents.named_parts():
+        names = own.exported(contents) + ["velocity"] * (not own.populations)
+        names += ["obstacle_std"] * (
+            "obstacle" in names and own.summary.get("statistical_error") == 0
+        )
+        variables |= {name + end: variable(own, name) for name in names}
     coordinates: dict[str, Any] = {
         axis: domain.lower[i] + domain.size[i] * np.arange(counts[i]) / counts[i]
         for i, axis in enumerate(axes)
     }
     coordinates |= {"axis": axes} | ({} if contents.stationary else {"t": times.copy()})
-    return xarray.Dataset({name: variable(name, moving[name]) for name in moving}, coordinates)
+    return xarray.Dataset(variables, coordinates)
 
 
 def _counts(shape: int | Sequence[int], dimension: int, times: int) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,10 @@ PICTURES = (
 )
 REPORT = "report.html"
 #: A user's file of such a name is no obstacle: femfg's then takes a prefix.
-_YIELDING = (REPORT, "room.png", "obstacle.gif", "forecast.png", "speeds.png", "functions.png")
+_YIELDING = (
+    *(REPORT, "room.png", "obstacle.gif", "forecast.png"),
+    *("speeds.png", "functions.png", "populations.png"),
+)
 _PREFIX = "femfg-"
 #: All that femfg may replace or remove. The summary is the first to go and the last to come.
 _OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
@@ -80,16 +84,31 @@ def _replace(contents: Contents, folder: Path) -> None:
 
     on_root(comm, begin)
     try:
-        velocity = np.array([contents.velocity(i) for i in range(len(contents.times))], np.float32)
-        fields = contents.fields | dict(zip(_VELOCITY, velocity.swapaxes(0, 1), strict=False))
-        write_shards(staging / DATA, contents.space, fields)
-        paraview.write_series(staging, contents, velocity)
-        on_root(comm, lambda: _describe(contents, list(fields), staging, folder))
+        velocities = [_write_part(part, place) for part, place in _parts(contents, staging / DATA)]
+        paraview.write_series(staging, contents, velocities)
+        on_root(comm, lambda: _describe(contents, staging, folder))
     except OSError:
         on_root(comm, lambda: shutil.rmtree(staging, ignore_errors=True))
         raise
     on_root(comm, lambda: staging.rename(folder / _COMMITTED))
     on_root(comm, lambda: _finish(folder))
+
+
+def _parts(contents: Contents, data: Path) -> list[tuple[Contents, Path]]:
+    """The whole, and each of several populations, with their folders."""
+    own = enumerate(contents.populations.values())
+    return [(contents, data), *((part, data / f"population-{number}") for number, part in own)]
+
+
+def _write_part(contents: Contents, data: Path) -> np.ndarray:
+    """Return its velocity, of shape (times, components, nodes)."""
+    comm = contents.space.comm
+    on_root(comm, lambda: data.mkdir(exist_ok=True))
+    velocity = np.array([contents.velocity(i) for i in range(len(contents.times))], np.float32)
+    fields = contents.fields | dict(zip(_VELOCITY, velocity.swapaxes(0, 1), strict=False))
+    write_shards(data, contents.space, fields)
+    on_root(comm, lambda: _write_layout(contents, list(fields), data))
+    return velocity
 
 
 def place_for(folder: Path, name: str) -> Path:
@@ -108,28 +127,39 @@ def load(folder: Path, comm: Comm) -> Contents:
             raise InputError(f"{folder}: this is not a result folder; it has no {SUMMARY}.")
         summary = read_json(folder / SUMMARY)
         check_version(summary, folder)
-        layout = read_json(folder / DATA / "layout.json")
-        try:
-            with np.load(folder / DATA / "arrays.npz", allow_pickle=False) as stored:
-                arrays = dict(stored)
-        except Exception as error:
-            raise InputError(
-                f"{folder / DATA}: arrays.npz is missing or damaged ({error})."
-            ) from None
-        case = (folder / CASE).read_text("utf-8") if (folder / CASE).exists() else ""
-        return summary, layout, arrays, case
+        return summary, (folder / CASE).read_text("utf-8") if (folder / CASE).exists() else ""
 
-    summary, layout, arrays, case = on_root(comm, read)
+    summary, case = on_root(comm, read)
+    return replace(_load_part(folder / DATA, comm, summary), case=case)
+
+
+def _read_layout(data: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    layout = read_json(data / "layout.json")
+    try:
+        with np.load(data / "arrays.npz", allow_pickle=False) as stored:
+            return layout, dict(stored)
+    except Exception as error:
+        raise InputError(f"{data}: arrays.npz is missing or damaged ({error}).") from None
+
+
+def _space(layout: dict[str, Any], arrays: dict[str, np.ndarray], comm: Comm) -> NodalSpace:
     periodic = tuple(layout["periodic"])
     if layout["cells"] is None:
         mesh = Triangulation(arrays["points"], arrays["cells"], arrays["vertices"], periodic)
         domain = Domain.meshed(mesh)
     else:
         domain = Domain(arrays["lower"], arrays["size"], periodic, tuple(layout["cells"]))
-    space = NodalSpace(build_mesh(domain, comm), layout["degree"])
-    shards = Shards(folder / DATA, space, layout["shards"])
+    return NodalSpace(build_mesh(domain, comm), layout["degree"])
+
+
+def _load_part(
+    data: Path, comm: Comm, summary: dict[str, Any], space: NodalSpace | None = None
+) -> Contents:
+    layout, arrays = on_root(comm, lambda: _read_layout(data))
+    space = space or _space(layout, arrays, comm)
+    shards = Shards(data, space, layout["shards"])
     fields: dict[str, Rows] = together(comm, lambda: {n: shards.rows(n) for n in layout["fields"]})
-    velocity = [fields.pop(name) for name in _VELOCITY[: domain.dimension]]
+    velocity = [fields.pop(name) for name in _VELOCITY if name in fields]
     fits = [Fit(label, **_unpack(arrays, "", i)) for i, label in enumerate(layout["fits"])]
     # Format 1 has no doors, tracks or knots, and is otherwise the same.
     doors = [
@@ -141,10 +171,14 @@ def load(folder: Path, comm: Comm) -> Contents:
     posterior, law = _unpack(arrays, "parameter_", 0), _unpack(arrays, "law_", 0)
     return Contents(
         space, summary, arrays["times"], layout["order"], fields,
-        lambda index: [rows[index] for rows in velocity], fits, case,
+        lambda index: [rows[index] for rows in velocity], fits,
         obstacle_times=arrays.get("obstacle_times"), doors=doors, tracks=tracks, speeds=speeds,
         parameters=ParameterPosterior(**posterior) if posterior else None,
-        law=Speeds(**law) if law else None,
+        law=Speeds(**law) if law else None, obstacle_count=layout.get("obstacle_count", 1),
+        populations={
+            name: _load_part(data / f"population-{number}", comm, {}, space)
+            for number, name in enumerate(layout.get("populations", []))
+        },
         curves={
             name: CurveFit(**_unpack(arrays, "curve_", number))
             for number, name in enumerate(layout.get("curves", []))
@@ -170,8 +204,8 @@ def _unpack(arrays: dict[str, np.ndarray], prefix: str, number: int) -> dict[str
     return {found[1]: array for name, array in arrays.items() if (found := pattern.fullmatch(name))}
 
 
-def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path) -> None:
-    """Write all that is not distributed."""
+def _write_layout(contents: Contents, fields: list[str], data: Path) -> None:
+    """And all that is not distributed."""
     space, domain = contents.space, contents.space.domain
     arrays = {"times": contents.times, "lower": domain.lower, "size": domain.size}
     if isinstance(domain.cells, Triangulation):
@@ -188,7 +222,7 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         ("parameter_", [contents.parameters] if contents.parameters else []),
     ):
         arrays |= _pack(records, prefix)
-    with durable(staging / DATA / "arrays.npz") as file:
+    with durable(data / "arrays.npz") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
     layout = {
         "cells": domain.cells if isinstance(domain.cells, tuple) else None,
@@ -202,8 +236,13 @@ def _describe(contents: Contents, fields: list[str], staging: Path, folder: Path
         "tracks": len(contents.tracks),
         "speeds": len(contents.speeds),
         "curves": list(contents.curves),
+        "populations": list(contents.populations),
+        "obstacle_count": contents.obstacle_count,
     }
-    write_json(staging / DATA / "layout.json", layout)
+    write_json(data / "layout.json", layout)
+
+
+def _describe(contents: Contents, staging: Path, folder: Path) -> None:
     case = contents.case
     with durable(staging / CASE) as file:
         file.write((case if isinstance(case, str) else write_case(case, folder)).encode())

@@ -23,21 +23,29 @@ type Frame = tuple[float, dict[str, Array]]
 type Sections = dict[str, dict[str, np.ndarray]]
 
 
-def write_series(folder: Path, contents: Contents, velocity: np.ndarray) -> None:
-    """`velocity` has the shape (times, components, nodes)."""
+def write_series(folder: Path, contents: Contents, velocities: list[np.ndarray]) -> None:
+    """Each of the `named_parts` has its velocity, of shape (times, components, nodes)."""
     comm, fields, grid = contents.space.comm, contents.fields, Unwrapped(contents.space)
     on_root(comm, (folder / _PIECES).mkdir)
-    costs = ["obstacle", *["obstacle_std"] * ("obstacle_std" in fields)]
-    moving = ["density", "value", *["density_std"] * ("density_std" in fields)]
-    still = {name: grid.scalar(fields[name][0]) for name in costs}
-    still |= {name: grid.scalar(contents.at(name)) for name in contents.unknown_fields}
+    parts = contents.named_parts()
+    sources = {name + end: (own, name) for end, own in parts for name in own.exported(contents)}
+    still = {
+        key: grid.scalar(own.at(name))
+        for key, (own, name) in sources.items()
+        if name in own.unknown_fields
+        or (name.startswith("obstacle") and own.obstacle_times is None)
+    }
 
     def frame(index: int, time: float) -> Frame:
         announce(f"Writing the result: step {index + 1} of {len(contents.times)} for ParaView")
-        arrays = {name: grid.scalar(fields[name][index]) for name in moving} | still
-        if contents.obstacle_times is not None:
-            arrays |= {name: grid.scalar(contents.at(name, time)) for name in costs}
-        return time, arrays | {"velocity": grid.vector(list(velocity[index])).astype(np.float32)}
+        arrays = {
+            key: still[key] if key in still else grid.scalar(own.at(name, time))
+            for key, (own, name) in sources.items()
+        }
+        for (end, _), velocity in zip(parts, velocities, strict=True):
+            if velocity.shape[1]:
+                arrays[f"velocity{end}"] = grid.vector(list(velocity[index])).astype(np.float32)
+        return time, arrays
 
     frames = itertools.starmap(frame, enumerate(contents.times.tolist()))
     _write_frames(folder, "solution", comm, grid, frames)

@@ -62,33 +62,40 @@ class Propagation:
         self._solver, self._session, self._slope = solver, session, slope_of_obstacle
         self._linear, self._by_parameter = equations.linearize(state.fields), cache(self._respond)
 
-    def band(self, draws: Sequence[Draw], mass: Balance) -> Band:
+    def bands(self, draws: Sequence[Draw], masses: Sequence[Balance]) -> list[Band]:
+        """One for each of the `balances`."""
         system, times = self._system, self._system.grid.times
         linear = self._is_linear(draws[:_CHECKED])
         draws = draws if linear else draws[:_MOST_SOLVED]
-        squares, populations = np.zeros((len(times), system.space.size)), []
+        squares, heads = np.zeros((len(masses), len(times), system.space.size)), []
         for number, draw in enumerate(draws, 1):
             announce(f"Finding the band: draw {number} of {len(draws)}")
             with suppress(BreakdownError):
                 change = self._at_nodes(self._tangent(draw) if linear else self._solve(draw))
+                each = system.apart(change).swapaxes(0, 1)
+                change = np.array([each.sum(axis=0), *each][: len(masses)])
                 squares += change**2
-                populations.append(parallel.total(system.comm, change @ system.calculus.weights))
-        if not populations:
+                heads.append(parallel.total(system.comm, change @ system.calculus.weights))
+        if not heads:
             raise BreakdownError(Stop.DIVERGED, "the game could not be solved for any draw")
-        delays = [mass.egress(times, more) - mass.egress(times) for more in populations]
-        population, egress = (np.sqrt(np.mean(np.square(x), axis=0)) for x in (populations, delays))
-        density, failed = np.sqrt(squares / len(populations)), len(draws) - len(populations)
-        return Band(density, population, egress, linear, len(populations), failed)
+        bands, count = [], len(heads)
+        for mass, own, sums in zip(masses, np.swapaxes(heads, 0, 1), squares, strict=True):
+            delays = [mass.egress(times, more) - mass.egress(times) for more in own]
+            population, egress = (np.sqrt(np.mean(np.square(x), axis=0)) for x in (own, delays))
+            bands.append(
+                Band(np.sqrt(sums / count), population, egress, linear, count, len(draws) - count)
+            )
+        return bands
 
     def _is_linear(self, draws: Sequence[Draw]) -> bool:
         announce("Finding the band: checking the linearised game")
-        system, sums = self._system, np.zeros(2)
+        system, volumes, sums = self._system, self._system.calculus.nodal_volumes, np.zeros(2)
         for draw in draws:
             try:
                 full, tangent = self._solve(draw), self._tangent(draw)
             except BreakdownError:
                 return False
-            sums += [(x**2 @ system.calculus.nodal_volumes).sum() for x in (full - tangent, full)]
+            sums += [(system.apart(x) ** 2 @ volumes).sum() for x in (full - tangent, full)]
         miss, size = parallel.total(system.comm, sums)
         return bool(miss <= _MISS**2 * size)
 
@@ -124,5 +131,5 @@ class Propagation:
 
     def _at_nodes(self, stages: Array) -> Array:
         system = self._system
-        change = system.trajectory(stages, system.space.zeros(), backward=False)
+        change = system.trajectory(stages, system.zeros(), backward=False)
         return np.array([field for _, field in change.walk()])

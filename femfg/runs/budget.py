@@ -27,16 +27,16 @@ _CHUNK_ROWS = 1_000_000
 def memory_per_rank(problem: Problem, ranks: int) -> float:
     """An estimate of the peak, in bytes. docs/clusters.md compares it with measurements."""
     case, domain, degree = problem.case, problem.domain, problem.case.space.degree
-    steps = case.time.steps or 1
+    steps, count = case.time.steps or 1, len(case.game.populations) or 1
     dofs, cells = domain.dofs(degree) / ranks, domain.simplices / ranks
     nodes_per_cell = math.comb(degree + domain.dimension, degree)
     cell_entries = cells * nodes_per_cell**2
     # A fit to the share of entries that is left once neighbouring cells are summed.
     nonzeros = cell_entries * (degree / (degree + 0.6)) ** (2 * domain.dimension - 2)
-    matrices = min(steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
+    matrices = min(count * steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
     fields = (17 if case.data else 12) * 8 * dofs * steps
     set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
-    return _BASE + set_up + matrices + fields + _for_data(problem, dofs)
+    return _BASE + set_up + matrices + count * fields + _for_data(problem, dofs)
 
 
 def _for_data(problem: Problem, dofs: float) -> float:
@@ -44,6 +44,7 @@ def _for_data(problem: Problem, dofs: float) -> float:
     case, domain = problem.case, problem.domain
     rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks))
     modes = min(FIRST_MODES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
+    modes *= len(case.game.populations) or 1
     rows += min(rows, _CHUNK_ROWS)
     return _PER_TRACK_ROW * rows + needs_prior(problem) * _PER_MODE_AND_NODE * modes * dofs
 

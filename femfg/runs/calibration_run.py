@@ -5,7 +5,7 @@ import numpy as np
 from femfg.activity import announce
 from femfg.errors import BreakdownError, Stop
 from femfg.inverse.calibration import Calibration
-from femfg.inverse.empirical_bayes import STAGES
+from femfg.inverse.empirical_bayes import STAGES, whole
 from femfg.inverse.parameter_errors import ParameterErrors
 from femfg.inverse.sandwich import Sandwich
 from femfg.runs.error_estimate import SeriesError, is_wanted
@@ -39,6 +39,7 @@ def _assess(fit: Calibration, session: Session, state: State, report: Findings) 
         )
     series, count = fit.series, len(fit.unknowns.names)
     of_grids = SeriesError(series, session, list(map(is_wanted, series.members)))(state)
+    report.mesh_errors = whole(of_grids) or {}
     if of_grids is None:
         report.warnings.append(
             "The discretisation error could not be estimated, because the game fails on another "

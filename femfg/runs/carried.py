@@ -6,7 +6,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.case import Case
-from femfg.case.game import functions, has_exit, unknowns, variables
+from femfg.case.game import functions, has_exit, has_obstacle, unknowns, variables, without_obstacle
 from femfg.case.parameters import Parameter
 from femfg.data.records import functions_of, recovered
 from femfg.errors import InputError
@@ -35,8 +35,14 @@ def carry_parameters(found: Contents, case: Case) -> CarriedCase:
         raise InputError("A forecast needs the result of femfg invert, but this is none.")
     if not summary["converged"]:
         raise InputError("That fit did not converge, so nothing can be forecast from it.")
-    if case.game.obstacle is None and not recovered(summary):
+    if not has_obstacle(case.game) and not recovered(summary):
         raise InputError("game.obstacle: the fit took b as given, so the forecast needs it too.")
+    strange = {*(case.game.populations or [""])} - found.populations.keys()
+    if recovered(summary) and found.obstacle_count > 1 and strange:
+        raise InputError(
+            f"populations: the fit found a b for each of {', '.join(found.populations)}. Give this "
+            "case's populations some of those names."
+        )
     fitted = summary.get("parameters") or {}
     if strangers := [name for name in wanted if name not in fitted]:
         raise InputError(
@@ -99,7 +105,7 @@ def carry_parameters(found: Contents, case: Case) -> CarriedCase:
         if entry.knots != wanted[name].knots
     ]
     game = case.game.replace(parameters=case.game.parameters | carried)
-    game = game.replace(obstacle=None) if recovered(summary) else game
+    game = without_obstacle(game) if recovered(summary) else game
     return CarriedCase(
         replace(case, game=game), [*carried, *functions(game, "space")], warnings, notes
     )
@@ -136,11 +142,13 @@ class CarriedFields:
         #: Which of this rank's nodes lie on new floor.
         self.new = self._sources != first + np.arange(space.size)
 
-    def obstacle(self) -> Obstacle:
-        return Obstacle(self.rows("obstacle"), self._found.obstacle_times)
+    def obstacle(self, populations: list[str]) -> Obstacle:
+        each = self._with_obstacles(populations)
+        rows = np.concatenate([self.rows("obstacle", own) for own in each])
+        return Obstacle(rows, self._found.obstacle_times, len(each))
 
-    def rows(self, name: str) -> Array:
-        rows, sampler = self._found.fields[stored_as(name)], self._sampler
+    def rows(self, name: str, found: Contents | None = None) -> Array:
+        rows, sampler = (found or self._found).fields[stored_as(name)], self._sampler
         return np.array(
             [sampler.collect(sampler(rows[k]))[self._sources] for k in range(len(rows))]
         )
@@ -148,10 +156,15 @@ class CarriedFields:
     def field_draws(self, name: str, draws: Draws) -> Array:
         return draws.field(name, self._sampler)[:, self._sources]
 
-    def obstacle_draws(self, draws: Draws) -> list[Obstacle]:
-        knots = self._found.obstacle_times
-        times = [0.0] if knots is None else knots
-        rows = np.stack(
-            [draws.obstacles(self._sampler, t)[:, self._sources] for t in times], axis=1
-        )
-        return [Obstacle(draw, knots) for draw in rows]
+    def obstacle_draws(self, draws: Draws, populations: list[str]) -> list[Obstacle]:
+        knots, each = self._found.obstacle_times, self._with_obstacles(populations)
+        rows = [
+            replace(draws, contents=own).obstacles(self._sampler, time)[:, self._sources]
+            for own in each
+            for time in ([0.0] if knots is None else knots)
+        ]
+        return [Obstacle(draw, knots, len(each)) for draw in np.stack(rows, axis=1)]
+
+    def _with_obstacles(self, populations: list[str]) -> list[Contents]:
+        found = self._found
+        return list(map(found.of, populations)) if found.obstacle_count > 1 else [found]

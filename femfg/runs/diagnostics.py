@@ -72,6 +72,7 @@ class Diagnostics:
             self._bar = posterior.error_bar(optimal=inversion.prior == "matern")
             if errors := inversion.bayes.errors if inversion.bayes else None:
                 self._shift_by(posterior, errors)
+                report.mesh_errors = whole(errors) or {}
             if self._state.others:
                 self._agreement = posterior.agreement(whole(errors))
         except BreakdownError as error:
@@ -179,7 +180,9 @@ class Diagnostics:
             report.warnings += [
                 f"The data say next to nothing about b at the knot t = {knot:g}, so b there is the "
                 "prior's. Remove that knot, or add data from shortly before it."
-                for knot in state.obstacle.knots[bar.ignorance > _IGNORANT]
+                for knot in np.unique(
+                    np.resize(state.obstacle.knots, len(bar.std))[bar.ignorance > _IGNORANT]
+                )
             ]
         x = inversion.unknowns.vector(state.obstacle, state.parameters)
         if parallel.anywhere(self._system.comm, inversion.unknowns.on_bounds(x)):
@@ -192,6 +195,7 @@ class Diagnostics:
         for experiment, own in zip(self._series.experiments, state.each, strict=True):
             if experiment.share.recovers:
                 visits = (experiment.system.grid.dt @ own.fields.density.stages).clip(0)
+                visits = experiment.system.apart(visits).sum(axis=0)
                 crowd += experiment.share.transfer.transpose(
                     experiment.system.calculus.nodal_volumes * visits
                 ).clip(0)

@@ -17,12 +17,13 @@ from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.errors import InputError, Stop
 from femfg.fem.mesh_transfer import MeshTransfer
+from femfg.game.coupled import CoupledSystem
 from femfg.game.linearization import Equations
-from femfg.game.system import System
 from femfg.inverse.empirical_bayes import Errors
 from femfg.inverse.inversion import Inversion
 from femfg.inverse.member import Member
 from femfg.inverse.misfit import Term
+from femfg.inverse.observations import observation
 from femfg.inverse.series import Series
 from femfg.runs.grid_transfer import carried_state
 from femfg.runs.other_grids import Other, other_grids
@@ -46,7 +47,7 @@ def is_wanted(member: Member) -> bool:
 
 
 def by_inversion(
-    problem: Problem, session: Session, system: System, inversion: Inversion, found: State
+    problem: Problem, session: Session, system: CoupledSystem, inversion: Inversion, found: State
 ) -> dict[str, Array] | None:
     """The error of b from space and from time."""
     plan, errors, last = replace(inversion.plan, gamma=inversion.gamma), {}, found.obstacle.rows
@@ -109,14 +110,14 @@ class PredictionError:
     """Solves the game for the current unknowns on the other grids, and compares the predictions."""
 
     def __init__(
-        self, problem: Problem, session: Session, system: System, terms: list[Term]
+        self, problem: Problem, session: Session, system: CoupledSystem, terms: list[Term]
     ) -> None:
         self._problem, self._session, self._system, self._terms = problem, session, system, terms
 
     @clock.paused()
     def __call__(self, state: State) -> Errors | None:
         fields, errors = state.fields, {}
-        self._system.assign(state.parameters)
+        self._system.place(fields)
         last = [term.predict(fields) for term in self._terms]
         try:
             for grid in self._other_grids:
@@ -160,10 +161,10 @@ class PredictionError:
         solver = solver.replace(acceleration="anderson")
         if solve_game(grid.equations, solver, grid.state, history, goal) is not Stop.CONVERGED:
             return None
-        fields = grid.state.fields
+        system.place(fields := grid.state.fields)
         return [
             grid.back(
-                type(t.observation)(system, t.observation.data).predict_at(
+                observation(system, t.observation.data, t.observation.kind).predict_at(
                     fields, times[t.comparison.nodes]
                 )
             )
@@ -172,7 +173,7 @@ class PredictionError:
 
 
 def report_error(
-    problem: Problem, system: System, obstacle: Array, errors: dict[str, Array] | None,
+    problem: Problem, system: CoupledSystem, obstacle: Array, errors: dict[str, Array] | None,
     beside: float, report: Findings,
 ) -> None:  # fmt: skip
     """Report the estimate, with a warning if it is large, also `beside` that from noise."""

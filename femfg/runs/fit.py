@@ -10,8 +10,8 @@ from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
 from femfg.data.records import Fit
 from femfg.fem.sampling import Sampler
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
-from femfg.game.system import System
 from femfg.inverse.misfit import VIEW, Term
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.runs.checks.residuals import misread_velocity, roughness
@@ -20,19 +20,22 @@ from femfg.runs.track_fit import report_tracks
 
 #: A picture of a fit shows this many readings at most, and this many frames.
 _PICTURED, _FRAMES = 20_000, 3
-#: No error bar holds if the misfit is so many times the noise.
+#: No error bar holds if the misfit is so many times the noise, and its square times the
+#: discretisation error, which is only an estimate.
 _FAR = 2.0
 
 
 def report_fit(
-    report: Report, system: System, terms: list[Term], sources: tuple[Any, ...], fields: Fields,
-    fitted: bool,
+    report: Report, system: CoupledSystem, terms: list[Term], sources: tuple[Any, ...],
+    fields: Fields, fitted: bool,
 ) -> None:  # fmt: skip
     """Only data that have been `fitted` are expected to be met."""
+    system.place(fields)
     blocks, of_views = [], terms[len(sources) :]
     for term, source in zip(terms, sources, strict=False):
         data = term.observation.data
         block: dict[str, Any] = {"kind": data.kind, "time": None, "noise": data.noise}
+        block |= {"population": data.population} if system.game.populations else {}
         block["misfit"] = term.comparison.relative_residual(term.predict(fields))
         if isinstance(source, Tracks):
             count = len(VIEW) * bool(data.view)
@@ -49,7 +52,7 @@ def report_fit(
     report.figures |= {"misfit": misfit, "data": blocks}
 
 
-def _of_readings(system: System, term: Term, source: Any) -> dict[str, Any]:
+def _of_readings(system: CoupledSystem, term: Term, source: Any) -> dict[str, Any]:
     counted, times = isinstance(source, Readings), _frame_times(system, source)
     block: dict[str, Any] = {
         "readings": len(source.samples.values) if counted else system.space.dofs,
@@ -84,7 +87,14 @@ def _judge(report: Report, term: Term, block: dict[str, Any], pictures: list[Fit
     label = term.observation.label(block["time"])
     # Unless the noise is stated, only the part that differs between neighbours can be noise.
     far = block["misfit"] > _FAR * margin * noise if noise else _FAR * roughness(pictures) < 1
-    report.unexplained |= bool(far)
+    of_mesh = unexplained
+    if term in report.mesh_errors:
+        of_mesh = (
+            _FAR**2 * term.likelihood.change_of_readings(report.mesh_errors[term]) / comparison.rms
+        )
+    report.unexplained |= bool(
+        far and block["misfit"] > min(of_mesh, unexplained if noise else np.inf)
+    )
     if block["kind"] == "velocity":
         frame = pictures[: pictures[0].points.shape[1]]
         if cause := misread_velocity(frame[0].points, np.transpose([fit.data for fit in frame])):
@@ -99,13 +109,13 @@ def _judge(report: Report, term: Term, block: dict[str, Any], pictures: list[Fit
     )
 
 
-def _frame_times(system: System, source: Any) -> Array | None:
+def _frame_times(system: CoupledSystem, source: Any) -> Array | None:
     if not isinstance(source, Readings) or source.samples.times is None or system.grid.stationary:
         return None
     return np.unique(source.samples.times)
 
 
-def _pictures(system: System, term: Term, source: Any, fields: Fields) -> Iterator[Fit]:
+def _pictures(system: CoupledSystem, term: Term, source: Any, fields: Fields) -> Iterator[Fit]:
     observed, frames = term.observation, _frame_times(system, source)
     if frames is None:
         shown = np.array([observed.time])
@@ -115,12 +125,12 @@ def _pictures(system: System, term: Term, source: Any, fields: Fields) -> Iterat
         points, data, fitted = _pictured(system, source, None if frames is None else time, field)
         label = observed.label(None if system.grid.stationary else time)
         for axis in range(len(field)):
-            name = label.replace("v", f"v{'xyz'[axis]}") if len(field) > 1 else label
+            name = label.replace("v", f"v{'xyz'[axis]}", 1) if len(field) > 1 else label
             yield Fit(name, points, data[:, axis], fitted[:, axis])
 
 
 def _pictured(
-    system: System, source: Any, time: float | None, field: Array
+    system: CoupledSystem, source: Any, time: float | None, field: Array
 ) -> tuple[Array, Array, Array]:
     """Points, and the data and the fit there, with a column for each component."""
     space, generator = system.space, np.random.default_rng(0)
@@ -137,7 +147,9 @@ def _pictured(
         return samples.points[chosen], samples.values[chosen].reshape(len(chosen), -1), fitted
     kept = generator.random(space.size) < _PICTURED / space.dofs
     parts = source if isinstance(source, tuple) else (source,)
-    data = np.column_stack([system.transfer.interpolate("data", part) for part in parts])
+    data = np.column_stack(
+        [system.populations[0].transfer.interpolate("data", part) for part in parts]
+    )
     points, data, fitted = (
         np.concatenate(space.comm.allgather(local[kept])) for local in (space.points, data, field.T)
     )

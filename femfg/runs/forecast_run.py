@@ -10,11 +10,11 @@ from femfg.case.parameters import Values, owner
 from femfg.data.problem import Problem
 from femfg.data.records import recovered
 from femfg.errors import BreakdownError, InputError, Stop
-from femfg.game.balance import Balance, balance
+from femfg.game.balance import Balance, balances
+from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle, given_slope
 from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.inverse.misfit import make_terms
 from femfg.results.contents import Contents, stored_as
 from femfg.results.draws import Draws
@@ -67,7 +67,7 @@ class Forecast:
             spatial = self._recovered or self._fields
             self._carried = carried = CarriedFields(found, system.space) if spatial else None
             obstacle = (
-                carried.obstacle()
+                carried.obstacle(list(system.game.populations))
                 if carried and self._recovered
                 else given_obstacle(problem, system)
             )
@@ -83,11 +83,15 @@ class Forecast:
                 "forecast": {"draws": 0, "seed": int(seed), "recovered": self._recovered},
                 "parameters": {name: fitted[name] for name in self._names},
             }
-            report.speeds += found.speeds
+            for name in system.game.populations or [""]:
+                own = found.populations.get(name, found)
+                report.speeds[name] += own.speeds
             report.curves = {name: fit for name, fit in found.curves.items() if name in self._names}
             if stop is Stop.CONVERGED:
                 self._warn_of_the_unseen(state)
-                self._add_band(equations, state, balance(system, state.fields.density), draws, seed)
+                self._add_band(
+                    equations, state, balances(system, state.fields.density), draws, seed
+                )
                 freeze(system, state)
                 if terms:
                     with clock.paused():
@@ -95,7 +99,7 @@ class Forecast:
             return report.finish(system, state, history, stop)
 
     def _add_band(
-        self, equations: Equations, state: State, mass: Balance, count: int, seed: int
+        self, equations: Equations, state: State, masses: list[Balance], count: int, seed: int
     ) -> None:
         report, system = self._report, self._system
         posterior, stored = Draws(self._found, count, seed, between=True), self._found.fields
@@ -117,11 +121,15 @@ class Forecast:
         obstacles = []
         if self._carried:
             drawn |= {name: self._carried.field_draws(name, posterior) for name in fields}
-            obstacles = self._carried.obstacle_draws(posterior) if of_obstacle else []
+            obstacles = (
+                self._carried.obstacle_draws(posterior, list(system.game.populations))
+                if of_obstacle
+                else []
+            )
         numbers: list[Values] = [
             {name: values[i] for name, values in drawn.items()} for i in range(count)
         ]
-        if isinstance(name := system.game.diffusion, str) and name in self._drawn:
+        for name in (name for name in self._drawn if name in system.diffusions):
             numbers = [
                 each | {name: max(each[name], state.parameters[name] / 10)} for each in numbers
             ]
@@ -132,7 +140,7 @@ class Forecast:
         slope = None if obstacles or fields else partial(self._slope, state)
         propagation = Propagation(equations, state, self._problem.case.solver, self._session, slope)
         try:
-            report.band = band = propagation.band(draws, mass)
+            report.bands = band, *_ = propagation.bands(draws, masses)
         except BreakdownError as error:
             report.warnings.append(f"There is no band, because {error}.")
             return
@@ -180,7 +188,8 @@ class Forecast:
         return text
 
     def _warn_of_the_unseen(self, state: State) -> None:
-        system, density, warnings = self._system, state.fields.density.stages, self._report.warnings
+        system, warnings = self._system, self._report.warnings
+        density = system.apart(state.fields.density.stages).sum(axis=1)
         if self._carried and parallel.anywhere(system.comm, new := self._carried.new):
             spatial = " and ".join(["b"] * self._recovered + self._fields)
             share = system.calculus.mean(new.astype(float))
@@ -190,6 +199,7 @@ class Forecast:
                 f"{_share_of_time(system, density, new):.1%} of its time on it."
             )
         views = [block["view"] for block in self._found.summary.get("data", []) if "view" in block]
+        views = [] if self._found.populations else views  # Each has counted one of them alone.
         rows = self._found.fields["density"]
         densest = max((view["densest"] for view in views), default=None) or max(
             parallel.largest(system.comm, rows[k]) for k in range(len(rows))
@@ -203,7 +213,7 @@ class Forecast:
             )
 
 
-def _share_of_time(system: System, density: np.ndarray, chosen: np.ndarray) -> float:
+def _share_of_time(system: CoupledSystem, density: np.ndarray, chosen: np.ndarray) -> float:
     times = system.grid.dt[:, None] * density.clip(0) * system.calculus.nodal_volumes
     part, whole = parallel.total(system.comm, [(times * chosen).sum(), times.sum()])
     return float(part / whole) if whole else 0.0

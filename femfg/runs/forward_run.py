@@ -6,10 +6,10 @@ import numpy as np
 
 from femfg.data.problem import Problem
 from femfg.errors import NotConvergedError, Stop
+from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle
 from femfg.game.linearization import Equations
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.inverse.observations import observation
 from femfg.runs.checks.before import check_case
 from femfg.runs.report import Report, complete
@@ -35,7 +35,7 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
 
 @clock.paused()
 def with_synthetic_data(
-    problem: Problem, session: Session, system: System, truth: Obstacle
+    problem: Problem, session: Session, system: CoupledSystem, truth: Obstacle
 ) -> Problem:
     """Fill each data block that has no data from a forward solve on the same mesh and steps."""
     solver, space = problem.case.solver, system.space

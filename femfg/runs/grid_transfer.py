@@ -2,17 +2,24 @@
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.fem.mesh_transfer import MeshTransfer
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
 from femfg.solvers.state import RestartState, State
 
 
-def carried_state(state: State, source: System, target: System, transfer: MeshTransfer) -> State:
+def carried_state(
+    state: State, source: CoupledSystem, target: CoupledSystem, transfer: MeshTransfer
+) -> State:
     """A start for the target. Each of its steps takes the policy of the step it lies in."""
     middles = target.grid.times[:-1] + target.grid.dt / 2
     steps, policy = np.searchsorted(source.grid.times, middles) - 1, source.policy(state.policy)
-    w = transfer(policy.w[steps])
-    iterate = target.iterate(w, transfer(policy.crowd[steps]) if target.congested else w)
+
+    def carried(stages: Array) -> Array:
+        return target.join([transfer(stages[steps, part]) for part in source.parts])
+
+    w = carried(policy.w)
+    iterate = target.iterate(w, carried(policy.crowd) if target.congested else w)
     obstacle, parameters = (
         state.obstacle.like(transfer(state.obstacle.rows)),
         transfer.values(state.parameters),

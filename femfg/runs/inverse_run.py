@@ -162,7 +162,10 @@ def _finish(
         views = [
             block["view"]["densest"] for block in report.figures.get("data", []) if "view" in block
         ]
-        densest += views or [parallel.largest(system.comm, own.fields.density.stages)]
+        views = [] if system.populations[1:] else views  # Each has counted one of them alone.
+        densest += views or [
+            parallel.largest(system.comm, system.apart(own.fields.density.stages).sum(axis=1))
+        ]
     solutions, bad_fit = {}, any(report.unexplained for report in reports.values())
     for member, _, own in each:
         report = reports[member.name]

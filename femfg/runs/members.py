@@ -10,9 +10,9 @@ from femfg.case.spelling import spell_box
 from femfg.data.problem import Problem
 from femfg.errors import InputError, named
 from femfg.fem.mesh_transfer import MeshTransfer
+from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.inverse.member import Member
 from femfg.runs.forward_run import with_synthetic_data
 from femfg.runs.session import Session
@@ -32,7 +32,7 @@ def set_up(
 
     def rank(name: str) -> tuple[bool, int]:
         case, domain = problems[name].case, problems[name].domain
-        return case.inverse.obstacle == "unknown", is_spatial(case) * domain.dofs(case.space.degree)
+        return case.inverse.recovers, is_spatial(case) * domain.dofs(case.space.degree)
 
     lead, members, truths = max(problems, key=rank), list[Member](), dict[str, Obstacle]()
     for name in dict.fromkeys([lead, *problems]):
@@ -49,7 +49,9 @@ def set_up(
     return members, truths
 
 
-def _prepare(problem: Problem, session: Session, system: System) -> tuple[Problem, Obstacle | None]:
+def _prepare(
+    problem: Problem, session: Session, system: CoupledSystem
+) -> tuple[Problem, Obstacle | None]:
     """What an inversion may see of a problem, and the true obstacle if that is a secret."""
     if "obstacle" not in problem.fields:
         return problem, None
@@ -58,7 +60,7 @@ def _prepare(problem: Problem, session: Session, system: System) -> tuple[Proble
     if any(block.synthetic for block in problem.case.data):
         announce("Making synthetic data on the same grid")
         problem = with_synthetic_data(problem, session, system, truth)
-    return problem.blind(), truth if problem.case.inverse.obstacle == "unknown" else None
+    return problem.blind(), truth if problem.case.inverse.recovers else None
 
 
 def _check_domain(lead: Member, other: Member) -> None:
@@ -78,7 +80,7 @@ def _check_domain(lead: Member, other: Member) -> None:
         why = "their walls differ"
     else:
         return
-    both = all(member.problem.case.inverse.obstacle == "unknown" for member in (lead, other))
+    both = all(member.problem.case.inverse.recovers for member in (lead, other))
     remedy = 'Set inverse.obstacle = "given" to fit numbers and curves alone, or fit them apart.'
     raise InputError(
         f"{lead.name} and {other.name} have no shared domain: {why}. "

@@ -1,12 +1,14 @@
 """Why a run has not converged, and what is doubtful about the density of one that has."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from femfg.case.case import Case
 from femfg.errors import Stop
 from femfg.game.balance import Balance
+from femfg.game.coupled import CoupledSystem
 from femfg.game.system import System
 from femfg.runtime import parallel
 from femfg.solvers.history import History
@@ -19,7 +21,7 @@ _PECLET = 2.0
 _UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
 
 
-def failure(case: Case, system: System, state: State, history: History, stop: Stop) -> str:
+def failure(case: Case, system: CoupledSystem, state: State, history: History, stop: Stop) -> str:
     records = history.records
     changes = [record["change"] for record in records if record["change"] is not None]
     if history.last("diffusion"):  # The iteration was on the policy, whose change has units.
@@ -41,10 +43,10 @@ def failure(case: Case, system: System, state: State, history: History, stop: St
 
 
 def _remedies(
-    case: Case, system: System, state: State, history: History, stop: Stop
+    case: Case, system: CoupledSystem, state: State, history: History, stop: Stop
 ) -> Iterator[str]:
     """The likeliest first."""
-    if _singular_coupling(system):
+    if any(map(_singular_coupling, system.populations)):
         yield (
             "The coupling is not finite at m = 0, and the initial density is zero, or all but, "
             "somewhere. Add a small constant to m in game.coupling, as in log(m + 1e-3), or to "
@@ -68,7 +70,9 @@ def _remedies(
         )
     if case.solver.method == "policy" and not case.data:
         yield "Newton's method is the surer one: remove solver.method."
-    if stop is not Stop.NOT_FINITE and _falling_coupling(system, 0.0, 10 * system.scales.density):
+    if stop is not Stop.NOT_FINITE and any(
+        _falling_coupling(own, 0.0, 10 * own.scales.density) for own in system.populations
+    ):
         yield "The coupling falls with the density, so the game may have no stable equilibrium."
     if case.data and not history.breakdown:
         yield (
@@ -127,12 +131,12 @@ def _singular_coupling(system: System) -> bool:
     )
 
 
-def _peclet(system: System, state: State) -> float:
+def _peclet(system: CoupledSystem, state: State) -> float:
     """From the speed that the range of b and the last policy imply."""
     comm, rows, policy = system.comm, state.obstacle.rows, system.policy(state.policy)
     speed = np.sqrt(2 * (parallel.largest(comm, rows) + parallel.largest(comm, -rows)))
-    for step in {0, len(system.grid) // 2, len(system.grid) - 1}:
-        velocity = system.velocity(policy.w[step], policy.crowd[step], 0.0)
+    for (own, part), step in product(system, {0, len(system.grid) // 2, len(system.grid) - 1}):
+        velocity = own.velocity(policy.w[step, part], policy.crowd[step, part], 0.0)
         speed = max(speed, parallel.largest(comm, np.nan_to_num(np.abs(velocity))))
     spacing = (system.calculus.volume / system.space.dofs) ** (1 / system.space.domain.dimension)
     return float(speed * spacing / (2 * system.diffusion))

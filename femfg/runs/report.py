@@ -1,7 +1,9 @@
 """From the last iterate of a run to a `Solution`, with the checks that every result gets."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,19 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.game import functions
 from femfg.data.problem import Problem
-from femfg.data.records import CurveFit, Door, Fit, ParameterPosterior, Speeds, TrackFit, recovered
+from femfg.data.records import CurveFit, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.errors import BreakdownError, NotConvergedError, Stop
 from femfg.fem.time_grid import SCHEMES, Trajectory
-from femfg.game.balance import EGRESS, Balance, balance
+from femfg.game.balance import Balance, balances
+from femfg.game.coupled import CoupledSystem
+from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
-from femfg.game.speed_law import steady_speeds
 from femfg.game.system import System
-from femfg.game.velocity import NodalVelocity
+from femfg.inverse.misfit import Term
 from femfg.results.contents import FORMAT_VERSION, Contents, Rows, stored_as
-from femfg.runs import remedies
+from femfg.runs import outcome, remedies
 from femfg.runs.band import Band
+from femfg.runs.checks.uniqueness import several_equilibria
 from femfg.runtime import clock, options, parallel
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
@@ -40,6 +44,8 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     parameters: ParameterPosterior | None = None
     curves: dict[str, CurveFit] = field(default_factory=dict)
+    #: The discretisation error of each prediction, where it was estimated.
+    mesh_errors: dict[Term, Array] = field(default_factory=dict)
 
 
 class Report(Findings):
@@ -49,26 +55,42 @@ class Report(Findings):
         super().__init__(warnings=list(problem.warnings), notes=list(problem.notes))
         self._problem, self._start = problem, clock.now()
         self.fits: list[Fit] = []
-        self.tracks: list[TrackFit] = []
-        self.speeds: list[Speeds] = []
-        self.band: Band | None = None
+        #: By the name of the population.
+        self.tracks, self.speeds = (
+            defaultdict[str, list[TrackFit]](list),
+            defaultdict[str, list[Speeds]](list),
+        )
+        #: For each of the `balances`.
+        self.bands: list[Band] = []
         #: Whether the game cannot have made the data.
         self.unexplained = False
 
-    def finish(self, system: System, state: State, history: History, stop: Stop) -> Solution:
+    def finish(self, system: CoupledSystem, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
         case, space, grid = self._problem.case, system.space, system.grid
         seconds, converged = clock.now() - self._start, stop is Stop.CONVERGED
-        value, density = state.fields.value, state.fields.density
         moments = map(grid.node_at, self._problem.moments())
         kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
         kept = kept[:1] if grid.stationary else kept
-        times, mass = grid.times[kept], balance(system, density)
+        masses = balances(system, state.fields.density)
+        bands: Sequence[Band | None] = self.bands or [None for _ in masses]
         failure = None if converged else remedies.failure(case, system, state, history, stop)
         self._remark(system)
         if converged:
-            self.warnings += remedies.density_warnings(system, mass)
-
+            self.warnings += several_equilibria(system, state.fields)
+        system.place(fields := state.fields)
+        count, names = len(system.parts), [own.game.name for own in system.populations]
+        each = [
+            self._part(*own, kept, converged)
+            for own in zip(
+                system.populations,
+                system.split(fields),
+                masses[-count:],
+                bands[-count:],
+                strict=True,
+            )
+        ]
+        whole = each[0] if count == 1 else _everybody(system, each, masses[0], bands[0], kept)
         summary = {
             "format_version": FORMAT_VERSION,
             "converged": converged,
@@ -78,157 +100,114 @@ class Report(Findings):
             "dofs": space.dofs,
             "steps": len(grid),
             "ranks": system.comm.size,
-            "diffusion": system.diffusion,
-            "population": mass.population[kept].tolist(),
-            "mass_error": mass.error,
-            "min_density": mass.lowest,
             "pde_solves": system.work.sweeps,
             "krylov_iterations": system.work.krylov_iterations,
             **({"stationary": True} if grid.stationary else {}),
-            **({"ergodic_constant": _ergodic_constant(system, state)} if system.ergodic else {}),
-            **self._of_doors(system, mass, kept),
-            **({"population_std": self.band.population[kept].tolist()} if self.band else {}),
+            **whole.summary,
+            **(
+                {"populations": {n: own.summary for n, own in zip(names, each, strict=True)}}
+                if any(names)
+                else {}
+            ),
             **self.figures,
             "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
             "notes": self.notes,
             "versions": versions(),
             "history": history.records,
         }
-        obstacle = state.obstacle
+        obstacle, times = state.obstacle, grid.times[kept]
         if obstacle.knots is not None and not recovered(summary):
-            obstacle = Obstacle(np.array([obstacle.at(time) for time in times]), times)
-        fields = self.fields | {
-            "obstacle": obstacle.rows,
-            "value": value.at_nodes(kept),
-            "density": density.at_nodes(kept),
-        }
-        system.assign(state.parameters)
+            rows = [obstacle.of(p).at(time) for p in range(obstacle.count) for time in times]
+            obstacle = Obstacle(np.array(rows), times, obstacle.count)
+        stored = self.fields | {"obstacle": obstacle.rows} | whole.fields
         for name in functions(case.game, "space"):
-            fields[stored_as(name)] = system.coefficients.values[name][None]
-        if self.band:
-            fields["density_std"] = self.band.density[kept]
-        if not grid.stationary:
-            fields["terminal_rate"] = _terminal_rate(system, state)[None]
-        velocity = _Velocities(system.velocity, fields["value"], fields["density"], times)
-        order, pictured = SCHEMES[case.time.scheme].order, self.speeds or "forecast" in summary
-        contents = Contents(
-            space, summary, times, order, fields, velocity, self.fits, case,
-            obstacle_times=obstacle.knots, doors=_doors(system, times), tracks=self.tracks,
-            parameters=self.parameters, curves=self.curves, speeds=self.speeds,
-            law=_law(system, state, mass, self.speeds) if converged and pictured else None,
+            stored[stored_as(name)] = system.coefficients.values[name][None]
+        contents = replace(
+            whole, summary=summary, fields=stored, fits=self.fits,
+            case=replace(case, data=self._problem.stated_data or case.data),
+            obstacle_times=obstacle.knots, obstacle_count=obstacle.count,
+            parameters=self.parameters, curves=self.curves,
         )  # fmt: skip
         if failure:
             raise NotConvergedError(failure, Solution(contents))
         return Solution(contents)
 
-    def _of_doors(self, system: System, mass: Balance, kept: list[int]) -> dict[str, Any]:
-        doors, grid, figures = system.doors, system.grid, dict[str, Any]()
-        if doors.doors:
-            figures["doors"] = [
-                {"kind": d.block.kind, "length": doors.length(d)} for d in doors.doors
-            ]
-        if doors.exits:
-            figures["outflow"] = mass.outflow[:, [-1] if grid.stationary else kept].tolist()
-        if doors.exits and not grid.stationary:
-            stds = self.band.egress if self.band else np.full(len(EGRESS), np.nan)
-            figures["egress"] = {
-                str(share): {"value": _number(time), "std": _number(std)}
-                for share, time, std in zip(EGRESS, mass.egress(grid.times), stds, strict=True)
-            }
-        return figures
+    def _part(
+        self, system: System, fields: Fields, mass: Balance, band: Band | None, kept: list[int],
+        converged: bool,
+    ) -> Contents:  # fmt: skip
+        """What is one population's own."""
+        name, times = system.game.name, system.grid.times[kept]
+        if converged:
+            self.warnings += _naming(name, remedies.density_warnings(system, mass))
+        figures = outcome.game_figures(system, fields) | outcome.door_figures([system])
+        figures |= outcome.crowd_figures(mass, band, system, kept)
+        stored, speeds = outcome.stored_fields(system, fields, band, kept), self.speeds[name]
+        pictured = converged and (speeds or "forecast" in self.figures)
+        return Contents(
+            system.space, figures, times, SCHEMES[self._problem.case.time.scheme].order, stored,
+            outcome.Velocities(system.velocity, stored["value"], stored["density"], times),
+            doors=outcome.stored_doors(system, times), tracks=self.tracks[name], speeds=speeds,
+            law=outcome.speed_law(system, fields, mass, speeds) if pictured else None,
+        )  # fmt: skip
 
-    def _remark(self, system: System) -> None:
-        self.warnings += system.transfer.warnings
-        if unused := system.comm.bcast(options.unused(self._problem.case.solver.petsc)):
+    def _remark(self, whole: CoupledSystem) -> None:
+        if unused := whole.comm.bcast(options.unused(self._problem.case.solver.petsc)):
             self.warnings.append(f"PETSc did not use these options: {', '.join(unused)}.")
-        self.notes += [
-            f"{arrivals.agents:,} agents come in at {door.name}, when and where the tracks do."
-            for door, arrivals in system.doors.arrivals.items()
-        ]
-        if crowd := system.initial.crowd:
-            self.notes.append(
-                f"The initial density is smoothed over {crowd.width:.2g} from the {crowd.agents:,} "
-                f"agents who are there at t = {crowd.time:.4g}. Its mass is "
-                f"{system.initial.mass:g}."
-            )
+        for system in whole.populations:
+            self.warnings += system.transfer.warnings
+            self.notes += _naming(system.game.name, _from_tracks(system))
 
 
-def freeze(system: System, state: State) -> None:
+def _from_tracks(system: System) -> Iterator[str]:
+    for door, arrivals in system.doors.arrivals.items():
+        yield f"{arrivals.agents:,} agents come in at {door.name}, when and where the tracks do."
+    if crowd := system.initial.crowd:
+        yield (
+            f"The initial density is smoothed over {crowd.width:.2g} from the {crowd.agents:,} "
+            f"agents who are there at t = {crowd.time:.4g}. Its mass is {system.initial.mass:g}."
+        )
+
+
+def _naming(population: str, remarks: Iterator[str]) -> list[str]:
+    return [f"{population}: {remark}" if population else remark for remark in remarks]
+
+
+def _everybody(
+    system: CoupledSystem, each: list[Contents], mass: Balance, band: Band | None, kept: list[int]
+) -> Contents:
+    """Several populations together. They have a density, but no value and no velocity."""
+    figures = {"diffusion": system.diffusion} | outcome.door_figures(system.populations)
+    figures |= outcome.crowd_figures(mass, band, system.populations[0], kept)
+    stored: dict[str, Rows] = {"density": np.sum([own.fields["density"] for own in each], axis=0)}
+    stored |= {"density_std": band.density[kept]} if band else {}
+    return Contents(
+        system.space, figures, each[0].times, each[0].order, stored, lambda _: [],
+        doors=[door for own in each for door in own.doors],
+        populations={s.game.name: own for s, own in zip(system.populations, each, strict=True)},
+    )  # fmt: skip
+
+
+def freeze(system: CoupledSystem, state: State) -> None:
     """Give the system the parameters and the policy of this state."""
     system.assign(state.parameters)
-    frozen = np.shares_memory(system.sweeps.policy.w, state.policy)  # False without any nodes.
+    frozen = np.shares_memory(system.frozen.w, state.policy)  # False without any nodes.
     if not parallel.anywhere(system.comm, np.array(frozen)):
         with suppress(BreakdownError):  # A failed run's policy need not move any crowd.
-            system.sweeps.freeze(system.policy(state.policy))
+            system.freeze(system.policy(state.policy))
 
 
-def complete(system: System, state: State, stop: Stop) -> None:
+def complete(system: CoupledSystem, state: State, stop: Stop) -> None:
     """Make the last iterate fit to be reported, and `freeze` it."""
     freeze(system, state)
     if state.value is None or state.density is None:
         # No iteration was completed, so the start is all there is.
-        m0, w = system.initial.field, system.policy(state.policy).w
+        m0 = system.join([own.initial.field for own in system.populations])
+        w = system.policy(state.policy).w
         state.density = Trajectory(system.grid, np.tile(m0, (len(w), 1)), m0, backward=False)
         state.value = Trajectory(system.grid, w, w[-1], backward=True)
     elif stop is Stop.CONVERGED and (
-        system.calculus.lumped or balance(system, state.density).error > _MASS_ERROR
+        system.calculus.lumped or balances(system, state.density)[0].error > _MASS_ERROR
     ):
         # Mass and positivity hold as well as the linear solves do.
         state.density = system.fokker_planck(state.density.stages, reduction=1e-8)
-
-
-@dataclass(frozen=True)
-class _Velocities:
-    """The velocity at a stored time, computed when it is asked for."""
-
-    velocity: NodalVelocity
-    value: Rows
-    density: Rows
-    times: Array
-
-    def __call__(self, index: int) -> list[Array]:
-        return list(self.velocity(self.value[index], self.density[index], self.times[index]))
-
-
-def _law(system: System, state: State, mass: Balance, measured: list[Speeds]) -> Speeds:
-    """For the b that an agent meets on average."""
-    grid, m = system.grid, state.fields.density.stages
-    weights = grid.dt[:, None] * m * system.calculus.nodal_volumes
-    sums = (weights * state.obstacle.over(grid.stage_times)).sum(), weights.sum()
-    cost, agents = parallel.total(system.comm, sums)
-    most = max([mass.highest, *(points.densities.max(initial=0) for points in measured)])
-    densities = np.linspace(0, most, 41)
-    return Speeds(densities, steady_speeds(system, cost / agents, densities))
-
-
-def _number(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
-
-
-def _ergodic_constant(system: System, state: State) -> float:
-    """λ is the mean of the running cost L + F + b over the crowd."""
-    (m,) = state.fields.density.stages
-    cost = system.step_source(slice(1), m[None])[0] + system.load(state.obstacle).at(0.0)
-    return parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
-
-
-def _terminal_rate(system: System, state: State) -> Array:
-    fields, obstacle = state.fields, state.obstacle.at(system.grid.horizon)
-    try:
-        return system.terminal_rate(obstacle, fields.value.start, fields.density[-1])
-    except BreakdownError:  # The last iterate of a failed run need not have one.
-        return np.full_like(obstacle, np.nan)
-
-
-def _doors(system: System, times: Array) -> list[Door]:
-    def whole(local: Array, axis: int) -> Array:
-        return np.concatenate(system.comm.allgather(local), axis)
-
-    doors, result = system.doors, []
-    for door in doors.doors:
-        inflow = None
-        if door.block.kind == "entrance":
-            weights = doors.facets.weights[door.facets]
-            inflow = whole(np.array([(weights * doors.flux(door, t)).sum(1) for t in times]), 1)
-        result.append(Door(door.block.kind, whole(doors.facets.corners[door.facets], 0), inflow))
-    return result

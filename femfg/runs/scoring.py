@@ -3,17 +3,18 @@
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.runtime import clock
 from femfg.solvers.history import Record
 from femfg.solvers.state import State
 
 
-def beside(system: System, truth: Obstacle, found: Obstacle, level_is_free: bool) -> Array:
+def beside(system: CoupledSystem, truth: Obstacle, found: Obstacle, level_is_free: bool) -> Array:
     """The true b at the knots of the found one; at its level, if that means nothing."""
     times = [system.grid.horizon / 2] if found.knots is None else found.knots
-    rows = np.array([truth.at(time) for time in times])
+    # Where one b was found for populations that truly differ, the first's is shown.
+    rows = np.array([truth.of(p).at(time) for p in range(found.count) for time in times])
     return rows - level_is_free * np.array(
         [[system.calculus.mean(gap)] for gap in rows - found.rows]
     )
@@ -21,7 +22,7 @@ def beside(system: System, truth: Obstacle, found: Obstacle, level_is_free: bool
 
 @clock.paused()
 def score(
-    system: System, truth: Obstacle, level_is_free: bool, record: Record, state: State
+    system: CoupledSystem, truth: Obstacle, level_is_free: bool, record: Record, state: State
 ) -> None:
     calculus, true = system.calculus, beside(system, truth, state.obstacle, level_is_free)
     error = np.linalg.norm([calculus.rms(row) for row in state.obstacle.rows - true])

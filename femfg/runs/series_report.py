@@ -62,6 +62,7 @@ def hand_out(findings: Findings, report: Report, experiment: Experiment) -> None
     report.figures |= figures
     report.warnings += findings.warnings
     report.notes += findings.notes
+    report.mesh_errors = findings.mesh_errors
     report.parameters, report.curves = findings.parameters, findings.curves
     names = ["obstacle"] * share.recovers + share.fields
     for key in (stored_as(name, part) for name in names for part in _PARTS):

@@ -15,7 +15,7 @@ from femfg.fem.calculus import Calculus
 from femfg.fem.mesh import build_mesh
 from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import TimeGrid
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
 from femfg.results.checkpoints import Checkpoints
 from femfg.runs.budget import check_size
 from femfg.runtime import clock, options
@@ -52,7 +52,7 @@ class Session:
             yield
 
     @clock.stage("Set-up")
-    def discretize(self, problem: Problem, others: Sequence[System] = ()) -> System:
+    def discretize(self, problem: Problem, others: Sequence[CoupledSystem] = ()) -> CoupledSystem:
         """It shares the finite elements of any of the `others` that has the same."""
         case, domain = problem.case, problem.domain
         kind = case.space.degree, case.space.stabilization == "upwind"
@@ -67,11 +67,11 @@ class Session:
             calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), kind[0]), lumped=kind[1])
         mention("Setting up: the equations")
         grid = TimeGrid.build(case.time, problem.moments())
-        return System(problem, calculus, grid)
+        return CoupledSystem(problem, calculus, grid)
 
     def begin(
         self,
-        systems: Sequence[System],
+        systems: Sequence[CoupledSystem],
         state: State,
         limit: int,
         listeners: Sequence[Listener] = (),

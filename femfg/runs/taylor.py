@@ -6,8 +6,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.problem import Problem
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
-from femfg.game.system import System
 from femfg.inverse.plan import make_plan
 from femfg.inverse.policy_iteration import frozen_gradient
 from femfg.inverse.preconditioners.hessian import WhitenedHessian
@@ -43,7 +43,7 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
             if not plan.frozen:
                 return series.solve(x, state, Goal(_TIGHT), nearby=True).fields
             obstacle, density = unknowns.split(x)[0], state.fields.density
-            system.sweeps.freeze(system.policy(state.policy))
+            system.freeze(system.policy(state.policy))
             return Fields(obstacle, system.hjb(obstacle, density, _TIGHT), density, {})
 
         if plan.frozen:
@@ -61,7 +61,7 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         return [float(np.log2(a / b)) for a, b in itertools.pairwise(remainders)]
 
 
-def _waves(system: System, unknowns: Unknowns, phase: float, offset: float) -> Array:
+def _waves(system: CoupledSystem, unknowns: Unknowns, phase: float, offset: float) -> Array:
     """A vector of the unknowns' own size, whose fields are smooth and have no symmetry."""
     rows = [_wave(system, phase + knot) + offset for knot in range(unknowns.shape[0])]
     for field in unknowns.fields.values():
@@ -70,7 +70,7 @@ def _waves(system: System, unknowns: Unknowns, phase: float, offset: float) -> A
     return unknowns.scale * unknowns.join(np.array(rows), numbers)
 
 
-def _wave(system: System, phase: float) -> Array:
+def _wave(system: CoupledSystem, phase: float) -> Array:
     domain = system.space.domain
     angles = 2 * np.pi * (system.space.points - domain.lower) / domain.size
     angles += phase * np.arange(1, domain.dimension + 1)

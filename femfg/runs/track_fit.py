@@ -7,6 +7,7 @@ import numpy as np
 
 from femfg.case.tracks import Tracks
 from femfg.data.records import TrackFit
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.inverse.misfit import Term
@@ -25,13 +26,15 @@ _FAR = 4.0
 
 
 def report_tracks(
-    report: Report, system: System, term: Term, of_view: list[Term], tracks: Tracks,
+    report: Report, whole: CoupledSystem, term: Term, of_view: list[Term], tracks: Tracks,
     fields: Fields, fitted: bool,
 ) -> dict[str, Any]:  # fmt: skip
     steps, prediction = term.comparison, term.predict(fields)
+    system = whole.populations[number := whole.owner(term.observation.data)]
+    own = whole.split(fields)[number]
     assert isinstance(steps, StepLikelihood)
     if fitted and steps.scatter is None:
-        steps.measure(fields, prediction)
+        steps.measure(own, prediction)
     interpolated, picture = steps.sampling.interpolated, _pictured_tracks(system, steps)
     brownian = steps.sampling.brownian
     set_aside = {**tracks.set_aside, "interpolated": interpolated}
@@ -55,9 +58,9 @@ def report_tracks(
         _judge_scatter(report, system, implied, steps.count)
     if of_view:
         block["view"], view = views.view_figures(of_view, fields), views.counted(of_view[0]).view
-        times, counts, modelled = views.head_counts(system, view, fields)
+        times, counts, modelled = views.head_counts(system, view, own)
         picture = replace(picture, count_times=times, counts=counts, modelled=modelled)
-        report.speeds += [views.measured_speeds(system, view)] if fitted else []
+        report.speeds[system.game.name] += [views.measured_speeds(system, view)] if fitted else []
         if fitted and not system.grid.stationary:
             model, *bounds = np.array([modelled, counts, counts]) * view.heads_per_mass
             facts = count_warning(
@@ -68,8 +71,8 @@ def report_tracks(
                 for fact in facts
             ]
     elif fitted:
-        report.warnings += crowd_warnings(system, Visits(system, tracks), fields.density, brownian)
-    report.tracks.append(picture)
+        report.warnings += crowd_warnings(system, Visits(system, tracks), own.density, brownian)
+    report.tracks[system.game.name].append(picture)
     return block
 
 

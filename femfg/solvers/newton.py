@@ -110,7 +110,7 @@ class Newton:
     def _correct(self, linear: Linearization, fields: Fields, raised: float | None) -> _Correction:
         system = self.equations.system
         hjb, fokker_planck = -self.equations.residual(fields, raised)
-        y, z = linear.tangent(Sources(hjb, fokker_planck, system.space.zeros()), _FORCING)
+        y, z = linear.tangent(Sources(hjb, fokker_planck, system.zeros()), _FORCING)
         if (size := self._size(linear.fields, y.stages, z.stages)) > _FAR:
             m = fields.density.stages
             z.stages[:] = system.admissible(m + z.stages) - m
@@ -120,7 +120,8 @@ class Newton:
     def _size(self, at: Fields, y: Array, z: Array) -> float:
         """The L² norms of a correction in space and time, relative to those of u and m."""
         system = self.equations.system
-        weights = system.calculus.nodal_volumes / (system.calculus.volume * system.grid.horizon)
+        weights = np.tile(system.calculus.nodal_volumes, len(system.parts))
+        weights /= system.calculus.volume * system.grid.horizon
         squares = [
             system.grid.dt @ x**2 @ weights for x in (y, z, at.value.stages, at.density.stages)
         ]
@@ -147,7 +148,7 @@ class Newton:
         u, m, moving = policy.w.copy(), policy.crowd.copy(), system.is_moving(state.policy)
         if not (moving and system.congested):
             system.assign(state.parameters)
-            system.sweeps.freeze(policy, raised)
+            system.freeze(policy, raised)
             density = system.fokker_planck(m := system.blank(), 1e-9)
             u = u if moving else system.hjb(state.obstacle, density).stages
         return system.fields(state.obstacle, state.parameters, u, m)

@@ -7,9 +7,9 @@ from functools import partial
 
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
-from femfg.game.system import System
 from femfg.solvers.anderson import Anderson
 from femfg.solvers.continuation import FINAL, RAISE, continuation
 from femfg.solvers.history import History
@@ -31,13 +31,13 @@ class Evaluation:
 type StepTwo = Callable[[Obstacle, Trajectory], Evaluation]
 
 
-def known_obstacle(system: System) -> StepTwo:
+def known_obstacle(system: CoupledSystem) -> StepTwo:
     """Step (ii) of the forward problem."""
     return lambda obstacle, density: Evaluation(obstacle, system.hjb(obstacle, density))
 
 
 def policy_iteration(
-    system: System, step_two: StepTwo, state: State, raised: float | None, mixing: Anderson
+    system: CoupledSystem, step_two: StepTwo, state: State, raised: float | None, mixing: Anderson
 ) -> Iterator[tuple[float, Evaluation]]:
     """Advance `state` without end, yielding max over t of ‖q(k+1) − q(k)‖ and step (ii).
 
@@ -49,7 +49,7 @@ def policy_iteration(
     reduction = 1e-9 if resumed else REDUCTION
     system.assign(state.parameters)
     while True:
-        system.sweeps.freeze(system.policy(state.policy), raised)
+        system.freeze(system.policy(state.policy), raised)
 
         # (i) The density under the policy q(k).
         density, reduction = system.fokker_planck(guess, reduction), REDUCTION
@@ -96,7 +96,7 @@ _HISTORY_BYTES = 2e9
 class PolicyIteration:
     """Drives forward and inverse runs alike."""
 
-    system: System
+    system: CoupledSystem
     step_two: StepTwo
     state: State
     history: History
@@ -123,7 +123,7 @@ class PolicyIteration:
         """If it fails far from a solution, the state goes back to where it was."""
         system, state, history = self.system, self.state, self.history
         start, changes = (state.policy, state.obstacle), list[float]()
-        share = 8 * len(state.policy) * system.space.dofs / system.comm.size
+        share = 8 * len(state.policy) * len(system.parts) * system.space.dofs / system.comm.size
         depth = min(settings.depth, max(ACCELERATED.depth, int(_HISTORY_BYTES / share)))
         mixing = Anderson(system.comm, depth, settings.damping)
         steps = policy_iteration(system, self.step_two, state, raised, mixing)

@@ -6,9 +6,9 @@ from typing import Any
 from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 
 
 @dataclass
@@ -37,7 +37,7 @@ class RestartState:
 class State:
     """The current iterate. A checkpoint needs all but the density and the value."""
 
-    #: An iterate of the `System`, which stands for the policy q = H_p(∇w).
+    #: An iterate of the `CoupledSystem`, which stands for the policy q = H_p(∇w).
     policy: Array
     obstacle: Obstacle
     #: The unknown parameters.
@@ -66,7 +66,7 @@ class State:
         self.value, self.density, self.others = solved.value, solved.density, solved.others
         self.restart.diffusion, self.restart.cautious = None, solved.restart.cautious
 
-    def move_to(self, system: System, fields: Fields) -> None:
+    def move_to(self, system: CoupledSystem, fields: Fields) -> None:
         """Take these fields, and the policy that is the best response to them."""
         self.obstacle, self.parameters = fields.obstacle, fields.parameters
         self.value, self.density = fields.value, fields.density

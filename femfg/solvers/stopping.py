@@ -6,7 +6,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import Stop
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
 from femfg.runtime.parallel import largest
 from femfg.solvers.history import Record
 
@@ -24,7 +24,12 @@ class Goal:
     reduction: float = 0.0
 
     def met(
-        self, system: System, changes: list[float], old: Array, value: Array, raised: float | None
+        self,
+        system: CoupledSystem,
+        changes: list[float],
+        old: Array,
+        value: Array,
+        raised: float | None,
     ) -> bool:
         """The last of the `changes` led from the iterate `old` to these stages of u."""
         # With no horizon, the unit of speed is that of diffusion, which may be far too small.
@@ -34,7 +39,7 @@ class Goal:
         return changes[-1] < goal and _value_settled(system, old, value, goal / unit)
 
 
-def shortfall(system: System, change: float, iterate: Array) -> Stop:
+def shortfall(system: CoupledSystem, change: float, iterate: Array) -> Stop:
     """Why an iteration that makes no more headway ends at this change."""
     size = _policy_size(system, iterate)
     if change < _ROUND_OFF * size:
@@ -42,14 +47,14 @@ def shortfall(system: System, change: float, iterate: Array) -> Stop:
     return Stop.STALLED if change < _NEAR * size else Stop.DIVERGED
 
 
-def diffusion_record(system: System, raised: float | None) -> Record:
+def diffusion_record(system: CoupledSystem, raised: float | None) -> Record:
     """What the record of an iteration says about ε."""
     if raised:
         return {"diffusion": raised, "continuation": True}
     return {"diffusion": system.diffusion}
 
 
-def _value_settled(system: System, old: Array, value: Array, goal: float) -> bool:
+def _value_settled(system: CoupledSystem, old: Array, value: Array, goal: float) -> bool:
     """Where H_p hardly depends on p, the policy stands still while u does not."""
     pairs = zip(value, old, strict=False)
     moved, size = np.array([[np.abs(x).max(initial=0) for x in (u - w, u)] for u, w in pairs]).T
@@ -57,6 +62,6 @@ def _value_settled(system: System, old: Array, value: Array, goal: float) -> boo
     return largest(system.comm, moved) <= 10 * goal * size
 
 
-def _policy_size(system: System, iterate: Array) -> float:
-    rest = np.broadcast_to(0.0, (len(system.grid), system.space.size))
+def _policy_size(system: CoupledSystem, iterate: Array) -> float:
+    rest = np.broadcast_to(0.0, (len(system.grid), iterate.shape[1]))
     return system.policy_distance(iterate, system.iterate(rest, system.policy(iterate).crowd))

@@ -28,16 +28,18 @@ def test_kernels_assemble_what_dolfinx_assembles(space, terms, tmp_path):
     def compiled(form):
         return dolfinx.fem.form(form, jit_options={"cache_dir": tmp_path})
 
-    V, forms = system.space, system.forms
+    V, forms = system.space, system.populations[0].forms
     w, m = np.random.default_rng(0).random((2, V.size))
     fw, fm, u, v = V.function(w), V.function(m), ufl.TrialFunction(V.V), ufl.TestFunction(V.V)
     operator = forms.transport(fw, fm, u, v) + 0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
     expected = dolfinx.fem.assemble_matrix(compiled(operator)).to_scipy()
-    indptr, indices, entries = system.sweeps.operator(w, m, 0.0).getValuesCSR()
+    indptr, indices, entries = system.populations[0].sweeps.operator(w, m, 0.0).getValuesCSR()
     found = type(expected)((entries, indices, indptr))
     assert abs(found - expected).max() < 1e-12 * abs(expected).max()
     source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, fm, v))).array
-    np.testing.assert_allclose(system.source(w, m, m, 0.0), source, atol=1e-12 * abs(source).max())
+    np.testing.assert_allclose(
+        system.populations[0].source(w, m, m, 0.0), source, atol=1e-12 * abs(source).max()
+    )
 
 
 def test_a_processor_with_narrower_vectors_assembles_the_same(monkeypatch):
@@ -46,8 +48,8 @@ def test_a_processor_with_narrower_vectors_assembles_the_same(monkeypatch):
     def loads():
         system = system_of(GAME, Space(cells=(40, 30), degree=1), EULER.replace(steps=11))
         w, m = np.random.default_rng(0).random((2, *system.blank().shape))
-        system.sweeps.freeze(system.policy(w))
-        return system.step_source(slice(None), m)
+        system.freeze(system.policy(w))
+        return system.populations[0].step_source(slice(None), m)
 
     expected = loads()
     monkeypatch.setattr(jit, "_FLAGS", [flag for flag in jit._FLAGS if not flag.startswith("-m")])
@@ -81,4 +83,6 @@ def test_formulas_mean_the_same_in_ufl_and_numpy():
 
     symbolic = to_ufl("obstacle", text, x=ufl.SpatialCoordinate(system.space.mesh.dolfinx))
     found = system.space.average(Evaluator(system.space, symbolic)()[..., 0])
-    np.testing.assert_allclose(found, system.transfer.interpolate("obstacle", text), atol=1e-12)
+    np.testing.assert_allclose(
+        found, system.populations[0].transfer.interpolate("obstacle", text), atol=1e-12
+    )

@@ -33,14 +33,14 @@ def test_each_step_has_the_matrix_that_dolfinx_assembles(space, doors, tmp_path)
     import dolfinx
     import ufl
 
-    V, grid, fixed = system.space, system.grid, system.doors.fixed
+    V, grid, fixed = system.space, system.grid, system.populations[0].doors.fixed
     policy = system.policy(np.random.default_rng(0).random(system.blank().shape))
-    system.sweeps.freeze(policy)
+    system.freeze(policy)
     u, v, w = ufl.TrialFunction(V.V), ufl.TestFunction(V.V), V.function()
     numbers = dolfinx.fem.Constant(V.mesh.dolfinx, np.zeros(2))
     transport = (1 + numbers[0]) * ufl.dot(ufl.grad(w), ufl.grad(u)) * v * system.calculus.dx
     form = transport + (0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v / numbers[1]) * ufl.dx
-    matrices = system.sweeps._matrices.matrices
+    matrices = system.populations[0].sweeps._matrices.matrices
     assert len(matrices) == len(grid) >= 7
     for step, matrix in enumerate(matrices):
         w.x.array[:], numbers.value[:] = policy.w[step], (grid.stage_times[step], grid.tau[step])
@@ -63,8 +63,11 @@ def test_matrices_that_are_stored_by_diagonals_multiply_alike(doors, monkeypatch
         system = system_of(GAME.replace(boundary=doors), space, Time(horizon=0.5, steps=3))
         from femfg.fem.algebra import Operator
 
-        w, matrices = np.random.default_rng(0).random(system.blank().shape), system.sweeps._matrices
-        system.sweeps.freeze(system.policy(w))
+        w, matrices = (
+            np.random.default_rng(0).random(system.blank().shape),
+            system.populations[0].sweeps._matrices,
+        )
+        system.freeze(system.policy(w))
         assert matrices.banded == (not fewest)
         operators = map(Operator, [matrices.mass, *matrices.matrices])
         return np.array([[apply(w[0]), apply(w[0], transpose=True)] for apply in operators])

@@ -12,7 +12,7 @@ TIME = Time(horizon=0.5, steps=14)
 @pytest.mark.parametrize("scheme", ["euler", "second-order"])
 def test_the_forward_sweep_is_the_adjoint_of_the_backward_one(scheme):
     system = system_of(*PLANE, TIME.replace(scheme=scheme))
-    sweeps, random = system.sweeps, np.random.default_rng(0)
+    sweeps, random = system.populations[0].sweeps, np.random.default_rng(0)
     sweeps.freeze(system.policy(0.1 * random.random(system.blank().shape)))
     f, g = random.standard_normal((2, *system.blank().shape))
     x, y = system.blank(), system.blank()
@@ -68,9 +68,9 @@ def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
         game, Space(cells=(24, 24), degree=1), Time(horizon=1, steps=2, scheme="euler")
     )
     x, y = 2 * np.pi * system.space.points.T
-    system.sweeps.freeze(system.policy(np.tile(3 * np.sin(x) * np.cos(y + 1), (2, 1))))
+    system.freeze(system.policy(np.tile(3 * np.sin(x) * np.cos(y + 1), (2, 1))))
     density = system.fokker_planck(system.blank(), reduction=1e-12)
-    assert system.sweeps.solver.method > StepMethod.SHARED
+    assert system.populations[0].sweeps.solver.method > StepMethod.SHARED
     assert system.calculus.integral(density[-1]) == pytest.approx(1, abs=1e-9)
 
 

@@ -57,9 +57,9 @@ def test_the_upwind_scheme_has_an_exact_gradient():
 
 
 def test_the_taylor_test_sees_a_wrong_gradient(monkeypatch):
-    from femfg.game.linearization import Linearization
+    from femfg.game.blocks import Blocks
 
-    monkeypatch.setattr(Linearization, "_cost", lambda self, steps, x, transpose=False: 0 * x)
+    monkeypatch.setattr(Blocks, "cost_transposed", lambda self, lam, load, steps: 0 * lam[steps])
     assert femfg.taylor_test(GAME, SPACE, TIME, KINDS["density"])[-1] < 1.5
 
 

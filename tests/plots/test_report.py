@@ -84,7 +84,7 @@ def test_the_findings_give_the_error_bar_the_parameters_the_prior_and_the_tracks
     summary = hall(1).summary
     assert dict(findings(summary)) == {
         "tracks": "40 agents and 1,234 steps, 0.1 apart in time",
-        "steps left out": "12 beyond an exit",
+        "left out": "12 beyond an exit",
         "misfit to tracks": "0.4 of the RMS displacement; the residuals suggest ε = 0.005",
         "prior on b": "Matérn of order 4, with σ = 0.4 and length 0.2",
         "parameter c": "0.5 ± 0.02",

@@ -59,7 +59,7 @@ def test_a_run_that_only_lacks_iterations_is_told_so():
 
 def test_synthetic_data_stop_at_round_off(monkeypatch):
     """Over a long horizon, the unit of the policy is so small that round-off exceeds their goal."""
-    from femfg.game.system import System
+    from femfg.game.coupled import CoupledSystem as System
 
     solves, solve = [], System.fokker_planck
     monkeypatch.setattr(System, "fokker_planck", lambda *given: solves.append(1) or solve(*given))

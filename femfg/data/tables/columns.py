@@ -18,21 +18,23 @@ def column_table(names: list[str] | None, columns: Sequence[np.ndarray], request
     if not height:
         raise request.error("there are no readings. Give at least one row.")
     limits.check_size(request.source, height * len(columns), limits.MAX_NUMBERS, "cells")
-    numbers, texts = np.empty((height, len(columns))), {}
+    numbers, texts, labels = np.empty((height, len(columns))), {}, {}
     for index, column in enumerate(columns):
         inexact = column.dtype.kind in "iu" and max(int(column.max()), -int(column.min())) >= 2**53
         if column.dtype.kind in "biufc" and not inexact:
             numbers[:, index] = real(column, request.source)
             continue
         is_id = bool(names and role(names[index]) == "id")
-        numbers[:, index], text = _from_text(column, request.kind == "tracks", is_id)
+        numbers[:, index], text, spelt = _from_text(column, request.kind == "tracks", is_id)
         if text:
-            texts[index] = text
-    return Table(numbers, np.arange(1, height + 1), names, texts)
+            texts[index], labels[index] = text, spelt
+    return Table(numbers, np.arange(1, height + 1), names, texts, labels=labels)
 
 
-def _from_text(column: np.ndarray, labels: bool, is_id: bool) -> tuple[Array, Cell | None]:
-    """The numbers that the entries spell, and the first entry that spells none."""
+def _from_text(
+    column: np.ndarray, labels: bool, is_id: bool
+) -> tuple[Array, Cell | None, dict[str, float]]:
+    """The numbers that the entries spell, the first entry that spells none, and each's number."""
     codes: dict[str, int] = {}
     entries = column.astype(str) if column.dtype.kind in "SmM" else column
     which = np.array([codes.setdefault(str(entry), len(codes)) for entry in entries.tolist()])
@@ -47,6 +49,5 @@ def _from_text(column: np.ndarray, labels: bool, is_id: bool) -> tuple[Array, Ce
         meaning(s) if value is None else value for s, value in zip(codes, values, strict=True)
     ]
     unread = FIRST_LABEL + np.arange(len(codes)) if labels else np.nan
-    return np.where([value is None for value in values], unread, np.array(values, float))[
-        which
-    ], first
+    numbers = np.where([value is None for value in values], unread, np.array(values, float))
+    return numbers[which], first, dict(zip(codes, numbers.tolist(), strict=True))

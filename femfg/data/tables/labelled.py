@@ -49,6 +49,7 @@ def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, R
     named = {place: column(name) for place, name in places.items()}
     named |= {heading: column(name) for name, heading in chosen.items()}
     flags = [name for name in contents if flag(name) is not None and name not in chosen]
+    flags += [name for name in contents if request.populations and name.lower() == "population"]
     named |= {name: column(name) for name in flags if contents[name].sizes.keys() <= sizes.keys()}
     unlabelled = [d for d in sizes if not any(d in contents[n].sizes for n in places.values())]
     if request.kind == "tracks":

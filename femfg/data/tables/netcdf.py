@@ -60,7 +60,8 @@ def write_netcdf(path: Path, columns: dict[str, np.ndarray], target: Path) -> No
         if axes and name in axes:
             file.createVariable(name, column.dtype, (name,))[:] = axes[name]
             continue
-        variable = file.createVariable(name, column.dtype, tuple(sizes))
+        is_text = column.dtype.kind == "U"
+        variable = file.createVariable(name, str if is_text else column.dtype, tuple(sizes))
         variable[:] = column.reshape(tuple(sizes.values()))
         if not axes and "id" not in columns and name not in coordinates:
             variable.coordinates = " ".join(coordinates)

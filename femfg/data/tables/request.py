@@ -35,6 +35,8 @@ class Request:
     timing: Timing = field(default_factory=Timing)
     #: The longest side of the domain's bounding box.
     extent: float | None = None
+    #: Whether a column "population" of tracks counts.
+    populations: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self.axes and self.axes.lower())

@@ -56,6 +56,8 @@ class Table:
     margin: bool = False
     #: The titles and comments above the data.
     preamble: tuple[str, ...] = ()
+    #: For each column of `texts`, the numbers that stand for its labels.
+    labels: dict[int, dict[str, float]] = field(default_factory=dict)
 
     def columns(self, indices: Iterable[int], request: Request, corner: bool = True) -> Array:
         """The numbers of some columns, which must hold no text."""
@@ -135,6 +137,7 @@ def build_table(rows: Iterable[Row], request: Request, more: Iterable[Chunk] = (
         next(gaps, None),
         end - first < width or any(size >= width for _, size in blanks),
         tuple(" ".join(cells[:50]).strip()[:500] for row, cells in top if row < head[0][0]),
+        dict.fromkeys(texts, parser.labels),
     )
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femfg.arrays import Array, sealed
+from femfg.arrays import Array, Indices, sealed
 from femfg.case.remarks import note
-from femfg.case.tracks import Tracks
+from femfg.case.tracks import UNLINKED, Tracks
 from femfg.case.units import metres
 from femfg.data.tables import limits
 from femfg.data.tables.cells import find, listing, role, unit_of
@@ -32,6 +32,8 @@ class Recording(NamedTuple):
 
     tracks: Tracks
     unit: float | None = None
+    #: The ids under each name in a column "population".
+    members: dict[str, Indices] | None = None
 
 
 def table_tracks(table: Table, request: Request) -> Recording:
@@ -56,7 +58,27 @@ def table_tracks(table: Table, request: Request) -> Recording:
     points = without_flagged(points, table, flag_columns(table, range(len(table.names))), request)
     ids = _ids(table, agent, request)
     tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)
-    return Recording(tracks, units[0] or _stated_unit(table.preamble))
+    unit = units[0] or _stated_unit(table.preamble)
+    if request.populations and (column := find("population", table.names)) is not None:
+        return _with_members(Recording(tracks, unit), table, column, request)
+    return Recording(tracks, unit)
+
+
+def _with_members(found: Recording, table: Table, column: int, request: Request) -> Recording:
+    """Populations may each count their agents from 1."""
+    ids, codes = found.tracks.ids, table.numbers[:, column]
+    if (blank := np.isnan(codes) & (linked := ids != UNLINKED)).any():
+        raise request.error("the population is missing. Name it.", table.rows[blank.argmax()])
+    distinct, ranks = np.unique(np.nan_to_num(codes), return_inverse=True)
+    apart = np.where(linked, ids * len(distinct) + ranks, UNLINKED)
+    ids = apart if len(np.unique(apart)) > len(np.unique(ids)) else ids
+    names = {code: text.strip() for text, code in table.labels.get(column, {}).items()}
+    members = {
+        names.get(code, f"{code:g}"): np.unique(ids[linked & (ranks == rank)])
+        for rank, code in enumerate(distinct)
+        if (linked & (ranks == rank)).any()
+    }
+    return Recording(replace(found.tracks, ids=ids), found.unit, members)
 
 
 def _ids(table: Table, column: int, request: Request) -> np.ndarray:

@@ -27,9 +27,10 @@ def write_samples(path: Path, points: Array, values: Array, name: str) -> None:
     _write(path, _by_axis(points) | readings)
 
 
-def write_tracks(path: Path, tracks: Tracks) -> None:
-    """Write the columns id,t,x[,y[,z]]."""
-    _write(path, {"id": tracks.ids, "t": tracks.times} | _by_axis(tracks.points))
+def write_tracks(path: Path, tracks: Tracks, populations: np.ndarray | None = None) -> None:
+    """Write the columns id,t,x[,y[,z]][,population]."""
+    columns = {"id": tracks.ids, "t": tracks.times} | _by_axis(tracks.points)
+    _write(path, columns | ({} if populations is None else {"population": populations}))
 
 
 def _by_axis(vectors: Array, prefix: str = "") -> dict[str, np.ndarray]:
@@ -60,7 +61,7 @@ def _write(path: Path, columns: dict[str, np.ndarray]) -> None:
 
 
 def _write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
-    line = ",".join(["%r"] * len(columns)) + "\n"  # The fewest digits that read back exactly.
+    line = ",".join(["%s"] * len(columns)) + "\n"  # The fewest digits that read back exactly.
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(columns)
         for start in range(0, len(columns["x"]), _BATCH_ROWS):

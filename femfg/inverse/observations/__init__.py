@@ -1,9 +1,8 @@
 """What can be observed of a game. A new kind is one file here, and one line in `KINDS`."""
 
-from collections.abc import Callable
-
 from femfg.case.data import Data
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
+from femfg.inverse.observations.among import Among, Kind
 from femfg.inverse.observations.base import Observation
 from femfg.inverse.observations.density import Density
 from femfg.inverse.observations.terminal_rate import terminal_rate
@@ -11,7 +10,7 @@ from femfg.inverse.observations.tracks import Displacements
 from femfg.inverse.observations.value import Value
 from femfg.inverse.observations.velocity import Velocity
 
-KINDS: dict[str, Callable[[System, Data], Observation]] = {
+KINDS: dict[str, Kind] = {
     "value": Value,
     "terminal_rate": terminal_rate,
     "density": Density,
@@ -20,5 +19,9 @@ KINDS: dict[str, Callable[[System, Data], Observation]] = {
 }
 
 
-def observation(system: System, data: Data) -> Observation:
-    return KINDS[data.kind](system, data)
+def observation(system: CoupledSystem, data: Data, kind: Kind | None = None) -> Observation:
+    """By default, of the kind that the block names."""
+    kind = kind or KINDS[data.kind]
+    return (
+        Among(system, data, kind) if system.populations[1:] else kind(system.populations[0], data)
+    )

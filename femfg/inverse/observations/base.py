@@ -1,7 +1,7 @@
 """An observation: a field that the game predicts, its derivative, and its comparison with data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -37,9 +37,9 @@ class Observation(ABC):
     """A prediction has the shape (time nodes, components, nodes in space)."""
 
     #: How pictures and messages write the field.
-    symbol: ClassVar[str]
+    symbol: str
     #: Whether it sees a constant in b, as u does and ∇u does not.
-    sees_level: ClassVar[bool] = True
+    sees_level: bool = True
     #: The norm in which complete data are projected. b is two derivatives of most fields.
     projection: ClassVar[Literal["L2", "H1"]] = "H1"
 
@@ -71,6 +71,11 @@ class Observation(ABC):
 
     def response(self, fields: Fields) -> Response:
         raise NotImplementedError
+
+    @property
+    def kind(self) -> Callable[[System, Data], "Observation"]:
+        """Makes the same observation of another system."""
+        return type(self)
 
     @property
     def sees_crowd(self) -> bool:

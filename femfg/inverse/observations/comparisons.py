@@ -100,6 +100,8 @@ class Likelihood(Comparison):
     stated: float | None
     #: Whether the data may choose `sigma`.
     adjustable = False
+    #: ε Δt, if the readings are the ends of Brownian steps. A shorter wave is mixed within a step.
+    mixing = 0.0
     #: For each of the `nodes`, the local matrix of the misfit's curvature, times σ².
     normals: list[csr_array]
 

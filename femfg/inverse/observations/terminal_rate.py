@@ -77,6 +77,8 @@ class ExactRate(_Rate):
                 weak -= space.product(blocks.B_smooth, system.smooth(change.density[-1]))
         for name in filter(change.parameters.__contains__, functions(system.game, "space")):
             weak -= space.product(self._by_field(fields, name), change.parameters[name])
+        for name, other in change.others.items():
+            weak -= space.product(self._by_field(fields, name), other[-1])
         return np.apply_along_axis(system.free_inverse_mass, -1, weak)[..., None, :]
 
     def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
@@ -92,6 +94,8 @@ class ExactRate(_Rate):
             into.density[node] -= space.product(blocks.B.T, weight)
             for name in functions(system.game, "space"):
                 into.parameters[name] -= space.product(self._by_field(fields, name).T, weight)
+            for name in system.company.running:
+                into.others[name, node] -= space.product(self._by_field(fields, name).T, weight)
             if blocks.B_smooth is not None:
                 into.density[node] -= system.smooth.transpose(
                     space.product(blocks.B_smooth.T, weight)

@@ -118,6 +118,10 @@ class StepLikelihood(Likelihood):
     def sigma(self) -> float:  # type: ignore[override]
         return float(np.sqrt(2 * self._system.diffusion / self._duration))
 
+    @property
+    def mixing(self) -> float:  # type: ignore[override]
+        return self.sampling.brownian * self._system.diffusion * self._duration
+
     def evaluate(self, prediction: Array) -> tuple[float, Array]:
         divergence = parallel.dot(self.space.comm, self._divergence, prediction)
         misfit = self.squares(prediction) / (2 * self.sigma**2) + divergence

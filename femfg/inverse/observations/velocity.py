@@ -34,10 +34,16 @@ class Velocity(Observation):
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.value is not None
         crowd = change.density[node] if change.density is not None and self.sees_crowd else None
-        return self._tangent(fields, node)(change.value[node], crowd)
+        tangent = self._tangent(fields, node)
+        result = tangent(change.value[node], crowd)
+        for name in tangent.by_others if change.others else ():
+            result += tangent.by_others[name] * change.others[name][node][..., None, :]
+        return result
 
     def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
-        by_value, by_density = self._tangent(fields, node).transpose(dual)
+        by_value, by_density = (tangent := self._tangent(fields, node)).transpose(dual)
+        for name, slope in tangent.by_others.items():
+            into.others[name, node] += (slope * dual).sum(axis=0)
         into.value[node] += by_value
         if self.system.congested:
             into.density[node] += by_density

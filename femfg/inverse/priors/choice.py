@@ -179,7 +179,9 @@ class PriorChoice:
         self.reduced, space, unknowns = self.reduce(state), self.subspace, self._unknowns
         misfits, scatter = zip(*(self.reduced.quadratic(n.terms) for n in self.noises), strict=True)
         weights = np.array([np.diag(misfit.hessian) for misfit in misfits]) + np.finfo(float).tiny
-        self.dispersion = np.average(scatter, 0, weights) ** dispersed
+        if not dispersed:
+            scatter = tuple(self.reduced.least_dispersion(noise.terms) for noise in self.noises)
+        self.dispersion = np.average(scatter, 0, weights)
         blocks = [
             Block(misfit.dispersed(self.dispersion), noise.count, *noise.limits(misfit.value))
             for noise, misfit in zip(self.noises, misfits, strict=True)

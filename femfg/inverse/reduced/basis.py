@@ -1,5 +1,7 @@
 """The eigenmodes on which the unknowns, and the game's response to them, are represented."""
 
+from itertools import chain
+
 from femfg.fem.calculus import Calculus
 from femfg.fem.modes import Modes, Spectrum
 from femfg.inverse.series import Series
@@ -13,8 +15,8 @@ _MOST_IN_ALL = 2000
 
 class Basis:
     subspace: Subspace
-    #: For the changes of u and m in each experiment, which vanish on its exits.
-    states: list[Modes]
+    #: For the changes of u and m in each experiment's populations, which vanish on their exits.
+    states: list[list[Modes]]
 
     def __init__(self, series: Series, rough: bool = False) -> None:
         """A `rough` one starts with half as many modes."""
@@ -22,10 +24,13 @@ class Basis:
         closed: dict[Calculus, Spectrum] = {system.calculus: Spectrum(system.calculus)}
         self._spectrum = closed[system.calculus]
         self._of_states = [
-            Spectrum(own.calculus, own.doors.fixed)
-            if own.doors.exits
-            else closed.setdefault(own.calculus, Spectrum(own.calculus))
-            for own in (experiment.system for experiment in series.experiments)
+            [
+                Spectrum(own.calculus, own.doors.fixed)
+                if own.doors.exits
+                else closed.setdefault(own.calculus, Spectrum(own.calculus))
+                for own in experiment.system.populations
+            ]
+            for experiment in series.experiments
         ]
         index, knots = system.space.domain.dimension - 1, self._unknowns.shape[0]
         readings = sum(term.likelihood.count for term in series.terms)
@@ -40,7 +45,7 @@ class Basis:
 
     def resize(self, count: int) -> None:
         self._asked = self._most if count > 0.8 * self._most else count
-        spectra = dict.fromkeys([self._spectrum, *self._of_states])
+        spectra = dict.fromkeys([self._spectrum, *chain(*self._of_states)])
         modes = {spectrum: spectrum.lowest(self._asked) for spectrum in spectra}
-        self.states = [modes[spectrum] for spectrum in self._of_states]
+        self.states = [[modes[spectrum] for spectrum in own] for own in self._of_states]
         self.subspace = Subspace(self._unknowns, modes[self._spectrum])

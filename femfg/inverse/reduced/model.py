@@ -44,6 +44,9 @@ class ReducedSeries:
         """For terms of one experiment."""
         return self._model_of[terms[0]].quadratic(terms)
 
+    def least_dispersion(self, terms: Sequence[Term]) -> Array:
+        return self._model_of[terms[0]].least_dispersion(terms)
+
     def hessian(self) -> Array:
         """For all terms."""
         return np.sum([model.quadratic(model.terms)[0].hessian for model in self._models], axis=0)
@@ -61,7 +64,7 @@ class ReducedModel:
 
     def __init__(
         self, experiment: Experiment, subspace: Subspace, directions: tuple[Obstacle, Values],
-        modes: Modes, fields: Fields, coupled: bool,
+        modes: Sequence[Modes], fields: Fields, coupled: bool,
     ) -> None:  # fmt: skip
         self._system, self.terms = experiment.system, experiment.misfit.terms
         self.fields, self.subspace, self.coupled = fields, subspace, coupled
@@ -77,7 +80,7 @@ class ReducedModel:
         The gradient is the model's own. The exact one would have parts that the Hessian does not
         answer for, and a wide prior would seem to gain without end from those.
         """
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         comm, size, nodes = self._system.comm, self.subspace.size, self._system.space.size
         squares, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         variances: list[Array] = []
@@ -96,14 +99,22 @@ class ReducedModel:
             if batches is not None:
                 variances.append(len(batches) * parallel.total(comm, of_batches).var(0, ddof=1))
         gradient, hessian = parallel.total(comm, gradient), parallel.total(comm, hessian)
-        if (step := self._steps.get(str(self._system.game.diffusion))) is not None:
-            slope, curvature = np.sum([self._misfit.by_diffusion[term] for term in terms], axis=0)
+        for term in (term for term in terms if term.diffusion in self._steps):
+            step, (slope, curvature) = self._steps[term.diffusion], self._misfit.by_diffusion[term]
             gradient += slope * step
             hessian += curvature * np.outer(step, step)
         dispersion = np.ones(size)
         if len(variances) == len(terms):
             dispersion = self._dispersion(np.sum(variances, axis=0), hessian)
         return Quadratic(squares / 2, gradient, hessian), dispersion
+
+    def least_dispersion(self, terms: Sequence[Term]) -> Array:
+        """That of Brownian steps without a drift: x coth x for a mode with x = ε λ Δt/2."""
+        self._system.place(self.fields)
+        x = min(term.likelihood.mixing for term in terms) * self.subspace.eigenvalues / 2
+        if not x.any():
+            return np.ones(self.subspace.size)
+        return self.subspace.spread(_discounted(x.clip(1e-8) / np.tanh(x.clip(1e-8))), 1.0)
 
     def against_coupled(self) -> Array:
         """Jᵀ W J̃ for all terms, where J̃ is the Jacobian of the game whose crowd responds."""
@@ -116,7 +127,7 @@ class ReducedModel:
 
     def pull_back(self, changes: Mapping[Term, Array]) -> Array:
         """The gradient that these changes of some terms' data would take away."""
-        self._system.assign(self.fields.parameters)
+        self._system.place(self.fields)
         local, nodes = np.zeros(self.subspace.size), self._system.space.size
         for term, change in changes.items():
             dual = term.comparison.curvature(change)
@@ -137,8 +148,7 @@ class ReducedModel:
         kernel = np.exp(-8 * (rank[:, None] - rank) ** 2)[:, 1:]
         # A high mode that one agent alone informs fits that agent, and shows too little scatter.
         pooled = np.maximum.accumulate(kernel @ modes[1:] / kernel.sum(axis=1))
-        pooled *= 1 + (pooled / _HOPELESS) ** 4
-        return np.maximum(1.0, space.spread(pooled, ratios[space.field_size :]))
+        return np.maximum(1.0, space.spread(_discounted(pooled), ratios[space.field_size :]))
 
     def _jacobians(self, term: Term, change: Change) -> Iterator[tuple[list[int], Array]]:
         """The term's time nodes that are nearest to one of the tangent, and the Jacobian there.
@@ -158,3 +168,7 @@ class ReducedModel:
                 else:
                     jacobian[steps != 0] += np.multiply.outer(steps[steps != 0], slope[nearest])
             yield layers, self._system.space.with_ghosts(jacobian)
+
+
+def _discounted(dispersion: Array) -> Array:
+    return dispersion * (1 + (dispersion / _HOPELESS) ** 4)

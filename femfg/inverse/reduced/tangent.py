@@ -9,21 +9,20 @@ With y the change of u, z that of m and the blocks of `Derivatives`, step n of l
     (1 + h A) yₙ − h B zₙ₊₁ = yₙ₊₁ + h f,       (1 + h E) zₙ₊₁ + h C yₙ = zₙ + h g.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from femfg.activity import announce
 from femfg.arrays import Array, Indices
 from femfg.case.parameters import Values
 from femfg.fem.modes import Modes
-from femfg.game.derivatives import StepJacobian
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change
 from femfg.game.linearization import Linearization
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
+from femfg.inverse.reduced.projection import Projection
 from femfg.runtime import parallel
 
 #: The steps are as many as take this number of operations, within these limits.
@@ -36,19 +35,19 @@ _MOST_MOMENTS = 24
 class _Expanded:
     """Changes over time, as fields: (directions, nodes in space) at the nearest kept node."""
 
-    modes: Array
+    projection: Projection
     nodes: Indices
     coordinates: list[Array]
 
     def __getitem__(self, node: int) -> Array:
         nearest = np.abs(self.nodes - node % (self.nodes[-1] + 1)).argmin()
-        return self.coordinates[nearest].T @ self.modes
+        return self.projection.expand(self.coordinates[nearest])
 
 
 class ReducedTangent:
     def __init__(
-        self, system: System, linear: Linearization, directions: tuple[Obstacle, Values],
-        modes: Modes, moments: Iterable[int],
+        self, system: CoupledSystem, linear: Linearization, directions: tuple[Obstacle, Values],
+        modes: Sequence[Modes], moments: Iterable[int],
     ) -> None:  # fmt: skip
         """`modes` hold y and z, and `moments` are the time nodes of the data."""
         self._system, self._linear, (self._obstacles, self._parameters) = system, linear, directions
@@ -59,14 +58,11 @@ class ReducedTangent:
         for name in (name for name in self._parameters if name not in entries):
             moving = parallel.total(system.comm, self._parameters[name].any(axis=1)) > 0
             self._fields[name] = moving, system.space.with_ghosts(self._parameters[name][moving])
-        # Without time and exits, a constant is no change of u, and m keeps its mass.
-        self._modes = modes.fields[system.ergodic :]
-        self._local = system.space.with_ghosts(self._modes)
+        self._projection = Projection(system, linear.fields, modes)
         self._carry = float(not system.grid.stationary)
-        self._identity = np.eye(len(self._modes))
-        self._masses = system.space.accumulate(self._local @ system.calculus.local_mass)
-        self._loads = parallel.total(
-            system.comm, np.tensordot(self._obstacles.rows, self._masses, (2, 1))
+        self._identity = np.eye(self._projection.size)
+        self._loads = self._projection.of_obstacles(
+            [self._obstacles.of(number).rows for number in range(len(system.parts))]
         )
         #: The nodes of the time grid that are kept.
         self.nodes = self._kept_nodes(set(moments))
@@ -76,14 +72,22 @@ class ReducedTangent:
         """At a fixed density."""
         values = [self._terminal()]
         for n in reversed(self._steps):
-            rhs = self._carry * values[0] + self._source(n, "hjb")
-            values.insert(0, np.linalg.solve(self._operator(n, self._blocks(n).A), rhs))
+            rhs, (_, length, middle) = (
+                self._carry * values[0] + self._source(n, "hjb"),
+                self._span(n),
+            )
+            values.insert(
+                0,
+                np.linalg.solve(
+                    self._carry * self._identity + length * self._projection.of_value(middle), rhs
+                ),
+            )
         return self._change(values, None)
 
     def coupled(self) -> Change:
         """With the crowd's response, by a Riccati sweep: y = R z + c backward, then z forward."""
-        carry, size, steps = self._carry, len(self._modes), list[tuple[Array, ...]]()
-        gain, offset = self._terminal_gain(), self._terminal()
+        carry, size, steps = self._carry, len(self._identity), list[tuple[Array, ...]]()
+        gain, offset = self._projection.terminal_gain(), self._terminal()
         last = gain, offset
         for n in reversed(self._steps):
             announce(f"Linearising the game: step {len(steps) + 1} of {len(self._steps)}")
@@ -104,13 +108,13 @@ class ReducedTangent:
     def _change(self, values: list[Array], densities: list[Array] | None) -> Change:
         if self._system.grid.stationary:
             values, densities = [values[0]] * 2, densities and [densities[1]] * 2
-        value = _Expanded(self._modes, self.nodes, values)
-        crowd = _Expanded(self._modes, self.nodes, densities) if densities else None
+        value = _Expanded(self._projection, self.nodes, values)
+        crowd = _Expanded(self._projection, self.nodes, densities) if densities else None
         return Change(self._obstacles, value, crowd, self._parameters)
 
     def _kept_nodes(self, moments: set[int]) -> Indices:
         system, knots = self._system, self._obstacles.knots
-        size, steps = len(self._modes), len(system.grid)
+        size, steps = len(self._identity) // len(system.parts), len(system.grid)
         count = np.clip(_WORK / (size**2 * (system.space.dofs + 5 * size)), *_STEPS)
         if knots is not None and len(knots) <= steps:  # A given b has one at every stage.
             count = max(count, 4 * len(knots))
@@ -128,42 +132,23 @@ class ReducedTangent:
         middle = np.searchsorted(grid.times, (grid.times[first] + grid.times[last]) / 2) - 1
         return slice(first, last), grid.times[last] - grid.times[first], int(middle)
 
-    def _point(self, n: int) -> tuple[Array, Array, float]:
-        """u, m and the time in the middle of a step."""
-        system, fields, step = self._system, self._linear.fields, self._span(n)[2]
-        system.assign(fields.parameters)
-        return fields.value.stages[step], fields.density.stages[step], system.grid.stage_times[step]
-
-    def _blocks(self, n: int) -> StepJacobian:
-        return self._system.derivatives.at(*self._point(n))
-
-    def _project(self, matrix: csr_array) -> Array:
-        return parallel.total(self._system.comm, self._local @ (matrix @ self._local.T))
-
-    def _operator(self, n: int, matrix: csr_array) -> Array:
-        return self._carry * self._identity + self._span(n)[1] * self._project(matrix)
-
     def _projected(self, n: int) -> tuple[Array, Array, Array, Array]:
         """1 + h A, h B, h C and 1 + h E."""
-        system, blocks, length = self._system, self._blocks(n), self._span(n)[1]
-        of_value, cost = self._operator(n, blocks.A), self._project(blocks.B)
-        if blocks.B_smooth is not None:
-            stiffness = self._project(system.calculus.local_stiffness)
-            smooth = np.linalg.inv(self._identity + (system.game.smoothing or 0) ** 2 * stiffness)
-            cost += self._project(blocks.B_smooth) @ smooth
-        of_density = of_value.T if blocks.E is None else self._operator(n, blocks.E)
-        return of_value, length * cost, length * self._project(blocks.C), of_density
+        (_, length, middle), carried = self._span(n), self._carry * self._identity
+        A, B, C, E = self._projection.at(middle)
+        return carried + length * A, length * B, length * C, carried + length * E
 
     def _source(self, n: int, equation: str) -> Array:
         """h f or h g, with a column for each direction."""
-        system, (steps, length, _) = self._system, self._span(n)
-        dt, local = system.grid.dt[steps], np.zeros((len(self._modes), self._count))
+        system, projection, (steps, length, middle) = self._system, self._projection, self._span(n)
+        dt, local = system.grid.dt[steps], np.zeros((projection.size, self._count))
         for name, step in self._numbers.items():
             rows = getattr(self._linear.by_parameter(name), equation)[steps]
-            local += np.outer(self._modes @ (dt @ rows), step)
+            local += np.outer(projection.of_dual(dt @ rows), step)
         for name, (moving, changes) in self._fields.items():
-            matrix = system.derivatives.field_blocks(name, *self._point(n))[equation != "hjb"]
-            local[:, moving] += length * self._local @ (matrix @ changes.T)
+            local[:, moving] += length * projection.by_field(
+                name, equation != "hjb", middle, changes
+            )
         source = parallel.total(system.comm, local) if self._parameters else local
         if equation == "hjb":
             shares = dt @ self._obstacles.shares(system.grid.stage_times[steps])
@@ -171,12 +156,8 @@ class ReducedTangent:
         return source
 
     def _terminal(self) -> Array:
-        change = np.zeros((len(self._modes), self._count))
+        change = np.zeros((self._projection.size, self._count))
         for name, step in self._numbers.items():
-            change += np.outer(self._masses @ self._linear.by_parameter(name).terminal, step)
+            terminal = self._linear.by_parameter(name).terminal
+            change += np.outer(self._projection.of_field(terminal), step)
         return parallel.total(self._system.comm, change)
-
-    def _terminal_gain(self) -> Array:
-        cost = self._system.terminal_cost
-        slope = cost.slope(self._linear.fields.density) if cost else None
-        return 0 * self._identity if slope is None else self._project(slope)

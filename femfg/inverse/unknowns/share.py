@@ -10,22 +10,22 @@ from femfg.case.parameters import Values, owner
 from femfg.data.problem import Problem
 from femfg.fem.mesh_transfer import MeshTransfer
 from femfg.fem.space import NodalSpace
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.given_obstacle import given_obstacle, given_slope
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.runtime import parallel
 
 
 class Share:
     def __init__(
-        self, system: System, problem: Problem, parameters: tuple[str, ...], home: NodalSpace
+        self, system: CoupledSystem, problem: Problem, parameters: tuple[str, ...], home: NodalSpace
     ) -> None:
         """Of all cases, these `parameters` are fitted. b and the fields live in `home`."""
         self._system, self._problem, self._leads = system, problem, system.space is home
         self._slope, known = partial(given_slope, problem, system), system.coefficients
         #: Whether its b is unknown.
-        self.recovers = problem.case.inverse.obstacle == "unknown"
+        self.recovers = problem.case.inverse.recovers
         #: Its entries, and its fields.
         self.numbers = [name for name in known.entries if owner(name) in parameters]
         self.fields = [name for name in known.fields if name in parameters]

@@ -1,7 +1,7 @@
 """The vector x that an inversion solves for, and the obstacle and parameters that it stands for.
 
-x holds a row for each knot, which is b or log b, and then one for each other field. On rank 0, the
-numbers follow: the plain parameters, and the entries of the curves.
+x holds a row for each knot of each b, which is b or log b, and then one for each other field. On
+rank 0, the numbers follow: the plain parameters, and the entries of the curves.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -12,8 +12,8 @@ import numpy as np
 from femfg.arrays import Array, Mask
 from femfg.case.parameters import Parameter, Values, entries, owner, spline
 from femfg.case.settings import Inverse
+from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
-from femfg.game.system import System
 from femfg.inverse.unknowns.curve import Curve
 from femfg.inverse.unknowns.field import Field
 from femfg.inverse.unknowns.transforms import Identity, Logarithm
@@ -34,9 +34,15 @@ class Bounds:
         return np.clip(x, self.lower, self.upper)
 
 
+def obstacle_rows(settings: Inverse, system: CoupledSystem) -> int:
+    """How many unknown fields b has."""
+    count = {"given": 0, "unknown": 1, "each": len(system.parts)}[settings.obstacle]
+    return count * len(settings.knots or [0])
+
+
 class Unknowns:
     def __init__(
-        self, system: System, settings: Inverse, parameters: Mapping[str, Parameter],
+        self, system: CoupledSystem, settings: Inverse, parameters: Mapping[str, Parameter],
         diffusions: Collection[object], amplitude: float,
     ) -> None:  # fmt: skip
         """Some `parameters` may be `diffusions`. The data suggest a b of size `amplitude`."""
@@ -48,7 +54,8 @@ class Unknowns:
         #: The size of the rows of x, as far as it is known beforehand.
         self.row_scale = self.transform.size(amplitude)
         #: Which rows belong to b.
-        self.of_obstacle = slice(0, (settings.obstacle == "unknown") * len(settings.knots or [0]))
+        self.of_obstacle = slice(0, obstacle_rows(settings, system))
+        self._count = len(system.parts) if settings.obstacle == "each" else 1
         spatial = [name for name, parameter in parameters.items() if parameter.of == "space"]
         self.fields = {
             name: Field(system.calculus, name, parameters[name], row, self.row_scale)
@@ -149,7 +156,7 @@ class Unknowns:
         values = {
             name: field.values(self.rows(x)[field.row]) for name, field in self.fields.items()
         }
-        return Obstacle(rows, self.knots), dict(
+        return Obstacle(rows, self.knots, self._count), dict(
             zip(self.names, numbers.tolist(), strict=True)
         ) | values
 
@@ -187,7 +194,7 @@ class Unknowns:
         steps: Values = dict(zip(self.names, (numbers * self.units).T, strict=True))
         steps |= {name: field.unit * rows[..., field.row, :] for name, field in self.fields.items()}
         of_obstacle = self.transform.slope(obstacle.rows) * rows[..., self.of_obstacle, :]
-        return Obstacle(of_obstacle, self.knots), steps
+        return Obstacle(of_obstacle, self.knots, self._count), steps
 
     def gradient(self, obstacle: Obstacle, rows: Array | float, slopes: Values) -> Array:
         """The transpose of `change`."""

@@ -33,12 +33,17 @@ def findings(summary: Summary) -> list[tuple[str, str]]:
         *_prior(summary),
         *_game(summary),
         *_egress(summary),
+        *_populations(summary),
         *_errors(summary),
     ]
 
 
 def data_findings(summary: Summary) -> list[tuple[str, str]]:
-    return [line for block in summary.get("data") or [] for line in _data(block)]
+    return [
+        (f"{topic} ({block['population'] or 'all'})" if "population" in block else topic, text)
+        for block in summary.get("data") or []
+        for topic, text in _data(block)
+    ]
 
 
 def verdict(summary: Summary) -> str:
@@ -194,6 +199,12 @@ def _game(summary: Summary) -> Iterator[tuple[str, str]]:
             yield "population", f"{first:.3g} at the start, {last:.3g} at the end{peak}"
         elif abs(first - 1) > 1e-4:
             yield "population", f"{first:.4g}"
+
+
+def _populations(summary: Summary) -> Iterator[tuple[str, str]]:
+    for name, own in summary.get("populations", {}).items():
+        facts = [f"{topic} {text}" for topic, text in (*_game(own), *_egress(own))]
+        yield name, "; ".join([f"ε = {own['diffusion']:.3g}", *facts])
 
 
 def _egress(summary: Summary) -> Iterator[tuple[str, str]]:

@@ -14,6 +14,7 @@ from femfg.plots.views import Picture
 #: The pictures that the page shows.
 SECTIONS = (
     "forecast",
+    "populations",
     "obstacle",
     "functions",
     "room",
@@ -48,6 +49,7 @@ def report_page(
     inverse = "method" in summary
     sections = {
         "The forecast": shown.get("forecast", ""),
+        "The populations": shown.get("populations", ""),
         "The obstacle": explained + shown.get("obstacle", "") + sliders.get("obstacle", ""),
         "Curves and fields": shown.get("functions", ""),
         "The fit to the data" if inverse else "The room": "".join(

@@ -33,7 +33,7 @@ def series_page(summary: Summary, pictures: Mapping[str, Mapping[str, Picture]])
         sections[f"The fit to {name}"] = (
             flag * (name == series["outlier"])
             + table(data_findings(own))
-            + shown(name, "room", "speeds", "fit")
+            + shown(name, "populations", "room", "speeds", "fit")
             + link
         )
     sections["Convergence"] = shown(series["lead"], "convergence")

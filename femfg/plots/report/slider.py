@@ -12,6 +12,7 @@ from PIL import Image
 
 from femfg.arrays import Array
 from femfg.plots.animation import film_colors
+from femfg.plots.populations import COLORS, blend, frames_of, full_density
 from femfg.plots.style import BLUE, DOOR_COLORS
 from femfg.plots.views import Views
 
@@ -36,7 +37,7 @@ def _slider(views: Views, name: str) -> str:
     if domain.dimension == 1:
         height, overlay, key = 0.45 * _WIDTH, "", ""
         frames = [_curve(values, low, high, height) for values in film.frames]
-        ranges.append(f"{name} from {low:.3g} to {high:.3g}")
+        ranges.append(f"{name} from {low * (not views.populations):.3g} to {high:.3g}")
     else:
         height = _WIDTH * float(np.clip(domain.size[1] / domain.size[0], 0.1, 5))
         frames = [_map(values, palette, height) for values in film.frames]
@@ -48,6 +49,9 @@ def _slider(views: Views, name: str) -> str:
             f'<i style="background:linear-gradient(90deg,{stops})"></i>'
             f"<span>{'≥ ' * clipped}{high:.3g}</span></div>"
         )
+    if name == "density" and views.populations:
+        each = [frames_of(views, index) for index in range(len(film.times))]
+        frames, key = _together(views, each, high, height)
     labels = _labels(views, name)
     groups = "".join(
         f'<g data-label="{label}"{' class="shown"' * (number == 0)}>{frame}</g>'
@@ -67,6 +71,29 @@ def _slider(views: Views, name: str) -> str:
     )
 
 
+def _together(
+    views: Views, each: list[list[Array]], high: float, height: float
+) -> tuple[list[str], str]:
+    """The frames with every population in its colour, and their key."""
+    names = " ".join(
+        f'<span><b style="color:{color}">■</b> {escape(name)}</span>'
+        for name, color in zip(views.populations, COLORS, strict=False)
+    )
+    if views.domain.dimension == 1:
+        frames = [
+            "".join(
+                _curve(own, 0, high, height, c) for own, c in zip(densities, COLORS, strict=False)
+            )
+            for densities in each
+        ]
+        return frames, f"<p>{names}</p>"
+    full = full_density(views)
+    # Few shades keep the page small.
+    shaded = (255 * (blend(densities, full)[::-1] * 31).round() / 31 for densities in each)
+    frames = [_image(Image.fromarray(pixels.astype(np.uint8)), height) for pixels in shaded]
+    return frames, f"<p>{names}; full colour at a density of {full:.2g}</p>"
+
+
 def _labels(views: Views, name: str) -> list[str]:
     times, population = views.films[name].times, views.summary.get("population")
     if name != "density" or not views.doors or not population:
@@ -75,11 +102,11 @@ def _labels(views: Views, name: str) -> list[str]:
     return [f"t = {t:.3g}, {count:.3g} inside" for t, count in zip(times, inside, strict=True)]
 
 
-def _curve(values: Array, low: float, high: float, height: float) -> str:
+def _curve(values: Array, low: float, high: float, height: float, color: str = BLUE) -> str:
     x = _WIDTH * (np.arange(len(values)) + 0.5) / len(values)
     y = height * (0.97 - 0.94 * np.nan_to_num((values - low) / ((high - low) or 1)))
     points = " ".join(f"{a:.0f},{b:.1f}" for a, b in zip(x[::2], y[::2], strict=True))
-    return f'<polyline points="{points}" stroke="{BLUE}" stroke-width="2"/>'
+    return f'<polyline points="{points}" stroke="{color}" stroke-width="2"/>'
 
 
 def _map(values: Array, palette: dict[str, Any], height: float) -> str:
@@ -87,7 +114,11 @@ def _map(values: Array, palette: dict[str, Any], height: float) -> str:
     picture = Image.fromarray(shades.round().filled(_SHADES).astype(np.uint8))
     colors = colormaps[palette["cmap"]](np.linspace(0, 1, _SHADES + 1), bytes=True)
     picture.putpalette(colors[:, :3].tobytes())
-    picture.save(buffer := io.BytesIO(), "PNG", transparency=_SHADES, compress_level=4)
+    return _image(picture, height, transparency=_SHADES)
+
+
+def _image(picture: Image.Image, height: float, **options: Any) -> str:
+    picture.save(buffer := io.BytesIO(), "PNG", compress_level=4, **options)
     return (
         f'<image width="{_WIDTH}" height="{height:.0f}" preserveAspectRatio="none" '
         f'href="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"/>'

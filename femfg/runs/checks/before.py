@@ -3,21 +3,22 @@
 from femfg.activity import alert
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
-from femfg.game.system import System
+from femfg.game.coupled import CoupledSystem
 from femfg.runs.checks.clock import absurd_speeds, late_start
 from femfg.runs.checks.room import door_warnings, room_warnings
 from femfg.runs.checks.visits import Visits
 from femfg.runs.report import Report
 
 
-def check_case(report: Report, problem: Problem, system: System) -> None:
-    warnings = list(door_warnings(system))
+def check_case(report: Report, problem: Problem, whole: CoupledSystem) -> None:
+    warnings = list(dict.fromkeys(w for own in whole.populations for w in door_warnings(own)))
     for block, tracks in zip(problem.case.data, problem.data, strict=True):
         if isinstance(tracks, Tracks):
+            system = whole.populations[whole.owner(block)]
             visits = Visits(system, tracks)
             faults = [*room_warnings(system, block, tracks, visits)]
             faults += late_start(system, block, tracks)
-            warnings += [*faults, *absurd_speeds(problem, system, block, visits)]
+            warnings += [*faults, *absurd_speeds(problem, whole, block, visits)]
             report.unexplained |= bool(faults)
     for warning in warnings:
         alert(warning)

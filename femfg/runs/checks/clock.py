@@ -7,6 +7,7 @@ import numpy as np
 from femfg.case.data import Data
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
+from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle
 from femfg.game.speed_law import steady_speeds
 from femfg.game.system import System
@@ -39,13 +40,16 @@ def late_start(system: System, block: Data, tracks: Tracks) -> Iterator[str]:
     )
 
 
-def absurd_speeds(problem: Problem, system: System, block: Data, visits: Visits) -> Iterator[str]:
+def absurd_speeds(
+    problem: Problem, whole: CoupledSystem, block: Data, visits: Visits
+) -> Iterator[str]:
     """For a stated frame rate, in a room with an exit, where the game says how fast to walk."""
+    system = whole.populations[number := whole.owner(block)]
     if block.frame_rate is None or not system.doors.exits:
         return
     steps = take_steps(visits.tracks, system.space.domain, block.interval, "smooth").steps
     velocities, pairs = steps.displacements / steps.durations[:, None], np.diff(steps.first) == 1
-    if not pairs.any() or not (expected := _speeds_of_the_game(problem, system)):
+    if not pairs.any() or not (expected := _speeds_of_the_game(problem, whole, number)):
         return
     starts = np.flatnonzero(np.diff(steps.ids[steps.first], prepend=steps.ids[0] - 1))
     top = np.median(np.maximum.reduceat(np.linalg.norm(velocities, axis=1), starts))
@@ -66,8 +70,9 @@ def absurd_speeds(problem: Problem, system: System, block: Data, visits: Visits)
     yield f"{visits.tracks.source}: at frame_rate = {block.frame_rate:g}, {fact}. {remedy}"
 
 
-def _speeds_of_the_game(problem: Problem, system: System) -> list[float]:
+def _speeds_of_the_game(problem: Problem, whole: CoupledSystem, number: int) -> list[float]:
     """In an empty room: that which the terminal cost asks for, and that which a known b does."""
+    system = whole.populations[number]
     speeds, empty, horizon = [], system.space.zeros(), system.grid.horizon
     if system.terminal_cost:
         nobody = system.trajectory(np.tile(empty, (len(system.grid), 1)), empty, backward=False)
@@ -76,6 +81,6 @@ def _speeds_of_the_game(problem: Problem, system: System) -> list[float]:
         mean = parallel.dot(system.comm, system.calculus.nodal_volumes, squares)
         speeds.append(np.sqrt(mean / system.calculus.volume))
     if "obstacle" in problem.fields:
-        level = system.calculus.mean(given_obstacle(problem, system).at(0.0))
+        level = system.calculus.mean(given_obstacle(problem, whole).of(number).at(0.0))
         speeds.append(steady_speeds(system, level, np.zeros(1))[0])
     return [float(speed) for speed in speeds if speed > 1e-6 * system.scales.speed]

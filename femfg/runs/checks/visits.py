@@ -75,10 +75,12 @@ class Visits:
         def before(rows: Indices, shift: float) -> Indices:
             return np.searchsorted(np.sort(self.tracks.times[rows]) + shift, times, side="right")
 
-        came, went, half = self.arrivals, self.departures, self._spacing / 2
-        seen = self.initial + before(came.rows, -half) - before(went.rows, half)
+        # Between two positions, nobody knows whether an agent has passed a door yet.
+        came, went, gap = self.arrivals, self.departures, self._spacing
+        least = self.initial + before(came.rows, 0.0) - before(went.rows, 1e-6 * gap)
+        most = self.initial + before(came.rows, -gap) - before(went.rows, gap)
         found, lost = (ends.rows[~ends.at_door] for ends in (came, went))
-        return seen, seen + np.maximum(before(lost, half), len(found) - before(found, -half))
+        return least, most + np.maximum(before(lost, gap), len(found) - before(found, -gap))
 
     def _contains(self, points: Array, reach: float = 0.0) -> Mask:
         space = self._system.space

@@ -1,0 +1,282 @@
+"""The whole game: the `System` of each population, coupled through their densities.
+
+A field of the game has the nodes of each population side by side, along its last axis. With one
+population, it is that population's own.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.case.data import Data
+from femfg.case.parameters import Values
+from femfg.case.populations import EVERYBODY
+from femfg.data.problem import Problem
+from femfg.errors import named
+from femfg.fem.calculus import Calculus
+from femfg.fem.time_grid import TimeGrid, Trajectory
+from femfg.game.fields import Fields
+from femfg.game.obstacle import Obstacle
+from femfg.game.step_loop import Work
+from femfg.game.sweeps import REDUCTION, Impulses, Policy
+from femfg.game.system import System
+from femfg.runtime import parallel
+
+
+class CoupledSystem:
+    """An *iterate* is a policy as one array: the stages of w, and below them, if some H depends on
+    a density, those of the crowd in the unit of w.
+    """
+
+    def __init__(self, problem: Problem, calculus: Calculus, grid: TimeGrid) -> None:
+        self.calculus, self.space, self.grid = calculus, calculus.space, grid
+        self.comm, self.game, self.work = calculus.comm, problem.case.game, Work()
+        self.populations: list[System] = []
+        for name, own in problem.populations().items():
+            with named(name and f"populations.{name}"):
+                self.populations.append(System(own, calculus, grid, self.work))
+        first, size = self.populations[0], self.space.size
+        #: The nodes of each population.
+        self.parts = [slice(p * size, (p + 1) * size) for p in range(len(self.populations))]
+        self._numbers = {f"m_{own.game.name}": p for p, own in enumerate(self.populations)}
+        #: The parameters, which all have in common.
+        self.coefficients = first.coefficients
+        self.congested = any(system.congested for system in self.populations)
+        self.scales = replace(
+            first.scales, mass=sum(system.scales.mass for system in self.populations)
+        )
+        self._initial = self.join([system.initial.field for system in self.populations])
+        #: The frozen policy, and the ε of a continuation.
+        self.frozen = Policy(*np.broadcast_to(0.0, (2, len(grid), len(self._initial))))
+        self.raised: float | None = None
+        #: Whether any population feels another.
+        self.interacting = any(system.company.names for system in self.populations)
+        self._met: Trajectory | None = None
+        self.meet(self._density(self.frozen.crowd))
+
+    def __iter__(self) -> Iterator[tuple[System, slice]]:
+        return zip(self.populations, self.parts, strict=True)
+
+    @property
+    def diffusion(self) -> float:
+        """The least."""
+        return min(system.diffusion for system in self.populations)
+
+    @property
+    def diffusions(self) -> list[float | str]:
+        """As the case states them."""
+        return [system.game.diffusion for system in self.populations]
+
+    @property
+    def has_exit(self) -> bool:
+        return any(system.doors.exits for system in self.populations)
+
+    def owner(self, block: Data) -> int:
+        """The number of the population that a block of data is about; the first if of all."""
+        return self._numbers.get(f"m_{block.population}", 0)
+
+    @staticmethod
+    def join(parts: Sequence[Array]) -> Array:
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def apart(self, field: Array) -> Array:
+        """With an axis for the populations before that of the nodes."""
+        return field.reshape(*field.shape[:-1], len(self.parts), self.space.size)
+
+    def zeros(self) -> Array:
+        return np.zeros(len(self._initial))
+
+    def blank(self) -> Array:
+        """Stage values, all zero."""
+        return np.zeros((len(self.grid), len(self._initial)))
+
+    def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
+        return self.populations[0].trajectory(stages, start, backward)
+
+    def split(self, fields: Fields) -> list[Fields]:
+        """Those of each population. They share their memory with the whole."""
+        return [
+            Fields(
+                fields.obstacle.of(number), fields.value.of(part), fields.density.of(part),
+                fields.parameters,
+            )
+            for number, part in enumerate(self.parts)
+        ]  # fmt: skip
+
+    # What each population sees of the others.
+
+    def seen(self, density: Array) -> list[dict[str, Array]]:
+        """For each population, the densities in its `Company`."""
+        summed = any(EVERYBODY in system.company.names for system in self.populations)
+        total = self.apart(density).sum(axis=-2) if summed else 0.0
+        return [
+            {
+                name: total - density[..., part]
+                if name == EVERYBODY
+                else density[..., self.parts[self._numbers[name]]]
+                for name in system.company.names
+            }
+            for system, part in self
+        ]
+
+    def unseen(self, duals: Sequence[Mapping[str, Array]], shape: tuple[int, ...]) -> Array:
+        """The transpose of `seen`, in an array of this shape."""
+        result, everybody = np.zeros(shape), np.zeros((*shape[:-1], self.space.size))
+        for part, own in zip(self.parts, duals, strict=True):
+            for name, dual in own.items():
+                if name == EVERYBODY:
+                    everybody += dual
+                    result[..., part] -= dual
+                else:
+                    result[..., self.parts[self._numbers[name]]] += dual
+        self.apart(result)[...] += everybody[..., None, :]
+        return result
+
+    def meant_by(self, name: str, number: int) -> list[int]:
+        """The populations whose densities a population knows by this name."""
+        if name == EVERYBODY:
+            return [other for other in range(len(self.parts)) if other != number]
+        return [number if name == "m" else self._numbers[name]]
+
+    def meet(self, density: Trajectory, frozen: Trajectory | None = None) -> None:
+        """Show each population the others. H sees those that are `frozen`."""
+        if not self.interacting or (frozen is None and density is self._met):
+            return
+        self._met = density if frozen is None else None
+        current = self._company(density)
+        earlier = current if frozen is None or not self.congested else self._company(frozen)
+        for system, *both in zip(self.populations, current, earlier, strict=True):
+            system.company.meet(*both)
+
+    def assign(self, parameters: Values) -> None:
+        """Change parameters. The sweeps follow at the next `freeze`."""
+        for system in self.populations:
+            system.assign(parameters)
+
+    def place(self, fields: Fields) -> None:
+        """Evaluate all forms with the parameters and the densities of these fields."""
+        self.assign(fields.parameters)
+        self.meet(fields.density)
+
+    # Policies.
+
+    def at_rest(self) -> Array:
+        """The iterate of q = 0."""
+        return self.iterate(blank := self.blank(), np.broadcast_to(self._initial, blank.shape))
+
+    def is_moving(self, iterate: Array) -> bool:
+        """Whether it is any other than that."""
+        return parallel.anywhere(self.comm, self.policy(iterate).w)
+
+    def admissible(self, density: Array) -> Array:
+        """A guess, without the negative values that an upwinded solution cannot have."""
+        return density.clip(0) if self.calculus.lumped else density
+
+    def iterate(self, value: Array, density: Array) -> Array:
+        """The best response to stages of u and m."""
+        if not self.congested:
+            return value
+        return np.vstack([value, self.scales.value / self.scales.density * density])
+
+    def policy(self, iterate: Array) -> Policy:
+        if not self.congested:
+            return Policy(iterate, iterate)
+        w, crowd = np.split(iterate, 2)
+        return Policy(w, self.scales.density / self.scales.value * crowd)
+
+    def policy_distance(self, one: Array, other: Array) -> float:
+        """The maximum over t of ‖q − q′‖ in L², for two iterates."""
+        first, second = self.policy(one), self.policy(other)
+        self.meet(self._density(first.crowd))
+        earlier, local = self._company(self._density(second.crowd)), np.zeros(len(self.grid))
+        for (system, part), company in zip(self, earlier, strict=True):
+            system.company.remember(company)
+            local += system.policy_distances(first.of(part), second.of(part))
+        return float(np.sqrt(np.max(parallel.total(self.comm, local))))
+
+    def freeze(self, policy: Policy, raised: float | None = None) -> None:
+        """Fix the operator of every step."""
+        self.frozen, self.raised = policy, raised
+        self._meet_frozen()
+        for system, part in self:
+            system.sweeps.freeze(policy.of(part), raised)
+
+    # The equations under the frozen policy.
+
+    def fokker_planck(self, stages: Array, reduction: float = REDUCTION) -> Trajectory:
+        """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
+        self._meet_frozen()
+        for system, part in self:
+            system.fokker_planck(stages[:, part], reduction)
+        return self._density(stages)
+
+    def hjb(
+        self, obstacle: Obstacle, density: Trajectory, reduction: float = REDUCTION
+    ) -> Trajectory:
+        """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m)."""
+        self.meet(density, self._density(self.frozen.crowd))
+        stages = self.frozen.w.copy()
+        ends = [
+            system.hjb(obstacle.of(number), density.of(part), stages[:, part], reduction)
+            for number, (system, part) in enumerate(self)
+        ]
+        return self.trajectory(stages, self.join(ends), backward=True)
+
+    def respond(self, obstacle: Obstacle, stages: Array) -> Trajectory:
+        """The change of u with a change of b, solved into `stages`."""
+        self._meet_frozen()
+        stages[:] = 0.0
+        for number, (system, part) in enumerate(self):
+            system.sweeps.backward({}, system.obstacle_source(obstacle.of(number)), stages[:, part])
+        return self.trajectory(stages, self.zeros(), backward=True)
+
+    def carry(self, impulses: Impulses, stages: Array, reduction: float) -> None:
+        """The transpose of that sweep, in place of the guess `stages`."""
+        self._meet_frozen()
+        for system, part in self:
+            system.sweeps.forward(of_part(impulses, part), None, stages[:, part], reduction)
+
+    def fields(self, obstacle: Obstacle, parameters: Values, u: Array, m: Array) -> Fields:
+        """From any stages, which are given their values on the exits in place."""
+        self.assign(parameters)
+        for system, part in self:
+            system.constrain_density(m[:, part])
+        self.meet(density := self._density(m))
+        ends = [system.constrain_value(u[:, part], density.of(part)) for system, part in self]
+        return Fields(obstacle, self.trajectory(u, self.join(ends), True), density, parameters)
+
+    def load(self, obstacle: Obstacle) -> Array:
+        """M b at each step, or one row for all of them."""
+        return self.join(
+            [
+                system.obstacle_source(obstacle.of(number))(slice(None))
+                for number, system in enumerate(self.populations)
+            ]
+        )
+
+    def load_transposed(self, obstacle: Obstacle, multiplier: Array) -> Array:
+        """M ∫ λ dt for each row of b: the gradient from a multiplier λ of the HJB equation."""
+        weights = obstacle.shares(self.grid.stage_times).T * self.grid.dt
+        own = self.apart(weights @ multiplier).swapaxes(0, 1)
+        rows = np.concatenate(own) if obstacle.count > 1 else own.sum(axis=0)
+        return np.array([self.calculus.mass(row) for row in rows])
+
+    def _density(self, stages: Array) -> Trajectory:
+        return self.trajectory(stages, self._initial, backward=False)
+
+    def _meet_frozen(self) -> None:
+        self.meet(self._density(self.frozen.crowd))
+
+    def _company(self, density: Trajectory) -> list[dict[str, Trajectory]]:
+        return [
+            {name: replace(density, stages=stages[name], start=start[name]) for name in stages}
+            for stages, start in zip(
+                self.seen(density.stages), self.seen(density.start), strict=True
+            )
+        ]
+
+
+def of_part(impulses: Impulses, part: slice) -> Impulses:
+    return {node: dual[part] for node, dual in impulses.items()}

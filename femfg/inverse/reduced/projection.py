@@ -1,0 +1,111 @@
+"""The blocks of the linearised game on the lowest eigenmodes, for all populations together."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+
+from femfg.arrays import Array
+from femfg.fem.modes import Modes
+from femfg.game.coupled import CoupledSystem
+from femfg.game.fields import Fields
+from femfg.runtime import parallel
+
+
+class Projection:
+    """The coordinates of each population follow those of the one before."""
+
+    def __init__(self, system: CoupledSystem, fields: Fields, modes: Sequence[Modes]) -> None:
+        self._system, self._fields, space = system, fields, system.space
+        self._each = list(zip(system.populations, system.split(fields), strict=True))
+        # Without time and exits, a constant is no change of u, and m keeps its mass.
+        self._modes = [
+            m.fields[s.ergodic :] for m, s in zip(modes, system.populations, strict=True)
+        ]
+        self._local = list(map(space.with_ghosts, self._modes))
+        self._masses = [space.accumulate(x @ system.calculus.local_mass) for x in self._local]
+        ends = np.cumsum([0, *map(len, self._modes)])
+        self._places, self.size = list(map(slice, ends[:-1], ends[1:])), int(ends[-1])
+
+    def expand(self, coordinates: Array) -> Array:
+        """A field of the game for each column."""
+        pairs = zip(self._places, self._modes, strict=True)
+        return self._system.join([coordinates[place].T @ modes for place, modes in pairs])
+
+    def of_dual(self, dual: Array) -> Array:
+        """This rank's share of the coordinates of a dual vector of the game."""
+        return np.concatenate(list(map(np.matmul, self._modes, self._system.apart(dual))))
+
+    def of_field(self, field: Array) -> Array:
+        return np.concatenate(list(map(np.matmul, self._masses, self._system.apart(field))))
+
+    def of_obstacles(self, rows: Sequence[Array]) -> Array:
+        """From each population's (directions, knots, nodes) to (directions, knots, coordinates)."""
+        local = [np.tensordot(own, m, (2, 1)) for own, m in zip(rows, self._masses, strict=True)]
+        return parallel.total(self._system.comm, np.concatenate(local, axis=2))
+
+    def by_field(self, name: str, equation: int, step: int, changes: Array) -> Array:
+        """This rank's share of `Derivatives.by_field`, times some changes with their ghosts."""
+        self._system.place(self._fields)
+        return np.concatenate([
+            local @ (self._field_blocks(number, name, step)[equation] @ changes.T)
+            for number, local in enumerate(self._local)
+        ])  # fmt: skip
+
+    def of_value(self, step: int) -> Array:
+        """A."""
+        self._system.place(self._fields)
+        blocks = (s.derivatives.at(*self._point(p, step)) for p, (s, _) in enumerate(self._each))
+        return block_diag(*(self._project(own.A, p) for p, own in enumerate(blocks)))
+
+    def at(self, step: int) -> tuple[Array, Array, Array, Array]:
+        """A, B, C and E − G."""
+        self._system.place(self._fields)
+        A, B, C, E = np.zeros((4, self.size, self.size))
+        for p, ((system, _), own) in enumerate(zip(self._each, self._places, strict=True)):
+            blocks = system.derivatives.at(*self._point(p, step))
+            for whole, block in ((A, blocks.A), (B, blocks.B), (C, blocks.C)):
+                whole[own, own] = self._project(block, p)
+            E[own, own] = A[own, own].T if blocks.E is None else self._project(blocks.E, p)
+            if blocks.B_smooth is not None:
+                stiffness = self._project(system.calculus.local_stiffness, p)
+                rough = np.eye(len(stiffness)) + (system.game.smoothing or 0) ** 2 * stiffness
+                B[own, own] += self._project(blocks.B_smooth, p) @ np.linalg.inv(rough)
+            others = {name: self._field_blocks(p, name, step) for name in system.company.running}
+            self._add(B, p, {name: cost for name, (cost, _) in others.items()})
+            self._add(
+                E, p, {name: -others[name][1] for name in system.company.terms["hamiltonian"]}
+            )
+        return A, B, C, E
+
+    def terminal_gain(self) -> Array:
+        """∂u(T)/∂m(T)."""
+        self._system.place(self._fields)
+        gain = np.zeros((self.size, self.size))
+        for number, (system, at) in enumerate(self._each):
+            self._add(
+                gain,
+                number,
+                system.terminal_cost.slopes(at.density) if system.terminal_cost else {},
+            )
+        return gain
+
+    def _add(self, whole: Array, number: int, blocks: Mapping[str, csr_array]) -> None:
+        """Matrices that act on densities, by the names under which a population knows those."""
+        for name, matrix in blocks.items():
+            for other in self._system.meant_by(name, number):
+                whole[self._places[number], self._places[other]] += self._project(
+                    matrix, number, other
+                )
+
+    def _point(self, number: int, step: int) -> tuple[Array, Array, float]:
+        at = self._each[number][1]
+        return at.value.stages[step], at.density.stages[step], self._system.grid.stage_times[step]
+
+    def _field_blocks(self, number: int, name: str, step: int) -> list[csr_array]:
+        return self._each[number][0].derivatives.field_blocks(name, *self._point(number, step))
+
+    def _project(self, matrix: csr_array, rows: int, columns: int | None = None) -> Array:
+        right = self._local[rows if columns is None else columns]
+        return parallel.total(self._system.comm, self._local[rows] @ (matrix @ right.T))

@@ -1,0 +1,124 @@
+"""What one population's equilibrium comes to: its figures in the summary, and its stored parts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.data.records import Door, Speeds
+from femfg.errors import BreakdownError
+from femfg.game.balance import EGRESS, Balance
+from femfg.game.fields import Fields
+from femfg.game.speed_law import steady_speeds
+from femfg.game.system import System
+from femfg.game.velocity import NodalVelocity
+from femfg.results.contents import Rows
+from femfg.runs.band import Band
+from femfg.runtime import parallel
+
+
+def crowd_figures(
+    mass: Balance, band: Band | None, system: System, kept: list[int]
+) -> dict[str, Any]:
+    """For one population or for all, at the `kept` nodes of the system's time grid."""
+    grid = system.grid
+    figures: dict[str, Any] = {
+        "population": mass.population[kept].tolist(),
+        "mass_error": mass.error,
+        "min_density": mass.lowest,
+    }
+    if len(mass.outflow):
+        figures["outflow"] = mass.outflow[:, [-1] if grid.stationary else kept].tolist()
+    if len(mass.outflow) and not grid.stationary:
+        stds = band.egress if band else np.full(len(EGRESS), np.nan)
+        figures["egress"] = {
+            str(share): {"value": _number(time), "std": _number(std)}
+            for share, time, std in zip(EGRESS, mass.egress(grid.times), stds, strict=True)
+        }
+    return figures | ({"population_std": band.population[kept].tolist()} if band else {})
+
+
+def door_figures(systems: list[System]) -> dict[str, Any]:
+    """In the order of the case. A door that several use counts once."""
+    doors = {
+        number: {"kind": door.block.kind, "length": own.doors.length(door)}
+        for own in systems
+        for number, door in zip(own.game.door_numbers, own.doors.doors, strict=True)
+    }
+    return {"doors": [doors[number] for number in sorted(doors)]} if doors else {}
+
+
+def game_figures(system: System, fields: Fields) -> dict[str, float]:
+    """λ is the mean of the running cost L + F + b over the crowd."""
+    if not system.ergodic:
+        return {"diffusion": system.diffusion}
+    (m,) = fields.density.stages
+    cost = system.step_source(slice(1), m[None])[0]
+    cost += system.calculus.mass(fields.obstacle.at(0.0))
+    constant = parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
+    return {"diffusion": system.diffusion, "ergodic_constant": constant}
+
+
+def stored_fields(
+    system: System, fields: Fields, band: Band | None, kept: list[int]
+) -> dict[str, Rows]:
+    stored: dict[str, Rows] = {
+        "value": fields.value.at_nodes(kept),
+        "density": fields.density.at_nodes(kept),
+    }
+    if band:
+        stored["density_std"] = band.density[kept]
+    if not system.grid.stationary:
+        stored["terminal_rate"] = _terminal_rate(system, fields)[None]
+    return stored
+
+
+@dataclass(frozen=True)
+class Velocities:
+    """The velocity at a stored time, computed when it is asked for."""
+
+    velocity: NodalVelocity
+    value: Rows
+    density: Rows
+    times: Array
+
+    def __call__(self, index: int) -> list[Array]:
+        return list(self.velocity(self.value[index], self.density[index], self.times[index]))
+
+
+def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Speeds]) -> Speeds:
+    """For the b that an agent meets on average."""
+    grid, m = system.grid, fields.density.stages
+    weights = grid.dt[:, None] * m * system.calculus.nodal_volumes
+    sums = (weights * fields.obstacle.over(grid.stage_times)).sum(), weights.sum()
+    cost, agents = parallel.total(system.comm, sums)
+    most = max([mass.highest, *(points.densities.max(initial=0) for points in measured)])
+    densities = np.linspace(0, most, 41)
+    return Speeds(densities, steady_speeds(system, cost / agents, densities))
+
+
+def stored_doors(system: System, times: Array) -> list[Door]:
+    def whole(local: Array, axis: int) -> Array:
+        return np.concatenate(system.comm.allgather(local), axis)
+
+    doors, result = system.doors, []
+    for door in doors.doors:
+        inflow = None
+        if door.block.kind == "entrance":
+            weights = doors.facets.weights[door.facets]
+            inflow = whole(np.array([(weights * doors.flux(door, t)).sum(1) for t in times]), 1)
+        result.append(Door(door.block.kind, whole(doors.facets.corners[door.facets], 0), inflow))
+    return result
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _terminal_rate(system: System, fields: Fields) -> Array:
+    obstacle = fields.obstacle.at(system.grid.horizon)
+    try:
+        return system.terminal_rate(obstacle, fields.value.start, fields.density[-1])
+    except BreakdownError:  # The last iterate of a failed run need not have one.
+        return np.full_like(obstacle, np.nan)
