@@ -13,8 +13,8 @@ from PIL import Image
 
 from femfg.arrays import Array
 from femfg.plots.obstacle import middle, obstacle_colors
-from femfg.plots.populations import COLORS, blend, frames_of, full_density, overlay
-from femfg.plots.style import Sheet, chart, colors, image, legend, pixels
+from femfg.plots.populations import blend, frames_of, full_density, overlay
+from femfg.plots.style import COLORS, Sheet, chart, colors, image, legend, pixels
 from femfg.plots.views import Views
 
 _SUBJECTS = {"density": "The crowd", "obstacle": "The obstacle"}

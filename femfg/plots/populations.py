@@ -10,14 +10,9 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
 from femfg.arrays import Array
-from femfg.plots.style import Layout, Panel, chart, frame, label, legend, pixels
+from femfg.plots.style import COLORS, Layout, Panel, chart, frame, label, legend, pixels
 from femfg.plots.views import CREDIBLE, Views
 
-#: Okabe and Ito's, which the colour-blind can tell apart, and then some of Tol's.
-COLORS = (
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#C9BD1A"),
-    *("#332288", "#882255", "#117733", "#AA4499", "#999933", "#44AA99", "#CC6677", "#8C6D31"),
-)
 #: A colour is full from this quantile of the densities that agents meet.
 _FULL = 0.9
 
@@ -25,7 +20,8 @@ _FULL = 0.9
 def populations_figure(views: Views) -> Layout:
     film, panels = views.snapshots["density"], list[Panel]()
     if views.domain.dimension > 1:
-        panels += [partial(_snapshot, views=views, index=k) for k in range(len(film.times))]
+        shown = [k for k, values in enumerate(film.frames) if np.nansum(values) > 0] or [0]
+        panels += [partial(_snapshot, views=views, index=k) for k in shown]
     else:
         panels += [partial(_history, views=views)] * (len(film.times) > 1)
         panels.append(partial(_profiles, views=views))
@@ -69,10 +65,13 @@ def overlay(axes: Axes, views: Views, densities: Sequence[Array], title: str) ->
 
 def _key(axes: Axes, views: Views, full: float) -> None:
     handles = [Patch(color=color) for color in COLORS[: len(views.populations)]]
+    # Beside the map, which a key within it would hide.
+    box, figure = axes.get_position(original=True), axes.figure
+    axes.set_position((box.x0, box.y0, 0.78 * box.width, box.height))
     legend(
-        axes, handles, list(views.populations), loc="upper right", ncols=min(len(handles), 4),
-        title=f"full colour at m = {full:.2g}", title_fontsize=8, handlelength=0.9,
-        columnspacing=0.8, framealpha=0.6,
+        axes, handles, list(views.populations), loc="upper left", handlelength=0.9,
+        title=f"full at\nm = {full:.2g}", title_fontsize=8, borderaxespad=0, alignment="left",
+        bbox_transform=figure.transFigure, bbox_to_anchor=(box.x0 + 0.8 * box.width, box.y1),
     )  # fmt: skip
 
 

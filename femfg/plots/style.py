@@ -16,6 +16,7 @@ from matplotlib.transforms import offset_copy
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain
+from femfg.data.records import Door
 from femfg.plots.views import Views
 
 COLORMAPS = {
@@ -27,6 +28,11 @@ COLORMAPS = {
 }
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072B2", "#D55E00", "#00B060", "#E0409A", "0.45"
 DOOR_COLORS = {"exit": GREEN, "entrance": PINK}
+#: Of populations: Okabe and Ito's, which the colour-blind can tell apart, and then some of Tol's.
+COLORS = (
+    *(BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#C9BD1A"),
+    *("#332288", "#882255", "#117733", "#AA4499", "#999933", "#44AA99", "#CC6677", "#8C6D31"),
+)
 #: The size of a panel in inches,
 _WIDTH, _HEIGHT = 4.4, 3.8
 #: and its margins: left, below, right, above. A layout engine would draw everything twice.
@@ -104,6 +110,14 @@ def chart(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def colored_doors(views: Views) -> list[tuple[Door, str]]:
+    """One population's exit may be another's entrance, so together they show their exits alone."""
+    if not views.populations:
+        return [(door, DOOR_COLORS[door.kind]) for door in views.doors]
+    each = zip(views.populations.values(), COLORS, strict=False)
+    return [(door, color) for own, color in each for door in own.doors if door.kind == "exit"]
+
+
 def frame(axes: Axes, views: Views, title: str, shown: tuple[int, int] = (0, 1)) -> Any:
     """Label a map of the domain, draw its walls and doors, and return its extent."""
     domain = views.domain
@@ -114,10 +128,10 @@ def frame(axes: Axes, views: Views, title: str, shown: tuple[int, int] = (0, 1))
     axes.set_facecolor("0.88")
     if len(views.walls):
         _lines(axes, views.walls, color="black", linewidth=1.2, capstyle="projecting")
-    for door in views.doors:
+    for door, color in colored_doors(views):
         outlines = door.facets[:, [*range(domain.dimension), 0]][..., shown]
         width = 4.5 if domain.dimension == 2 else 0.6
-        _lines(axes, outlines, color=DOOR_COLORS[door.kind], linewidth=width)
+        _lines(axes, outlines, color=color, linewidth=width)
     return extent
 
 

@@ -152,6 +152,26 @@ def series(folder):
     }
 
 
+def populations(folder):
+    """Two streams: b and k from independent data, their tracks, and a forecast of each."""
+    from benchmarks.populations import passing_streams
+    from tests.inverse.test_populations import streams
+
+    case = passing_streams("parameters.k={guess=3.0}", "space.cells=[20]", "time.steps=30")
+    invert(case).save(folder / "fit")
+    found, x = femfg.load(folder / "fit"), 3 * grid(7)
+    forecast = femfg.forecast(found, case.game, case.space, case.time, draws=3)
+    lanes = streams(1)
+    game = lanes.game.replace(parameters={"b": femfg.Parameter(guess=0.4)}, obstacle="b")
+    fit = invert(replace(lanes, game=game), obstacle="given", estimate_error=False)
+    return {
+        "k": found.summary["parameters"]["k"]["value"],
+        "obstacle": found.sample("obstacle", x).tolist(),
+        "west": forecast.sample("density", x, population="west").tolist(),
+        "lanes": fit.summary["parameters"]["b"]["value"],
+    }
+
+
 def plaza(folder):
     solution = femfg.solve(PLANE, Space(mesh=MESHES / "plaza.msh", degree=1), SHORT)
     solution.save(folder / "plaza")

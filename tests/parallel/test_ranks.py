@@ -56,6 +56,12 @@ def test_a_joint_fit_is_the_same_on_two_ranks(tmp_path):
         )
 
 
+def test_several_populations_are_the_same_on_two_ranks(tmp_path):
+    serial, found = (job("populations", tmp_path, ranks) for ranks in (1, 2))
+    for name, values in serial.items():
+        np.testing.assert_allclose(found[name], values, rtol=2e-3, atol=1e-9, err_msg=name)
+
+
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 

@@ -12,8 +12,8 @@ from PIL import Image
 
 from femfg.arrays import Array
 from femfg.plots.animation import film_colors
-from femfg.plots.populations import COLORS, blend, frames_of, full_density
-from femfg.plots.style import BLUE, DOOR_COLORS
+from femfg.plots.populations import blend, frames_of, full_density
+from femfg.plots.style import BLUE, COLORS, colored_doors
 from femfg.plots.views import Views
 
 #: A frame has this many colours, and a transparent one for holes.
@@ -135,5 +135,5 @@ def _outline(views: Views, height: float) -> str:
         moves = "".join("M{:.0f} {:.0f}L{:.0f} {:.0f}".format(*pair.ravel()) for pair in ends)
         return f'<path d="{moves}" stroke="{color}" stroke-width="{width}"/>'
 
-    doors = (path(door.facets, DOOR_COLORS[door.kind], 6) for door in views.doors)
+    doors = (path(door.facets, color, 6) for door, color in colored_doors(views))
     return path(views.walls, "#555", 2) + "".join(doors)

@@ -102,6 +102,11 @@ def _occupancy(system: System, visits: Visits, density: Trajectory) -> Iterator[
     low, high = np.minimum(seen, modelled), np.maximum(seen, modelled)
     strength = (high - low) / np.sqrt(each * (low + high) / 2 + 1e-300)
     strength *= (high > _DENSITY * low) & (high > 1 / _ZONES)
+    if system.doors.exits:  # The game's density falls to that of an exit, and people's does not.
+        strength *= (
+            _hats(space.domain, side, system.doors.exit_points())[0].max(axis=0).toarray().ravel()
+            < 0.5
+        )
     if strength[worst := strength.argmax()] > _SIGNIFICANT[1]:
         yield (
             f"{tracks.source}: the density contradicts the tracks. The game's agents spend "
