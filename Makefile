@@ -7,7 +7,7 @@ RANKS ?= 1
 
 install: $(STAMP)
 
-$(STAMP): pyproject.toml constraints.txt scripts/setup.sh
+$(STAMP): pyproject.toml constraints.txt environment.yml scripts/setup.sh
 	@bash scripts/setup.sh
 	@touch $@
 
@@ -36,6 +36,8 @@ benchmark: $(STAMP)
 accuracy: $(STAMP)
 	$(BIN)/python -m benchmarks accuracy
 
-lock: $(STAMP)
-	{ head -n 1 constraints.txt; $(BIN)/python -m pip freeze --exclude-editable; } > constraints.new
+# From an environment of wheels alone, as conda's packages have no versions on PyPI.
+lock:
+	STACK=wheel VENV=build/lock bash scripts/setup.sh --upgrade
+	{ head -n 1 constraints.txt; build/lock/bin/python -m pip freeze --exclude-editable; } > constraints.new
 	mv constraints.new constraints.txt

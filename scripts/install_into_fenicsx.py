@@ -43,29 +43,44 @@ def main() -> None:
         "--venv", type=Path, metavar="DIR",
         help="install into a new environment that sees the stack, and leave the stack untouched",
     )  # fmt: skip
-    parser.add_argument("--all", action="store_true", help="add the optional libraries")
+    parser.add_argument(
+        "--all", action="store_const", const="all", dest="extra", help="add the optional libraries"
+    )
+    parser.add_argument("--extra", metavar="NAME", help="add one set of them, such as dev")
+    parser.add_argument("--editable", action="store_true", help="run femfg from the checkout")
+    parser.add_argument(
+        "--constraint", type=Path, metavar="FILE", help="versions for what the stack lacks"
+    )
     options = parser.parse_args()
 
     check(sys.executable, PROBE, "this Python has no DOLFINx 0.11 with petsc4py")
-    pins = stack_versions(core_only=options.venv is not None)
+    pins = stack_versions(core_only=options.venv is not None or options.editable)
+    if options.constraint:
+        held, lines = set(map(project, pins)), options.constraint.read_text().splitlines()
+        pins += [line for line in lines if project(line) not in held]
     python = overlay(options.venv.absolute()) if options.venv else writable_python()
     with tempfile.TemporaryDirectory() as scratch:
         pip(python, "wheel", "--no-deps", "--wheel-dir", scratch, options.source)
         (wheel,) = Path(scratch).glob("*.whl")
         (constraints := Path(scratch, "stack.txt")).write_text("\n".join(pins))
-        needed = requirements(python, wheel, "all" if options.all else None)
+        needed = requirements(python, wheel, options.extra)
         pip(python, "install", "--constraint", str(constraints), *needed)
-        pip(python, "install", "--no-deps", "--force-reinstall", str(wheel))
+        own = ["--editable", options.source] if options.editable else [str(wheel)]
+        pip(python, "install", "--no-deps", "--force-reinstall", *own)
     check(python, "import femfg.runtime", "femfg is installed, but cannot start")
     activate = f" Activate it with: source {options.venv}/bin/activate" if options.venv else ""
     print(f"femfg is installed.{activate}", file=sys.stderr)
+
+
+def project(requirement: str) -> str:
+    return re.sub(r"[-_.]+", "-", re.split(r"[^\w.-]", requirement)[0]).lower()
 
 
 def stack_versions(core_only: bool) -> list[str]:
     """Constraints that hold the installed packages where they are."""
     versions: dict[str, str] = {}
     for distribution in importlib.metadata.distributions():
-        name = re.sub(r"[-_.]+", "-", distribution.metadata.get("Name") or "").lower()
+        name = project(distribution.metadata.get("Name") or "")
         versions.setdefault(name, distribution.version)
     return [
         f"{name}==={version}"

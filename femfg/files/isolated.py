@@ -30,6 +30,7 @@ def isolated[T](read: Callable[..., T], path: Path, *arguments: Any) -> T:
     settings = {
         "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
         "OPENBLAS_NUM_THREADS": "1",
+        "MPI4PY_RC_INITIALIZE": "0",  # An MPI build of netCDF4 would try to join the job.
         "HDF5_USE_FILE_LOCKING": "FALSE",  # Many cluster file systems cannot lock.
     }
     limits = SECONDS + size // 200_000, _MEMORY + 100 * size

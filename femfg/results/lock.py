@@ -12,7 +12,7 @@ from pathlib import Path
 
 from femfg.errors import FemfgError, InputError
 from femfg.runtime.parallel import Comm, on_root
-from femfg.runtime.stack import SRUN_REMEDY, separate_task
+from femfg.runtime.stack import separate_task, srun_remedy
 
 _LOCK, _LEASE, _CLAIM = ".femfg-lock", ".femfg-lease", ".femfg-task-"
 #: Where files cannot be locked, a lease lapses this many seconds after its last renewal.
@@ -50,7 +50,7 @@ def refuse_copies(folder: Path) -> None:
     if (task := separate_task()) and len(list(folder.glob(f"{_CLAIM}{task.step}-*"))) > 1:
         raise FemfgError(
             f"srun started {task.total} separate copies of rank 0, and several would write "
-            f"{folder}. {SRUN_REMEDY}"
+            f"{folder}. {srun_remedy()}"
         )
 
 
@@ -132,5 +132,5 @@ def _busy(path: Path, advice: str = "") -> FemfgError:
         holder = path.read_text() or holder
     return InputError(
         f"{path.parent}: another job is writing this folder ({holder}). Wait for it, or choose "
-        f"another folder.{advice}{f' {SRUN_REMEDY}' if separate_task() else ''}"
+        f"another folder.{advice}{f' {srun_remedy()}' if separate_task() else ''}"
     )

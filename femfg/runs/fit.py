@@ -87,6 +87,9 @@ def _judge(report: Report, term: Term, block: dict[str, Any], pictures: list[Fit
     label = term.observation.label(block["time"])
     # Unless the noise is stated, only the part that differs between neighbours can be noise.
     far = block["misfit"] > _FAR * margin * noise if noise else _FAR * roughness(pictures) < 1
+    # A few readings that the mesh cannot follow, as beside an exit, do not spoil b.
+    gaps = np.abs(np.concatenate([fit.fitted - fit.data for fit in pictures])) / comparison.rms
+    far = far and np.nanquantile(gaps, 0.75) > _FAR * (noise or 0.0)
     of_mesh = unexplained
     if term in report.mesh_errors:
         of_mesh = (

@@ -9,6 +9,8 @@ import functools
 import hashlib
 import itertools
 import os
+import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -34,12 +36,20 @@ from femfg.runtime.parallel import Comm, together
 from femfg.runtime.stack import private_scratch
 
 
+@functools.cache
+def _processor() -> str:
+    """Its architecture, its model and its instruction sets."""
+    facts = Path("/proc/cpuinfo")
+    first = facts.read_text().partition("\n\n")[0] if facts.exists() else platform.processor()
+    kept = re.findall(r"(?m)^(?:vendor_id|cpu family|model|flags|Features|CPU \w+)\s*:.*", first)
+    return "\n".join([platform.machine(), *(kept or [first])])
+
+
 def _flags() -> list[str]:
     """They are part of a module's name in the cache, so unlike nodes can share one."""
     # Nothing that reorders sums or assumes finite numbers: a diverging run must show its NaNs.
     flags = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-fno-trapping-math"]
-    processor = Path("/proc/cpuinfo")
-    features = set(processor.read_text().split()) if processor.exists() else set()
+    features = set(_processor().split())
     for group in (["avx2", "fma"], ["avx512f", "avx512dq", "avx512vl"]):
         if features.issuperset(group):
             flags += [f"-m{feature}" for feature in group]
@@ -112,6 +122,8 @@ def _cached[T](comm: Comm, signature: str, build: Callable[[Path], T]) -> T:
     toolchain = (ffcx.__version__, basix.__version__, _FLAGS, ffcx.get_options())
     python = sysconfig.get_config_vars("SOABI", "CFLAGS")
     environment = [os.environ.get(variable, "") for variable in _BUILD_VARIABLES]
+    # Code that is tuned to this processor may not run on another node that shares the cache.
+    environment += [_processor()] * ("native" in repr((python, environment)))
     name = hashlib.sha1(repr((signature, toolchain, python, environment)).encode()).hexdigest()
 
     def fill() -> Path:

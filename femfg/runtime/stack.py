@@ -17,9 +17,10 @@ from femfg.errors import FemfgError
 
 #: The first with `Mat.setLMVMJ0KSP`. DOLFINx 0.11 itself accepts older ones.
 LEAST_PETSC4PY = (3, 23, 5)
-SRUN_REMEDY = (
-    "To run them as one job, name the MPI plugin: srun --mpi=pmix or srun --mpi=pmi2 "
-    "(srun --mpi=list shows those of the site). For independent tasks, give each its own folder."
+_MIXED = (
+    "This environment has two builds of DOLFINx on top of each other: its own, and the wheel "
+    "dolfinx-solver-real that pip has added. Neither is whole. Create the environment anew, and "
+    "then install femfg with: python scripts/install_into_fenicsx.py"
 )
 
 
@@ -34,6 +35,8 @@ class Task(NamedTuple):
 def start() -> None:
     """Import MPI, PETSc and DOLFINx in a working order, and check that they fit femfg."""
     _ensure_home()
+    if is_mixed():
+        raise FemfgError(_MIXED)
     try:
         # The binary wheel must load MPI before its compiled modules. A site's stack needs nothing.
         if importlib.util.find_spec("dolfinx_solver"):
@@ -52,6 +55,29 @@ def start() -> None:
     check_build(dolfinx.__version__, PETSc.ScalarType.__name__, petsc4py.__version__)
     if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
         sys.excepthook = _abort
+
+
+def is_mixed() -> bool:
+    """Whether pip has put the wheel into the same folders as another DOLFINx."""
+    if not (wheel := importlib.util.find_spec("dolfinx_solver")) or not wheel.origin:
+        return False
+    conda = any(Path(sys.prefix, "conda-meta").glob("fenics-dolfinx-*.json"))
+    return conda or any(Path(wheel.origin).parents[1].glob("fenics_dolfinx-*.dist-info"))
+
+
+def srun_plugin(vendor: str) -> str:
+    """Open MPI speaks PMIx alone. MPICH and its kin, as they are usually built, speak PMI-2."""
+    return "pmix" if vendor == "Open MPI" else "pmi2"
+
+
+def srun_remedy() -> str:
+    from mpi4py import MPI
+
+    vendor = MPI.get_vendor()[0]
+    return (
+        f"To run them as one job, name the plugin for {vendor}: srun --mpi={srun_plugin(vendor)} "
+        "(srun --mpi=list shows those of the site). For independent tasks, give each its own folder."
+    )
 
 
 def _ensure_home() -> None:
@@ -120,7 +146,8 @@ def _check_launcher(size: int, vendor: str) -> None:
             raise FemfgError(
                 f"The launcher started {launched} separate copies of rank 0 because it belongs to "
                 f"another MPI than femfg's {vendor}; use the mpirun installed beside femfg"
-                + (", or srun --mpi= with its plugin." if "SLURM_JOB_ID" in os.environ else ".")
+                + f", or srun --mpi={srun_plugin(vendor)}" * ("SLURM_JOB_ID" in os.environ)
+                + "."
             )
 
 
