@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs femfg as users do, and runs it away from the checkout. The arguments choose among the
-# routes wheel, git and stack (into an existing FEniCSx); the default is all three.
+# routes wheel, git, stack (into an existing FEniCSx) and openmpi (conda-forge's FEniCSx with Open
+# MPI). The default is all four, or the first three on a machine without a conda tool.
 # The wheel holds the working tree, and the URL gives the last commit. Run make install first.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -88,7 +89,33 @@ check_existing_stack() (
     rm -rf stack
 )
 
-for route in ${@:-wheel git stack}; do
+# conda-forge's stack with Open MPI, and with netCDF4 built against that.
+check_open_mpi() (
+    enter openmpi
+    export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+    sed 's/- mpich=.*/- openmpi\n  - netcdf4=*=mpi_openmpi*/' "$checkout/environment.yml" >stack.yml
+    CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$conda" env create --quiet --prefix "$PWD/env" --file stack.yml
+
+    # A plain pip install must stop, and leave everything as it was.
+    env/bin/python -m pip freeze >before.txt
+    if env/bin/python -m pip install "$checkout" >refusal.txt 2>&1; then
+        echo "error: pip has installed femfg on top of conda's FEniCSx." >&2
+        exit 1
+    fi
+    grep --quiet install_into_fenicsx.py refusal.txt
+    env/bin/python -m pip freeze | diff before.txt -
+
+    PIP_COMPILE=0 env/bin/python "$checkout/scripts/install_into_fenicsx.py" --constraint "$checkout/constraints.txt"
+    check_example hills2d 2
+    env/bin/femfg sample hills2d-2 value --grid 24 -o u.nc
+    env/bin/mpirun -n 2 env/bin/femfg invert hills2d/case.toml -o netcdf \
+        --set "data.file='$PWD/u.nc'" --set inverse.estimate_error=false
+    rm -rf env
+)
+
+conda=$(command -v micromamba || command -v mamba || command -v conda || true)
+for route in ${@:-wheel git stack ${conda:+openmpi}}; do
     case $route in
     wheel)
         "$python" -m pip wheel --quiet --no-deps --wheel-dir "$work/dist" "$checkout"
@@ -96,8 +123,9 @@ for route in ${@:-wheel git stack}; do
         ;;
     git) check_pip git "git+$("$python" -c 'import pathlib; print(pathlib.Path.cwd().as_uri())')" ;;
     stack) check_existing_stack ;;
+    openmpi) check_open_mpi ;;
     *)
-        echo "error: there is no route $route. The routes are wheel, git and stack." >&2
+        echo "error: there is no route $route. The routes are wheel, git, stack and openmpi." >&2
         exit 2
         ;;
     esac

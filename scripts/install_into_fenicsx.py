@@ -54,7 +54,7 @@ def main() -> None:
     options = parser.parse_args()
 
     check(sys.executable, PROBE, "this Python has no DOLFINx 0.11 with petsc4py")
-    pins = stack_versions(core_only=options.venv is not None or options.editable)
+    pins = stack_versions(core_only=options.venv is not None, of_pip=not options.constraint)
     if options.constraint:
         held, lines = set(map(project, pins)), options.constraint.read_text().splitlines()
         pins += [line for line in lines if project(line) not in held]
@@ -76,12 +76,14 @@ def project(requirement: str) -> str:
     return re.sub(r"[-_.]+", "-", re.split(r"[^\w.-]", requirement)[0]).lower()
 
 
-def stack_versions(core_only: bool) -> list[str]:
-    """Constraints that hold the installed packages where they are."""
+def stack_versions(core_only: bool, of_pip: bool) -> list[str]:
+    """Constraints that hold packages where they are. Those from pip count only if `of_pip`."""
     versions: dict[str, str] = {}
     for distribution in importlib.metadata.distributions():
         name = project(distribution.metadata.get("Name") or "")
-        versions.setdefault(name, distribution.version)
+        from_pip = (distribution.read_text("INSTALLER") or "").strip() == "pip"
+        if of_pip or not from_pip or CORE.fullmatch(name):
+            versions.setdefault(name, distribution.version)
     return [
         f"{name}==={version}"
         for name, version in versions.items()
@@ -139,7 +141,7 @@ def writable_python() -> str:
 
 
 def pip(python: str, command: str, *words: str) -> str:
-    quiet = ["--quiet", "--disable-pip-version-check"] + ["--no-warn-conflicts"] * (
+    quiet = ["--quiet", "--disable-pip-version-check"] + ["--no-warn-conflicts", "--root-user-action=ignore"] * (
         command == "install"
     )
     done = subprocess.run([python, "-m", "pip", command, *quiet, *words], stdout=subprocess.PIPE)

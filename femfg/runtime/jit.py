@@ -14,6 +14,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
 import tempfile
 from collections.abc import Callable, Sequence
@@ -191,7 +192,10 @@ def cache_folder() -> Path:
 
 
 def _check_compiler() -> None:
-    compiler = _compiler()[0]
+    compiler, own = _compiler()[0], str(Path(sys.prefix, "bin"))
+    # A conda environment brings one, which is on the path only if that has been activated.
+    if shutil.which(compiler) is None and shutil.which(compiler, path=own):
+        os.environ["PATH"] = os.pathsep.join([os.environ.get("PATH", os.defpath), own])
     if shutil.which(compiler) is None:
         raise FemfgError(
             f"femfg compiles its forms but finds no C compiler ({compiler}); install one "
