@@ -113,7 +113,7 @@ def population_reference(_: Path) -> Rows:
     yield {
         "run": "forward",
         "method": "",
-        "result": "u {value:.2%}; m {density:.3%}".format(**errors),
+        "result": "u {value:.3%}; m {density:.3%}".format(**errors),
     }
     for name, overrides in {
         "b": (),

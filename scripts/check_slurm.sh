@@ -23,7 +23,7 @@ if [ -z "${FEMFG_SLURM_WORK:-}" ]; then
     export FEMFG_SLURM_WORK
     trap 'rm -rf "$FEMFG_SLURM_WORK"' EXIT
     # When the first process of a PID namespace ends, the kernel ends all others in it.
-    unshare --net --pid --mount-proc --kill-child bash "$0" "$environment"
+    unshare --net --uts --pid --mount-proc --kill-child bash "$0" "$environment"
     exit
 fi
 
@@ -31,7 +31,9 @@ docs=$(realpath "$(dirname "$0")/../docs/clusters.md")
 work=$FEMFG_SLURM_WORK
 cd "$work"
 chmod 755 .
+hostname localhost
 ip link set lo up
+ip address add 127.0.0.2/8 dev lo # Slurm resolves names only if there is a second address.
 
 head -c 1024 /dev/urandom >munge.key
 chmod 600 munge.key
@@ -41,7 +43,7 @@ munged --force --key-file="$work/munge.key" --socket="$work/munge.socket" \
 export SLURM_CONF=$work/slurm.conf
 cat >slurm.conf <<CONF
 ClusterName=loopback
-SlurmctldHost=$(hostname -s)(127.0.0.1)
+SlurmctldHost=localhost(127.0.0.1)
 SlurmUser=root
 AuthInfo=socket=$work/munge.socket
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -57,8 +59,8 @@ SlurmdSpoolDir=$work/%n/spool
 SlurmdPidFile=$work/%n/slurmd.pid
 SlurmdLogFile=$work/%n/slurmd.log
 TmpFS=$work/%n/tmp
-NodeName=node1 NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 Port=17001 CPUs=1
-NodeName=node2 NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 Port=17002 CPUs=1
+NodeName=node1 NodeHostname=localhost NodeAddr=127.0.0.1 Port=17001 CPUs=1
+NodeName=node2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=17002 CPUs=1
 PartitionName=all Nodes=ALL Default=YES State=UP
 CONF
 mkdir -p state node{1,2}/{spool,tmp} home scratch
@@ -71,6 +73,7 @@ await() {
     local end=$((SECONDS + $1))
     until "${@:3}"; do
         if ((SECONDS > end)); then
+            squeue >&2
             tail -n 20 slurmctld.log node?/slurmd.log job*.out >&2 || true
             fail "it took too long until $2."
         fi
@@ -97,7 +100,7 @@ await 120 "the job had stopped" ended
 grep "Continue with --resume" job1.out || fail "the job did not save: $(cat job1.out)"
 
 submit job2.out >/dev/null
-await 600 "the second job had ended" ended
+await 240 "the second job had ended" ended
 grep "Resuming after iteration" job2.out || fail "the job did not resume: $(cat job2.out)"
 grep "^Converged" job2.out || fail "the job did not converge: $(cat job2.out)"
 grep --quiet '"ranks": 2' scratch/run/summary.json || fail "it did not run as one job of two ranks."
