@@ -10,7 +10,7 @@ from sphinx.pycode import ModuleAnalyzer
 CONTENTS = {
     "Start": "installation tutorial",
     "Tasks": "tracks densities rooms forecast experiments populations trust convergence",
-    "Reference": "case-file data file-formats meshes results paraview python api docker clusters",
+    "Reference": "case-file file-formats meshes results paraview python api docker clusters",
     "Background": "method accuracy performance paper architecture",
 }
 

@@ -5,6 +5,7 @@ import sys
 import tomllib
 
 import pytest
+import tomli_w
 
 import femfg
 from tests.support import ROOT, run
@@ -31,10 +32,26 @@ def test_the_commands_and_snippets_of_a_page_run(page, tmp_path):
     run(sys.executable, "-c", "".join(blocks(page, "python")), cwd=tmp_path)
 
 
-def test_every_toml_block_is_valid():
-    tables = {t for page in PAGES for text in blocks(page, "toml") for t in tomllib.loads(text)}
-    nested = {"parameters", "boundary", "petsc"}  # In Python, these belong to Game and Solver.
-    assert {"game", "data", *nested} <= tables <= {*femfg.Case.__dataclass_fields__, *nested}
+#: What a block of the docs leaves out.
+REST = {
+    "space": {"cells": [4, 4], "periodic": False},
+    "time": {"horizon": 12.0, "steps": 10},
+    "game": {"diffusion": 1, "coupling": 0, "initial_density": 1, "terminal_cost": 0},
+}
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "toml")], ids=lambda p: p.stem)
+def test_every_toml_block_is_a_case_or_completes_one(page, tmp_path):
+    for text in blocks(page, "toml"):
+        document = tomllib.loads(text)
+        for name in re.findall(r'(?:file|mesh) = "(.*?)"', text):
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).touch()
+        for table, keys in ({} if re.match(r"# \S+\.toml\n", text) else REST).items():
+            if not {"polygon", "mesh", "stationary"} & document.get(table, {}).keys():
+                document[table] = keys | document.get(table, {})
+        (tmp_path / "block.toml").write_text(tomli_w.dumps(document), "utf-8")
+        assert femfg.read_case(tmp_path / "block.toml").game, text
 
 
 def test_every_link_leads_somewhere():
