@@ -179,8 +179,9 @@ class MarginalLikelihood:
         slope = precision * self.offset + sum(weight * q.gradient for weight, q in weighted)
         covariance, log_determinant = invert(hessian, precision)
         step = -covariance @ slope
-        cost = sum(weight * misfit.value for weight, misfit in weighted)
-        cost += (precision @ self.offset**2 + slope @ step) / 2
+        # Taken at the mean itself: its fall from here would lose all digits under a stiff prior.
+        cost = sum(weight * misfit.at(step) for weight, misfit in weighted)
+        cost += precision @ (self.offset + step) ** 2 / 2
         cost += (log_determinant - np.log(precision).sum()) / 2
         cost += np.log(factors) @ [block.count for block in self.blocks]
         for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
