@@ -18,8 +18,8 @@ from importlib.util import find_spec as has
 print(bool((has("dolfinx") or has("petsc4py")) and not has("dolfinx_solver")))
 """
 _REFUSAL = """
-This environment has a FEniCSx of its own, which "pip install" would overwrite with a second DOLFINx,
-PETSc and MPI. Nothing has been changed. In a clone of femfg, run instead:
+This environment has a FEniCSx of its own, which "pip install" would overwrite with a second
+DOLFINx, PETSc and MPI. Nothing has been changed. In a clone of femfg, run instead:
 
     python scripts/install_into_fenicsx.py
 """

@@ -141,9 +141,10 @@ def writable_python() -> str:
 
 
 def pip(python: str, command: str, *words: str) -> str:
-    quiet = ["--quiet", "--disable-pip-version-check"] + ["--no-warn-conflicts", "--root-user-action=ignore"] * (
-        command == "install"
-    )
+    quiet = ["--quiet", "--disable-pip-version-check"] + [
+        "--no-warn-conflicts",
+        "--root-user-action=ignore",
+    ] * (command == "install")
     done = subprocess.run([python, "-m", "pip", command, *quiet, *words], stdout=subprocess.PIPE)
     if done.returncode:
         fail(

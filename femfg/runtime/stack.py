@@ -76,7 +76,7 @@ def srun_remedy() -> str:
     vendor = MPI.get_vendor()[0]
     return (
         f"To run them as one job, name the plugin for {vendor}: srun --mpi={srun_plugin(vendor)} "
-        "(srun --mpi=list shows those of the site). For independent tasks, give each its own folder."
+        "(srun --mpi=list shows the site's). For independent tasks, give each its own folder."
     )
 
 

@@ -92,6 +92,17 @@ def test_another_compiler_or_other_flags_get_other_entries(integrate, tmp_path, 
     assert len(list(tmp_path.iterdir())) == 3
 
 
+def test_code_for_one_processor_is_not_shared_with_another(integrate, tmp_path, monkeypatch):
+    from femfg.runtime import jit
+
+    for flags, entries in (("-O1", 1), ("-O1 -march=native", 3)):
+        monkeypatch.setenv("CFLAGS", flags)
+        for processor in ("one", "another"):
+            monkeypatch.setattr(jit, "_processor", lambda name=processor: name)
+            assert integrate() == pytest.approx(0.5)
+        assert len(list(tmp_path.iterdir())) == entries
+
+
 def test_other_numbers_and_data_compile_nothing(case_file, monkeypatch):
     import femfg
     from benchmarks.games import invert
@@ -124,6 +135,25 @@ def test_a_broken_set_up_is_diagnosed_in_one_sentence(case_file, env, message):
     assert last.startswith("error: ") and message in last
 
 
+def test_a_wheel_on_top_of_another_stack_is_named_with_the_repair(case_file, tmp_path):
+    (tmp_path / "site" / "dolfinx_solver").mkdir(parents=True)
+    (tmp_path / "site" / "dolfinx_solver" / "__init__.py").touch()
+    (tmp_path / "site" / "fenics_dolfinx-0.11.0.dist-info").mkdir()
+    env = {"PYTHONPATH": str(tmp_path / "site")}
+    said = run("femfg", "solve", case_file, cwd=tmp_path, env=env, status=1).stderr
+    assert "two builds of DOLFINx" in said and "install_into_fenicsx.py" in said
+
+
+@pytest.mark.parametrize(("vendor", "plugin"), [("MPICH", "pmi2"), ("Open MPI", "pmix")])
+def test_the_advice_for_srun_follows_the_mpi_in_use(monkeypatch, vendor, plugin):
+    from mpi4py import MPI
+
+    from femfg.runtime.stack import srun_remedy
+
+    monkeypatch.setattr(MPI, "get_vendor", lambda: (vendor, (5, 0, 0)))
+    assert f"srun --mpi={plugin} " in srun_remedy()
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -145,7 +175,11 @@ def test_an_unfit_stack_is_diagnosed(build, message):
 
 @pytest.mark.parametrize(
     ("env", "message"),
-    [({"CC": "no-such-cc"}, "apt install gcc"), ({"PYTHON": "false"}, "pyenv install")],
+    [
+        ({"CC": "no-such-cc", "STACK": "wheel"}, "apt install gcc"),
+        ({"PYTHON": "false"}, "pyenv install"),
+        ({"STACK": "spack"}, "conda or wheel"),
+    ],
 )
 def test_the_set_up_script_names_the_remedy(tmp_path, env, message):
     (tmp_path / "scripts").mkdir()
