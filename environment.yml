@@ -6,8 +6,8 @@ channels:
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11.0
-  - petsc=3.25.4=real_*
-  - petsc4py=3.25.4
+  - petsc=3.25=real_*
+  - petsc4py=3.25
   - mpich=5.0.1
   - mpi4py=4.1.2
   - numpy=2.5.4

@@ -89,12 +89,12 @@ check_existing_stack() (
     rm -rf stack
 )
 
-# conda-forge's stack with Open MPI, and with netCDF4 built against that.
+# conda-forge's stack with Open MPI.
 check_open_mpi() (
     enter openmpi
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-    sed 's/- mpich=.*/- openmpi\n  - netcdf4=*=mpi_openmpi*/' "$checkout/environment.yml" >stack.yml
+    sed 's/- mpich=.*/- openmpi\n  - netcdf4/' "$checkout/environment.yml" >stack.yml
     CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$conda" env create --quiet --prefix "$PWD/env" --file stack.yml
 
     # A plain pip install must stop, and leave everything as it was.

@@ -1,11 +1,11 @@
 """Constrained Delaunay meshes of good quality, with the library CDT."""
 
 import numpy as np
-import pythoncdt as cdt
 import shapely
 
 from femfg.activity import mention
 from femfg.arrays import Array, Indices
+from femfg.files.optional import require
 from femfg.mesh.polygon.nodes import MAX_TRIANGLES, SizeField, check_count, wall_marks
 
 _SMOOTHING_PASSES = 20
@@ -44,6 +44,7 @@ def quality_mesh(
 
 
 def _triangulate(points: Array, edges: Indices, refine: bool = False) -> tuple[Array, Indices]:
+    cdt = require("pythoncdt", "space", "meshing a polygon")
     mesh = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
     )
