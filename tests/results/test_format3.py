@@ -32,6 +32,18 @@ def test_a_forecast_keeps_its_view_and_its_speeds():
     assert contents.law.speeds == pytest.approx(contents.summary["parameters"]["v"]["value"])
 
 
+@pytest.mark.parametrize(
+    ("population", "expected"),
+    [("east", [1.95974960762, 0.653079853969]), ("west", [1.9533962447, 0.367457122454])],
+)
+def test_each_population_keeps_its_fields(population, expected):
+    solution = femfg.load(FORMAT3 / "populations" / "fit")
+    found = [
+        solution.sample(f, [[1.2]], 1.0, population=population)[0] for f in ("value", "density")
+    ]
+    assert found == pytest.approx(expected, rel=1e-10)
+
+
 def test_a_checkpoint_resumes(tmp_path, capsys):
     shutil.copytree(FORMAT3 / "stopped", tmp_path, dirs_exist_ok=True)
     assert main(["invert", str(tmp_path / "case.toml"), "-o", str(tmp_path), "--resume"]) == 0
