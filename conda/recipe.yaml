@@ -34,6 +34,7 @@ requirements:
     - scipy >=1.12
     - setuptools >=70
     - shapely >=2.1
+    - sqlite >=3.36  # VTK would accept one that breaks Python's own sqlite3.
     - threadpoolctl >=3.1
     - tomli-w >=1.0
 

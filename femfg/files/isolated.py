@@ -12,6 +12,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,12 @@ def isolated[T](read: Callable[..., T], path: Path, *arguments: Any) -> T:
     """`read(path, *arguments)`, with its warnings and its `InputError`."""
     # Some formats keep their arrays in a second file.
     size = sum(file.stat().st_size for file in (path, path.with_suffix(".h5")) if file.is_file())
+    failure = f"{path}: the file is damaged, or cannot be read ({{}}). Export it again."
+    return in_child(partial(read, path, *arguments), size, failure)
+
+
+def in_child[T](task: Callable[[], T], size: int, failure: str) -> T:
+    """A task on about `size` bytes. The `failure` gets the reason in place of its last {}."""
     settings = {
         "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
         "OPENBLAS_NUM_THREADS": "1",
@@ -36,15 +43,13 @@ def isolated[T](read: Callable[..., T], path: Path, *arguments: Any) -> T:
     limits = SECONDS + size // 200_000, _MEMORY + 100 * size
     child = subprocess.run(
         [sys.executable, "-P", "-m", __name__, *map(str, limits)],
-        input=pickle.dumps((read, path, *arguments)),
+        input=pickle.dumps(task),
         capture_output=True, env=os.environ | settings, check=False,
     )  # fmt: skip
     if child.returncode:
         last = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        reason = last if child.returncode > 0 else "its reader crashed, or did not come to an end"
-        raise InputError(
-            f"{path}: the file is damaged, or cannot be read ({reason:.160}). Export it again."
-        )
+        reason = last if child.returncode > 0 else "its library crashed, or did not come to an end"
+        raise InputError(reason[:160].join(failure.rsplit("{}", 1)))
     result, remarks = pickle.loads(child.stdout)
     for remark in remarks:
         warnings.warn(remark, stacklevel=2)
@@ -60,10 +65,10 @@ def _serve(seconds: int, memory: int) -> None:
             resource.setrlimit(kind, (limit, limit))
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not get into the answer.
-    read, *arguments = pickle.load(sys.stdin.buffer)
+    task = pickle.load(sys.stdin.buffer)
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            result = read(*arguments)
+            result = task()
         except InputError as error:
             result = error
     remarks = [w.message for w in caught or () if issubclass(w.category, UserWarning)]

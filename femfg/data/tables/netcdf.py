@@ -1,5 +1,6 @@
 """NetCDF files, through the library netCDF4, which applies fill values, scales and offsets."""
 
+import importlib.util
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from femfg.data.tables.conventions import Variable
 from femfg.data.tables.labelled import flattened
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
+from femfg.files.isolated import in_child
 from femfg.files.optional import require
 from femfg.files.text import read_bytes
 
@@ -48,6 +50,15 @@ def _load(variable: Any) -> np.ndarray:
 
 
 def write_netcdf(path: Path, columns: dict[str, np.ndarray], target: Path) -> None:
+    """In a child process: some builds of netCDF4 and petsc4py cannot be loaded into one."""
+    if not importlib.util.find_spec("netCDF4"):
+        require("netCDF4", target, "a NetCDF file")
+    size = sum(column.nbytes for column in columns.values())
+    failure = f"{target}: the file cannot be written ({{}})."
+    path.write_bytes(in_child(partial(_encode, columns, target), size, failure))
+
+
+def _encode(columns: dict[str, np.ndarray], target: Path) -> bytes:
     """Points that fill a grid give arrays over x, y, z. Others give a list of rows."""
     library = require("netCDF4", target, "a NetCDF file")
     coordinates = [name for name in "xyz" if name in columns]
@@ -65,7 +76,7 @@ def write_netcdf(path: Path, columns: dict[str, np.ndarray], target: Path) -> No
         variable[:] = column.reshape(tuple(sizes.values()))
         if not axes and "id" not in columns and name not in coordinates:
             variable.coordinates = " ".join(coordinates)
-    path.write_bytes(file.close())
+    return bytes(file.close())
 
 
 def _grid(coordinates: dict[str, Array]) -> dict[str, Array] | None:
