@@ -23,10 +23,16 @@ SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
+def ordering(dimension: int) -> str:
+    """Nested dissection. On a line, the nodes' own order along it fills nothing in."""
+    dissection = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return "rcm" if dimension == 1 else dissection
+
+
 def factorization(space: NodalSpace, kind: str) -> Options:
     """LU or Cholesky, repeated on each rank: for small systems that beats a distributed one."""
-    ordering = "rcm" if space.domain.dimension == 1 else "nd"
-    options = {"pc_type": kind, "pc_factor_mat_ordering_type": ordering, **ANY_PIVOT}
+    order = ordering(space.domain.dimension)
+    options = {"pc_type": kind, "pc_factor_mat_ordering_type": order, **ANY_PIVOT}
     if space.comm.size == 1:
         return options
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}

@@ -24,6 +24,7 @@ from femfg.fem.circulant import (
     is_circulant,
 )
 from femfg.fem.cosine import CosineInverse, CosineTransform, has_cosines
+from femfg.fem.elimination import Elimination
 from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 
@@ -88,6 +89,10 @@ class Calculus:
             return self.inverse(self.mass.matrix, "mass_")
         options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
         return LinearSolver(make_ksp(self.mass.matrix, "mass_", options))
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.mass.matrix, self.space.domain.dimension)
 
     def inverse(self, matrix: PETSc.Mat, prefix: str) -> LinearSolver:
         """Solves with a positive combination of M and K, to round-off."""

@@ -34,7 +34,6 @@ class NodalSpace:
         self.halo = Halo(self.comm, self.layout)
         #: Room that the kernels of this space share.
         self.scratch = np.empty(0)
-        self._block_patterns: dict[int, tuple[Indices, Indices]] = {}
 
     def zeros(self) -> Array:
         return np.zeros(self.size)
@@ -62,22 +61,9 @@ class NodalSpace:
 
     def local_matrix(self, cell_matrices: Array) -> scipy.sparse.csr_array:
         """The sum over this rank's cells, on its nodes and their ghosts."""
-        places, columns, starts = self._local_pattern
+        places, columns, starts = self.local_pattern
         entries = np.bincount(places, cell_matrices.ravel(), len(columns)).astype(float)
         return scipy.sparse.csr_array((entries, columns, starts), (self.local_size,) * 2)
-
-    def block_diagonal(self, entries: Array) -> scipy.sparse.csr_array:
-        """Local matrices along a diagonal, from a row of sums `into_matrix` for each."""
-        count, width = entries.shape
-        if count not in self._block_patterns:
-            _, columns, starts = self._local_pattern
-            shifts = np.arange(count, dtype=np.int32)[:, None]
-            self._block_patterns[count] = (
-                (columns + self.local_size * shifts).ravel(),
-                np.append(starts[:-1] + width * shifts, np.int32(count * width)),
-            )
-        shape = (count * self.local_size,) * 2
-        return scipy.sparse.csr_array((entries.ravel(), *self._block_patterns[count]), shape)
 
     def product(self, local: scipy.sparse.sparray, fields: Array) -> Array:
         """The sum of every rank's local matrix, applied to a field or to each row of several."""
@@ -106,7 +92,7 @@ class NodalSpace:
     @cached_property
     def into_matrix(self) -> Scatter:
         """With two, into the entries of a local matrix."""
-        places, columns, _ = self._local_pattern
+        places, columns, _ = self.local_pattern
         return Scatter(places.reshape(len(self.cell_nodes), self.element.dim**2), len(columns))
 
     @cached_property
@@ -142,7 +128,7 @@ class NodalSpace:
         return np.r_[np.arange(*self.layout.local_range), self.layout.ghosts][local]
 
     @cached_property
-    def _local_pattern(self) -> tuple[Indices, Indices, Indices]:
+    def local_pattern(self) -> tuple[Indices, Indices, Indices]:
         """Where each entry of a cell's matrix goes, and the CSR indices of their sum."""
         nodes, size = self.cell_nodes.astype(np.int64), self.local_size
         pairs, places = np.unique(size * nodes[:, :, None] + nodes[:, None], return_inverse=True)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class StepMatrices:
 
     def __init__(self, calculus: Calculus, fixed: Mask | None, banded: bool) -> None:
         """Matrices that are `banded` multiply faster, but can do nothing else."""
-        self._space = space = calculus.space
+        self._calculus, self._space = calculus, (space := calculus.space)
         starts, columns, mass = calculus.mass.matrix.getValuesCSR()
         first, last = space.layout.local_range
         own = (first <= columns) & (columns < last)
@@ -43,6 +44,7 @@ class StepMatrices:
         rows += first
         self._keys, self._places = rows * space.dofs + columns, np.empty_like(order)
         self._places[order] = np.arange(len(order))
+        self._positions = rows[order], columns[order]
         self._scatter = self._plan_scatter(len(columns))
         self._mass, self._stiffness = (
             np.pad(entries[order], (0, self.width - len(order)))
@@ -57,10 +59,23 @@ class StepMatrices:
         self._fixed = fixed
         del self._keys, self._places
         self.banded, self.mass = banded, self._wrap(self._mass)
+        if calculus.lumped:
+            self.mass = PETSc.Mat().createDiagonal(calculus.mass.matrix.getDiagonal())
 
     def allocate(self, count: int) -> None:
         self._entries = np.zeros((count, self.width))
         self.matrices = [self._wrap(row) for row in self._entries]
+        #: The rows that have been factorised since they were filled.
+        self._factorized = np.zeros(count, bool)
+
+    def factors(self, slots: slice) -> Array:
+        """A row for each of these matrices, as `Elimination` gives it."""
+        factors, places = self._factors
+        if not self._factorized[slots].all():
+            entries = self._entries[slots, : self._cuts[-1]]
+            self._calculus.elimination.factorize(entries, places, factors[slots])
+            self._factorized[slots] = True
+        return factors[slots]
 
     def fill(
         self, slots: slice, form: Kernel, fields: Sequence[Array], times: Array, diffusion: float,
@@ -76,6 +91,12 @@ class StepMatrices:
             entries[:, self._kept] = base[self._kept] + self._mass[self._kept] / tau[:, None]
         for matrix in self.matrices[slots]:
             matrix.stateIncrease()
+        self._factorized[slots] = False
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Indices]:
+        shared = self._calculus.elimination
+        return np.empty((len(self._entries), shared.width)), shared.places(*self._positions)
 
     def _plan_scatter(self, size: int) -> Scatter:
         """Where each entry of each cell goes."""

@@ -1,12 +1,14 @@
 """Products with a matrix for each time step, for a block of steps at once."""
 
+import ctypes
 from collections.abc import Sequence
 
-from scipy.sparse import csr_array
+import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
 from femfg.fem.space import NodalSpace
+from femfg.runtime import jit
 
 
 class StepProducts:
@@ -21,16 +23,23 @@ class StepProducts:
         self._keeps = space.comm.allreduce(8 * space.into_matrix.width * len(times)) < (
             budget * space.comm.size
         )
-        self._kept: dict[int, csr_array] = {}
+        self._kept: dict[int, Array] = {}
+        self._products = jit.compile_file(space.comm, __file__).products
+        size, address = ctypes.c_int64, ctypes.c_void_p
+        self._products.argtypes = [size, size, address, address, size, *[address] * 3]
+        _, columns, starts = space.local_pattern
+        self._pattern = space.local_size, starts.ctypes.data, columns.ctypes.data
 
     def __call__(self, steps: slice, x: Array, transpose: bool = False) -> Array:
-        space, matrix = self._space, self._kept.get(steps.start)
-        if matrix is None:
+        space, entries = self._space, self._kept.get(steps.start)
+        if entries is None:
             fields = [field[steps] for field in self._fields]
             entries = self._kernel.run(fields, self._times[steps], space.into_matrix)
-            matrix = space.block_diagonal(entries)
             if self._keeps:
-                self._kept[steps.start] = matrix
-        local = space.with_ghosts(x)
-        product = (matrix.T if transpose else matrix) @ local.ravel()
-        return space.accumulate(product.reshape(local.shape))
+                self._kept[steps.start] = entries
+        local = np.ascontiguousarray(space.with_ghosts(x), float)
+        product = np.zeros((len(entries), space.local_size))
+        assert local.shape == product.shape
+        arrays = (array.ctypes.data for array in (entries, local, product))
+        self._products(len(entries), *self._pattern, transpose, *arrays)
+        return space.accumulate(product)

@@ -13,14 +13,15 @@ typedef struct {
   int (*set_operators)(Object, Object, Object), (*copy)(Object, Object, int);
   int (*reason)(Object, int *), (*iterations)(Object, int64_t *);
   int (*get)(Object, double **), (*restore)(Object, double **), (*norm)(Object, int, double *);
+  int (*scatter_begin)(Object, Object, Object, int, int), (*scatter_end)(Object, Object, Object, int, int);
 } Petsc;
 
 /* The matrix of a step and its solver. The solver has a `preconditioner` matrix that other steps
-   share, or a `copy` of the matrix that they take turns in, or is the step's own. */
+   share, or a `copy` of the matrix that they take turns in. A step that has `factors` needs neither. */
 typedef struct {
   Object matrix, solver, preconditioner, copy;
   double theta, tau;
-  const double *impulse, *source, *held;
+  const double *factors, *impulse, *source, *held;
   double *stage;
 } Step;
 
@@ -31,9 +32,14 @@ typedef struct {
   Object mass, x, y, correction;
   /* M x at the current node; how far the last stage was from its guess; room for the rhs. */
   double *carried, *surprise, *rhs;
+  /* As `Elimination` has them. */
+  void (*substitute)(const void *, const double *, int64_t, double *);
+  const void *pattern;
+  Object gather, whole;
+  const int32_t *own;
 } Sweep;
 
-enum { NOT_CONVERGED = -100, NOT_TRUE = -101, NORM_2 = 1 };
+enum { NOT_CONVERGED = -100, NOT_TRUE = -101, NORM_2 = 1, INSERT = 1, FORWARD = 0 };
 
 #define CALL(call) do { int code = (call); if (code) return code; } while (0)
 #define WITH(vector, array, loop)                                                              \
@@ -74,10 +80,40 @@ static int correct(const Petsc *petsc, Sweep *s, const Step *step)
   return petsc->restore(s->correction, &change);
 }
 
+/* x is the guess, or the solution; on the exits, it has their values. */
+static int hold(const Petsc *petsc, Sweep *s, const Step *step, double *x)
+{
+  for (int64_t i = 0; i < s->fixed_count; ++i)
+    x[s->fixed[i]] = step->held ? step->held[i] : 0.0;
+  return petsc->restore(s->x, &x);
+}
+
+/* Every rank solves for the whole vector, with the step's factors. */
+static int substitute(const Petsc *petsc, Sweep *s, const Step *step)
+{
+  double *whole, *x;
+  WITH(s->x, load, load[i] = s->rhs[i]);
+  CALL(petsc->scatter_begin(s->gather, s->x, s->whole, INSERT, FORWARD));
+  CALL(petsc->scatter_end(s->gather, s->x, s->whole, INSERT, FORWARD));
+  CALL(petsc->get(s->whole, &whole));
+  s->substitute(s->pattern, step->factors, s->transpose, whole);
+  s->iterations += 1;
+  CALL(petsc->get(s->x, &x));
+  for (int64_t i = 0; i < s->size; ++i)
+    x[i] = whole[s->own[i]];
+  CALL(hold(petsc, s, step, x));
+  return petsc->restore(s->whole, &whole);
+}
+
 /* With `refinements`, go on until the true residual has fallen, whatever the solver claims. */
 static int solve(const Petsc *petsc, Sweep *s, const Step *step)
 {
-  double first, now, size;
+  double first, now, size, *x;
+  /* The old stage is likely to be wrong in the way that its neighbour was. */
+  CALL(petsc->get(s->x, &x));
+  for (int64_t i = 0; i < s->size; ++i)
+    x[i] = step->stage[i] + s->surprise[i];
+  CALL(hold(petsc, s, step, x));
   if (step->copy)
     CALL(petsc->copy(step->matrix, step->copy, s->same_pattern));
   if (step->preconditioner)
@@ -103,20 +139,12 @@ int step_loop(const Petsc *petsc, Sweep *s, const Step *steps, int64_t count)
   for (; s->done < count; ++s->done) {
     const Step *step = steps + s->done;
     double *restrict carried = s->carried, *restrict rhs = s->rhs, *restrict stage = step->stage;
-    double *restrict surprise = s->surprise, *x;
+    double *restrict surprise = s->surprise;
     const double *impulse = step->impulse, rate = 1 / step->tau, lead = 1 / step->theta;
 
-    /* The old stage is likely to be wrong in the way that its neighbour was. */
-    CALL(petsc->get(s->x, &x));
-    for (int64_t i = 0; i < s->size; ++i) {
+    for (int64_t i = 0; i < s->size; ++i)
       rhs[i] = rate * (carried[i] + (impulse ? impulse[i] : 0)) + (step->source ? step->source[i] : 0);
-      x[i] = stage[i] + surprise[i];
-    }
-    for (int64_t i = 0; i < s->fixed_count; ++i)
-      x[s->fixed[i]] = step->held ? step->held[i] : 0.0;
-    CALL(petsc->restore(s->x, &x));
-
-    CALL(solve(petsc, s, step));
+    CALL((step->factors ? substitute : solve)(petsc, s, step));
 
     WITH(s->x, solved, surprise[i] = solved[i] - stage[i]; stage[i] = solved[i]);
     CALL(petsc->mult(s->mass, s->x, s->y));

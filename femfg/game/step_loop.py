@@ -15,15 +15,10 @@ from femfg.game.step_solver import StepSolver
 from femfg.runtime import jit
 
 _PETSC = (
-    *("MatMult", "MatMultTranspose", "KSPSolve", "KSPSolveTranspose", "KSPSetOperators", "MatCopy"),
-    *(
-        "KSPGetConvergedReason",
-        "KSPGetIterationNumber",
-        "VecGetArray",
-        "VecRestoreArray",
-        "VecNorm",
-    ),
-)
+    "MatMult", "MatMultTranspose", "KSPSolve", "KSPSolveTranspose", "KSPSetOperators", "MatCopy",
+    "KSPGetConvergedReason", "KSPGetIterationNumber", "VecGetArray", "VecRestoreArray", "VecNorm",
+    "VecScatterBegin", "VecScatterEnd",
+)  # fmt: skip
 _NOT_CONVERGED, _NOT_TRUE = -100, -101
 
 
@@ -35,12 +30,13 @@ def _record(*groups: tuple[str, DTypeLike]) -> np.dtype:
 STEP = _record(
     ("objects", (np.int64, 4)),
     ("theta tau", float),
-    ("impulse source held stage", np.int64),
+    ("factors impulse source held stage", np.int64),
 )
 _SWEEP = _record(
     ("size fixed_count transpose same_pattern refinements iterations done fixed", np.int64),
     ("rtol round_off", float),
     ("mass x y correction carried surprise rhs", np.int64),
+    ("elimination", (np.int64, 5)),
 )
 
 
@@ -62,7 +58,7 @@ class StepLoop:
     def __init__(
         self, calculus: Calculus, solver: StepSolver, fixed: Mask | None, work: Work
     ) -> None:
-        self._solver, self._work, space = solver, work, calculus.space
+        self._solver, self._work, self._calculus, space = solver, work, calculus, calculus.space
         self._loop = jit.compile_file(space.comm, __file__).step_loop
         self._loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64]
         petsc = ctypes.CDLL(PETSc.__file__)
@@ -76,7 +72,7 @@ class StepLoop:
             (
                 space.size, len(self._fixed), 0, algebra.SAME_PATTERN, refinements, 0, 0,
                 self._fixed.ctypes.data, 0.0, 0.0, 0,
-                *(vector.handle for vector in self._vectors), *addresses(self._arrays, 3),
+                *(vector.handle for vector in self._vectors), *addresses(self._arrays, 3), 0,
             ),
             _SWEEP,
         )  # fmt: skip
@@ -89,6 +85,15 @@ class StepLoop:
     def begin(self, transpose: bool, rtol: float) -> None:
         self._arrays[:2], self._sweep["transpose"], self._sweep["rtol"] = 0.0, transpose, rtol
         self._solver.set_tolerance(rtol)
+
+    def substitute(self, steps: np.ndarray, mass: PETSc.Mat) -> None:
+        """Take these `STEP`s, which have their factors."""
+        shared, sweep = self._calculus.elimination, self._sweep
+        sweep["elimination"] = (
+            shared.substitute, shared.pattern.ctypes.data, shared.gather.handle,
+            shared.whole.handle, shared.own.ctypes.data,
+        )  # fmt: skip
+        self.take(steps, [], mass)
 
     def take(self, steps: np.ndarray, matrices: list[PETSc.Mat], mass: PETSc.Mat) -> int:
         """Take these `STEP`s, which use these matrices. Count those before a solver fails."""

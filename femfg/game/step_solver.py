@@ -1,7 +1,6 @@
 """Choosing the solver of each time step, (M/τ + εK + C) x = rhs, and of its transpose."""
 
 import enum
-import weakref
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,17 +9,12 @@ from femfg.arrays import Array, Indices, Mask
 from femfg.errors import InputError
 from femfg.fem import algebra
 from femfg.fem.calculus import Calculus
-from femfg.runtime import parallel
 
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 #: Iterations after which a preconditioner is judged unfit for the policy,
 _PATIENCE = 40
 #: and those after which it is slower than factors that can be kept.
 _IMPATIENCE = 14
-#: In parallel, each kept factorisation takes communicators. MPICH has enough for about 1,000.
-_MOST_KEPT = 750
-#: How many of them each solver of this process may hold.
-_kept = weakref.WeakKeyDictionary["StepSolver", int]()
 _SMALL = 5_000
 
 
@@ -54,19 +48,22 @@ class StepSolver:
         direct = chosen.get("ksp_type") == "preonly"
         if direct and chosen.get("pc_type", "lu") not in ("lu", "redundant"):
             raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
-        self._keeps = roomy and space.domain.dimension == 2 and algebra.factorizable(space)
-        if self._keeps and space.comm.size > 1:
-            PETSc.garbage_cleanup(space.comm)
-            held = parallel.largest(space.comm, np.array(sum(_kept.values()), float))
-            self._keeps = held + len(tau) <= _MOST_KEPT
-            _kept[self] = self._keeps * len(tau)
+        line, plane = (space.domain.dimension == d for d in (1, 2))
+        self._keeps = not self.doubted and (
+            line or (plane and roomy and algebra.factorizable(space))
+        )
         # Upwinding is there because transport dominates, which a shared preconditioner ignores.
         small = self._keeps and calculus.lumped and space.dofs <= _SMALL
-        cheap = (space.domain.dimension == 1 or small) and not self._chosen
+        cheap = (line or small) and not self._chosen
         self._first_method = StepMethod.DIRECT if direct or cheap else StepMethod.SHARED
         self.method = self._first_method
         #: Whether, until it has to `recover`, it needs nothing of a step's matrix but products.
         self.only_multiplies = self.method is StepMethod.SHARED and not self.doubted
+
+    @property
+    def eliminates(self) -> bool:
+        """Whether the steps use `StepMatrices.factors`, and no solver of PETSc's."""
+        return self.method is StepMethod.DIRECT and self._keeps
 
     def set_diffusion(self, diffusion: float) -> None:
         if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
@@ -101,24 +98,22 @@ class StepSolver:
 
     def _objects(self, step: int, matrix: PETSc.Mat) -> tuple[int, int, int, int]:
         shared = self.method is StepMethod.SHARED
-        own = self.method is StepMethod.DIRECT and self._keeps
-        key = self._group[step] if shared else step if own else 0
+        key = self._group[step] if shared else 0
         if key not in self._solvers:
             # One matrix object for all steps lets PETSc keep the symbolic factorisation.
-            other = self._heat(key) if shared else None if own else matrix.duplicate(copy=True)
-            self._solvers[key] = self._tighten(self._create(other or matrix)), other
+            other = self._heat(key) if shared else matrix.duplicate(copy=True)
+            self._solvers[key] = self._tighten(self._create(other)), other
         ksp, other = self._solvers[key]
-        handle = other.handle if other else 0
-        return matrix.handle, ksp.handle, handle * shared, handle * (not shared)
+        return matrix.handle, ksp.handle, other.handle * shared, other.handle * (not shared)
 
     def _forget(self) -> None:
-        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Mat | None]] = {}
+        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Mat]] = {}
         self._handles: dict[int, Indices] = {}
 
     def _tighten(self, ksp: PETSc.KSP) -> PETSc.KSP:
         if self.method is not StepMethod.DIRECT and not self._own_rtol:
             ksp.setTolerances(rtol=self._rtol)
-            if self.method is StepMethod.SHARED and self._keeps and not self._chosen:
+            if self.method is StepMethod.SHARED and self._keeps:
                 decades = -np.log10(self._rtol)
                 ksp.setTolerances(max_it=int(_IMPATIENCE * max(1, decades / 3)))
         return ksp

@@ -155,11 +155,14 @@ class Sweeps:
             slots = steps
             if steps.stop > self._stored:
                 self._assemble(steps, slots := slice(self._stored, self._stored + len(table)))
+            if self.solver.eliminates:
+                table["factors"] = addresses(self._matrices.factors(slots), len(table))[order]
+                return self._loop.substitute(table[done:], self._matrices.mass)
             matrices = self._matrices.matrices[slots]
             table["objects"] = self.solver.handles(steps, matrices)[order]
             done += self._loop.take(table[done:], matrices, self._matrices.mass)
             if done == len(table):
-                return
+                return None
             self.solver.recover(table["objects"][done])
             if self._matrices.banded:
                 self._lay_out(banded=False)

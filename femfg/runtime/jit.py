@@ -94,8 +94,13 @@ def compile_library(
 
 def compile_file(comm: Comm, module: str, head: str = "") -> ctypes.PyDLL:
     """The library from the C file beside this Python file, with `head` put before it."""
-    source = head + Path(module).with_suffix(".c").read_text("utf-8")
+    source = _source(module, head)
     return compile_library(comm, source, lambda: [source])
+
+
+@functools.cache
+def _source(module: str, head: str) -> str:
+    return head + Path(module).with_suffix(".c").read_text("utf-8")
 
 
 def _link(sources: Sequence[str], library: Path) -> None:

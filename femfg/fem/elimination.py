@@ -1,0 +1,109 @@
+"""Sparse LU factors of many matrices that have one pattern, as the steps of a sweep do.
+
+PETSc would order, analyse and index each matrix on its own. Here they share all that, and several
+are factorised at once. Like PETSc's, this LU does not pivot. Every rank holds the whole factors,
+which for small systems beats distributing them.
+"""
+
+import ctypes
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from femfg.arrays import Array, Indices
+from femfg.errors import BreakdownError, Stop
+from femfg.fem.algebra import ordering
+from femfg.runtime import jit
+from femfg.runtime.parallel import on_root
+
+#: As in elimination.c.
+_PANEL, _LANES = 4, 4
+
+
+class Elimination:
+    """The order of the unknowns, and the pattern of the factors, for matrices `like` this one."""
+
+    def __init__(self, like: PETSc.Mat, dimension: int) -> None:
+        self.comm, self.size = like.comm.tompi4py(), like.getSize()[0]
+        self._library = library = jit.compile_file(self.comm, __file__)
+        size, address = ctypes.c_int64, ctypes.c_void_p
+        library.fill_in.argtypes = [size, *[address] * 6]
+        library.factorize.argtypes = [address, size, address, size, *[address] * 3]
+        starts, columns, _ = like.getValuesCSR()
+        rows = np.repeat(np.arange(*like.getOwnershipRange()), np.diff(starts))
+        rows, columns = self._gather(rows, columns)
+        graph = csr_array((np.ones(len(rows)), (rows, columns)), (self.size,) * 2)
+        order = on_root(self.comm, lambda: _ordering(graph, dimension))
+        self._rank = np.argsort(order)
+        by_rows = self._fill_in(graph[order][:, order])
+        self._columns = by_columns = by_rows.tocsc()
+        #: The numbers in the factors of one matrix.
+        self.width = 2 * by_columns.nnz + self.size
+        panels = _panels(by_columns.indptr, by_columns.indices)
+        beyond = by_columns[:, panels[1:] - 1]
+        arrays = (
+            by_columns.indptr, by_columns.indices, by_rows.indptr, by_rows.indices, panels,
+            beyond.indptr, beyond.indices,
+        )  # fmt: skip
+        self._arrays = [array.astype(np.int32) for array in arrays]
+        pointers = (array.ctypes.data for array in self._arrays)
+        #: As elimination.c's `Pattern`.
+        self.pattern = np.array([self.size, len(panels) - 1, *pointers], np.int64)
+        #: A whole vector in the order of elimination; the way there, and this rank's entries in it.
+        self.whole = PETSc.Vec().createSeq(self.size, comm=PETSc.COMM_SELF)
+        sources = PETSc.IS().createGeneral(order.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        self.gather = PETSc.Scatter().create(like.createVecRight(), sources, self.whole, None)
+        self.own = self._rank[slice(*like.getOwnershipRange())].astype(np.int32)
+        self.substitute = ctypes.cast(self._library.substitute, ctypes.c_void_p).value
+
+    def places(self, rows: Indices, columns: Indices) -> Indices:
+        """Where in the factors the entries of all ranks belong, given this rank's positions."""
+        i, j = (self._rank[each] for each in self._gather(rows, columns))
+        lower, size = self._columns, self.size
+        keys = size * np.repeat(np.arange(size), np.diff(lower.indptr)) + lower.indices
+        below = np.searchsorted(keys, size * np.minimum(i, j) + np.maximum(i, j))
+        return np.where(i == j, 2 * lower.nnz + i, below + lower.nnz * (i < j)).astype(np.int32)
+
+    def factorize(self, entries: Array, places: Indices, factors: Array) -> None:
+        """Fill a row of `factors` from each row of this rank's entries."""
+        whole = np.ascontiguousarray(*self._gather(entries))
+        work = np.empty((self.width + 3 * self.size, _LANES))
+        self._library.factorize(
+            self.pattern.ctypes.data, len(whole), whole.ctypes.data, len(places),
+            places.ctypes.data, factors.ctypes.data, work.ctypes.data,
+        )  # fmt: skip
+        inverse = factors[:, -self.size :]
+        if not (np.isfinite(inverse).all() and inverse.all()):
+            if not np.isfinite(whole).all():
+                raise BreakdownError(Stop.NOT_FINITE, "the matrix of a time step is not finite")
+            raise BreakdownError(Stop.LINEAR_SOLVER, "the matrix of a time step has a zero pivot")
+
+    def _gather(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        if self.comm.size == 1:
+            return list(arrays)
+        return [np.concatenate(self.comm.allgather(array), axis=-1) for array in arrays]
+
+    def _fill_in(self, matrix: csr_array) -> csr_array:
+        """The pattern of L. The first pass counts its entries."""
+        arrays = [matrix.indptr, matrix.indices, *np.zeros((3, self.size + 1))]
+        *_, starts = arrays = [array.astype(np.int32) for array in arrays]
+        self._library.fill_in(self.size, *(array.ctypes.data for array in arrays), None)
+        left = np.empty(starts[-1], np.int32)
+        self._library.fill_in(self.size, *(array.ctypes.data for array in (*arrays, left)))
+        return csr_array((np.ones(len(left), bool), left, starts), matrix.shape)
+
+
+def _ordering(graph: csr_array, dimension: int) -> Indices:
+    pattern = (part.astype(PETSc.IntType) for part in (graph.indptr, graph.indices))
+    matrix = PETSc.Mat().createAIJ(graph.shape, csr=(*pattern, graph.data), comm=PETSc.COMM_SELF)
+    return np.array(matrix.getOrdering(ordering(dimension))[0].indices)
+
+
+def _panels(starts: Indices, below: Indices) -> Indices:
+    """Where they start. A column joins the one before it if that has it and its indices alone."""
+    counts, columns = np.diff(starts), np.arange(len(starts) - 1)
+    firsts = np.append(below, -1)[starts[:-2]]
+    joins = np.r_[False, (counts[:-1] == counts[1:] + 1) & (firsts == columns[1:])]
+    place = columns - np.maximum.accumulate(np.where(joins, 0, columns))
+    return np.append(np.flatnonzero(place % _PANEL == 0), len(columns))
