@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import basix
 import numpy as np
+import scipy
 import scipy.sparse
 from mpi4py import MPI
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from femfg.arrays import Array, Indices
 from femfg.case.domain import Domain
@@ -56,7 +55,7 @@ class Floor:
 
     def find(self, door: Array) -> tuple[Indices, Indices]:
         """The cell of each facet of a door, and its number in that cell."""
-        tree = KDTree(self._middles[tuple(self._boundary.T)])
+        tree = scipy.spatial.KDTree(self._middles[tuple(self._boundary.T)])
         cells, facets = self._boundary[tree.query(door.mean(axis=1))[1]].T
         return cells, facets
 
@@ -140,7 +139,9 @@ class Floor:
         ends, once = np.unique(ends, axis=0, return_index=True)
         graph = scipy.sparse.csr_matrix((lengths[once], ends.T), shape=(self.space.size,) * 2)
         doorsteps = np.unique(self._vertices[:, self._others][self._beyond == EXIT])
-        distances = dijkstra(graph, directed=False, indices=doorsteps, min_only=True)
+        distances = scipy.sparse.csgraph.dijkstra(
+            graph, directed=False, indices=doorsteps, min_only=True
+        )
         return distances.clip(max=lengths.sum())[self._vertices]
 
 

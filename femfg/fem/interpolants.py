@@ -4,9 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.interpolate
-import scipy.ndimage
-import scipy.spatial
+import scipy  # It loads each of its parts at the first use.
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain

@@ -70,7 +70,7 @@ class Spectrum:
     def _gram(self, fields: Array, matrix: csr_array | None = None) -> Array:
         local = self._space.with_ghosts(fields)
         matrix = self._calculus.local_mass if matrix is None else matrix
-        return parallel.total(self._comm, local @ (matrix @ local.T))
+        return parallel.total(self._comm, self._space.between(local.T, matrix, local.T))
 
     def _waves(self, count: int, resolved: bool = True) -> tuple[Array, Array]:
         """Those of the bounding box; only such as its cells resolve well, if `resolved`."""

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from femfg.arrays import Array, Indices
 from femfg.fem.halo import Halo
+from femfg.fem.many_vectors import BilinearForms
 from femfg.fem.mesh import Mesh
 from femfg.fem.scatter import Scatter
 
@@ -32,6 +33,7 @@ class NodalSpace:
         #: All `keys` are below this.
         self.key_count: int = self.domain.simplices * self.element.dim
         self.halo = Halo(self.comm, self.layout)
+        self.between = BilinearForms(self.comm)
         #: Room that the kernels of this space share.
         self.scratch = np.empty(0)
 

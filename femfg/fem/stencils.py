@@ -9,7 +9,7 @@ import itertools
 import math
 
 import numpy as np
-import scipy.ndimage
+import scipy  # It loads each of its parts at the first use.
 
 from femfg.arrays import Array, Indices, Mask
 from femfg.case.domain import Domain

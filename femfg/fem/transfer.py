@@ -113,6 +113,8 @@ class Transfer:
 
     def _check_seam(self, space: NodalSpace, name: str, at_cells: Array, values: Array) -> None:
         domain, comm = space.domain, space.comm
+        if not any(domain.periodic):
+            return
         fractions = (space.cell_points() - domain.lower) / domain.size
         on_seam = ((np.abs(fractions - 0.5) > 0.5 - 1e-9) & domain.periodic).any(axis=-1)
         gaps = np.abs(at_cells - space.with_ghosts(values)[space.cell_nodes])

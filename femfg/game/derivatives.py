@@ -113,13 +113,19 @@ class Derivatives:
         self._coefficients.set_time(time)
         return [kernel.local_matrix(u, m, self._smoothing(m)) for kernel in self.by_field(name)]
 
+    def by_value(self, u: Array, m: Array, time: float) -> csr_array:
+        """A alone."""
+        self._coefficients.set_time(time)
+        diffusion = self._coefficients.diffusion * self._calculus.local_stiffness
+        return self.A.local_matrix(u, m, self._smoothing(m)) + diffusion
+
     def at(self, u: Array, m: Array, time: float) -> StepJacobian:
         self._coefficients.set_time(time)
         fields = u, m, self._smoothing(m)
         diffusion = self._coefficients.diffusion * self._calculus.local_stiffness
         E = None if self.adjoint_pair else self.E_transposed.local_matrix(*fields).T + diffusion
         return StepJacobian(
-            self.A.local_matrix(*fields) + diffusion,
+            self.by_value(u, m, time),
             self.B.local_matrix(*fields),
             self.B_smooth.local_matrix(*fields) if self._smoothing.active else None,
             self.C.local_matrix(*fields),

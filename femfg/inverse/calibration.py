@@ -12,8 +12,7 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # It loads each of its parts at the first use.
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop

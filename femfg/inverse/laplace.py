@@ -8,7 +8,7 @@ if they are true.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.optimize
+import scipy  # It loads each of its parts at the first use.
 
 from femfg.arrays import Array
 from femfg.inverse.agreement import Agreement, agreement

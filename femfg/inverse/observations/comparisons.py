@@ -144,4 +144,6 @@ class Likelihood(Comparison):
         if 2 * len(seen) < normal.shape[0]:
             normal, left, right = normal[seen][:, seen], left[..., seen], right[..., seen]
         pairs = zip(left.swapaxes(0, 1), right.swapaxes(0, 1), strict=True)
-        return np.sum([a @ (normal @ b.T) for a, b in pairs], axis=0) / self.sigma**2
+        return (
+            np.sum([self.space.between(a.T, normal, b.T) for a, b in pairs], axis=0) / self.sigma**2
+        )

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # It loads each of its parts at the first use.
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop

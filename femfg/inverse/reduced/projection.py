@@ -23,8 +23,9 @@ class Projection:
         self._modes = [
             m.fields[s.ergodic :] for m, s in zip(modes, system.populations, strict=True)
         ]
-        self._local = list(map(space.with_ghosts, self._modes))
-        self._masses = [space.accumulate(x @ system.calculus.local_mass) for x in self._local]
+        #: With their ghosts, and a mode in each column.
+        self._local = [np.ascontiguousarray(space.with_ghosts(own).T) for own in self._modes]
+        self._masses = [space.accumulate((system.calculus.local_mass @ x).T) for x in self._local]
         ends = np.cumsum([0, *map(len, self._modes)])
         self._places, self.size = list(map(slice, ends[:-1], ends[1:])), int(ends[-1])
 
@@ -48,16 +49,19 @@ class Projection:
     def by_field(self, name: str, equation: int, step: int, changes: Array) -> Array:
         """This rank's share of `Derivatives.by_field`, times some changes with their ghosts."""
         self._system.place(self._fields)
+        columns = np.ascontiguousarray(changes.T)
         return np.concatenate([
-            local @ (self._field_blocks(number, name, step)[equation] @ changes.T)
-            for number, local in enumerate(self._local)
+            self._system.space.between(local, self._field_blocks(p, name, step)[equation], columns)
+            for p, local in enumerate(self._local)
         ])  # fmt: skip
 
     def of_value(self, step: int) -> Array:
         """A."""
         self._system.place(self._fields)
-        blocks = (s.derivatives.at(*self._point(p, step)) for p, (s, _) in enumerate(self._each))
-        return block_diag(*(self._project(own.A, p) for p, own in enumerate(blocks)))
+        blocks = (
+            s.derivatives.by_value(*self._point(p, step)) for p, (s, _) in enumerate(self._each)
+        )
+        return block_diag(*(self._project(own, p) for p, own in enumerate(blocks)))
 
     def at(self, step: int) -> tuple[Array, Array, Array, Array]:
         """A, B, C and E − G."""
@@ -108,4 +112,6 @@ class Projection:
 
     def _project(self, matrix: csr_array, rows: int, columns: int | None = None) -> Array:
         right = self._local[rows if columns is None else columns]
-        return parallel.total(self._system.comm, self._local[rows] @ (matrix @ right.T))
+        return parallel.total(
+            self._system.comm, self._system.space.between(self._local[rows], matrix, right)
+        )
