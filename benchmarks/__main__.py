@@ -23,6 +23,7 @@ from benchmarks import (
     scale,
     series,
     speed,
+    waiting,
 )
 
 #: The figures of docs/performance.md, which need a quiet machine, and those of docs/accuracy.md.
@@ -30,6 +31,7 @@ GROUPS = {
     "performance": [
         *speed.BENCHMARKS,
         *commands.BENCHMARKS,
+        *waiting.BENCHMARKS,
         *scale.BENCHMARKS,
         *precision.BENCHMARKS,
     ],

@@ -23,21 +23,21 @@ CASE = ROOT / "femfg" / "examples" / "paper2d" / "case.toml"
 HILLS = CASE.parents[1] / "hills2d" / "case.toml"
 
 
-def invert(*overrides: str, ranks: int = 1, case: Path = CASE) -> dict:
+def measure(*overrides: str, ranks: int = 1, case: Path = CASE, verb: str = "invert") -> dict:
     """The whole command in a new process, with thinned output."""
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-bind-to", "core", "-n", str(ranks)]
     if not Path(launcher[0]).exists():
         launcher = [shutil.which("mpirun") or "mpirun", "-n", str(ranks)]
     settings = [word for setting in (*overrides, "output.every=25") for word in ("--set", setting)]
     with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-m", "benchmarks.worker", "invert", str(case), "-o", folder]
+        words = [sys.executable, "-m", "benchmarks.worker", verb, str(case), "-o", folder]
         done = subprocess.run(
             [*launcher * (ranks > 1), *words, *settings],
             cwd=ROOT, stdin=subprocess.DEVNULL, capture_output=True, text=True,
         )  # fmt: skip
     if done.returncode:
         raise RuntimeError(done.stderr)
-    problem = load_problem(femfg.read_case(case, overrides), inverting=True)
+    problem = load_problem(femfg.read_case(case, overrides), inverting=verb == "invert")
     return json.loads(done.stdout) | {"model": memory_per_rank(problem, ranks) / 1e9}
 
 
@@ -57,10 +57,10 @@ def two_ranks(folder: Path) -> Rows:
     """The paper's 2D inversion from u(·, 0) at 256² × 100; best of two turns."""
     size = "space.cells=[256,256]"
     # Interleaved and repeated, because a shared machine's speed drifts.
-    rounds = [[invert(size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
+    rounds = [[measure(size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
     one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True))
-    cholesky = invert(size, "petsc.pc_type=cholesky")
-    multigrid = invert(size, "petsc.pc_type=gamg", ranks=2)
+    cholesky = measure(size, "petsc.pc_type=cholesky")
+    multigrid = measure(size, "petsc.pc_type=gamg", ranks=2)
     best = min(one["seconds"], cholesky["seconds"])
     runs = ("Cholesky", cholesky), ("default", one), ("default", two), ("GAMG", multigrid)
     for name, run in runs:
@@ -76,7 +76,7 @@ def growth(folder: Path) -> Rows:
     """The same inversion from 64² to 512², on one rank."""
     runs = []
     for cells in (64, 128, 256, 512):
-        runs.append(invert(f"space.cells=[{cells},{cells}]"))
+        runs.append(measure(f"space.cells=[{cells},{cells}]"))
         logs = np.log([[run["dofs"], run["seconds"]] for run in runs])
         exponent = float(np.polyfit(*logs.T, 1)[0]) if len(runs) > 1 else ""
         yield {"cells": f"{cells}²", "exponent so far": exponent, **_figures(runs[-1])}
@@ -90,10 +90,10 @@ def three_dimensions(folder: Path) -> Rows:
         "game.obstacle=sin(2*pi*x)*sin(2*pi*y)*cos(2*pi*z)",
     )
     density = "game.initial_density=exp(-5*((x-0.5)^2 + (y-0.5)^2 + (z-0.5)^2))"
-    yield {"data": "exact", **_figures(invert(*settings, density))}
+    yield {"data": "exact", **_figures(measure(*settings, density))}
     with tempfile.TemporaryDirectory() as scratch:
         sensors = _sensors(Path(scratch), 2000, *settings, density, "space.cells=[20,20,20]")
-        yield {"data": "2,000 noisy sensors", **_figures(invert(*settings, density, *sensors))}
+        yield {"data": "2,000 noisy sensors", **_figures(measure(*settings, density, *sensors))}
 
 
 def _sensors(folder: Path, count: int, *overrides: str) -> tuple[str, str]:
@@ -122,7 +122,7 @@ def track_rows(folder: Path) -> Rows:
     for rows in (1_000_000, 3_000_000, 10_000_000):
         with tempfile.TemporaryDirectory() as scratch:
             case, start = _tracks(Path(scratch), rows // 50), time.perf_counter()
-            summary = invert(case=case)
+            summary = measure(case=case)
         yield {
             "rows": rows,
             "seconds": time.perf_counter() - start,
@@ -141,7 +141,7 @@ def two_ranks_in_use(folder: Path) -> Rows:
             ("2,000 noisy sensors", CASE, _sensors(Path(scratch), 2000)),
             ("5,000 tracks", _tracks(Path(scratch), 5000), linear),
         ]:
-            one, two = (invert(*size, *settings, ranks=n, case=case)["seconds"] for n in (1, 2))
+            one, two = (measure(*size, *settings, ranks=n, case=case)["seconds"] for n in (1, 2))
             yield {"run": name, "one rank s": one, "two ranks s": two, "speed-up": one / two}
 
 
@@ -156,7 +156,7 @@ def data_rows(folder: Path) -> Rows:
         with tempfile.TemporaryDirectory() as scratch:
             np.savetxt(file := Path(scratch, "u.csv"), np.c_[points, values], "%.9f", ",")
             start = time.perf_counter()
-            summary = invert(f"data.file={file}", "data.noise=0.01", case=HILLS)
+            summary = measure(f"data.file={file}", "data.noise=0.01", case=HILLS)
         seconds = time.perf_counter() - start
         yield {
             "rows": count,
@@ -171,7 +171,7 @@ def horizons(folder: Path) -> Rows:
     for kind in ("value", "terminal_rate"):
         for horizon in (1, 10, 100):
             settings = f"time.horizon={horizon}", f"time.steps={100 * horizon}", f"data.kind={kind}"
-            summary = invert(*settings, case=CASE.parents[1] / "paper1d" / "case.toml")
+            summary = measure(*settings, case=CASE.parents[1] / "paper1d" / "case.toml")
             yield {"data": kind, "T": horizon, **_figures(summary)}
 
 

@@ -3,6 +3,7 @@
    The factors of a matrix are one row of numbers: the columns of L below the diagonal, the rows of
    U beside it, and 1/D. */
 
+#include <math.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -59,11 +60,13 @@ static void eliminate(const Pattern *p, lanes *lower, lanes *upper, lanes *diago
 }
 
 /* Each of `count` matrices has `width` entries, which belong at these `places` of its factors.
-   `work` has room for a vector for each number of the factors, and for three more a row. */
-void factorize(const Pattern *p, int64_t count, const double *entries, int64_t width,
-               const int32_t *places, double *factors, lanes *work)
+   `work` has room for a vector for each number of the factors, and for three more a row.
+   It returns the largest size of an entry of L and U. */
+double factorize(const Pattern *p, int64_t count, const double *entries, int64_t width,
+                 const int32_t *places, double *factors, lanes *work)
 {
   const int64_t half = p->starts[p->size], all = 2 * half + p->size;
+  lanes largest = {0};
   for (int64_t first = 0; first < count; first += LANES) {
     const int used = count - first < LANES ? count - first : LANES;
     memset(work, 0, (all + 2 * p->size) * sizeof(lanes));
@@ -71,12 +74,16 @@ void factorize(const Pattern *p, int64_t count, const double *entries, int64_t w
       for (int l = 0; l < LANES; ++l)
         work[places[i]][l] = entries[(first + (l < used ? l : 0)) * width + i];
     eliminate(p, work, work + half, work + 2 * half, work + all, (int32_t *)(work + all + 2 * p->size));
+    for (int64_t i = 0; i < 2 * half; ++i)
+      for (int l = 0; l < LANES; ++l)
+        largest[l] = fabs(work[i][l]) > largest[l] ? fabs(work[i][l]) : largest[l];
     for (int64_t i = 2 * half; i < all; ++i)
       work[i] = 1 / work[i];
     for (int64_t i = 0; i < all; ++i)
       for (int l = 0; l < used; ++l)
         factors[(first + l) * all + i] = work[i][l];
   }
+  return fmax(fmax(largest[0], largest[1]), fmax(largest[2], largest[3]));
 }
 
 /* The numbers in a cache line, and how far ahead of their use they are fetched from memory. */

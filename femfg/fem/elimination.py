@@ -19,6 +19,8 @@ from femfg.runtime.parallel import on_root
 
 #: As in elimination.c.
 _PANEL, _LANES = 4, 4
+#: Of the multipliers in L and U.
+_LARGEST = 10.0
 
 
 class Elimination:
@@ -30,6 +32,7 @@ class Elimination:
         size, address = ctypes.c_int64, ctypes.c_void_p
         library.fill_in.argtypes = [size, *[address] * 6]
         library.factorize.argtypes = [address, size, address, size, *[address] * 3]
+        library.factorize.restype = ctypes.c_double
         starts, columns, _ = like.getValuesCSR()
         rows = np.repeat(np.arange(*like.getOwnershipRange()), np.diff(starts))
         rows, columns = self._gather(rows, columns)
@@ -65,11 +68,14 @@ class Elimination:
         below = np.searchsorted(keys, size * np.minimum(i, j) + np.maximum(i, j))
         return np.where(i == j, 2 * lower.nnz + i, below + lower.nnz * (i < j)).astype(np.int32)
 
-    def factorize(self, entries: Array, places: Indices, factors: Array) -> None:
-        """Fill a row of `factors` from each row of this rank's entries."""
+    def factorize(self, entries: Array, places: Indices, factors: Array) -> bool:
+        """Fill a row of `factors` from each row of this rank's entries.
+
+        Return whether they are stable: whether threshold pivoting would have accepted every pivot.
+        """
         whole = np.ascontiguousarray(*self._gather(entries))
         work = np.empty((self.width + 3 * self.size, _LANES))
-        self._library.factorize(
+        largest = self._library.factorize(
             self.pattern.ctypes.data, len(whole), whole.ctypes.data, len(places),
             places.ctypes.data, factors.ctypes.data, work.ctypes.data,
         )  # fmt: skip
@@ -78,6 +84,7 @@ class Elimination:
             if not np.isfinite(whole).all():
                 raise BreakdownError(Stop.NOT_FINITE, "the matrix of a time step is not finite")
             raise BreakdownError(Stop.LINEAR_SOLVER, "the matrix of a time step has a zero pivot")
+        return bool(largest <= _LARGEST)
 
     def _gather(self, *arrays: np.ndarray) -> list[np.ndarray]:
         if self.comm.size == 1:

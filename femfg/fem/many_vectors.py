@@ -23,7 +23,8 @@ class BilinearForms:
 
     def __call__(self, left: Array, matrix: csr_array, right: Array) -> Array:
         """It is fastest if `right` is contiguous."""
-        assert matrix.format == "csr" and matrix.shape == (len(left), len(right))
+        assert matrix.shape == (len(left), len(right))
+        matrix = matrix.tocsr()
         right, count = np.ascontiguousarray(right, float), right.shape[1]
         starts, columns = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
         entries, rows = np.ascontiguousarray(matrix.data, float), 1 + _CHUNK // max(count, 1)

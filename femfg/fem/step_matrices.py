@@ -65,17 +65,18 @@ class StepMatrices:
     def allocate(self, count: int) -> None:
         self._entries = np.zeros((count, self.width))
         self.matrices = [self._wrap(row) for row in self._entries]
-        #: The rows that have been factorised since they were filled.
-        self._factorized = np.zeros(count, bool)
+        self.handles = np.array([matrix.handle for matrix in self.matrices], np.int64)
+        #: Whether each has been factorised since it was filled, and whether that was stable.
+        self._factorized, self._stable = np.zeros((2, count), bool)
 
-    def factors(self, slots: slice) -> Array:
-        """A row for each of these matrices, as `Elimination` gives it."""
+    def factors(self, slots: slice) -> tuple[Array, bool]:
+        """A row for each of these matrices, and whether all are stable, as in `Elimination`."""
         factors, places = self._factors
         if not self._factorized[slots].all():
-            entries = self._entries[slots, : self._cuts[-1]]
-            self._calculus.elimination.factorize(entries, places, factors[slots])
+            entries, shared = self._entries[slots, : self._cuts[-1]], self._calculus.elimination
+            self._stable[slots] = shared.factorize(entries, places, factors[slots])
             self._factorized[slots] = True
-        return factors[slots]
+        return factors[slots], bool(self._stable[slots].all())
 
     def fill(
         self, slots: slice, form: Kernel, fields: Sequence[Array], times: Array, diffusion: float,

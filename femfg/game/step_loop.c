@@ -17,7 +17,7 @@ typedef struct {
 } Petsc;
 
 /* The matrix of a step and its solver. The solver has a `preconditioner` matrix that other steps
-   share, or a `copy` of the matrix that they take turns in. A step that has `factors` needs neither. */
+   share, or a `copy` of the matrix that they take turns in. A step that has `factors` needs no solver. */
 typedef struct {
   Object matrix, solver, preconditioner, copy;
   double theta, tau;
@@ -37,6 +37,7 @@ typedef struct {
   const void *pattern;
   Object gather, whole;
   const int32_t *own;
+  int64_t stable;
 } Sweep;
 
 enum { NOT_CONVERGED = -100, NOT_TRUE = -101, NORM_2 = 1, INSERT = 1, FORWARD = 0 };
@@ -50,17 +51,34 @@ enum { NOT_CONVERGED = -100, NOT_TRUE = -101, NORM_2 = 1, INSERT = 1, FORWARD = 
     CALL(petsc->restore(vector, &array));                                                      \
   } while (0)
 
-/* y = rhs - A x, and zero on the exits. */
-static int residual(const Petsc *petsc, Sweep *s, const Step *step)
+/* x has its values on the exits. Elsewhere it is zero, or a `guess`: the old stage, which is likely
+   to be wrong in the way that its neighbour was. */
+static int start(const Petsc *petsc, Sweep *s, const Step *step, int guess)
+{
+  double *x;
+  CALL(petsc->get(s->x, &x));
+  for (int64_t i = 0; i < s->size; ++i)
+    x[i] = guess ? step->stage[i] + s->surprise[i] : 0.0;
+  for (int64_t i = 0; i < s->fixed_count; ++i)
+    x[s->fixed[i]] = step->held ? step->held[i] : 0.0;
+  return petsc->restore(s->x, &x);
+}
+
+static int clear_exits(const Petsc *petsc, Sweep *s)
 {
   double *y;
-  CALL((s->transpose ? petsc->mult_transpose : petsc->mult)(step->matrix, s->x, s->y));
   CALL(petsc->get(s->y, &y));
-  for (int64_t i = 0; i < s->size; ++i)
-    y[i] = s->rhs[i] - y[i];
   for (int64_t i = 0; i < s->fixed_count; ++i)
     y[s->fixed[i]] = 0.0;
   return petsc->restore(s->y, &y);
+}
+
+/* y = rhs - A x, and zero on the exits. */
+static int residual(const Petsc *petsc, Sweep *s, const Step *step)
+{
+  CALL((s->transpose ? petsc->mult_transpose : petsc->mult)(step->matrix, s->x, s->y));
+  WITH(s->y, y, y[i] = s->rhs[i] - y[i]);
+  return clear_exits(petsc, s);
 }
 
 /* Add to x the solution for the residual in y. */
@@ -80,40 +98,40 @@ static int correct(const Petsc *petsc, Sweep *s, const Step *step)
   return petsc->restore(s->correction, &change);
 }
 
-/* x is the guess, or the solution; on the exits, it has their values. */
-static int hold(const Petsc *petsc, Sweep *s, const Step *step, double *x)
-{
-  for (int64_t i = 0; i < s->fixed_count; ++i)
-    x[s->fixed[i]] = step->held ? step->held[i] : 0.0;
-  return petsc->restore(s->x, &x);
-}
-
-/* Every rank solves for the whole vector, with the step's factors. */
+/* The same with the step's factors. Every rank solves for the whole vector. */
 static int substitute(const Petsc *petsc, Sweep *s, const Step *step)
 {
-  double *whole, *x;
-  WITH(s->x, load, load[i] = s->rhs[i]);
-  CALL(petsc->scatter_begin(s->gather, s->x, s->whole, INSERT, FORWARD));
-  CALL(petsc->scatter_end(s->gather, s->x, s->whole, INSERT, FORWARD));
+  double *whole;
+  CALL(petsc->scatter_begin(s->gather, s->y, s->whole, INSERT, FORWARD));
+  CALL(petsc->scatter_end(s->gather, s->y, s->whole, INSERT, FORWARD));
   CALL(petsc->get(s->whole, &whole));
   s->substitute(s->pattern, step->factors, s->transpose, whole);
   s->iterations += 1;
-  CALL(petsc->get(s->x, &x));
-  for (int64_t i = 0; i < s->size; ++i)
-    x[i] = whole[s->own[i]];
-  CALL(hold(petsc, s, step, x));
+  WITH(s->x, x, x[i] += whole[s->own[i]]);
   return petsc->restore(s->whole, &whole);
+}
+
+/* Factors that are `stable` need no guess, and others refine one twice. */
+static int solve_directly(const Petsc *petsc, Sweep *s, const Step *step)
+{
+  CALL(start(petsc, s, step, !s->stable));
+  if (s->stable) {
+    WITH(s->y, y, y[i] = s->rhs[i]);
+    CALL(clear_exits(petsc, s));
+    return substitute(petsc, s, step);
+  }
+  for (int k = 0; k < 2; ++k) {
+    CALL(residual(petsc, s, step));
+    CALL(substitute(petsc, s, step));
+  }
+  return 0;
 }
 
 /* With `refinements`, go on until the true residual has fallen, whatever the solver claims. */
 static int solve(const Petsc *petsc, Sweep *s, const Step *step)
 {
-  double first, now, size, *x;
-  /* The old stage is likely to be wrong in the way that its neighbour was. */
-  CALL(petsc->get(s->x, &x));
-  for (int64_t i = 0; i < s->size; ++i)
-    x[i] = step->stage[i] + s->surprise[i];
-  CALL(hold(petsc, s, step, x));
+  double first, now, size;
+  CALL(start(petsc, s, step, 1));
   if (step->copy)
     CALL(petsc->copy(step->matrix, step->copy, s->same_pattern));
   if (step->preconditioner)
@@ -144,7 +162,7 @@ int step_loop(const Petsc *petsc, Sweep *s, const Step *steps, int64_t count)
 
     for (int64_t i = 0; i < s->size; ++i)
       rhs[i] = rate * (carried[i] + (impulse ? impulse[i] : 0)) + (step->source ? step->source[i] : 0);
-    CALL((step->factors ? substitute : solve)(petsc, s, step));
+    CALL((step->factors ? solve_directly : solve)(petsc, s, step));
 
     WITH(s->x, solved, surprise[i] = solved[i] - stage[i]; stage[i] = solved[i]);
     CALL(petsc->mult(s->mass, s->x, s->y));

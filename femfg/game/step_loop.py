@@ -36,7 +36,7 @@ _SWEEP = _record(
     ("size fixed_count transpose same_pattern refinements iterations done fixed", np.int64),
     ("rtol round_off", float),
     ("mass x y correction carried surprise rhs", np.int64),
-    ("elimination", (np.int64, 5)),
+    ("elimination", (np.int64, 6)),
 )
 
 
@@ -86,12 +86,12 @@ class StepLoop:
         self._arrays[:2], self._sweep["transpose"], self._sweep["rtol"] = 0.0, transpose, rtol
         self._solver.set_tolerance(rtol)
 
-    def substitute(self, steps: np.ndarray, mass: PETSc.Mat) -> None:
+    def substitute(self, steps: np.ndarray, mass: PETSc.Mat, stable: bool) -> None:
         """Take these `STEP`s, which have their factors."""
         shared, sweep = self._calculus.elimination, self._sweep
         sweep["elimination"] = (
             shared.substitute, shared.pattern.ctypes.data, shared.gather.handle,
-            shared.whole.handle, shared.own.ctypes.data,
+            shared.whole.handle, shared.own.ctypes.data, stable,
         )  # fmt: skip
         self.take(steps, [], mass)
 
@@ -103,6 +103,7 @@ class StepLoop:
             sweep["round_off"] = 1e-14 * max(m.norm(PETSc.NormType.INFINITY) for m in matrices)
         code = self._loop(self._petsc.ctypes.data, sweep.ctypes.data, steps.ctypes.data, len(steps))
         self._work.krylov_iterations += int(sweep["iterations"])
+        solver.spent += int(sweep["iterations"])
         if code == _NOT_TRUE:
             raise InputError(
                 "petsc: with these ksp and pc options, the solver of a time step claims to "

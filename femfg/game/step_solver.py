@@ -15,7 +15,8 @@ _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 _PATIENCE = 40
 #: and those after which it is slower than factors that can be kept.
 _IMPATIENCE = 14
-_SMALL = 5_000
+#: In a small game, factorising a step costs about as much as so many iterations.
+_SMALL, _BREAK_EVEN = 5_000, 30
 
 
 class StepMethod(enum.IntEnum):
@@ -53,19 +54,27 @@ class StepSolver:
             line or (plane and roomy and algebra.factorizable(space))
         )
         # Upwinding is there because transport dominates, which a shared preconditioner ignores.
-        small = self._keeps and calculus.lumped and space.dofs <= _SMALL
-        cheap = (line or small) and not self._chosen
+        self._small, self._steps = self._keeps and space.dofs <= _SMALL, len(tau)
+        cheap = (line or (self._small and calculus.lumped)) and not self._chosen
         self._first_method = StepMethod.DIRECT if direct or cheap else StepMethod.SHARED
         self.method = self._first_method
+        #: The Krylov iterations since the matrices last changed.
+        self.spent = 0
         #: Whether, until it has to `recover`, it needs nothing of a step's matrix but products.
         self.only_multiplies = self.method is StepMethod.SHARED and not self.doubted
 
     @property
     def eliminates(self) -> bool:
-        """Whether the steps use `StepMatrices.factors`, and no solver of PETSc's."""
-        return self.method is StepMethod.DIRECT and self._keeps
+        """Whether the steps use `StepMatrices.factors`, and no solver of PETSc's.
 
-    def set_diffusion(self, diffusion: float) -> None:
+        Matrices that serve many sweeps get them once the iterations have cost as much as they will.
+        """
+        repaid = self._small and self.spent > _BREAK_EVEN * self._steps
+        return repaid or (self.method is StepMethod.DIRECT and self._keeps)
+
+    def renew(self, diffusion: float) -> None:
+        """For new matrices."""
+        self.spent = 0
         if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
             # Transport that has defeated the first method will do so at a smaller ε too.
             method = self.method if diffusion < self._diffusion else self._first_method

@@ -34,7 +34,7 @@ REDUCTION = 2e-2
 #: A block of steps has about this many unknowns in all, so that its sources stay in the cache.
 _BLOCK = 200_000
 #: The factors of a step in 2D take about this many times the room of its matrix.
-_FILL = 12
+FILL = 12
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Sweeps:
         self._stored = len(grid)
         if budget < len(grid) * matrix_bytes:  # The others take turns in one more block.
             self._stored = int(budget // (matrix_bytes * self._block)) * self._block
-        roomy = budget > (1 + _FILL * space.comm.size) * len(grid) * matrix_bytes
+        roomy = budget > (1 + FILL * space.comm.size) * len(grid) * matrix_bytes
         self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
         self._loop = StepLoop(calculus, self.solver, fixed, work)
         self._lay_out(banded=has_diagonals(space) and self.solver.only_multiplies)
@@ -79,7 +79,7 @@ class Sweeps:
     def freeze(self, policy: Policy, raised: float | None = None) -> None:
         """Fix the operator of every step."""
         self.policy, self.raised = policy, raised
-        self.solver.set_diffusion(self.diffusion)
+        self.solver.renew(self.diffusion)
         self._assemble_stored()
 
     def blocks(self) -> list[slice]:
@@ -156,8 +156,10 @@ class Sweeps:
             if steps.stop > self._stored:
                 self._assemble(steps, slots := slice(self._stored, self._stored + len(table)))
             if self.solver.eliminates:
-                table["factors"] = addresses(self._matrices.factors(slots), len(table))[order]
-                return self._loop.substitute(table[done:], self._matrices.mass)
+                factors, stable = self._matrices.factors(slots)
+                table["factors"] = addresses(factors, len(table))[order]
+                table["objects"][:, 0] = self._matrices.handles[slots][order]
+                return self._loop.substitute(table[done:], self._matrices.mass, stable)
             matrices = self._matrices.matrices[slots]
             table["objects"] = self.solver.handles(steps, matrices)[order]
             done += self._loop.take(table[done:], matrices, self._matrices.mass)

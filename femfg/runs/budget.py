@@ -7,9 +7,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from femfg.case.case import Case
+from femfg.case.game import populations, sees_density
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
+from femfg.game.sweeps import FILL
 from femfg.inverse.plan import needs_prior
 from femfg.inverse.reduced.basis import FIRST_MODES
 from femfg.runtime.parallel import Comm, together
@@ -19,24 +22,65 @@ MAX_DOFS = 2_000_000_000
 #: In bytes, as measured. The second allows for the modes to double in number.
 _PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 160
 #: What a process takes before it has any problem.
-_BASE = 2.5e8
+_BASE = 2.2e8
+#: The space-time fields of a solve and of a fit; and what congestion and a linearisation add.
+_FIELDS, _CROWD, _LINEARIZED = (12, 17), 10, 30
+#: B and C, of the last linearisation and of the next.
+_BLOCKS = 3
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
 
 def memory_per_rank(problem: Problem, ranks: int) -> float:
     """An estimate of the peak, in bytes. docs/clusters.md compares it with measurements."""
+    case, domain = problem.case, problem.domain
+    steps, newton = case.time.steps or 1, _takes_newton(case)
+    total = _for_game(problem, ranks, 1, steps, newton or _takes_gauss_newton(case))
+    meshed = not isinstance(domain.cells, tuple)
+    if case.data and case.inverse.estimate_error and meshed and case.space.degree == 1:
+        for finer in (1, 2**domain.dimension):  # The grids that estimate the error.
+            total += _for_game(problem, ranks, finer, steps / 2, newton)
+    return _BASE + total + _for_data(problem, domain.dofs(case.space.degree) / ranks)
+
+
+def _takes_newton(case: Case) -> bool:
+    """A queue is expected where an upwinded crowd slows itself."""
+    queue = case.space.stabilization == "upwind" and _is_congested(case)
+    return case.solver.method == "newton" or (case.solver.method == "auto" and queue)
+
+
+def _takes_gauss_newton(case: Case) -> bool:
+    unknown = any(not isinstance(each, float | int) for each in case.game.parameters.values())
+    crowd = any(block.kind == "density" or block.view for block in case.data)
+    chosen = case.inverse.method == "gauss-newton" or (crowd and not case.inverse.method)
+    return bool(case.data) and (unknown or case.inverse.positive or chosen)
+
+
+def _is_congested(case: Case) -> bool:
+    return any(sees_density(game, "hamiltonian") for game in populations(case.game))
+
+
+def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized: bool) -> float:
+    """Its fields, matrices and factors, on a mesh with so many times the cells."""
     case, domain, degree = problem.case, problem.domain, problem.case.space.degree
-    steps, count = case.time.steps or 1, len(case.game.populations) or 1
-    dofs, cells = domain.dofs(degree) / ranks, domain.simplices / ranks
-    nodes_per_cell = math.comb(degree + domain.dimension, degree)
-    cell_entries = cells * nodes_per_cell**2
+    count, congested = len(case.game.populations) or 1, _is_congested(case)
+    dofs, cells = finer * domain.dofs(degree) / ranks, finer * domain.simplices / ranks
+    cell_entries = cells * math.comb(degree + domain.dimension, degree) ** 2
+    set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
     # A fit to the share of entries that is left once neighbouring cells are summed.
     nonzeros = cell_entries * (degree / (degree + 0.6)) ** (2 * domain.dimension - 2)
-    matrices = min(count * steps * 8 * (nonzeros + 2 * dofs), 1e9 * case.solver.matrix_memory)
-    fields = (17 if case.data else 12) * 8 * dofs * steps
-    set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
-    return _BASE + set_up + matrices + count * fields + _for_data(problem, dofs)
+    field, budget = 8 * count * steps * dofs, 1e9 * case.solver.matrix_memory
+    matrices, factors = field * (nonzeros / dofs + 2), 0.0
+    if domain.dimension == 1:
+        factors = ranks * matrices
+    elif domain.dimension == 2 and case.space.stabilization == "upwind":
+        # Nested dissection fills in n log n entries, which every rank holds.
+        fits = budget > (1 + FILL * ranks) * matrices
+        factors = fits * ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
+    fields = _FIELDS[bool(case.data)] + _CROWD * congested + _LINEARIZED * linearized
+    # A linearisation has its own A, and E unless that is its transpose; and B and C if they fit.
+    sweeps, blocks = 1 + linearized * (1 + congested), _BLOCKS * linearized * (matrices < budget)
+    return set_up + fields * field + sweeps * (min(matrices, budget) + factors) + blocks * matrices
 
 
 def _for_data(problem: Problem, dofs: float) -> float:

@@ -14,9 +14,9 @@ type Listener = Callable[[Record, State], None]
 
 def mention_iteration(record: Record, state: State) -> None:
     """The listener of a solve that only serves another."""
-    mention(
-        f"Solving the game: iteration {record['iteration']}, change {record['change'] or 0:.2e}"
-    )
+    stage = f", continuation at ε {record['diffusion']:.3g}" if "continuation" in record else ""
+    change = record["change"] or 0
+    mention(f"Solving the game: iteration {record['iteration']}, change {change:.2e}{stage}")
 
 
 class History:

@@ -7,13 +7,18 @@ from femfg.data.records import recovered
 
 type Summary = dict[str, Any]
 
-_COLUMNS = (("change", "change"), ("regularization", "γ"), ("obstacle_error", "error in b"))
+_COLUMNS = {"change": "change", "regularization": "γ", "obstacle_error": "error in b"}
 
 
 def iteration_line(record: dict[str, Any]) -> str:
-    parts = [f"{name} {record[key]:.2e}" for key, name in _COLUMNS if record.get(key) is not None]
+    names = _COLUMNS | ({"change": "step"} if "radius" in record else {})
+    parts = [
+        f"{name} {record[key]:.2e}" for key, name in names.items() if record.get(key) is not None
+    ]
     if "objective" in record:
         parts.insert(0, f"objective {record['objective']:.6g}")
+    if "stage" in record:  # Each has its own prior, and so its own objective.
+        parts.insert(0, f"stage {record['stage']}")
     if not record.get("accepted", True):
         parts.append("rejected")
     if record.get("method") == "newton":
@@ -21,7 +26,7 @@ def iteration_line(record: dict[str, Any]) -> str:
     if record["change"] is None:
         parts.insert(0, "broke down")
     if "continuation" in record:
-        parts.append(f"ε {record['diffusion']:.3g}")
+        parts.append(f"continuation at ε {record['diffusion']:.3g}")
     return f"iteration {record['iteration']:3d}  {'  '.join(parts)}  {record['seconds']:.1f} s"
 
 
