@@ -145,7 +145,9 @@ def memory(folder: Path) -> Rows:
     with tempfile.TemporaryDirectory() as scratch:
         each = {name: {"coupling": "0.3*m + 0.1*m_all"} for name in "abcd"}
         four = example("paper2d").game.replace(populations=each)
-        many = write(femfg.Case(**vars(example("paper2d")) | {"game": four}), Path(scratch))
+        many = write(
+            femfg.Case(**vars(example("paper2d")) | {"game": four, "data": ()}), Path(scratch)
+        )
         for name, verb, case, settings in [
             ("Newton", "solve", paper, [*hills, "solver.method=newton"]),
             ("congestion", "solve", paper, [*hills, "game.hamiltonian=p^2/(2 + m)"]),

@@ -1,5 +1,6 @@
 """The mean field game, as an immutable value."""
 
+import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, Literal
@@ -48,7 +49,11 @@ def formula(
     spelled = {"x": AXES, "p": ("p", *MOMENTA)}
     names = [letter for name in ARGUMENTS[term] for letter in spelled.get(name, (name,))]
     curves = [name for name, entry in parameters.items() if getattr(entry, "of", None) == "m"]
-    return Formula(text, [*names, *density_names(populations, term), *parameters], curves)
+    return _parsed(text, (*names, *density_names(populations, term), *parameters), tuple(curves))
+
+
+#: Every copy of a game checks its formulas anew.
+_parsed = functools.lru_cache(256)(Formula)
 
 
 def arguments(

@@ -64,10 +64,15 @@ class StepMatrices:
 
     def allocate(self, count: int) -> None:
         self._entries = np.zeros((count, self.width))
-        self.matrices = [self._wrap(row) for row in self._entries]
-        self.handles = np.array([matrix.handle for matrix in self.matrices], np.int64)
+        self._matrices: list[PETSc.Mat] = []
         #: Whether each has been factorised since it was filled, and whether that was stable.
         self._factorized, self._stable = np.zeros((2, count), bool)
+
+    @property
+    def matrices(self) -> list[PETSc.Mat]:
+        """They are made at their first use, as stable factors do without them."""
+        self._matrices = self._matrices or [self._wrap(row) for row in self._entries]
+        return self._matrices
 
     def factors(self, slots: slice) -> tuple[Array, bool]:
         """A row for each of these matrices, and whether all are stable, as in `Elimination`."""
@@ -90,7 +95,7 @@ class StepMatrices:
         if self._fixed is not None:
             entries[:, self._cleared] = 0.0
             entries[:, self._kept] = base[self._kept] + self._mass[self._kept] / tau[:, None]
-        for matrix in self.matrices[slots]:
+        for matrix in self._matrices[slots]:
             matrix.stateIncrease()
         self._factorized[slots] = False
 

@@ -37,7 +37,12 @@ class Residual:
     """Its rows have the shape (2, steps, nodes)."""
 
     def __init__(self, system: CoupledSystem) -> None:
-        self._system, self._each = system, list(map(_OwnResidual, system.populations))
+        self._system = system
+
+    @cached_property
+    def _each(self) -> list["_OwnResidual"]:
+        """Policy iteration never asks for them."""
+        return list(map(_OwnResidual, self._system.populations))
 
     def __call__(self, fields: Fields, raised: float | None = None) -> Array:
         """With `raised`, no ε is below that."""

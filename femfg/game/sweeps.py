@@ -158,7 +158,8 @@ class Sweeps:
             if self.solver.eliminates:
                 factors, stable = self._matrices.factors(slots)
                 table["factors"] = addresses(factors, len(table))[order]
-                table["objects"][:, 0] = self._matrices.handles[slots][order]
+                if not stable:
+                    table["objects"][order, 0] = [m.handle for m in self._matrices.matrices[slots]]
                 return self._loop.substitute(table[done:], self._matrices.mass, stable)
             matrices = self._matrices.matrices[slots]
             table["objects"] = self.solver.handles(steps, matrices)[order]

@@ -19,14 +19,12 @@ from femfg.runtime.parallel import Comm, together
 
 #: PETSc's indices are 32 bits wide in most builds.
 MAX_DOFS = 2_000_000_000
-#: In bytes, as measured. The second allows for the modes to double in number.
-_PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 160
+#: In bytes, as measured.
+_PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 64
 #: What a process takes before it has any problem.
 _BASE = 2.2e8
-#: The space-time fields of a solve and of a fit; and what congestion and a linearisation add.
-_FIELDS, _CROWD, _LINEARIZED = (12, 17), 10, 30
-#: B and C, of the last linearisation and of the next.
-_BLOCKS = 3
+#: The space-time fields of a solve and of a fit; and the Krylov basis where transport dominates.
+_FIELDS, _KRYLOV = (12, 17), 35
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -69,17 +67,18 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
     set_up = 80 * cell_entries + 60 * cells * math.comb(degree + 2 + domain.dimension, degree + 2)
     # A fit to the share of entries that is left once neighbouring cells are summed.
     nonzeros = cell_entries * (degree / (degree + 0.6)) ** (2 * domain.dimension - 2)
+    upwind = case.space.stabilization == "upwind"
     field, budget = 8 * count * steps * dofs, 1e9 * case.solver.matrix_memory
     matrices, factors = field * (nonzeros / dofs + 2), 0.0
     if domain.dimension == 1:
         factors = ranks * matrices
-    elif domain.dimension == 2 and case.space.stabilization == "upwind":
+    elif domain.dimension == 2 and upwind:
         # Nested dissection fills in n log n entries, which every rank holds.
         fits = budget > (1 + FILL * ranks) * matrices
         factors = fits * ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
-    fields = _FIELDS[bool(case.data)] + _CROWD * congested + _LINEARIZED * linearized
+    fields = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
     # A linearisation has its own A, and E unless that is its transpose; and B and C if they fit.
-    sweeps, blocks = 1 + linearized * (1 + congested), _BLOCKS * linearized * (matrices < budget)
+    sweeps, blocks = 1 + linearized * (1 + congested), 2 * linearized * (matrices < budget)
     return set_up + fields * field + sweeps * (min(matrices, budget) + factors) + blocks * matrices
 
 
