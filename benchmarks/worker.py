@@ -7,7 +7,7 @@ from pathlib import Path
 from femfg.cli.main import main
 
 if __name__ == "__main__":
-    status = main(sys.argv[1:])
+    status = main()
     from mpi4py import MPI
 
     # Not getrusage, whose peak starts at the size of the parent process.

@@ -1,6 +1,7 @@
 """The femfg command: its arguments, and the way from a failure to an exit status."""
 
 import argparse
+import ctypes
 import gc
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ _SAMPLED = (
     "terminal_rate",
     "tracks",
 )
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _RUNS = {
     "solve": "solve the game",
     "invert": "recover the obstacle and the parameters from data",
@@ -27,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
     if argv is None and arguments["command"] in ("solve", "invert"):
         gc.disable()  # Until the solvers are imported: all that they make is there to stay.
+        _keep_freed_memory()
     from femfg.cli import commands, failure
 
     try:
@@ -36,6 +39,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         if argv is None:  # The process ends here, and need not first search itself for garbage.
             gc.freeze()
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns each large array to the system, which then clears every page of the next one.
+
+    That takes a quarter of a large run. The setting lasts, so only the command's process makes it.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 
 def _parser() -> argparse.ArgumentParser:

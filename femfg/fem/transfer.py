@@ -115,10 +115,14 @@ class Transfer:
         domain, comm = space.domain, space.comm
         if not any(domain.periodic):
             return
-        fractions = (space.cell_points() - domain.lower) / domain.size
-        on_seam = ((np.abs(fractions - 0.5) > 0.5 - 1e-9) & domain.periodic).any(axis=-1)
-        gaps = np.abs(at_cells - space.with_ghosts(values)[space.cell_nodes])
-        jump = 2 * parallel.largest(comm, gaps[on_seam])
+
+        def on_seam(points: Array) -> np.ndarray:
+            fractions = (points - domain.lower) / domain.size
+            return ((np.abs(fractions - 0.5) > 0.5 - 1e-9) & domain.periodic).any(axis=-1)
+
+        cells = on_seam(space.mesh.corners[..., : domain.dimension]).any(axis=1)
+        gaps = np.abs(at_cells[cells] - space.with_ghosts(values)[space.cell_nodes[cells]])
+        jump = 2 * parallel.largest(comm, gaps[on_seam(space.cell_points()[cells])])
         spread = parallel.largest(comm, values) + parallel.largest(comm, -values)
         if jump > max(1e-3 * spread, 1e-9 * parallel.largest(comm, np.abs(values))):
             self.warnings.append(
