@@ -1,4 +1,4 @@
-"""Run benchmarks, and print each as a Markdown table. Each group takes about an hour."""
+"""Print benchmarks as Markdown tables. A group takes an hour, or "quick" ten minutes."""
 
 import argparse
 import os
@@ -35,6 +35,13 @@ GROUPS = {
         *scale.BENCHMARKS,
         *precision.BENCHMARKS,
     ],
+    "quick": [
+        speed.against_baseline,
+        commands.against_release,
+        waiting.against_newton,
+        waiting.band_cost,
+        scale.time_step,
+    ],
     "accuracy": [
         *accuracy.BENCHMARKS,
         *error_bars.BENCHMARKS,
@@ -70,7 +77,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - {*GROUPS, *BENCHMARKS}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
-    names = options.names or [name for name in GROUPS if options.measured or name != "measured"]
+    names = options.names or ["performance", "accuracy", *["measured"] * bool(options.measured)]
     chosen = [function for name in names for function in GROUPS.get(name) or [BENCHMARKS[name]]]
     if not options.measured and set(chosen) & set(GROUPS["measured"]):
         parser.error("benchmarks on measured crowds need --measured FOLDER")

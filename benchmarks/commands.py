@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks import error_bars
 from benchmarks.games import REFERENCE, ROOT, Rows, example, invert
 
-#: The first release.
-RELEASE = "8e94820"
+#: The last release.
+RELEASE = "a2c4711"
 HILLS, EXAMPLES = REFERENCE / "hills2d", ROOT / "femfg" / "examples"
 #: An installed package has its bytecode.
 _BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
@@ -39,36 +39,24 @@ def command(
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
 
 
-def release(folder: Path, commit: str = RELEASE) -> Path:
-    """The source tree of a release."""
-    (tree := (folder / commit).resolve()).mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+def release(folder: Path) -> Path:
+    """The source tree of the last release."""
+    (tree := (folder / RELEASE).resolve()).mkdir(exist_ok=True)
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
     subprocess.run(["tar", "x"], cwd=tree, input=archive.stdout, check=True)
     return tree
 
 
 def against_release(folder: Path) -> Rows:
-    """The whole command beside the first release, with a warm cache; the best of two turns each."""
+    """The whole command beside the last release, with a warm cache; the best of four turns each."""
     old = release(folder)
     samples = error_bars.readings(300, 1e-3, 0).values
     np.savetxt(sensors := old / "sensors.csv", np.c_[samples.points, samples.values], "%.9f", ",")
-    (densities := old / "densities.toml").write_text(
-        (HILLS / "case.toml").read_text().split("[[data]]")[0]
-        + "".join(
-            f'[[data]]\nkind = "density"\ntime = {t}\nfile = "{HILLS}/density_t{t}.csv"\n'
-            for t in (0.2, 1)
-        )
-    )
-    walls = "space.cells=[128,128]", "space.periodic=[false,false]"
     for name, run in {
         "hills2d, exact u(·,0)": (HILLS / "case.toml",),
         "300 noisy sensors": (HILLS / "case.toml", f"data.file={sensors}", "data.noise=1e-3"),
-        "two exact densities": (densities,),
-        "the paper's 2D case, with walls, 128² × 100": (EXAMPLES / "paper2d" / "case.toml", *walls),
     }.items():
-        for source in (old, ROOT):
-            command(*run, "space.cells=[6,6]", "time.steps=10", source=source)
-        turns = [[command(*run, source=source)["wall"] for source in (old, ROOT)] for _ in range(2)]
+        turns = [[command(*run, source=source)["wall"] for source in (old, ROOT)] for _ in range(4)]
         then, now = np.min(turns, axis=0)
         yield {"run": name, f"{RELEASE} s": then, "now s": now, "ratio": then / now}
 

@@ -14,14 +14,11 @@ from benchmarks.commands import command, release
 from benchmarks.games import Rows, invert
 from femfg.data.inputs import load_problem
 
-#: The release whose time for `gate` is the unit.
-_RELEASE = "a2c4711"
-
 
 def measured_runs(folder: Path, measured: Path) -> Rows:
     """The whole command with a warm cache, over the time that `gate` took in the last release."""
     runs = measured / "runs"
-    old, gate = release(folder, _RELEASE), (runs / "gate" / "case.toml").resolve()
+    old, gate = release(folder), (runs / "gate" / "case.toml").resolve()
     unit = min(command(gate, source=old)["wall"] for _ in range(2))
     for case in sorted(runs.resolve().glob("*/case.toml")):
         one, two = min((command(case) for _ in range(2)), key=_wall), command(case, ranks=2)

@@ -55,19 +55,17 @@ def _figures(summary: dict) -> dict:
 
 def two_ranks(folder: Path) -> Rows:
     """The paper's 2D inversion from u(·, 0) at 256² × 100; best of two turns."""
-    size = "space.cells=[256,256]"
+    size = "space.cells=[256,256]", "inverse.estimate_error=false"
     # Interleaved and repeated, because a shared machine's speed drifts.
-    rounds = [[measure(size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
+    rounds = [[measure(*size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
     one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True))
-    cholesky = measure(size, "petsc.pc_type=cholesky")
-    multigrid = measure(size, "petsc.pc_type=gamg", ranks=2)
-    best = min(one["seconds"], cholesky["seconds"])
-    runs = ("Cholesky", cholesky), ("default", one), ("default", two), ("GAMG", multigrid)
+    multigrid = measure(*size, "petsc.pc_type=gamg", ranks=2)
+    runs = ("default", one), ("default", two), ("GAMG", multigrid)
     for name, run in runs:
         yield {
             "preconditioner": name,
             "ranks": run["ranks"],
-            "speed-up": best / run["seconds"],
+            "speed-up": one["seconds"] / run["seconds"],
             **_figures(run),
         }
 
@@ -132,17 +130,20 @@ def track_rows(folder: Path) -> Rows:
 
 
 def two_ranks_in_use(folder: Path) -> Rows:
-    """Two ranks over one, at 256² × 100 and degree 1, with walls, with noise and with tracks."""
+    """Two ranks over one, at 256² × 100 and degree 1, with noise, with tracks and by Newton."""
     size = "space.cells=[256,256]", "inverse.estimate_error=false"
     linear = "space.degree=1", "time.scheme=euler", "time.steps=100"
     with tempfile.TemporaryDirectory() as scratch:
         for name, case, settings in [
-            ("walls", CASE, ["space.periodic=[false,false]"]),
             ("2,000 noisy sensors", CASE, _sensors(Path(scratch), 2000)),
             ("5,000 tracks", _tracks(Path(scratch), 5000), linear),
         ]:
             one, two = (measure(*size, *settings, ranks=n, case=case)["seconds"] for n in (1, 2))
             yield {"run": name, "one rank s": one, "two ranks s": two, "speed-up": one / two}
+    one, two = (
+        measure(*size, "solver.method=newton", ranks=n, verb="solve")["seconds"] for n in (1, 2)
+    )
+    yield {"run": "a solve by Newton", "one rank s": one, "two ranks s": two, "speed-up": one / two}
 
 
 def data_rows(folder: Path) -> Rows:

@@ -97,17 +97,24 @@ def band_cost(folder: Path) -> Rows:
 
 def polygon_against_box(folder: Path) -> Rows:
     """The paper's 2D inversion with walls, on 65,000 nodes."""
-    box = measure("space.cells=[256,256]", "space.periodic=[false,false]")
-    with tempfile.TemporaryDirectory() as scratch:
-        case = example("paper2d")
-        space = femfg.Space(polygon=_SQUARE, cell_size=0.00417, degree=1)
-        room = measure(case=write(femfg.Case(**vars(case) | {"space": space}), Path(scratch)))
-    yield {
-        "unknowns": f"{room['dofs']} and {box['dofs']}",
-        "polygon s": room["seconds"],
-        "box s": box["seconds"],
-        "ratio": room["seconds"] / box["seconds"],
-    }
+    space = femfg.Space(polygon=_SQUARE, cell_size=0.00422, degree=1)
+    case, bare = (
+        femfg.Case(**vars(example("paper2d")) | {"space": space}),
+        "inverse.estimate_error=false",
+    )
+    for ranks in (1, 2):
+        box = measure("space.cells=[256,256]", "space.periodic=[false,false]", bare, ranks=ranks)
+        with tempfile.TemporaryDirectory() as scratch:
+            room = measure(bare, case=write(case, Path(scratch)), ranks=ranks)
+        yield {
+            "ranks": ranks,
+            "unknowns": f"{room['dofs']} and {box['dofs']}",
+            "polygon s": room["seconds"],
+            "box s": box["seconds"],
+            "ratio": room["seconds"] / box["seconds"],
+            "peak GB": max(room["peaks"]),
+            "modelled GB": room["model"],
+        }
 
 
 def write(case: femfg.Case, folder: Path) -> Path:

@@ -25,6 +25,7 @@ from femfg.fem.circulant import (
 )
 from femfg.fem.cosine import CosineInverse, CosineTransform, has_cosines
 from femfg.fem.elimination import Elimination
+from femfg.fem.factor_inverse import FactorInverse, suits_factors
 from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 
@@ -103,18 +104,26 @@ class Calculus:
         return LinearSolver(self.preconditioned(matrix, prefix, options))
 
     def preconditioned(
-        self, matrix: PETSc.Mat, prefix: str, options: Options, roughly: bool = False
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        options: Options,
+        roughly: bool = False,
+        held: bool = False,
     ) -> PETSc.KSP:
         """A solver with the fastest preconditioner for a positive combination of M and K.
 
-        Unless a rough one will do, it is exact where that is affordable.
+        Unless a rough one will do, it is exact where that is affordable. A `held` matrix has some
+        of its nodes decoupled.
         """
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         if f"{prefix}pc_type" not in PETSc.Options():
-            if roughly and self._cosines:
+            if roughly and not held and self._cosines:
                 return make_ksp(matrix, prefix, options, CosineInverse(self._cosines, matrix))
             if self._fourier:
                 return make_ksp(matrix, prefix, options, CirculantInverse(self._fourier, matrix))
+            if roughly and suits_factors(self.space):
+                return make_ksp(matrix, prefix, options, FactorInverse(self.elimination, matrix))
         method = factorization(self.space, "cholesky") if factorizable(self.space) else _MULTIGRID
         return make_ksp(matrix, prefix, {**options, **method})
 

@@ -1,16 +1,16 @@
 /* A = L D U without pivoting, for many matrices that have one symmetric pattern.
 
    The factors of a matrix are one row of numbers: the columns of L below the diagonal, the rows of
-   U beside it, and 1/D. */
+   U beside it, and 1/D. elimination.py defines `real`, their type, and LANES, the matrices that are
+   factorised at once. */
 
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-/* So many matrices are factorised at once. */
-#define LANES 4
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double quad __attribute__((vector_size(32), aligned(8)));
+typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real)), may_alias));
 
 /* Column j of L, and row j of U, have the indices `below[starts[j]]` up to `starts[j + 1]`. Row j of
    L has those in `left`. A panel is up to four columns that have the same indices `beyond` it. */
@@ -63,7 +63,7 @@ static void eliminate(const Pattern *p, lanes *lower, lanes *upper, lanes *diago
    `work` has room for a vector for each number of the factors, and for three more a row.
    It returns the largest size of an entry of L and U. */
 double factorize(const Pattern *p, int64_t count, const double *entries, int64_t width,
-                 const int32_t *places, double *factors, lanes *work)
+                 const int32_t *places, real *factors, lanes *work)
 {
   const int64_t half = p->starts[p->size], all = 2 * half + p->size;
   lanes largest = {0};
@@ -83,24 +83,26 @@ double factorize(const Pattern *p, int64_t count, const double *entries, int64_t
       for (int l = 0; l < used; ++l)
         factors[(first + l) * all + i] = work[i][l];
   }
-  return fmax(fmax(largest[0], largest[1]), fmax(largest[2], largest[3]));
+  for (int l = 1; l < LANES; ++l)
+    largest[0] = fmax(largest[0], largest[l]);
+  return largest[0];
 }
 
 /* The numbers in a cache line, and how far ahead of their use they are fetched from memory. */
-enum { LINE = 8, AHEAD = 64 * LINE };
+enum { LINE = 64 / sizeof(real), AHEAD = 64 * LINE };
 
 /* A panel's columns end in `count` entries each, at `tail`, for the indices in `below`. */
 #define PANEL(factor)                                                                          \
   const int32_t first = p->panel_starts[n], *starts = p->starts + first;                       \
   const int32_t count = starts[width] - starts[width - 1];                                     \
   const int32_t *below = p->beyond + p->beyond_starts[n];                                      \
-  const double *tail[4];                                                                       \
+  const real *tail[4];                                                                         \
   for (int j = 0; j < width; ++j)                                                              \
     tail[j] = factor + starts[j + 1] - count
-#define FOUR(a) (*(const quad *)(a))
+#define FOUR(a) __builtin_convertvector(*(const four *)(a), quad)
 #define INLINE static inline __attribute__((always_inline)) void
 
-INLINE push(const Pattern *p, const double *lower, int64_t n, int width, double *restrict x)
+INLINE push(const Pattern *p, const real *lower, int64_t n, int width, double *restrict x)
 {
   PANEL(lower);
   for (int32_t q = starts[0]; q < starts[width]; q += LINE)
@@ -128,7 +130,7 @@ INLINE push(const Pattern *p, const double *lower, int64_t n, int width, double 
   }
 }
 
-INLINE pull(const Pattern *p, const double *upper, const double *inverse, int64_t n, int width,
+INLINE pull(const Pattern *p, const real *upper, const real *inverse, int64_t n, int width,
             double *restrict x)
 {
   PANEL(upper);
@@ -162,11 +164,11 @@ INLINE pull(const Pattern *p, const double *upper, const double *inverse, int64_
   default: pass(p, __VA_ARGS__, n, 4, x);                                                     \
   }
 
-/* Solve with A or its transpose, in place. */
-void substitute(const Pattern *p, const double *factors, int64_t transpose, double *x)
+/* Solve in place. `mode` is 0 for A, 1 for its transpose, and 2 if the two are the same. */
+void substitute(const Pattern *p, const real *factors, int64_t mode, double *x)
 {
   const int64_t half = p->starts[p->size];
-  const double *lower = factors + half * transpose, *upper = factors + half * !transpose;
+  const real *lower = factors + half * (mode == 1), *upper = factors + half * (mode == 0);
   for (int64_t n = 0; n < p->panels; ++n)
     BY_WIDTH(push, lower)
   for (int64_t n = p->panels - 1; n >= 0; --n)

@@ -15,9 +15,9 @@ from femfg.arrays import Array, Indices
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.algebra import ordering
 from femfg.runtime import jit
-from femfg.runtime.parallel import on_root
+from femfg.runtime.parallel import Comm, on_root
 
-#: As in elimination.c.
+#: The most columns of a panel, and the matrices that are factorised at once.
 _PANEL, _LANES = 4, 4
 #: Of the multipliers in L and U.
 _LARGEST = 10.0
@@ -28,14 +28,8 @@ class Elimination:
 
     def __init__(self, like: PETSc.Mat, dimension: int) -> None:
         self.comm, self.size = like.comm.tompi4py(), like.getSize()[0]
-        self._library = library = jit.compile_file(self.comm, __file__)
-        size, address = ctypes.c_int64, ctypes.c_void_p
-        library.fill_in.argtypes = [size, *[address] * 6]
-        library.factorize.argtypes = [address, size, address, size, *[address] * 3]
-        library.factorize.restype = ctypes.c_double
-        starts, columns, _ = like.getValuesCSR()
-        rows = np.repeat(np.arange(*like.getOwnershipRange()), np.diff(starts))
-        rows, columns = self._gather(rows, columns)
+        self._library = load_library(self.comm)
+        rows, columns = self._gather(*positions(like))
         graph = csr_array((np.ones(len(rows)), (rows, columns)), (self.size,) * 2)
         order = on_root(self.comm, lambda: _ordering(graph, dimension))
         self._rank = np.argsort(order)
@@ -68,14 +62,15 @@ class Elimination:
         below = np.searchsorted(keys, size * np.minimum(i, j) + np.maximum(i, j))
         return np.where(i == j, 2 * lower.nnz + i, below + lower.nnz * (i < j)).astype(np.int32)
 
-    def factorize(self, entries: Array, places: Indices, factors: Array) -> bool:
+    def factorize(self, entries: Array, places: Indices, factors: np.ndarray) -> bool:
         """Fill a row of `factors` from each row of this rank's entries.
 
         Return whether they are stable: whether threshold pivoting would have accepted every pivot.
         """
         whole = np.ascontiguousarray(*self._gather(entries))
-        work = np.empty((self.width + 3 * self.size, _LANES))
-        largest = self._library.factorize(
+        single = factors.dtype == np.float32
+        work = np.empty((self.width + 3 * self.size, 1 if single else _LANES))
+        largest = load_library(self.comm, single).factorize(
             self.pattern.ctypes.data, len(whole), whole.ctypes.data, len(places),
             places.ctypes.data, factors.ctypes.data, work.ctypes.data,
         )  # fmt: skip
@@ -99,6 +94,24 @@ class Elimination:
         left = np.empty(starts[-1], np.int32)
         self._library.fill_in(self.size, *(array.ctypes.data for array in (*arrays, left)))
         return csr_array((np.ones(len(left), bool), left, starts), matrix.shape)
+
+
+def load_library(comm: Comm, single: bool = False) -> ctypes.PyDLL:
+    """In `single` precision, it factorises one matrix at a time."""
+    real, lanes = ("float", 1) if single else ("double", _LANES)
+    library = jit.compile_file(comm, __file__, f"typedef {real} real;\n#define LANES {lanes}\n")
+    size, address = ctypes.c_int64, ctypes.c_void_p
+    library.fill_in.argtypes = [size, *[address] * 6]
+    library.factorize.argtypes = [address, size, address, size, *[address] * 3]
+    library.factorize.restype = ctypes.c_double
+    library.substitute.argtypes = [address, address, size, address]
+    return library
+
+
+def positions(matrix: PETSc.Mat) -> tuple[Indices, Indices]:
+    """The global row and column of each of this rank's entries."""
+    starts, columns, _ = matrix.getValuesCSR()
+    return np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns
 
 
 def _ordering(graph: csr_array, dimension: int) -> Indices:

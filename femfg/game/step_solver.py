@@ -144,7 +144,7 @@ class StepSolver:
             options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
             return algebra.make_ksp(matrix, "", options)
         options = {**_GMRES, "ksp_max_it": 10_000 if self._chosen else _PATIENCE}
-        roughly = self._fixed is None and not self._chosen
-        ksp = self._calculus.preconditioned(matrix, "", options, roughly)
+        roughly, held = not self._chosen, self._fixed is not None
+        ksp = self._calculus.preconditioned(matrix, "", options, roughly, held)
         ksp.getPC().setReusePreconditioner(True)
         return ksp

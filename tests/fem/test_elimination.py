@@ -88,3 +88,15 @@ def test_a_matrix_between_many_vectors(count):
     matrix = random_array((200, 150), density=0.05, format="csc", rng=random)
     left, right = random.random((200, 5)), random.random((count, 150)).T
     np.testing.assert_allclose(space.between(left, matrix, right), left.T @ matrix @ right, 1e-12)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-60])
+def test_factors_in_single_precision_nearly_invert_the_matrix(unit):
+    from femfg.fem.algebra import combine, vector
+    from femfg.fem.factor_inverse import FactorInverse
+
+    calculus = system_of(GAME, Space(cells=(20, 17), degree=2), Time(horizon=1, steps=2)).calculus
+    matrix = combine((100 * unit, calculus.mass.matrix), (unit, calculus.stiffness.matrix))
+    x = vector(matrix, np.random.default_rng(0).random(calculus.space.size))
+    FactorInverse(calculus.elimination, matrix).apply(None, matrix @ x, found := x.duplicate())
+    np.testing.assert_allclose(found.array, x.array, atol=1e-5)
