@@ -49,10 +49,9 @@ class StepSolver:
         direct = chosen.get("ksp_type") == "preonly"
         if direct and chosen.get("pc_type", "lu") not in ("lu", "redundant"):
             raise InputError('petsc.ksp_type: "preonly" solves exactly only with pc_type = "lu".')
-        line, plane = (space.domain.dimension == d for d in (1, 2))
-        self._keeps = not self.doubted and (
-            line or (plane and roomy and algebra.factorizable(space))
-        )
+        line = space.domain.dimension == 1
+        affordable = roomy and space.domain.dimension < 3 and algebra.factorizable(space)
+        self._keeps = affordable and not self.doubted
         # Upwinding is there because transport dominates, which a shared preconditioner ignores.
         self._small, self._steps = self._keeps and space.dofs <= _SMALL, len(tau)
         cheap = (line or (self._small and calculus.lumped)) and not self._chosen

@@ -70,12 +70,12 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
     upwind = case.space.stabilization == "upwind"
     field, budget = 8 * count * steps * dofs, 1e9 * case.solver.matrix_memory
     matrices, factors = field * (nonzeros / dofs + 2), 0.0
-    if domain.dimension == 1:
+    fits = budget > (1 + FILL * ranks) * matrices
+    if fits and domain.dimension == 1:
         factors = ranks * matrices
-    elif domain.dimension == 2 and upwind:
+    elif fits and domain.dimension == 2 and upwind:
         # Nested dissection fills in n log n entries, which every rank holds.
-        fits = budget > (1 + FILL * ranks) * matrices
-        factors = fits * ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
+        factors = ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
     fields = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
     # A linearisation has its own A, and E unless that is its transpose; and B and C if they fit.
     sweeps, blocks = 1 + linearized * (1 + congested), 2 * linearized * (matrices < budget)

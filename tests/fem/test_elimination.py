@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.sparse import random_array
+from scipy.sparse import csr_array, random_array
 
 from femfg import Space, Time
 from femfg.errors import BreakdownError
@@ -22,8 +22,11 @@ def frozen(space, speed=0.3, steps=7):
     own.sweeps.freeze(system.policy(speed * random.random(system.blank().shape)))
     own.sweeps.solver.spent = 10**9
     assert own.sweeps.solver.eliminates
-    everything, rates = range(system.space.size), 1 / system.grid.tau
-    dense = [own.sweeps.step_operator(*step)[everything, everything] for step in enumerate(rates)]
+    rates = 1 / system.grid.tau
+    dense = [
+        csr_array(own.sweeps.step_operator(*step).getValuesCSR()[::-1]).toarray()
+        for step in enumerate(rates)
+    ]
     return system, own.sweeps, dense
 
 

@@ -64,6 +64,13 @@ def large_boxes(folder):
     return found
 
 
+def large_room(folder):
+    """Large enough for the factors in single precision, and with an exit."""
+    game = PLANE.replace(boundary=[femfg.Boundary(kind="exit", where="x > 0.999")])
+    solved = femfg.solve(game, Space(cells=(38, 38), degree=2, periodic=False), SHORT)
+    return {name: solved.sample(name, grid(5, 5)).tolist() for name in ("value", "density")}
+
+
 def crowd(folder):
     """Doors with independent data, and tracks with an unknown ε."""
     doors = invert(femfg.read_case(DATA / "reference" / "doors1d" / "case.toml"))
