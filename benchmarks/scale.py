@@ -197,7 +197,7 @@ def time_step(folder: Path) -> Rows:
         "rest of the Krylov solves": timings["step_loop", "take"] - fft,
         "loads": timings["sweeps", "_sweep"] - timings["step_loop", "take"],
         "Anderson mixing": timings["anderson", "next"],
-        "the change of the policy": timings["system", "policy_distance"],
+        "the change of the policy": timings["coupled", "policy_distance"],
         "set-up, once": timings["session", "discretize"],
     }
     parts["all else"] = summary["seconds"] - sum(parts.values())
