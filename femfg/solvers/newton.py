@@ -23,8 +23,8 @@ from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal, diffusion_record, shortfall
 
-#: The relative tolerance of each linear solve.
-_FORCING = 2e-2
+#: The relative tolerance of each linear solve, and that at a raised ε, which only gives a start.
+_FORCING, _ROUGH = 2e-2, 1e-1
 #: The shortest fraction of a correction that is tried.
 _SHORTEST = 1 / 32
 #: A Jacobian is kept while it shrinks the correction by this factor.
@@ -110,7 +110,8 @@ class Newton:
     def _correct(self, linear: Linearization, fields: Fields, raised: float | None) -> _Correction:
         system = self.equations.system
         hjb, fokker_planck = -self.equations.residual(fields, raised)
-        y, z = linear.tangent(Sources(hjb, fokker_planck, system.zeros()), _FORCING)
+        sources = Sources(hjb, fokker_planck, system.zeros())
+        y, z = linear.tangent(sources, _ROUGH if raised else _FORCING)
         if (size := self._size(linear.fields, y.stages, z.stages)) > _FAR:
             m = fields.density.stages
             z.stages[:] = system.admissible(m + z.stages) - m

@@ -12,7 +12,7 @@ from femfg.solvers.history import Record
 
 #: As fractions of the policy's size: the change at which a stage of a continuation ends, that of
 #: an iterate that is near a solution, and that which round-off may leave.
-_STAGE, _NEAR, _ROUND_OFF = 1e-2, 1e-3, 1e-10
+_STAGE, _NEAR, _ROUND_OFF = 5e-2, 1e-3, 1e-10
 
 
 @dataclass(frozen=True)
