@@ -93,7 +93,7 @@ class Calculus:
 
     @cached_property
     def elimination(self) -> Elimination:
-        return Elimination(self.mass.matrix, self.space.domain.dimension)
+        return Elimination(self.mass.matrix, self.space.domain.dimension, suits_factors(self.space))
 
     def inverse(self, matrix: PETSc.Mat, prefix: str) -> LinearSolver:
         """Solves with a positive combination of M and K, to round-off."""

@@ -164,13 +164,24 @@ INLINE pull(const Pattern *p, const real *upper, const real *inverse, int64_t n,
   default: pass(p, __VA_ARGS__, n, 4, x);                                                     \
   }
 
-/* Solve in place. `mode` is 0 for A, 1 for its transpose, and 2 if the two are the same. */
-void substitute(const Pattern *p, const real *factors, int64_t mode, double *x)
+/* The two halves of a solve in place, for the panels from `begin` up to `end`. */
+void forward(const Pattern *p, const real *lower, int64_t begin, int64_t end, double *x)
+{
+  for (int64_t n = begin; n < end; ++n)
+    BY_WIDTH(push, lower)
+}
+
+void backward(const Pattern *p, const real *upper, const real *inverse, int64_t begin, int64_t end,
+              double *x)
+{
+  for (int64_t n = end - 1; n >= begin; --n)
+    BY_WIDTH(pull, upper, inverse)
+}
+
+/* A whole solve, with A or its transpose. */
+void substitute(const Pattern *p, const real *factors, int64_t transpose, double *x)
 {
   const int64_t half = p->starts[p->size];
-  const real *lower = factors + half * (mode == 1), *upper = factors + half * (mode == 0);
-  for (int64_t n = 0; n < p->panels; ++n)
-    BY_WIDTH(push, lower)
-  for (int64_t n = p->panels - 1; n >= 0; --n)
-    BY_WIDTH(pull, upper, factors + 2 * half)
+  forward(p, factors + half * transpose, 0, p->panels, x);
+  backward(p, factors + half * !transpose, factors + 2 * half, 0, p->panels, x);
 }

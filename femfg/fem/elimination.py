@@ -6,6 +6,7 @@ which for small systems beats distributing them.
 """
 
 import ctypes
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,18 +27,24 @@ _LARGEST = 10.0
 class Elimination:
     """The order of the unknowns, and the pattern of the factors, for matrices `like` this one."""
 
-    def __init__(self, like: PETSc.Mat, dimension: int) -> None:
+    def __init__(self, like: PETSc.Mat, dimension: int, by_ranks: bool = False) -> None:
+        """`by_ranks` puts the interior of each rank first, and the interface between them last."""
         self.comm, self.size = like.comm.tompi4py(), like.getSize()[0]
         self._library = load_library(self.comm)
         rows, columns = self._gather(*positions(like))
         graph = csr_array((np.ones(len(rows)), (rows, columns)), (self.size,) * 2)
-        order = on_root(self.comm, lambda: _ordering(graph, dimension))
+        parts = _parts(like.getOwnershipRanges() if by_ranks else [0, self.size], rows, columns)
+        order = on_root(self.comm, lambda: _ordering(graph, parts, dimension))
+        #: Where each of these parts starts in that order, and where the last ends.
+        self.part_starts = np.cumsum([0, *map(len, parts)])
         self._rank = np.argsort(order)
         by_rows = self._fill_in(graph[order][:, order])
         self._columns = by_columns = by_rows.tocsc()
         #: The numbers in the factors of one matrix.
         self.width = 2 * by_columns.nnz + self.size
         panels = _panels(by_columns.indptr, by_columns.indices)
+        panels = np.union1d(panels, self.part_starts)
+        self.part_panels = np.searchsorted(panels, self.part_starts)
         beyond = by_columns[:, panels[1:] - 1]
         arrays = (
             by_columns.indptr, by_columns.indices, by_rows.indptr, by_rows.indices, panels,
@@ -105,6 +112,8 @@ def load_library(comm: Comm, single: bool = False) -> ctypes.PyDLL:
     library.factorize.argtypes = [address, size, address, size, *[address] * 3]
     library.factorize.restype = ctypes.c_double
     library.substitute.argtypes = [address, address, size, address]
+    library.forward.argtypes = [address, address, size, size, address]
+    library.backward.argtypes = [*[address] * 3, size, size, address]
     return library
 
 
@@ -114,7 +123,19 @@ def positions(matrix: PETSc.Mat) -> tuple[Indices, Indices]:
     return np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns
 
 
-def _ordering(graph: csr_array, dimension: int) -> Indices:
+def _parts(ranges: Sequence[int], rows: Indices, columns: Indices) -> list[Indices]:
+    """The unknowns of each rank that touch no later rank, and then all the others."""
+    part = np.repeat(np.arange(len(ranges) - 1), np.diff(ranges))
+    part[rows[part[rows] < part[columns]]] = len(ranges) - 1
+    return [np.flatnonzero(part == number) for number in range(len(ranges))]
+
+
+def _ordering(graph: csr_array, parts: list[Indices], dimension: int) -> Indices:
+    filled = (part for part in parts if len(part))
+    return np.concatenate([part[_least_fill(graph[part][:, part], dimension)] for part in filled])
+
+
+def _least_fill(graph: csr_array, dimension: int) -> Indices:
     pattern = (part.astype(PETSc.IntType) for part in (graph.indptr, graph.indices))
     matrix = PETSc.Mat().createAIJ(graph.shape, csr=(*pattern, graph.data), comm=PETSc.COMM_SELF)
     return np.array(matrix.getOrdering(ordering(dimension))[0].indices)

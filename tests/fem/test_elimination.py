@@ -98,7 +98,7 @@ def test_factors_in_single_precision_nearly_invert_the_matrix(unit):
     from femfg.fem.algebra import combine, vector
     from femfg.fem.factor_inverse import FactorInverse
 
-    calculus = system_of(GAME, Space(cells=(20, 17), degree=2), Time(horizon=1, steps=2)).calculus
+    calculus = system_of(GAME, Space(cells=(38, 35), degree=2), Time(horizon=1, steps=2)).calculus
     matrix = combine((100 * unit, calculus.mass.matrix), (unit, calculus.stiffness.matrix))
     x = vector(matrix, np.random.default_rng(0).random(calculus.space.size))
     FactorInverse(calculus.elimination, matrix).apply(None, matrix @ x, found := x.duplicate())

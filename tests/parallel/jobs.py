@@ -68,7 +68,8 @@ def large_room(folder):
     """Large enough for the factors in single precision, and with an exit."""
     game = PLANE.replace(boundary=[femfg.Boundary(kind="exit", where="x > 0.999")])
     solved = femfg.solve(game, Space(cells=(38, 38), degree=2, periodic=False), SHORT)
-    return {name: solved.sample(name, grid(5, 5)).tolist() for name in ("value", "density")}
+    fields = {name: solved.sample(name, grid(5, 5)).tolist() for name in ("value", "density")}
+    return {"fields": fields, "krylov": solved.summary["krylov_iterations"]}
 
 
 def crowd(folder):

@@ -33,8 +33,10 @@ def test_the_kernels_for_large_boxes_agree_on_one_and_three_ranks(tmp_path):
     assert_same(job("large_boxes", tmp_path, 3), job("large_boxes", tmp_path, 1))
 
 
-def test_the_factors_of_a_large_room_agree_on_one_and_two_ranks(tmp_path):
-    assert_same(job("large_room", tmp_path, 2), job("large_room", tmp_path, 1))
+def test_the_factors_of_a_large_room_are_as_good_on_three_ranks(tmp_path):
+    serial, found = (job("large_room", tmp_path, ranks) for ranks in (1, 3))
+    assert_same(found["fields"], serial["fields"])
+    assert found["krylov"] < 1.05 * serial["krylov"]
 
 
 def test_doors_tracks_and_parameters_are_the_same_on_two_ranks(tmp_path):
