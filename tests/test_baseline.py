@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import baseline
+from benchmarks import baseline, precision
 
 
 @pytest.mark.parametrize(("dimension", "task"), [(1, "value"), (2, "rate")])
@@ -20,3 +20,8 @@ def test_given_arrays_are_inverted_in_their_own_layout():
     np.testing.assert_allclose(baseline.invert(data, m0, terminal_cost, 4), b, atol=1e-5)
     with pytest.raises(RuntimeError, match="did not converge"):
         baseline.invert(data, m0, terminal_cost, 4, max_iterations=1)
+
+
+def test_its_error_on_independent_data_is_the_one_that_the_manual_plots(monkeypatch):
+    monkeypatch.setattr(precision.signal, "signal", lambda *_: None)
+    assert precision.papers_scheme("hills2d", 16, 50)[1] == pytest.approx(0.226, abs=0.002)
