@@ -134,16 +134,15 @@ def two_ranks_in_use(folder: Path) -> Rows:
     size = "space.cells=[256,256]", "inverse.estimate_error=false"
     linear = "space.degree=1", "time.scheme=euler", "time.steps=100"
     with tempfile.TemporaryDirectory() as scratch:
-        for name, case, settings in [
-            ("2,000 noisy sensors", CASE, _sensors(Path(scratch), 2000)),
-            ("5,000 tracks", _tracks(Path(scratch), 5000), linear),
+        for name, verb, case, settings in [
+            ("2,000 noisy sensors", "invert", CASE, _sensors(Path(scratch), 2000)),
+            ("5,000 tracks", "invert", _tracks(Path(scratch), 5000), linear),
+            ("a solve by Newton", "solve", CASE, ["solver.method=newton"]),
         ]:
-            one, two = (measure(*size, *settings, ranks=n, case=case)["seconds"] for n in (1, 2))
+            one, two = (
+                measure(*size, *settings, ranks=n, case=case, verb=verb)["seconds"] for n in (1, 2)
+            )
             yield {"run": name, "one rank s": one, "two ranks s": two, "speed-up": one / two}
-    one, two = (
-        measure(*size, "solver.method=newton", ranks=n, verb="solve")["seconds"] for n in (1, 2)
-    )
-    yield {"run": "a solve by Newton", "one rank s": one, "two ranks s": two, "speed-up": one / two}
 
 
 def data_rows(folder: Path) -> Rows:

@@ -68,9 +68,7 @@ class Kernel:
         return self.run(fields, None, self._space.side_by_side)
 
     def local_matrix(self, *fields: Array) -> scipy.sparse.csr_array:
-        space, (_, *pattern) = self._space, self._space.local_pattern
-        entries = self.run(fields, None, space.into_matrix)
-        return scipy.sparse.csr_array((entries, *pattern), (space.local_size,) * 2)
+        return self._space.with_entries(self.run(fields, None, self._space.into_matrix))
 
     def run(
         self, fields: Sequence[Array], times: Array | None, scatter: Scatter,

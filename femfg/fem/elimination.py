@@ -44,6 +44,7 @@ class Elimination:
         self.width = 2 * by_columns.nnz + self.size
         panels = _panels(by_columns.indptr, by_columns.indices)
         panels = np.union1d(panels, self.part_starts)
+        #: The same as `part_starts`, in panels.
         self.part_panels = np.searchsorted(panels, self.part_starts)
         beyond = by_columns[:, panels[1:] - 1]
         arrays = (
@@ -77,7 +78,8 @@ class Elimination:
         whole = np.ascontiguousarray(*self._gather(entries))
         single = factors.dtype == np.float32
         work = np.empty((self.width + 3 * self.size, 1 if single else _LANES))
-        largest = load_library(self.comm, single).factorize(
+        library = load_library(self.comm, single) if single else self._library
+        largest = library.factorize(
             self.pattern.ctypes.data, len(whole), whole.ctypes.data, len(places),
             places.ctypes.data, factors.ctypes.data, work.ctypes.data,
         )  # fmt: skip

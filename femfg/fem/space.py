@@ -63,8 +63,13 @@ class NodalSpace:
 
     def local_matrix(self, cell_matrices: Array) -> scipy.sparse.csr_array:
         """The sum over this rank's cells, on its nodes and their ghosts."""
-        places, columns, starts = self.local_pattern
+        places, columns, _ = self.local_pattern
         entries = np.bincount(places, cell_matrices.ravel(), len(columns)).astype(float)
+        return self.with_entries(entries)
+
+    def with_entries(self, entries: Array) -> scipy.sparse.csr_array:
+        """The local matrix that has these sums `into_matrix`."""
+        _, columns, starts = self.local_pattern
         return scipy.sparse.csr_array((entries, columns, starts), (self.local_size,) * 2)
 
     def product(self, local: scipy.sparse.sparray, fields: Array) -> Array:

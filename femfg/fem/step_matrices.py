@@ -58,9 +58,11 @@ class StepMatrices:
             self._kept = self._places[touched & (rows == columns)]
         self._fixed = fixed
         del self._keys, self._places
-        self.banded, self.mass = banded, self._wrap(self._mass)
+        self.banded = banded
         if calculus.lumped:
             self.mass = PETSc.Mat().createDiagonal(calculus.mass.matrix.getDiagonal())
+        else:
+            self.mass = self._wrap(self._mass)
 
     def allocate(self, count: int) -> None:
         self._entries = np.zeros((count, self.width))

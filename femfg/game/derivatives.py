@@ -125,7 +125,7 @@ class Derivatives:
         diffusion = self._coefficients.diffusion * self._calculus.local_stiffness
         E = None if self.adjoint_pair else self.E_transposed.local_matrix(*fields).T + diffusion
         return StepJacobian(
-            self.by_value(u, m, time),
+            self.A.local_matrix(*fields) + diffusion,
             self.B.local_matrix(*fields),
             self.B_smooth.local_matrix(*fields) if self._smoothing.active else None,
             self.C.local_matrix(*fields),

@@ -160,12 +160,13 @@ class Sweeps:
                 table["factors"] = addresses(factors, len(table))[order]
                 if not stable:
                     table["objects"][order, 0] = [m.handle for m in self._matrices.matrices[slots]]
-                return self._loop.substitute(table[done:], self._matrices.mass, stable)
+                self._loop.substitute(table[done:], self._matrices.mass, stable)
+                return
             matrices = self._matrices.matrices[slots]
             table["objects"] = self.solver.handles(steps, matrices)[order]
             done += self._loop.take(table[done:], matrices, self._matrices.mass)
             if done == len(table):
-                return None
+                return
             self.solver.recover(table["objects"][done])
             if self._matrices.banded:
                 self._lay_out(banded=False)
