@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from femfg.errors import BreakdownError, Stop
@@ -83,7 +83,7 @@ class AndersonSettings:
         return min(changes[-recent:]) > 0.5 * min(changes[1:-recent])
 
 
-PLAIN = AndersonSettings(depth=0, damping=1.0, patience=math.inf, blow_up=math.inf)
+PLAIN = AndersonSettings(depth=0, damping=1.0, patience=math.inf, blow_up=100.0)
 ACCELERATED = AndersonSettings(depth=5, damping=1.0, patience=8, blow_up=10.0)
 DAMPED = AndersonSettings(depth=50, damping=0.1, patience=50, blow_up=100.0)
 #: For finding an ε from which to start, where a failure costs nothing but time.
@@ -120,9 +120,12 @@ class PolicyIteration:
         return continuation(partial(self._stage, goal, []), own, RAISE * own, restart)
 
     def attempt(self, settings: AndersonSettings, goal: Goal, raised: float | None = None) -> Stop:
-        """If it fails far from a solution, the state goes back to where it was."""
+        """If it fails far from a solution, the state goes back to where it was.
+
+        Nothing follows the plain iteration, so that goes back to its last sound iterate alone.
+        """
         system, state, history = self.system, self.state, self.history
-        start, changes = (state.policy, state.obstacle), list[float]()
+        sound, changes = replace(state, density=None, value=None), list[float]()
         share = 8 * len(state.policy) * len(system.parts) * system.space.dofs / system.comm.size
         depth = min(settings.depth, max(ACCELERATED.depth, int(_HISTORY_BYTES / share)))
         mixing = Anderson(system.comm, depth, settings.damping)
@@ -137,6 +140,8 @@ class PolicyIteration:
                 break
             history.record(state, change=change, **diffusion_record(system, raised))
             changes.append(change)
+            if settings is PLAIN and not history.diverging:
+                sound = replace(state, density=state.fields.density.copy())
             if (
                 goal.met(system, changes, state.policy, found.value.stages, raised)
                 and found.settled
@@ -147,8 +152,9 @@ class PolicyIteration:
                 break
         else:
             return Stop.ITERATION_LIMIT
-        if stop not in (Stop.STALLED, Stop.ROUND_OFF) and settings is not PLAIN:
-            (state.policy, state.obstacle), state.density, state.value = start, None, None
+        if stop not in (Stop.STALLED, Stop.ROUND_OFF):
+            state.policy, state.obstacle = sound.policy, sound.obstacle
+            state.density, state.value = sound.density, sound.value
         return stop
 
     def _stage(self, goal: Goal, earlier: list[Stop], raised: float | None) -> Stop:

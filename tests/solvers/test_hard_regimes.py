@@ -16,15 +16,17 @@ def test_small_diffusion_converges_with_default_settings(diffusion):
     assert invert(case).summary["obstacle_error"] < 1e-4
 
 
-def test_the_plain_iteration_is_not_rescued_and_keeps_its_last_iterate():
-    case = example(
-        "paper1d", "game.diffusion=0.1", "solver.acceleration=none", "solver.max_iterations=60"
-    )
+@pytest.mark.parametrize("diffusion", [0.1, 0.15, 0.2])
+def test_the_plain_iteration_is_not_rescued_and_keeps_its_last_iterate(diffusion):
+    case = example("paper1d", f"game.diffusion={diffusion}", "solver.acceleration=none")
     with pytest.raises(femfg.NotConvergedError) as caught:
         solve(case)
     last = caught.value.solution
     assert not last.summary["converged"] and "solver.acceleration" in str(caught.value)
-    assert np.isfinite(last.sample("value", grid(5))).all()
+    changes = [record["change"] for record in last.summary["history"]]
+    assert last.summary["stop"] == "diverged" and max(changes[:-1]) < 1e3 * min(changes)
+    assert np.abs(last.sample("value", grid(5))).max() < 100
+    assert last.summary["min_density"] > -0.1 and last.summary["mass_error"] < 1e-3
 
 
 def test_an_easy_case_meets_no_continuation():
