@@ -46,6 +46,15 @@ def system_of(game, space, time):
     return Session(WORLD).discretize(load_problem(femfg.Case(game, space, time), inverting=False))
 
 
+def sweeps_of(system, iterate):
+    """Those of the first population under this policy, with their matrices assembled."""
+    from femfg.game.frozen import FrozenGame
+
+    sweeps = FrozenGame(system, iterate, {}).sweeps[0]
+    sweeps.stepper.holding(sweeps)
+    return sweeps
+
+
 def command(*words, ranks=1):
     return [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), *map(str, words)]
 

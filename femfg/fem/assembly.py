@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -12,6 +12,7 @@ import ufl
 from petsc4py import PETSc
 
 from femfg.arrays import Array, Indices
+from femfg.fem.given import NOTHING, Given, GivenField, GivenTime
 from femfg.fem.kernels import compile_kernel, split_by_rule
 from femfg.fem.scatter import Scatter
 from femfg.fem.space import NodalSpace
@@ -19,82 +20,68 @@ from femfg.runtime import clock
 
 #: The kernels take up to this many steps at once.
 LANES = 8
-#: The time is the first entry of the constant that has this name.
-TIMED = "timed"
-
-
-class Course(Protocol):
-    def over(self, times: Array) -> Array:
-        """A row for each of these stage times."""
-
-    def at(self, time: float, node: bool) -> Array:
-        """The field at a node's time or a stage's."""
-
-
-class Staged(dolfinx.fem.Function):
-    """A coefficient that a kernel takes from its `course`, if it runs for several times."""
-
-    course: Course | None = None
 
 
 class Kernel:
-    """A form over the cells, as a function of the fields that are given for `inputs`.
+    """A form over the cells, as a function of the fields that are passed for `inputs`.
 
-    Its other coefficients and its constants are read afresh at each call. With `times`, each field
-    has a row for each of them, and so has the result. The form is compiled at its first use.
+    With `times`, each field has a row for each of them, and so has the result. The form is compiled
+    at its first use. Integrals that hold no field and no time are assembled once for their numbers.
     """
 
     def __init__(
         self, space: NodalSpace, form: ufl.Form, inputs: Sequence[dolfinx.fem.Function] = ()
     ) -> None:
+        form, steady = split_steady(form)
         form, rest = split_by_rule(form)
+        self._steady = None if steady is None else Kernel(space, steady)
         self._rest = None if rest is None else Kernel(space, rest, inputs)
         self._space, self._form, self._inputs = space, form, list(inputs)
-        self._constants = [constant.value.reshape(-1) for constant in form.constants()]
-        starts = np.cumsum([0, *map(len, self._constants)])
-        timed = [getattr(constant, "name", "") == TIMED for constant in form.constants()]
-        self._time_slots = starts[:-1][timed]
+        self._kept: dict[Scatter, tuple[bytes, Array]] = {}
 
-    def local_integral(self, *fields: Array, times: Array | None = None) -> Array:
+    def local_integral(
+        self, *fields: Array, given: Given = NOTHING, times: Array | None = None
+    ) -> Array:
         """A form with no argument, over this rank's cells."""
-        return self.run(fields, times, self._space.into_number)[..., 0]
+        return self.run(fields, given, times, self._space.into_number)[..., 0]
 
-    def vector(self, *fields: Array, times: Array | None = None) -> Array:
+    def vector(self, *fields: Array, given: Given = NOTHING, times: Array | None = None) -> Array:
         space = self._space
-        return space.accumulate(self.run(fields, times, space.into_nodes))
+        return space.accumulate(self.run(fields, given, times, space.into_nodes))
 
-    def cell_matrices(self, *fields: Array) -> Array:
+    def cell_matrices(self, *fields: Array, given: Given = NOTHING) -> Array:
         """The entries that `Pattern.fill` sums."""
-        return self.run(fields, None, self._space.side_by_side)
+        return self.run(fields, given, None, self._space.side_by_side)
 
-    def local_matrix(self, *fields: Array) -> scipy.sparse.csr_array:
-        return self._space.with_entries(self.run(fields, None, self._space.into_matrix))
+    def local_matrix(self, *fields: Array, given: Given = NOTHING) -> scipy.sparse.csr_array:
+        return self._space.with_entries(self.run(fields, given, None, self._space.into_matrix))
 
     def run(
-        self, fields: Sequence[Array], times: Array | None, scatter: Scatter,
-        out: Array | None = None, start: tuple[Array, Array, Array] | None = None,
+        self, fields: Sequence[Array], given: Given, times: Array | None, scatter: Scatter,
+        out: Array | None = None, shift: tuple[Array, Array] | None = None,
     ) -> Array:  # fmt: skip
         """Sum the cells' tensors, into `out` or a new array.
 
-        The sums may `start` from a + shift × b, given as a, b and a shift for each time.
+        A `shift` adds a row of entries, times a factor for each time.
         """
         space, (loop, used, gather) = self._space, self._compiled
-        constants = np.concatenate([*self._constants, [0.0]])
-        if times is not None:
-            constants = np.tile(constants, (len(times), 1))
-            constants[:, self._time_slots] = times[:, None]
+        shape = () if times is None else (len(times),)
         if out is None:
-            out = np.empty((*constants.shape[:-1], scatter.width))
-        rows = [constants]
+            out = np.empty((*shape, scatter.width))
+        rows = [self._constants(given, times)]
         for source in used:
             if isinstance(source, int):
                 rows += self._parts(fields[source])
-            elif isinstance(source, Staged) and source.course and times is not None:
-                rows += self._parts(source.course.over(times))
-            elif isinstance(source, Staged):
-                rows += self._parts(source.x.array[: space.size])
+            elif isinstance(source, GivenField):
+                rows += self._parts(given.read(source, times))
             else:
-                rows.append(source)
+                rows.append(source.x.array)
+        start = None
+        if self._steady is not None:
+            base = self._steady.kept(given, scatter)
+            start = base, *(shift or (base, np.zeros(shape)))
+        elif shift:
+            start = np.zeros(scatter.width), *shift
         table = np.array([_describe(array) for array in (*rows, out)], np.int64)
         room = LANES * (int(table[:-1, 2].sum()) + scatter.room + 1)
         if len(space.scratch) < room:
@@ -108,8 +95,21 @@ class Kernel:
             space.scratch.ctypes.data,
         )  # fmt: skip
         if self._rest is not None:
-            out += self._rest.run(fields, times, scatter)
+            out += self._rest.run(fields, given, times, scatter)
         return out
+
+    def kept(self, given: Given, scatter: Scatter) -> Array:
+        """The sums of a form that depends on numbers alone."""
+        numbers = self._constants(given, None).tobytes()
+        if self._kept.get(scatter, [None])[0] != numbers:
+            self._kept[scatter] = numbers, self.run([], given, None, scatter)
+        return self._kept[scatter][1]
+
+    def _constants(self, given: Given, times: Array | None) -> Array:
+        parts = [given.read(constant, times) for constant in self._form.constants()]
+        shape = () if times is None else (len(times),)
+        parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
+        return as_rows(np.concatenate([*parts, np.zeros((*shape, 1))], axis=-1))
 
     def _parts(self, field: Array) -> list[Array]:
         """The loop puts them side by side."""
@@ -119,7 +119,7 @@ class Kernel:
     @cached_property
     @clock.paused()
     def _compiled(self) -> tuple[Any, list[Any], Indices]:
-        """The loop; for each coefficient, its place in `inputs` or its source; the gather."""
+        """The loop; for each coefficient, its place in `inputs` or itself; the gather."""
         library, positions = compile_kernel(self._space.comm, self._form)
         size, address = ctypes.c_int64, ctypes.c_void_p
         library.cell_loop.argtypes = [size, address, size, address, size, *[address] * 7]
@@ -128,8 +128,20 @@ class Kernel:
         starts = np.cumsum([0, *(len(f.x.array) for f in coefficients)])
         tables = [_cell_entries(f) + start for f, start in zip(coefficients, starts, strict=False)]
         gather = np.hstack([self._space.cell_nodes[:, :0], *tables]).astype(np.int32, order="C")
-        used = [places.get(id(f), f if isinstance(f, Staged) else f.x.array) for f in coefficients]
-        return library.cell_loop, used, gather
+        return library.cell_loop, [places.get(id(f), f) for f in coefficients], gather
+
+
+def split_steady(form: ufl.Form) -> tuple[ufl.Form, ufl.Form | None]:
+    """The integrals that hold a field or the time, and the others if there are both."""
+
+    def varies(integral: Any) -> bool:
+        return bool(ufl.algorithms.extract_type(integral.integrand(), (ufl.Coefficient, GivenTime)))
+
+    if len(integrals := form.integrals()) == 1:
+        return form, None
+    varying = list(filter(varies, integrals))
+    steady = [integral for integral in integrals if not any(integral is each for each in varying)]
+    return (ufl.Form(varying), ufl.Form(steady)) if varying and steady else (form, None)
 
 
 def as_rows(array: Array) -> Array:

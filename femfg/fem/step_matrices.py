@@ -13,12 +13,13 @@ from femfg.fem.algebra import python_matrix
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.diagonals import Banded, Diagonals
+from femfg.fem.given import Given
 from femfg.fem.scatter import Scatter
 from femfg.runtime.options import defaults
 
 
 class StepMatrices:
-    """Each is a bilinear form + εK + M/τ, with the rows and columns of `fixed` nodes decoupled.
+    """Each is a bilinear form + M/τ, with the rows and columns of `fixed` nodes decoupled.
 
     A row of the array holds the `Diagonals`, if any; then PETSc's two blocks, those of this rank's
     columns and of the others; and then what this rank's cells add to other ranks' rows.
@@ -46,10 +47,7 @@ class StepMatrices:
         self._places[order] = np.arange(len(order))
         self._positions = rows[order], columns[order]
         self._scatter = self._plan_scatter(len(columns))
-        self._mass, self._stiffness = (
-            np.pad(entries[order], (0, self.width - len(order)))
-            for entries in (mass, calculus.stiffness.matrix.getValuesCSR()[2])
-        )
+        self._mass = np.pad(mass[order], (0, self.width - len(order)))
         self._cleared = np.empty(0, int)
         if fixed is not None:
             marked = space.comm.allgather(first + np.flatnonzero(fixed))
@@ -86,17 +84,17 @@ class StepMatrices:
         return factors[slots], bool(self._stable[slots].all())
 
     def fill(
-        self, slots: slice, form: Kernel, fields: Sequence[Array], times: Array, diffusion: float,
+        self, slots: slice, form: Kernel, fields: Sequence[Array], given: Given, times: Array,
         tau: Array,
     ) -> None:  # fmt: skip
-        entries, base = self._entries[slots], diffusion * self._stiffness
-        form.run(fields, times, self._scatter, entries, (base, self._mass, 1 / tau))
+        entries = self._entries[slots]
+        form.run(fields, given, times, self._scatter, entries, (self._mass, 1 / tau))
         parcels = self._space.comm.alltoall([entries[:, part] for part in self._outgoing])
         for places, parcel in zip(self._incoming, parcels, strict=True):
             entries[:, places] += parcel
         if self._fixed is not None:
             entries[:, self._cleared] = 0.0
-            entries[:, self._kept] = base[self._kept] + self._mass[self._kept] / tau[:, None]
+            entries[:, self._kept] = self._mass[self._kept] / tau[:, None]
         for matrix in self._matrices[slots]:
             matrix.stateIncrease()
         self._factorized[slots] = False

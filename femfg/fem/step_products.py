@@ -7,6 +7,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
+from femfg.fem.given import Given
 from femfg.fem.space import NodalSpace
 from femfg.runtime import jit
 
@@ -15,14 +16,15 @@ class StepProducts:
     """The matrices of a bilinear form whose `fields` have a row for each of the `times`."""
 
     def __init__(
-        self, space: NodalSpace, kernel: Kernel, fields: Sequence[Array], times: Array,
-        budget: float,
+        self, space: NodalSpace, kernel: Kernel, fields: Sequence[Array], given: Given,
+        times: Array, budget: float,
     ) -> None:  # fmt: skip
         """They are kept if they fit into `budget` bytes, and assembled for each product if not."""
         self._space, self._kernel, self._fields, self._times = space, kernel, fields, times
         self._keeps = space.comm.allreduce(8 * space.into_matrix.width * len(times)) < (
             budget * space.comm.size
         )
+        self._given = given
         self._kept: dict[int, Array] = {}
         self._products = jit.compile_file(space.comm, __file__).products
         size, address = ctypes.c_int64, ctypes.c_void_p
@@ -34,7 +36,7 @@ class StepProducts:
         space, entries = self._space, self._kept.get(steps.start)
         if entries is None:
             fields = [field[steps] for field in self._fields]
-            entries = self._kernel.run(fields, self._times[steps], space.into_matrix)
+            entries = self._kernel.run(fields, self._given, self._times[steps], space.into_matrix)
             if self._keeps:
                 self._kept[steps.start] = entries
         local = np.ascontiguousarray(space.with_ghosts(x), float)

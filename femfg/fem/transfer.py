@@ -18,6 +18,7 @@ from femfg.fem.algebra import LinearSolver, combine
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.distance import WalkingDistance
+from femfg.fem.given import NOTHING, Given, GivenField, GivenNumbers, GivenTime
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
 from femfg.runtime import clock, jit, parallel
@@ -32,7 +33,7 @@ class Transfer:
         parameters: Mapping[str, float],
         distance: WalkingDistance | None = None,
     ) -> None:
-        """`parameters` is read afresh for each formula."""
+        """Formulas take these `parameters`, unless they are handed others."""
         self._distance, self._distances = distance, dict[NodalSpace, Array]()
         self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
         #: Things to tell the user about the fields met so far.
@@ -51,6 +52,7 @@ class Transfer:
         source: Any,
         space: NodalSpace | None = None,
         time: float = 0.0,
+        parameters: Mapping[str, float] | None = None,
         **fields: Array,
     ) -> Array:
         """The nodal values of `source`, which may depend on other `fields` of the same space."""
@@ -62,7 +64,9 @@ class Transfer:
         else:
             if self._distance:
                 fields = fields | {"distance": self.distance(space)}
-            at_cells = _from_term(space, name, source, fields, self._parameters, time)
+            at_cells = _from_term(
+                space, name, source, fields, {**self._parameters, **(parameters or {})}, time
+            )
             values = space.average(at_cells)
             self._check_seam(space, name, at_cells, values)
         bad = space.comm.allgather(space.points[~np.isfinite(values)][:1])
@@ -163,14 +167,21 @@ class Evaluator:
     """A UFL expression at each cell's nodes, or at other points: (cells, points, components)."""
 
     def __init__(self, space: NodalSpace, expression: Any, points: Array | None = None) -> None:
-        self._mesh = space.mesh.dolfinx
+        self._space, self._mesh = space, space.mesh.dolfinx
         points = space.element.points if points is None else points
         self._shape = (len(space.cell_nodes), len(points), int(np.prod(expression.ufl_shape)))
         # FFCx needs to find a mesh in the expression, even if that simplifies to a number.
         expression += dolfinx.fem.Constant(self._mesh, np.zeros(expression.ufl_shape))
         self._expression = jit.compile_expression(space.comm, expression, points)
+        found = ufl.algorithms.extract_type(expression, (GivenField, GivenNumbers, GivenTime))
+        self._symbols = sorted(found, key=lambda symbol: symbol.count())
 
-    def __call__(self, stride: int = 1) -> Array:
+    def __call__(self, given: Given = NOTHING, stride: int = 1) -> Array:
+        for symbol in self._symbols:
+            if isinstance(symbol, GivenField):
+                self._space.assign(symbol, given.read(symbol))
+            else:
+                symbol.value[...] = given.read(symbol).reshape(symbol.value.shape)
         cells = np.arange(0, self._shape[0], stride, dtype=np.int32)
         if not len(cells):
             return np.empty(self._shape)

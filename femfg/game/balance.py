@@ -8,7 +8,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.fem.algebra import Operator
 from femfg.fem.time_grid import Trajectory
-from femfg.game.coupled import CoupledSystem
+from femfg.game.frozen import FrozenGame
+from femfg.game.sweeps import Sweeps
 from femfg.game.system import System
 from femfg.runtime import parallel
 
@@ -40,10 +41,13 @@ class Balance:
         return np.array(found)
 
 
-def balances(system: CoupledSystem, density: Trajectory) -> list[Balance]:
+def balances(frozen: FrozenGame, density: Trajectory) -> list[Balance]:
     """That of everybody; and if there are several populations, then that of each."""
-    system.meet(density)
-    each = [balance(own, density.of(part)) for own, part in system]
+    system = frozen.system
+    each = [
+        balance(own, sweeps, density.of(part))
+        for (own, part), sweeps in zip(system, frozen.sweeps, strict=True)
+    ]
     if len(each) == 1:
         return each
     exits = defaultdict[int, Array](lambda: np.zeros(len(system.grid) + 1))
@@ -62,7 +66,7 @@ def balances(system: CoupledSystem, density: Trajectory) -> list[Balance]:
     return [everybody, *each]
 
 
-def balance(system: System, density: Trajectory) -> Balance:
+def balance(system: System, sweeps: Sweeps, density: Trajectory) -> Balance:
     """For the density of the frozen policy.
 
     The outflow is the residual of the equation on the exits, so that the balance closes as well
@@ -80,7 +84,7 @@ def balance(system: System, density: Trajectory) -> Balance:
         rates[0, n + 1] = entering.sum()
         if len(exits):
             stage = density.stages[n]
-            residual = Operator(system.sweeps.step_operator(n))(stage, transpose=True)
+            residual = Operator(sweeps.step_operator(n))(stage, transpose=True)
             residual += system.calculus.mass(stage - m) / grid.tau[n]
             rates[1:, n + 1] = exits @ (entering - residual)
     population, rates = parallel.total(comm, local[0]), parallel.total(comm, rates)

@@ -1,7 +1,4 @@
-"""The blocks B, C and G of one population at a point, as products for some steps at once.
-
-The game must have been placed at that point when they are used.
-"""
+"""The blocks B, C and G of one population at a point, as products for some steps at once."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,6 +10,7 @@ from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
 from femfg.fem.step_products import StepProducts
 from femfg.game.fields import Fields
+from femfg.game.sweeps import Policy, Stepper, Sweeps
 from femfg.game.system import System
 
 _HJB, _FOKKER_PLANCK = range(2)
@@ -21,9 +19,16 @@ _HJB, _FOKKER_PLANCK = range(2)
 class Blocks:
     def __init__(self, system: System, fields: Fields) -> None:
         self._system, self._fields, self._derivatives = system, fields, system.derivatives
+        self._point = system.point(fields)
         self._products: dict[Kernel, StepProducts] = {}
         #: The densities of others that slow the flow.
-        self._slowing = list(system.company.terms["hamiltonian"])
+        self._slowing = list(system.others.terms["hamiltonian"])
+
+    def sweeps(self, first: Stepper, second: Stepper) -> tuple[Sweeps, Sweeps]:
+        """Those with A, and those with Eᵀ. They are one if their steppers are."""
+        policy = Policy(self._fields.value.stages, self._fields.density.stages)
+        own = {stepper: Sweeps(stepper, policy, self._point) for stepper in (first, second)}
+        return own[first], own[second]
 
     def cost(
         self, z: Array, others: Mapping[str, Array], load: Array | None, steps: slice
@@ -32,7 +37,7 @@ class Blocks:
         smooth, result = self._system.smooth, self._of(self._derivatives.B)(steps, z[steps])
         if smooth.active:
             result += self._of(self._derivatives.B_smooth)(steps, smooth(z[steps]))
-        for name in self._system.company.running:
+        for name in self._system.others.running:
             result += self._of_field(name, _HJB)(steps, others[name][steps])
         return result if load is None else result + load[steps]
 
@@ -60,7 +65,7 @@ class Blocks:
 
     def others_transposed(self, lam: Array, mu: Array) -> dict[str, Array]:
         """Bᵀ λ + Gᵀ μ, by the density of the others."""
-        duals = {n: self.by_field(n, _HJB, lam, True) for n in self._system.company.running}
+        duals = {n: self.by_field(n, _HJB, lam, True) for n in self._system.others.running}
         for name in self._slowing:
             duals[name] += self.by_field(name, _FOKKER_PLANCK, mu, True)
         return duals
@@ -68,13 +73,13 @@ class Blocks:
     def by_field(self, name: str, equation: int, x: Array, transpose: bool) -> Array:
         """The product of all stages with `Derivatives.by_field`."""
         product = self._of_field(name, equation)
-        return np.concatenate([product(n, x[n], transpose) for n in self._system.sweeps.blocks()])
+        return np.concatenate([product(n, x[n], transpose) for n in self._system.stepper.blocks()])
 
     @cached_property
     def terminal(self) -> dict[str, csr_array]:
         """∂(M u_T)/∂m(T), for each density that the terminal cost depends on."""
         cost = self._system.terminal_cost
-        return cost.slopes(self._fields.density) if cost else {}
+        return cost.slopes(self._fields.density, self._point) if cost else {}
 
     def _of_field(self, name: str, equation: int) -> StepProducts:
         return self._of(self._derivatives.by_field(name)[equation])
@@ -83,7 +88,7 @@ class Blocks:
         if kernel not in self._products:
             system, times = self._system, self._system.grid.stage_times
             self._products[kernel] = StepProducts(
-                system.space, kernel, self._inputs, times, system.budget
+                system.space, kernel, self._inputs, self._point, times, system.budget
             )
         return self._products[kernel]
 

@@ -1,9 +1,12 @@
-"""The numbers of a game. All lie in one UFL constant, so changing one compiles nothing."""
+"""The coefficients of a game's forms, and their values at a `Point`.
 
-from functools import partial
+All numbers lie in one UFL constant, so changing one compiles nothing.
+"""
+
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 
@@ -12,30 +15,40 @@ from femfg.case.formula import Formula
 from femfg.case.game import AXES, Game, Population, constants, formula, functions, unknowns
 from femfg.case.parameters import Parameter, Values, bounds, check_guess, entries, owner, spline
 from femfg.errors import InputError
-from femfg.fem.assembly import TIMED
+from femfg.fem.given import Given, GivenField, GivenNumbers, GivenTime
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
-from femfg.game.company import Company
 from femfg.game.curves import SLOTS, curve_at, curve_numbers
+from femfg.game.other_populations import Densities, OtherPopulations
 from femfg.runtime import parallel
 
 QUADRATIC = Game.model_fields["hamiltonian"].default
-_TIME, _FLOOR = range(2)
+_DIFFUSION, _FLOOR = range(2)
 #: A fractional power of the density is rounded off below this fraction of its scale.
 _ROUNDING = 1e-12
 
 
-class Coefficients:
-    """The time, ε, the parameters and the numbers in the formulas of H, F and u_T."""
+@dataclass(frozen=True, eq=False)
+class Point(Given):
+    """All that one population's forms read beside its own u and m."""
 
-    def __init__(self, space: NodalSpace, game: Population) -> None:
-        self._space, mesh = space, space.mesh.dolfinx
-        self._diffusion, self._x = game.diffusion, ufl.SpatialCoordinate(mesh)
-        #: The value of each parameter that is a number. Only `assign` may change them.
-        self.parameters = constants(game)
+    #: The value of each parameter that is a number.
+    numbers: dict[str, float] = field(default_factory=dict)
+    diffusion: float = 0.0
+
+
+class Coefficients:
+    """The time, ε, the parameters, the other populations, and the numbers in H, F and u_T."""
+
+    def __init__(
+        self, space: NodalSpace, game: Population, density: float, distance: Array | None
+    ) -> None:
+        """`density` is the scale of m."""
+        self._game, mesh = game, space.mesh.dolfinx
+        self._x, self._constants = ufl.SpatialCoordinate(mesh), constants(game)
         self.entries = entries(unknowns(game))
-        numbers = [0.0, _ROUNDING, *self.parameters.values()]
-        self._slots = {name: _FLOOR + 1 + i for i, name in enumerate(self.parameters)}
+        numbers = [0.0, _ROUNDING * min(density, 1.0), *self._constants.values()]
+        self._slots = {name: _FLOOR + 1 + i for i, name in enumerate(self._constants)}
         self._terms: dict[str, tuple[Any, dict[str, int]]] = {}
         for term in ("hamiltonian", "coupling", "terminal_cost"):
             definition, lifted = getattr(game, term), dict[str, float]()
@@ -49,65 +62,67 @@ class Coefficients:
             name: (spline(curve), slice(len(numbers) + i * SLOTS, len(numbers) + (i + 1) * SLOTS))
             for i, (name, curve) in enumerate(functions(game, "m").items())
         }
-        self._constant = dolfinx.fem.Constant(mesh, np.pad(numbers, (0, SLOTS * len(self._curves))))
-        self._constant.name, self._numbers = TIMED, self._constant.value
-        #: The fields that any term may use.
-        self.fields = {name: space.function() for name in functions(game, "space")}
-        self.company = Company(space, game)
-        guesses: Values = {name: entry.guess for name, entry in self.entries.items()}
-        guesses |= {name: field_guess(space, name, game.parameters[name]) for name in self.fields}
-        #: Those of the unknowns.
-        self.values: Values = dict.fromkeys(guesses)
-        self.assign(guesses)
+        self._stated = np.pad(numbers, (0, SLOTS * len(self._curves)))
+        self._numbers, self._time = GivenNumbers(mesh, self._stated.copy()), GivenTime(mesh, 0.0)
+        #: ε.
+        self.diffusion = self._numbers[_DIFFUSION]
+        #: The unknown fields, which any term may use.
+        self.fields = {name: GivenField(space.V) for name in functions(game, "space")}
+        self._known = {} if distance is None else {"distance": GivenField(space.V)}
+        self._distance: dict[Any, Any] = dict.fromkeys(self._known.values(), distance)
+        self.others = OtherPopulations(space, game)
+        self._guesses: Values = {name: entry.guess for name, entry in self.entries.items()}
+        self._guesses |= {n: field_guess(space, n, game.parameters[n]) for n in self.fields}
+        self._packed = lru_cache(4)(self._pack)
 
-    @property
-    def diffusion(self) -> float:
-        given = self._diffusion
-        return self.parameters[given] if isinstance(given, str) else given
+    def values(self, parameters: Values) -> Values:
+        """Those of this game's unknowns. One that `parameters` lack has its guess."""
+        return {name: parameters.get(name, guess) for name, guess in self._guesses.items()}
 
-    def assign(self, values: Values) -> set[str]:
-        """Take those that are unknowns of this game. Return the parameters that have changed."""
-        changed = set()
-        for name in (name for name in self.values if name in values):
-            old, new = self.values[name], values[name]
-            if new is old or (name in self.entries and new == old):
-                continue
-            self.values[name] = new
-            changed.add(owner(name))
-            if name in self._slots:
-                self.parameters[name] = self._numbers[self._slots[name]] = float(new)
-            elif name not in self.entries:
-                self._space.assign(self.fields[name], new)
-        for name in changed & self._curves.keys():
-            curve, slots = self._curves[name]
-            own = [value for entry, value in self.values.items() if owner(entry) == name]
-            self._numbers[slots] = curve_numbers(curve, np.array(own))
-        return changed
+    def numbers(self, parameters: Values) -> dict[str, float]:
+        """Those of all parameters that are numbers."""
+        values = self.values(parameters)
+        return {name: float(values.get(name, given)) for name, given in self._constants.items()}
 
-    def set_time(self, time: float, node: bool = False) -> None:
-        """That of a stage, unless it is the horizon or that of another `node`."""
-        self._numbers[_TIME] = time
-        self.company.set_time(time, node)
-
-    def set_density_scale(self, density: float) -> None:
-        self._numbers[_FLOOR] = _ROUNDING * min(density, 1.0)
+    def at(
+        self, parameters: Values, raised: float | None = None, others: Densities | None = None,
+        frozen: Densities | None = None, earlier: Densities | None = None,
+    ) -> Point:  # fmt: skip
+        """No ε is below the `raised` one. H sees the `others` too, unless some are `frozen`."""
+        values, numbers = self.values(parameters), self.numbers(parameters)
+        stated = self._game.diffusion
+        diffusion = max(raised or 0.0, numbers[stated] if isinstance(stated, str) else stated)
+        given: dict[Any, Any] = {function: values[name] for name, function in self.fields.items()}
+        given |= self.others.values(others or {}, frozen or others or {}, earlier or {})
+        given[self._numbers] = self._packed(diffusion, *(values[name] for name in self.entries))
+        return Point(given | self._distance, numbers=numbers, diffusion=diffusion)
 
     def term(self, term: str, **arguments: Any) -> Any:
         """One term of the game, applied to UFL values of all its arguments but x and t."""
-        (definition, slots), constant = self._terms[term], self._constant
+        (definition, slots), constant = self._terms[term], self._numbers
         names = {name: constant[slot] for name, slot in (self._slots | slots).items()}
         for name, (_, place) in self._curves.items():
             names[name] = partial(curve_at, [constant[i] for i in range(place.start, place.stop)])
         return to_ufl(
             term,
             definition,
-            names | self.fields,
+            names | self.fields | self._known,
             constant[_FLOOR],
-            self.company.arguments(term, arguments["m"]),
+            self.others.arguments(term, arguments["m"]),
             x=self._x,
-            t=constant[_TIME],
+            t=self._time,
             **arguments,
         )
+
+    def _pack(self, diffusion: float, *of_entries: float) -> Array:
+        packed, values = self._stated.copy(), dict(zip(self.entries, of_entries, strict=True))
+        packed[_DIFFUSION] = diffusion
+        for name in values.keys() & self._slots.keys():
+            packed[self._slots[name]] = values[name]
+        for name, (curve, slots) in self._curves.items():
+            own = [value for entry, value in values.items() if owner(entry) == name]
+            packed[slots] = curve_numbers(curve, np.array(own))
+        return packed
 
 
 def field_guess(space: NodalSpace, name: str, field: Parameter) -> Array:

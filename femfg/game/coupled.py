@@ -16,11 +16,12 @@ from femfg.case.populations import EVERYBODY
 from femfg.data.problem import Problem
 from femfg.errors import named
 from femfg.fem.calculus import Calculus
+from femfg.fem.given import OverStages
 from femfg.fem.time_grid import TimeGrid, Trajectory
 from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
 from femfg.game.step_loop import Work
-from femfg.game.sweeps import REDUCTION, Impulses, Policy
+from femfg.game.sweeps import Impulses, Policy
 from femfg.game.system import System
 from femfg.runtime import parallel
 
@@ -48,21 +49,15 @@ class CoupledSystem:
             first.scales, mass=sum(system.scales.mass for system in self.populations)
         )
         self._initial = self.join([system.initial.field for system in self.populations])
-        #: The frozen policy, and the ε of a continuation.
-        self.frozen = Policy(*np.broadcast_to(0.0, (2, len(grid), len(self._initial))))
-        self.raised: float | None = None
         #: Whether any population feels another.
-        self.interacting = any(system.company.names for system in self.populations)
-        self._met: Trajectory | None = None
-        self.meet(self._density(self.frozen.crowd))
+        self.interacting = any(system.others.names for system in self.populations)
 
     def __iter__(self) -> Iterator[tuple[System, slice]]:
         return zip(self.populations, self.parts, strict=True)
 
-    @property
-    def diffusion(self) -> float:
+    def diffusion(self, parameters: Values) -> float:
         """The least."""
-        return min(system.diffusion for system in self.populations)
+        return min(system.coefficients.at(parameters).diffusion for system in self.populations)
 
     @property
     def diffusions(self) -> list[float | str]:
@@ -100,23 +95,25 @@ class CoupledSystem:
         return [
             Fields(
                 fields.obstacle.of(number), fields.value.of(part), fields.density.of(part),
-                fields.parameters,
+                fields.parameters, fields.raised, others,
             )
-            for number, part in enumerate(self.parts)
+            for number, (part, others) in enumerate(
+                zip(self.parts, self.others(fields.density), strict=True)
+            )
         ]  # fmt: skip
 
     # What each population sees of the others.
 
     def seen(self, density: Array) -> list[dict[str, Array]]:
-        """For each population, the densities in its `Company`."""
-        summed = any(EVERYBODY in system.company.names for system in self.populations)
+        """For each population, the densities of the others that it feels."""
+        summed = any(EVERYBODY in system.others.names for system in self.populations)
         total = self.apart(density).sum(axis=-2) if summed else 0.0
         return [
             {
                 name: total - density[..., part]
                 if name == EVERYBODY
                 else density[..., self.parts[self._numbers[name]]]
-                for name in system.company.names
+                for name in system.others.names
             }
             for system, part in self
         ]
@@ -140,25 +137,14 @@ class CoupledSystem:
             return [other for other in range(len(self.parts)) if other != number]
         return [number if name == "m" else self._numbers[name]]
 
-    def meet(self, density: Trajectory, frozen: Trajectory | None = None) -> None:
-        """Show each population the others. H sees those that are `frozen`."""
-        if not self.interacting or (frozen is None and density is self._met):
-            return
-        self._met = density if frozen is None else None
-        current = self._company(density)
-        earlier = current if frozen is None or not self.congested else self._company(frozen)
-        for system, *both in zip(self.populations, current, earlier, strict=True):
-            system.company.meet(*both)
-
-    def assign(self, parameters: Values) -> None:
-        """Change parameters. The sweeps follow at the next `freeze`."""
-        for system in self.populations:
-            system.assign(parameters)
-
-    def place(self, fields: Fields) -> None:
-        """Evaluate all forms with the parameters and the densities of these fields."""
-        self.assign(fields.parameters)
-        self.meet(fields.density)
+    def others(self, density: Trajectory) -> list[dict[str, OverStages]]:
+        """`seen`, over time."""
+        return [
+            {n: OverStages(replace(density, stages=stages[n], start=start[n])) for n in stages}
+            for stages, start in zip(
+                self.seen(density.stages), self.seen(density.start), strict=True
+            )
+        ]
 
     # Policies.
 
@@ -186,66 +172,36 @@ class CoupledSystem:
         w, crowd = np.split(iterate, 2)
         return Policy(w, self.scales.density / self.scales.value * crowd)
 
-    def policy_distance(self, one: Array, other: Array) -> float:
+    def policy_distance(self, one: Array, other: Array, parameters: Values) -> float:
         """The maximum over t of ‖q − q′‖ in L², for two iterates."""
-        first, second = self.policy(one), self.policy(other)
-        self.meet(self._density(first.crowd))
-        earlier, local = self._company(self._density(second.crowd)), np.zeros(len(self.grid))
-        for (system, part), company in zip(self, earlier, strict=True):
-            system.company.remember(company)
-            local += system.policy_distances(first.of(part), second.of(part))
+        first, second, local = self.policy(one), self.policy(other), np.zeros(len(self.grid))
+        seen = (self.others(self.density(policy.crowd)) for policy in (first, second))
+        for (system, part), now, earlier in zip(self, *seen, strict=True):
+            point = system.coefficients.at(parameters, others=now, earlier=earlier)
+            local += system.policy_distances(first.of(part), second.of(part), point)
         return float(np.sqrt(np.max(parallel.total(self.comm, local))))
 
-    def freeze(self, policy: Policy, raised: float | None = None) -> None:
-        """Fix the operator of every step."""
-        self.frozen, self.raised = policy, raised
-        self._meet_frozen()
-        for system, part in self:
-            system.sweeps.freeze(policy.of(part), raised)
+    # Fields and sources.
 
-    # The equations under the frozen policy.
+    def density(self, stages: Array) -> Trajectory:
+        return self.trajectory(stages, self._initial, backward=False)
 
-    def fokker_planck(self, stages: Array, reduction: float = REDUCTION) -> Trajectory:
-        """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
-        self._meet_frozen()
-        for system, part in self:
-            system.fokker_planck(stages[:, part], reduction)
-        return self._density(stages)
-
-    def hjb(
-        self, obstacle: Obstacle, density: Trajectory, reduction: float = REDUCTION
-    ) -> Trajectory:
-        """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m)."""
-        self.meet(density, self._density(self.frozen.crowd))
-        stages = self.frozen.w.copy()
-        ends = [
-            system.hjb(obstacle.of(number), density.of(part), stages[:, part], reduction)
-            for number, (system, part) in enumerate(self)
-        ]
-        return self.trajectory(stages, self.join(ends), backward=True)
-
-    def respond(self, obstacle: Obstacle, stages: Array) -> Trajectory:
-        """The change of u with a change of b, solved into `stages`."""
-        self._meet_frozen()
-        stages[:] = 0.0
-        for number, (system, part) in enumerate(self):
-            system.sweeps.backward({}, system.obstacle_source(obstacle.of(number)), stages[:, part])
-        return self.trajectory(stages, self.zeros(), backward=True)
-
-    def carry(self, impulses: Impulses, stages: Array, reduction: float) -> None:
-        """The transpose of that sweep, in place of the guess `stages`."""
-        self._meet_frozen()
-        for system, part in self:
-            system.sweeps.forward(of_part(impulses, part), None, stages[:, part], reduction)
-
-    def fields(self, obstacle: Obstacle, parameters: Values, u: Array, m: Array) -> Fields:
+    def fields(
+        self, obstacle: Obstacle, parameters: Values, u: Array, m: Array,
+        raised: float | None = None,
+    ) -> Fields:  # fmt: skip
         """From any stages, which are given their values on the exits in place."""
-        self.assign(parameters)
         for system, part in self:
             system.constrain_density(m[:, part])
-        self.meet(density := self._density(m))
-        ends = [system.constrain_value(u[:, part], density.of(part)) for system, part in self]
-        return Fields(obstacle, self.trajectory(u, self.join(ends), True), density, parameters)
+        density = self.density(m)
+        ends = [
+            system.constrain_value(
+                u[:, part], density.of(part), system.coefficients.at(parameters, raised, others)
+            )
+            for (system, part), others in zip(self, self.others(density), strict=True)
+        ]
+        value = self.trajectory(u, self.join(ends), backward=True)
+        return Fields(obstacle, value, density, parameters, raised)
 
     def load(self, obstacle: Obstacle) -> Array:
         """M b at each step, or one row for all of them."""
@@ -262,20 +218,6 @@ class CoupledSystem:
         own = self.apart(weights @ multiplier).swapaxes(0, 1)
         rows = np.concatenate(own) if obstacle.count > 1 else own.sum(axis=0)
         return np.array([self.calculus.mass(row) for row in rows])
-
-    def _density(self, stages: Array) -> Trajectory:
-        return self.trajectory(stages, self._initial, backward=False)
-
-    def _meet_frozen(self) -> None:
-        self.meet(self._density(self.frozen.crowd))
-
-    def _company(self, density: Trajectory) -> list[dict[str, Trajectory]]:
-        return [
-            {name: replace(density, stages=stages[name], start=start[name]) for name in stages}
-            for stages, start in zip(
-                self.seen(density.stages), self.seen(density.start), strict=True
-            )
-        ]
 
 
 def of_part(impulses: Impulses, part: slice) -> Impulses:

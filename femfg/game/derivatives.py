@@ -2,7 +2,7 @@
 
 With h(u, m) and g(u, m) the terms of `Forms.hjb` and `Forms.fokker_planck`, they are
 
-    A = εK + ∂h/∂u,      B = −∂h/∂m,      C = ∂g/∂u,      E = εK + ∂g/∂m.
+    A = ∂h/∂u,      B = −∂h/∂m,      C = ∂g/∂u,      E = ∂g/∂m.
 
 B is how the crowd changes the cost, and C how the value changes the flow. E is Aᵀ, and also how the
 crowd slows its own flow: the term that carries a queue upstream.
@@ -21,7 +21,7 @@ from femfg.case.game import RUNNING
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.transfer import Evaluator
-from femfg.game.coefficients import Coefficients
+from femfg.game.coefficients import Coefficients, Point
 from femfg.game.forms import Forms
 from femfg.game.smoothing import Smoothing
 
@@ -58,12 +58,11 @@ class Derivatives:
 
     @cached_property
     def frozen(self) -> Kernel:
-        """The transport of a frozen policy."""
-        return self._kernel(self._forms.transport(self._u, self._m, self._trial, self._test))
+        """A for a frozen policy."""
+        return self._kernel(self._forms.generator(self._u, self._m, self._trial, self._test))
 
     @cached_property
     def A(self) -> Kernel:
-        """Less εK."""
         if self._optimal:
             return self.frozen
         hjb = self._forms.hjb(self._u, self._m, self._ms, self._test)
@@ -90,17 +89,19 @@ class Derivatives:
 
     @cached_property
     def E_transposed(self) -> Kernel:
-        """Less εK. A forward sweep solves with the transpose of the matrix that it is given."""
+        """A forward sweep solves with the transpose of the matrix that it is given."""
         if not self._congested:
             return self.frozen
-        flow = self._forms.fokker_planck(self._u, self._m, self._trial)
-        return self._kernel(ufl.derivative(flow, self._m, self._test))
+        u, m, forms, crowd = self._u, self._m, self._forms, self._space.function()
+        slowing = ufl.derivative(forms.transport(u, crowd, self._trial, m), crowd, self._test)
+        slowing = ufl.replace(ufl.algorithms.expand_derivatives(slowing), {crowd: m})
+        return self._kernel(forms.generator(u, m, self._trial, self._test) + slowing)
 
     def by_field(self, name: str) -> tuple[Kernel, Kernel]:
         """−∂h/∂c and −∂g/∂c, for an unknown field c or the density of other populations."""
         if name not in self._by_field:
             u, m, v, known = self._u, self._m, self._test, self._coefficients
-            copies = known.company.functions(name, *RUNNING) or [known.fields[name]]
+            copies = known.others.functions(name, *RUNNING) or [known.fields[name]]
             hjb, fokker_planck = (
                 self._kernel(reduce(add, (ufl.derivative(-form, c, self._trial) for c in copies)))
                 for form in (self._forms.hjb(u, m, self._ms, v), self._forms.fokker_planck(u, m, v))
@@ -108,41 +109,40 @@ class Derivatives:
             self._by_field[name] = hjb, fokker_planck
         return self._by_field[name]
 
-    def field_blocks(self, name: str, u: Array, m: Array, time: float) -> list[csr_array]:
+    def field_blocks(self, name: str, u: Array, m: Array, point: Point) -> list[csr_array]:
         """The same, as local matrices."""
-        self._coefficients.set_time(time)
-        return [kernel.local_matrix(u, m, self._smoothing(m)) for kernel in self.by_field(name)]
-
-    def by_value(self, u: Array, m: Array, time: float) -> csr_array:
-        """A alone."""
-        self._coefficients.set_time(time)
-        diffusion = self._coefficients.diffusion * self._calculus.local_stiffness
-        return self.A.local_matrix(u, m, self._smoothing(m)) + diffusion
-
-    def at(self, u: Array, m: Array, time: float) -> StepJacobian:
-        self._coefficients.set_time(time)
         fields = u, m, self._smoothing(m)
-        diffusion = self._coefficients.diffusion * self._calculus.local_stiffness
-        E = None if self.adjoint_pair else self.E_transposed.local_matrix(*fields).T + diffusion
+        return [kernel.local_matrix(*fields, given=point) for kernel in self.by_field(name)]
+
+    def by_value(self, u: Array, m: Array, point: Point) -> csr_array:
+        """A alone."""
+        return self.A.local_matrix(u, m, self._smoothing(m), given=point)
+
+    def at(self, u: Array, m: Array, point: Point) -> StepJacobian:
+        fields = u, m, self._smoothing(m)
+
+        def matrix(kernel: Kernel) -> csr_array:
+            return kernel.local_matrix(*fields, given=point)
+
         return StepJacobian(
-            self.A.local_matrix(*fields) + diffusion,
-            self.B.local_matrix(*fields),
-            self.B_smooth.local_matrix(*fields) if self._smoothing.active else None,
-            self.C.local_matrix(*fields),
-            E,
+            matrix(self.A),
+            matrix(self.B),
+            matrix(self.B_smooth) if self._smoothing.active else None,
+            matrix(self.C),
+            None if self.adjoint_pair else csr_array(matrix(self.E_transposed).T),
         )
 
-    def coupling_slopes(self, m: Array) -> tuple[Array, Array]:
+    def coupling_slopes(self, m: Array, point: Point) -> tuple[Array, Array]:
         """dF/dm at the nodes for a short wave in m, which ms ignores, and for a long one."""
         self._space.assign(self._m, m)
-        short, smoothed = (self._space.average(part) for part in np.moveaxis(self._slopes(), -1, 0))
+        short, smoothed = map(self._space.average, np.moveaxis(self._slopes(point), -1, 0))
         return short, short + smoothed
 
-    def mobility(self, u: Array, m: Array) -> Array:
+    def mobility(self, u: Array, m: Array, point: Point) -> Array:
         """How strongly the policy follows ∇u at the nodes: the mean eigenvalue of H_pp."""
         self._space.assign(self._u, u)
         self._space.assign(self._m, m)
-        return self._space.average(self._mobility()[..., 0])
+        return self._space.average(self._mobility(point)[..., 0])
 
     def _kernel(self, form: ufl.Form) -> Kernel:
         return Kernel(self._space, form, [self._u, self._m, self._ms])

@@ -1,5 +1,7 @@
 """The initial density and the terminal cost in the finite element space."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.sparse
 import ufl
@@ -17,8 +19,9 @@ from femfg.fem.crowd import Crowd, first_crowd
 from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import Trajectory
 from femfg.fem.transfer import Transfer
-from femfg.game.company import Company
+from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
+from femfg.game.other_populations import OtherPopulations
 from femfg.runtime import parallel
 
 
@@ -63,52 +66,48 @@ class TerminalCost:
 
     def __init__(
         self, problem: Problem, calculus: Calculus, transfer: Transfer, forms: Forms,
-        initial: InitialDensity, company: Company,
+        initial: InitialDensity, others: OtherPopulations,
     ) -> None:  # fmt: skip
         self._calculus, self._transfer, self._initial = calculus, transfer, initial
         self._source, space = problem.fields["terminal_cost"], calculus.space
         #: The names that it depends on.
         self.variables = variables(problem.case.game, "terminal_cost")
-        self._fixed: Array | None = None
+        self._represent = lru_cache(3)(self._represented)
         #: Whether it depends on any final density.
         self.crowded = sees_density(problem.case.game, "terminal_cost")
-        self._company, self._horizon = company, problem.case.time.horizon or 0.0
+        self._horizon = problem.case.time.horizon or 0.0
         if self.crowded:
             first, final = initial.fine_space.function(initial.fine), space.function()
             cost = forms.terminal_cost(first, final, ufl.TestFunction(space.V))
             self._cost = Kernel(space, cost, [final])
-            densities = {"m": final, **company.terms["terminal_cost"]}
+            densities = {"m": final, **others.terms["terminal_cost"]}
             self._slopes = {
                 name: Kernel(space, ufl.derivative(cost, function), [final])
                 for name, function in densities.items()
                 if name in self.variables
             }
 
-    def __call__(self, density: Trajectory) -> Array:
+    def __call__(self, density: Trajectory, point: Point) -> Array:
         if self.crowded:
-            self._company.set_time(self._horizon, node=True)
-            return self._calculus.inverse_mass(self._cost.vector(density[-1]))
-        if self._fixed is None:
-            self._fixed = self._represent()
-        return self._fixed
+            dual = self._cost.vector(density[-1], given=point.at(self._horizon))
+            return self._calculus.inverse_mass(dual)
+        return self._represent(
+            *(item for item in point.numbers.items() if item[0] in self.variables)
+        )
 
-    def forget(self) -> None:
-        """Take note that a parameter has changed."""
-        self._fixed = None
-
-    def slopes(self, density: Trajectory) -> dict[str, scipy.sparse.csr_array]:
+    def slopes(self, density: Trajectory, point: Point) -> dict[str, scipy.sparse.csr_array]:
         """The local matrices of ∂(M u_T)/∂m(T), for m and the others. They are symmetric."""
         if not self.crowded:
             return {}
-        self._company.set_time(self._horizon, node=True)
-        return {name: kernel.local_matrix(density[-1]) for name, kernel in self._slopes.items()}
+        m, at_end = density[-1], point.at(self._horizon)
+        return {name: kernel.local_matrix(m, given=at_end) for name, kernel in self._slopes.items()}
 
-    def _represent(self) -> Array:
+    def _represented(self, *numbers: tuple[str, float]) -> Array:
         transfer, initial, lumped = self._transfer, self._initial, self._calculus.lumped
         if isinstance(self._source, Readings) and not lumped:
             return transfer.represent("terminal_cost", self._source, "H1")
         values = transfer.interpolate(
-            "terminal_cost", self._source, initial.fine_space, m0=initial.fine
+            "terminal_cost", self._source, initial.fine_space, 0.0, dict(numbers), m0=initial.fine
         )
         return values if lumped else transfer.project(values, "H1")
 

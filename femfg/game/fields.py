@@ -9,6 +9,7 @@ from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.obstacle import Obstacle
+from femfg.game.other_populations import Densities
 
 
 class OverTime(Protocol):
@@ -24,6 +25,10 @@ class Fields:
     value: Trajectory
     density: Trajectory
     parameters: Values
+    #: The ε of a continuation, while it is above the game's own.
+    raised: float | None = None
+    #: For one population: the densities of the others.
+    others: Densities = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Change:
     value: OverTime | None
     density: OverTime | None = None
     parameters: Values = field(default_factory=dict)
-    #: For one population: the changes of the densities in its `Company`.
+    #: For one population: the changes of the densities of the others.
     others: Mapping[str, OverTime] = field(default_factory=dict)
 
 
@@ -48,5 +53,5 @@ class Sensitivity:
     value: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     density: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     parameters: Values = field(default_factory=lambda: defaultdict(float))
-    #: For one population: by the densities in its `Company`, with the keys (name, time node).
+    #: For one population: by the densities of the others, with the keys (name, time node).
     others: dict[tuple[str, int], Any] = field(default_factory=lambda: defaultdict(float))

@@ -2,12 +2,9 @@
 
 The policy is stored as a value function w, with q = H_p(∇w) and L(q) = q·∇w − H(∇w), so no
 Legendre transform is needed. If H depends on the density, a `crowd` is frozen along with w.
-With M the mass matrix, K the stiffness matrix and
-
-    A(w) = εK + C(w),     C(w) from `transport`,     f(w, m) from `source`,
-
-the linearised HJB equation is −M u′ + A u = f + M b. The Fokker–Planck equation is its transpose,
-M m′ + Aᵀ m = 0. C maps constants to zero, so mass is conserved, and walls reflect.
+With M the mass matrix, A(w) from `generator` and f(w, m) from `source`, the linearised HJB equation
+is −M u′ + A u = f + M b. The Fokker–Planck equation is its transpose, M m′ + Aᵀ m = 0. A maps
+constants to zero, so mass is conserved, and walls reflect.
 """
 
 from typing import Any
@@ -27,7 +24,7 @@ class Forms:
         self, calculus: Calculus, coefficients: Coefficients, hamiltonian: Hamiltonian
     ) -> None:
         self._term, self.hamiltonian = coefficients.term, hamiltonian
-        self._company = coefficients.company
+        self._others, self._diffusion = coefficients.others, coefficients.diffusion
         self._dx, self._dx_mass, mesh = calculus.dx, calculus.dx_mass, calculus.space.mesh.dolfinx
         self._upwind = Upwind(mesh, self._dx) if calculus.lumped else None
 
@@ -38,6 +35,11 @@ class Forms:
     def coupling(self, m: Any, ms: Any) -> Any:
         """F(m)."""
         return self._term("coupling", m=m, ms=ms)
+
+    def generator(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
+        """∫ ε ∇u·∇v + (q·∇u) v."""
+        diffusion = self._diffusion * ufl.dot(ufl.grad(u), ufl.grad(v)) * self._dx
+        return diffusion + self.transport(w, crowd, u, v)
 
     def transport(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
         """∫ (q·∇u) v."""
@@ -56,12 +58,12 @@ class Forms:
         return form
 
     def hjb(self, u: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
-        """∫ (H(∇u, m) − F(m)) v: the frozen terms, when the policy is the best response."""
-        return self.transport(u, m, u, v) - self.source(u, m, m, ms, v)
+        """∫ ε ∇u·∇v + (H(∇u, m) − F(m)) v: the frozen terms under the best response."""
+        return self.generator(u, m, u, v) - self.source(u, m, m, ms, v)
 
     def fokker_planck(self, u: Any, m: Any, v: Any) -> ufl.Form:
-        """∫ m H_p(∇u, m)·∇v, likewise."""
-        return self.transport(u, m, v, m)
+        """∫ ε ∇m·∇v + m H_p(∇u, m)·∇v, likewise."""
+        return self.generator(u, m, v, m)
 
     def terminal_cost(self, m0: Any, m: Any, v: Any) -> ufl.Form:
         """∫ u_T v, for a cost that depends on the final density."""
@@ -70,7 +72,7 @@ class Forms:
     def policy_distance(self, u: Any, m: Any, w: Any, crowd: Any) -> ufl.Form:
         """∫ |H_p(∇u, m) − H_p(∇w, crowd)|²."""
         before = self.policy(w, crowd)
-        if others := self._company.terms["hamiltonian"]:
-            before = ufl.replace(before, {f: self._company.earlier[n] for n, f in others.items()})
+        if others := self._others.terms["hamiltonian"]:
+            before = ufl.replace(before, {f: self._others.earlier[n] for n, f in others.items()})
         difference = self.policy(u, m) - before
         return ufl.dot(difference, difference) * self._dx

@@ -4,14 +4,15 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.game import variables
+from femfg.case.parameters import Values
 from femfg.data.problem import Problem
 from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
 from femfg.game.parameters import derivative
 
 
-def given_obstacle(problem: Problem, system: CoupledSystem) -> Obstacle:
-    """At the present parameters. If it depends on time, it has a knot at every node and stage."""
+def given_obstacle(problem: Problem, system: CoupledSystem, parameters: Values) -> Obstacle:
+    """If it depends on time, it has a knot at every node and stage."""
     grid, game, knots = system.grid, problem.case.game, None
     names = variables(game, "obstacle")
     if "t" in names:
@@ -21,7 +22,10 @@ def given_obstacle(problem: Problem, system: CoupledSystem) -> Obstacle:
     each = system.populations if differs else system.populations[:1]
     rows = [
         own.transfer.interpolate(
-            "obstacle", problem.own_fields.get(own.game.name, problem.fields)["obstacle"], time=time
+            "obstacle",
+            problem.own_fields.get(own.game.name, problem.fields)["obstacle"],
+            time=time,
+            parameters=own.coefficients.numbers(parameters),
         )
         for own in each
         for time in ([0.0] if knots is None else knots)
@@ -29,6 +33,6 @@ def given_obstacle(problem: Problem, system: CoupledSystem) -> Obstacle:
     return Obstacle(np.array(rows), knots, len(each))
 
 
-def given_slope(problem: Problem, system: CoupledSystem, name: str) -> Array:
+def given_slope(problem: Problem, system: CoupledSystem, parameters: Values, name: str) -> Array:
     """The derivative of its rows by a parameter."""
-    return derivative(system, name, lambda: given_obstacle(problem, system).rows)
+    return derivative(system, parameters, name, lambda p: given_obstacle(problem, system, p).rows)

@@ -57,7 +57,7 @@ class Hamiltonian:
         evaluate, unit, lengths = self._probe
         unit.value[:] = direction
         self._space.assign(lengths, np.broadcast_to(length, self._space.size))
-        return evaluate()
+        return evaluate(self._coefficients.at({}))
 
     @cached_property
     def _probe(self) -> tuple[Evaluator, dolfinx.fem.Constant, dolfinx.fem.Function]:

@@ -25,7 +25,7 @@ from femfg.game.coupled import CoupledSystem, of_part
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
-from femfg.game.sweeps import Policy, Sweeps
+from femfg.game.sweeps import Stepper, Sweeps
 from femfg.runtime import parallel
 
 #: The sweeps inside GMRES are this much more accurate than its own tolerance.
@@ -46,30 +46,17 @@ class Equations:
 
     def __init__(self, system: CoupledSystem) -> None:
         self.system, self.residual = system, Residual(system)
-        self._holder: object = None
 
-    def linearize(self, fields: Fields, raised: float | None = None) -> "Linearization":
-        return Linearization(self, fields, raised)
-
-    def sweeps_at(
-        self, key: object, fields: Fields, raised: float | None
-    ) -> list[tuple[Sweeps, Sweeps]]:
-        """For each population, those with A and with Eᵀ; assembled anew unless `key` asked last."""
-        self.system.place(fields)
-        if self._holder is not key:
-            self._holder, policy = None, Policy(fields.value.stages, fields.density.stages)
-            for pair, part in zip(self._sweeps, self.system.parts, strict=True):
-                for sweeps in dict.fromkeys(pair):
-                    sweeps.freeze(policy.of(part), raised)
-            self._holder = key
-        return self._sweeps
+    def linearize(self, fields: Fields) -> "Linearization":
+        return Linearization(self, fields)
 
     @cached_property
-    def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
+    def steppers(self) -> list[tuple[Stepper, Stepper]]:
+        """For each population, that with A and that with Eᵀ."""
         pairs = []
         for system in self.system.populations:
-            first, blocks = system.make_sweeps(system.derivatives.A), system.derivatives
-            second = first if blocks.adjoint_pair else system.make_sweeps(blocks.E_transposed)
+            first, blocks = system.make_stepper(system.derivatives.A), system.derivatives
+            second = first if blocks.adjoint_pair else system.make_stepper(blocks.E_transposed)
             pairs.append((first, second))
         return pairs
 
@@ -80,9 +67,9 @@ class Linearization:
     Each solve reduces the error of its guess, which is zero by default, by the factor `rtol`.
     """
 
-    def __init__(self, equations: Equations, fields: Fields, raised: float | None) -> None:
+    def __init__(self, equations: Equations, fields: Fields) -> None:
         self._equations, self._system, self.fields = equations, equations.system, fields
-        self._raised, self._key, self._sources = raised, object(), dict[str, Sources]()
+        self._sources = dict[str, Sources]()
         self._blocks = list(map(Blocks, self._system.populations, self._system.split(fields)))
 
     def by_parameter(self, name: str) -> Sources:
@@ -126,7 +113,7 @@ class Linearization:
     ) -> tuple[Trajectory, Trajectory]:
         """y and z. Unless they are `coupled`, z is zero."""
         system, last, inner = self._system, len(self._system.grid), _INNER * rtol
-        each = list(zip(self._blocks, system.parts, self._sweeps(), strict=True))
+        each = list(zip(self._blocks, system.parts, self._sweeps, strict=True))
         f, g = np.broadcast_to(sources.hjb, sources.fokker_planck.shape), sources.fokker_planck
 
         def value(z: Array, loaded: bool) -> Trajectory:
@@ -154,7 +141,7 @@ class Linearization:
     ) -> Multipliers:  # fmt: skip
         """The transpose of `tangent`: the discrete form of the paper's appendices B.2 and B.3."""
         system, last, inner = self._system, len(self._system.grid), _INNER * rtol
-        each = list(zip(self._blocks, system.parts, self._sweeps(), strict=True))
+        each = list(zip(self._blocks, system.parts, self._sweeps, strict=True))
 
         def hjb(mu: Array, lam: Array, loaded: bool) -> Array:
             impulses = sensitivity.value if loaded else {}
@@ -191,7 +178,7 @@ class Linearization:
     def _through_others(self, lam: Array, mu: Array) -> Array | None:
         """Bᵀ λ + Gᵀ μ, for the parts of them that couple the populations."""
         system = self._system
-        if not any(own.company.running for own in system.populations):
+        if not any(own.others.running for own in system.populations):
             return None
         duals = [
             blocks.others_transposed(lam[:, part], mu[:, part])
@@ -223,7 +210,6 @@ class Linearization:
     def _by_field(self, name: str, stages: list[Array], transpose: bool = False) -> list[Array]:
         """For each equation, the product of some stages with `Derivatives.by_field`."""
         system = self._system
-        system.place(self.fields)
         return [
             system.join([
                 blocks.by_field(name, equation, x[:, part], transpose)
@@ -236,5 +222,7 @@ class Linearization:
         """x = sweeps(x) + rhs."""
         return gmres(self._system.comm, lambda x: x - sweeps(x), rhs, rtol, "newton_")
 
+    @cached_property
     def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
-        return self._equations.sweeps_at(self._key, self.fields, self._raised)
+        pairs = zip(self._blocks, self._equations.steppers, strict=True)
+        return [blocks.sweeps(*steppers) for blocks, steppers in pairs]

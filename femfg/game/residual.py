@@ -3,18 +3,19 @@
 Its unknowns are the stages of u and m. With U and M the values at the time nodes that the stages
 imply, and h and g the terms of `Forms.hjb` and `Forms.fokker_planck`, step n has the two rows
 
-    M (uₙ − Uₙ₊₁)/τ + εK uₙ + h(uₙ, mₙ) − M b,        M (mₙ − Mₙ)/τ + εK mₙ + g(uₙ, mₙ) − inflow.
+    M (uₙ − Uₙ₊₁)/τ + h(uₙ, mₙ) − M b,        M (mₙ − Mₙ)/τ + g(uₙ, mₙ) − inflow.
 
 The nodes of the exits have no equations. A stationary game has no difference in time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import ufl
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.fem.assembly import Kernel
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
@@ -44,25 +45,20 @@ class Residual:
         """Policy iteration never asks for them."""
         return list(map(_OwnResidual, self._system.populations))
 
-    def __call__(self, fields: Fields, raised: float | None = None) -> Array:
-        """With `raised`, no ε is below that."""
-        self._system.place(fields)
+    def __call__(self, fields: Fields) -> Array:
         pairs = zip(self._each, self._system.split(fields), strict=True)
-        return self._system.join([residual(own, raised) for residual, own in pairs])
+        return self._system.join([residual(own) for residual, own in pairs])
 
     def by_parameter(self, fields: Fields, name: str) -> Sources:
         """−∂R/∂c for a parameter c, and what c adds to u(·, T)."""
-        system = self._system
-        system.place(fields)
-        each = list(zip(self._each, system.populations, system.split(fields), strict=True))
-        rows = -derivative(
-            system, name, lambda: system.join([r.in_space(at, s.diffusion) for r, s, at in each])
-        )
-        terminal = system.zeros()
-        for (_, own, at), part in zip(each, system.parts, strict=True):
+        system, rows, terminal = self._system, [], self._system.zeros()
+        slope = partial(derivative, system, fields.parameters, name)
+        for residual, (own, part), at in zip(self._each, system, system.split(fields), strict=True):
+            rows.append(-slope(partial(residual.in_space, at)))
             if own.terminal_cost and name in own.terminal_cost.variables:
-                terminal[part] = derivative(system, name, partial(own.terminal_cost, at.density))
-        return Sources(rows[0], rows[1], terminal)
+                terminal[part] = slope(partial(residual.terminal, at))
+        hjb, fokker_planck = system.join(rows)
+        return Sources(hjb, fokker_planck, terminal)
 
 
 class _OwnResidual:
@@ -75,9 +71,9 @@ class _OwnResidual:
         self._hjb = Kernel(space, forms.hjb(u, m, ms, v), inputs)
         self._fokker_planck = Kernel(space, forms.fokker_planck(u, m, v), inputs)
 
-    def __call__(self, fields: Fields, raised: float | None) -> Array:
+    def __call__(self, fields: Fields) -> Array:
         system = self._system
-        rows = self.in_space(fields, max(raised or 0.0, system.diffusion))
+        rows = self.in_space(fields, fields.parameters)
         rows[0] += self._in_time(fields.value)
         rows[0] -= system.obstacle_source(fields.obstacle)(slice(None))
         rows[1] += self._in_time(fields.density) - self._inflow
@@ -89,17 +85,15 @@ class _OwnResidual:
             rows[0] -= mean * calculus.weights
         return rows
 
-    def in_space(self, fields: Fields, diffusion: float) -> Array:
-        system, space = self._system, self._system.space
-        u, m, times = fields.value.stages, fields.density.stages, system.grid.stage_times
-        inputs = u, m, system.smooth(m)
-        return np.array(
-            [
-                kernel.vector(*inputs, times=times)
-                + diffusion * space.product(system.calculus.local_stiffness, x)
-                for kernel, x in ((self._hjb, u), (self._fokker_planck, m))
-            ]
-        )
+    def in_space(self, fields: Fields, parameters: Values) -> Array:
+        system, u, m = self._system, fields.value.stages, fields.density.stages
+        point, times = system.point(replace(fields, parameters=parameters)), system.grid.stage_times
+        inputs, kernels = (u, m, system.smooth(m)), (self._hjb, self._fokker_planck)
+        return np.array([kernel.vector(*inputs, given=point, times=times) for kernel in kernels])
+
+    def terminal(self, fields: Fields, parameters: Values) -> Array:
+        point = self._system.point(replace(fields, parameters=parameters))
+        return self._system.terminal_value(fields.density, point)
 
     def _in_time(self, field: Trajectory) -> Array:
         grid, calculus = field.grid, self._system.calculus

@@ -6,6 +6,7 @@ import ufl
 
 from femfg.arrays import Array
 from femfg.fem.transfer import Evaluator
+from femfg.game.coefficients import Point
 from femfg.game.system import System
 from femfg.runtime import parallel
 
@@ -14,11 +15,11 @@ _CELLS = 50
 _BISECTIONS = 30
 
 
-def steady_speeds(system: System, cost: float, densities: Array) -> Array:
+def steady_speeds(system: System, point: Point, cost: float, densities: Array) -> Array:
     """Along the x axis, where b is `cost`. NaN where no p solves the equation."""
     space, forms, dimension = system.space, system.forms, system.space.domain.dimension
-    point = dolfinx.fem.Constant(space.mesh.dolfinx, np.zeros(2))
-    p, m = point[0] * ufl.unit_vector(0, dimension), point[1]
+    pair = dolfinx.fem.Constant(space.mesh.dolfinx, np.zeros(2))
+    p, m = pair[0] * ufl.unit_vector(0, dimension), pair[1]
     q, lagrangian = forms.hamiltonian.legendre(p, m)
     terms = ufl.as_vector(
         [ufl.dot(q, p) - lagrangian - forms.coupling(m, m), ufl.sqrt(ufl.dot(q, q))]
@@ -26,8 +27,8 @@ def steady_speeds(system: System, cost: float, densities: Array) -> Array:
     evaluate = Evaluator(space, terms, np.full((1, dimension), 1 / (dimension + 1)))
 
     def at(length: float, density: float) -> Array:
-        point.value[:] = length, density
-        values = evaluate(stride=1 + len(space.cell_nodes) // _CELLS)[:, 0]
+        pair.value[:] = length, density
+        values = evaluate(point, stride=1 + len(space.cell_nodes) // _CELLS)[:, 0]
         *sums, count = parallel.total(space.comm, [*values.sum(axis=0), len(values)])
         return np.array(sums) / count
 

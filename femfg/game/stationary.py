@@ -10,23 +10,22 @@ from petsc4py import PETSc
 
 from femfg.arrays import Array
 from femfg.fem import algebra
-from femfg.game.sweeps import Impulses, Policy, Source, Sweeps
+from femfg.game.sweeps import Impulses, Source, Stepper
 from femfg.runtime import parallel
 
 
-class StationarySweeps(Sweeps):
+class StationaryStepper(Stepper):
     #: Without an exit, the density of mass 1 that the policy leaves as it is.
     invariant: Array
 
-    def freeze(self, policy: Policy, raised: float | None = None) -> None:
-        self.policy, self.raised = policy, raised
-        calculus = self._calculus
-        self._operator = algebra.Operator(self.step_operator(0).duplicate(copy=True))
+    def _load(self) -> None:
+        calculus, sweeps = self._calculus, self._sweeps
+        self._operator = algebra.Operator(sweeps.step_operator(0).duplicate(copy=True))
         matrix = self._operator.matrix.duplicate(copy=True)
         if self._fixed is not None:
             algebra.hold(matrix, self._fixed)
         else:
-            pin = self._pin(policy.w[0])
+            pin = self._pin(sweeps.policy.w[0])
             anchor = algebra.vector(matrix, pin * matrix.getDiagonal().max()[1])
             matrix.setDiagonal(anchor, PETSc.InsertMode.ADD)
         PETSc.garbage_cleanup(calculus.comm)  # Frees the previous factors.
@@ -44,7 +43,7 @@ class StationarySweeps(Sweeps):
             pin[w.argmin()] = 1.0
         return pin
 
-    def _sweep(
+    def sweep(
         self, impulses: Impulses, source: Source, stages: Array, reduction: float,
         held: Array | None, forward: bool,
     ) -> Array:  # fmt: skip

@@ -6,6 +6,7 @@ equations, with one assembly per time step.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,7 +19,7 @@ from femfg.fem.calculus import Calculus
 from femfg.fem.diagonals import has_diagonals
 from femfg.fem.step_matrices import StepMatrices
 from femfg.fem.time_grid import TimeGrid
-from femfg.game.coefficients import Coefficients
+from femfg.game.coefficients import Point
 from femfg.game.step_loop import STEP, StepLoop, Work, addresses
 from femfg.game.step_solver import StepSolver
 from femfg.runtime import clock, parallel
@@ -48,14 +49,54 @@ class Policy:
         return Policy(self.w[:, nodes], self.crowd[:, nodes])
 
 
+@dataclass(frozen=True, eq=False)
 class Sweeps:
+    """With the matrices of one policy at one point, whatever else its `stepper` serves."""
+
+    stepper: "Stepper"
+    policy: Policy
+    point: Point
+
+    def backward(
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
+        held: Array | None = None,
+    ) -> Array:  # fmt: skip
+        """Solve −M x′ + A x = source. `stages` holds a guess, and receives the solution.
+
+        On the exits, the stages are `held`, or else zero.
+        """
+        stepper = self.stepper.holding(self)
+        with clock.stage("Backward sweeps"):
+            return stepper.sweep(impulses, source, stages, reduction, held, forward=False)
+
+    def forward(
+        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
+        held: Array | None = None,
+    ) -> Array:  # fmt: skip
+        """Solve M x′ + Aᵀ x = source, likewise. Both return M x at the node where they end."""
+        stepper = self.stepper.holding(self)
+        with clock.stage("Forward sweeps"):
+            return stepper.sweep(impulses, source, stages, reduction, held, forward=True)
+
+    def step_operator(self, step: int, shift: float = 0.0) -> PETSc.Mat:
+        """`Stepper.operator` for one step."""
+        policy, point = self.policy, self.point.at(self.stepper.grid.stage_times[step])
+        return self.stepper.operator(policy.w[step], policy.crowd[step], point, shift)
+
+
+class Stepper:
+    """The solver of the steps, and the room for their matrices, which `Sweeps` take in turn."""
+
+    #: Those whose matrices it holds.
+    _sweeps: Sweeps
+
     def __init__(
-        self, calculus: Calculus, grid: TimeGrid, transport: Kernel, coefficients: Coefficients,
-        fixed: Mask | None, budget: float, work: Work,
+        self, calculus: Calculus, grid: TimeGrid, generator: Kernel, fixed: Mask | None,
+        budget: float, work: Work,
     ) -> None:  # fmt: skip
-        """`transport` gives A − εK from a `Policy`. Kept matrices take `budget` bytes a rank."""
-        self._calculus, self._grid, space = calculus, grid, calculus.space
-        self._transport, self._coefficients, self._fixed = transport, coefficients, fixed
+        """`generator` gives A from a `Policy`. Kept matrices take `budget` bytes a rank."""
+        self._calculus, self.grid, space = calculus, grid, calculus.space
+        self._generator, self._fixed = generator, fixed
         entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
         matrix_bytes = parallel.largest(space.comm, np.array(8.0 * entries + 24 * space.size))
         #: The steps of a block.
@@ -67,64 +108,33 @@ class Sweeps:
         self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
         self._loop = StepLoop(calculus, self.solver, fixed, work)
         self._lay_out(banded=has_diagonals(space) and self.solver.only_multiplies)
-        #: The ε of a continuation, while it is above the game's own.
-        self.raised: float | None = None
-        self._work = work
-        self.policy = Policy(*np.broadcast_to(0.0, (2, len(grid), space.size)))
+        self._work, self._loaded = work, False
 
-    @property
-    def diffusion(self) -> float:
-        return max(self.raised or 0.0, self._coefficients.diffusion)
-
-    def freeze(self, policy: Policy, raised: float | None = None) -> None:
-        """Fix the operator of every step."""
-        self.policy, self.raised = policy, raised
-        self.solver.renew(self.diffusion)
-        self._assemble_stored()
+    def holding(self, sweeps: Sweeps) -> Self:
+        """Itself, with their matrices. Those are assembled anew if others have had the room."""
+        if not self._loaded or sweeps is not self._sweeps:
+            self._sweeps, self._loaded = sweeps, False
+            self._load()
+            self._loaded = True
+        return self
 
     def blocks(self) -> list[slice]:
-        count = len(self._grid)
+        count = len(self.grid)
         return [slice(n, min(n + self._block, count)) for n in range(0, count, self._block)]
 
-    def operator(self, w: Array, crowd: Array, time: float, shift: float = 0.0) -> PETSc.Mat:
+    def operator(self, w: Array, crowd: Array, point: Point, shift: float = 0.0) -> PETSc.Mat:
         """A(w) + shift M, in a matrix that the next assembly overwrites."""
         calculus = self._calculus
-        self._coefficients.set_time(time)
-        matrix = calculus.pattern.fill(self._transport.cell_matrices(w, crowd))
-        matrix.axpy(self.diffusion, calculus.stiffness.matrix, SAME_PATTERN)
+        matrix = calculus.pattern.fill(self._generator.cell_matrices(w, crowd, given=point))
         matrix.axpy(shift, calculus.mass.matrix, SAME_PATTERN)
         return matrix
 
-    def step_operator(self, step: int, shift: float = 0.0) -> PETSc.Mat:
-        """The same, for the frozen policy of one step."""
-        policy, time = self.policy, self._grid.stage_times[step]
-        return self.operator(policy.w[step], policy.crowd[step], time, shift)
-
-    def backward(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
-        held: Array | None = None,
-    ) -> Array:  # fmt: skip
-        """Solve −M x′ + A x = source. `stages` holds a guess, and receives the solution.
-
-        On the exits, the stages are `held`, or else zero.
-        """
-        with clock.stage("Backward sweeps"):
-            return self._sweep(impulses, source, stages, reduction, held, forward=False)
-
-    def forward(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
-        held: Array | None = None,
-    ) -> Array:  # fmt: skip
-        """Solve M x′ + Aᵀ x = source, likewise. Both return M x at the node where they end."""
-        with clock.stage("Forward sweeps"):
-            return self._sweep(impulses, source, stages, reduction, held, forward=True)
-
-    def _sweep(
+    def sweep(
         self, impulses: Impulses, source: Source, stages: Array, reduction: float,
         held: Array | None, forward: bool,
     ) -> Array:  # fmt: skip
         self._work.sweeps += 1
-        grid, order = self._grid, slice(None, None, 1 if forward else -1)
+        grid, order = self.grid, slice(None, None, 1 if forward else -1)
         entering = {node: np.ascontiguousarray(dual) for node, dual in impulses.items()}
         # The midpoint rule does not damp the error of a solve, so it needs better ones.
         self._loop.begin(forward, reduction if grid.damped else reduction / 10)
@@ -147,6 +157,10 @@ class Sweeps:
                 table["source"] = addresses(loads, len(numbers))
             self._take(steps, table[order].copy(), order)
         return self._loop.carried + entering.get(len(grid) if forward else 0, 0.0)
+
+    def _load(self) -> None:
+        self.solver.renew(self._sweeps.point.diffusion)
+        self._assemble_stored()
 
     def _take(self, steps: slice, table: np.ndarray, order: slice) -> None:
         """A solver that fails is replaced, and the steps go on from there."""
@@ -174,22 +188,24 @@ class Sweeps:
 
     def _lay_out(self, banded: bool) -> None:
         self._matrices = StepMatrices(self._calculus, self._fixed, banded)
-        self._matrices.allocate(min(len(self._grid), self._stored + self._block))
+        self._matrices.allocate(min(len(self.grid), self._stored + self._block))
 
     @clock.stage("Assembly")
     def _assemble_stored(self) -> None:
         for steps in self.blocks():
             if steps.stop <= self._stored:
-                mention(f"Assembling: step {steps.start + 1} of {len(self._grid)}")
+                mention(f"Assembling: step {steps.start + 1} of {len(self.grid)}")
                 self._assemble(steps, steps)
 
     def _lift(self, step: int, values: Array, transpose: bool) -> Array:
         """What values on the exits add to the other equations, whose matrix has left them out."""
         field = self._calculus.space.zeros()
         field[self._fixed] = values
-        return Operator(self.step_operator(step, 1 / self._grid.tau[step]))(field, transpose)
+        operator = self._sweeps.step_operator(step, 1 / self.grid.tau[step])
+        return Operator(operator)(field, transpose)
 
     def _assemble(self, steps: slice, slots: slice) -> None:
-        grid, fields = self._grid, (self.policy.w[steps], self.policy.crowd[steps])
+        grid, policy, point = self.grid, self._sweeps.policy, self._sweeps.point
+        fields = policy.w[steps], policy.crowd[steps]
         times, tau = grid.stage_times[steps], grid.tau[steps]
-        self._matrices.fill(slots, self._transport, fields, times, self.diffusion, tau)
+        self._matrices.fill(slots, self._generator, fields, point, times, tau)

@@ -7,8 +7,7 @@ import numpy as np
 import ufl
 
 from femfg.arrays import Array
-from femfg.case.game import populations, sees_density, walks
-from femfg.case.parameters import Values
+from femfg.case.game import constants, populations, sees_density, walks
 from femfg.case.scales import Scales
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
@@ -17,17 +16,18 @@ from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.time_grid import TimeGrid, Trajectory
 from femfg.fem.transfer import Transfer
-from femfg.game.coefficients import Coefficients
+from femfg.game.coefficients import Coefficients, Point
 from femfg.game.derivatives import Derivatives
 from femfg.game.doors import Doors
 from femfg.game.endpoints import InitialDensity, TerminalCost
+from femfg.game.fields import Fields
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import Hamiltonian
 from femfg.game.obstacle import Obstacle
 from femfg.game.smoothing import Smoothing
-from femfg.game.stationary import StationarySweeps
+from femfg.game.stationary import StationaryStepper
 from femfg.game.step_loop import Work
-from femfg.game.sweeps import Policy, Source, Sweeps
+from femfg.game.sweeps import Policy, Source, Stepper, Sweeps
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
 
@@ -39,45 +39,41 @@ class System:
         (game,), space = populations(problem.case.game), calculus.space
         self.calculus, self.space, self.grid, self.comm = calculus, space, grid, space.comm
         self.game, self.congested = game, sees_density(game, "hamiltonian")
-        self.coefficients = coefficients = Coefficients(space, game)
-        self.company = coefficients.company
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
         empty = isinstance(game.initial_density, str) and game.initial_density in ("0", "0.0")
-        blocks = dict(zip(game.door_numbers, game.boundary, strict=True))
-        self.doors = Doors(calculus, blocks, coefficients.parameters, grid, tracks, empty)
-        distance = self.doors.walking_distance() if walks(game) else None
-        self.transfer = Transfer(calculus, coefficients.parameters, distance)
-        if distance:
-            coefficients.fields["distance"] = space.function(self.transfer.distance(space))
+        blocks, numbers = dict(zip(game.door_numbers, game.boundary, strict=True)), constants(game)
+        #: As the case states it; if it is unknown, its guess.
+        self.diffusion = numbers[d] if isinstance(d := game.diffusion, str) else d
+        self.doors = Doors(calculus, blocks, numbers, grid, tracks, empty)
+        walking = self.doors.walking_distance() if walks(game) else None
+        self.transfer = Transfer(calculus, numbers, walking)
+        distance = self.transfer.distance(space) if walking else None
         self.initial = InitialDensity(problem, calculus, self.transfer)
         if tracked := self.initial.crowd:  # The case may say that only some were tracked.
             for arrivals in self.doors.arrivals.values():
                 arrivals.scale(self.initial.mass / tracked.agents)
         self.scales = self._scales()
-        coefficients.set_density_scale(self.scales.density)
+        self.coefficients = coefficients = Coefficients(space, game, self.scales.density, distance)
+        self.others = coefficients.others
         hamiltonian = Hamiltonian(space, game, coefficients, self.scales)
         self.forms = forms = Forms(calculus, coefficients, hamiltonian)
         self.terminal_cost = (
             None
             if grid.stationary
-            else TerminalCost(problem, calculus, self.transfer, forms, self.initial, self.company)
+            else TerminalCost(problem, calculus, self.transfer, forms, self.initial, self.others)
         )
         self.smooth = Smoothing(calculus, game)
         self.derivatives = Derivatives(calculus, forms, coefficients, self.smooth, self.congested)
         #: The bytes that one matrix for each time step may take on this rank.
         self.budget = 1e9 * problem.case.solver.matrix_memory / (len(game.populations) or 1)
         self.work = work
-        #: Those of policy iteration.
-        self.sweeps = self.make_sweeps(self.derivatives.frozen)
+        #: That of policy iteration.
+        self.stepper = self.make_stepper(self.derivatives.frozen)
 
         u, m, w, crowd, ms = (space.function() for _ in range(5))
         v = ufl.TestFunction(space.V)
         self._source = Kernel(space, forms.source(w, crowd, m, ms, v), [w, crowd, m, ms])
         self._distance = Kernel(space, forms.policy_distance(u, m, w, crowd), [u, m, w, crowd])
-
-    @property
-    def diffusion(self) -> float:
-        return self.coefficients.diffusion
 
     @property
     def ergodic(self) -> bool:
@@ -88,41 +84,41 @@ class System:
     def velocity(self) -> NodalVelocity:
         return NodalVelocity(self.space, self.forms.hamiltonian, self.coefficients)
 
-    def make_sweeps(self, transport: Kernel) -> Sweeps:
-        kind = StationarySweeps if self.grid.stationary else Sweeps
-        return kind(
-            self.calculus, self.grid, transport, self.coefficients, self.doors.fixed, self.budget,
-            self.work,
-        )  # fmt: skip
+    def point(self, fields: Fields) -> Point:
+        """That of this population's fields."""
+        return self.coefficients.at(fields.parameters, fields.raised, fields.others)
 
-    def assign(self, parameters: Values) -> None:
-        """Change parameters. The sweeps follow at the next `freeze`."""
-        changed = self.coefficients.assign(parameters)
-        if self.terminal_cost and changed & self.terminal_cost.variables:
-            self.terminal_cost.forget()
+    def velocity_at(self, fields: Fields, node: int) -> Array:
+        point = self.point(fields).at(self.grid.times[node])
+        return self.velocity(fields.value[node], fields.density[node], point)
 
-    def fokker_planck(self, stages: Array, reduction: float) -> None:
+    def make_stepper(self, generator: Kernel) -> Stepper:
+        kind = StationaryStepper if self.grid.stationary else Stepper
+        return kind(self.calculus, self.grid, generator, self.doors.fixed, self.budget, self.work)
+
+    def fokker_planck(self, sweeps: Sweeps, stages: Array, reduction: float) -> None:
         """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
-        grid, sweeps, m0 = self.grid, self.sweeps, self.initial.field
-        if isinstance(sweeps, StationarySweeps) and self.ergodic:
-            stages[0] = self.initial.mass * sweeps.invariant
+        grid, stepper, m0 = self.grid, sweeps.stepper, self.initial.field
+        if isinstance(stepper, StationaryStepper) and self.ergodic:
+            stages[0] = self.initial.mass * stepper.holding(sweeps).invariant
         else:
             start = {} if grid.stationary else {0: self.calculus.mass(m0)}
             sweeps.forward(start, self.inflow(), stages, reduction, self._exit_density)
 
     def hjb(
-        self, obstacle: Obstacle, density: Trajectory, stages: Array, reduction: float
-    ) -> Array:
+        self, sweeps: Sweeps, point: Point, obstacle: Obstacle, density: Trajectory, stages: Array,
+        reduction: float,
+    ) -> Array:  # fmt: skip
         """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m), likewise. Return u(·, T)."""
         grid, load = self.grid, self.obstacle_source(obstacle)
-        terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
+        terminal = self.terminal_value(density, point)
 
         def source(steps: slice) -> Array:
-            total = self.step_source(steps, density.stages)
+            total = self.step_source(sweeps.policy, point, steps, density.stages)
             total += load(steps)
             return total
 
-        self.sweeps.backward(
+        sweeps.backward(
             {len(grid): self.calculus.mass(terminal)},
             source,
             stages,
@@ -131,6 +127,10 @@ class System:
         )
         return terminal
 
+    def terminal_value(self, density: Trajectory, point: Point) -> Array:
+        """u(·, T). A stationary game has none."""
+        return self.terminal_cost(density, point) if self.terminal_cost else self.space.zeros()
+
     def constrain_density(self, m: Array) -> None:
         """Give any stages their values on the exits, or their mass, in place."""
         if self.doors.fixed is not None:
@@ -138,9 +138,9 @@ class System:
         elif self.ergodic:
             m *= self.initial.mass / self.calculus.integral(m[0])
 
-    def constrain_value(self, u: Array, density: Trajectory) -> Array:
+    def constrain_value(self, u: Array, density: Trajectory, point: Point) -> Array:
         """The same for u, whose mean may be fixed instead. Return u(·, T)."""
-        terminal = self.terminal_cost(density) if self.terminal_cost else self.space.zeros()
+        terminal = self.terminal_value(density, point)
         if self.doors.fixed is not None:
             u[:, self.doors.fixed] = self.doors.stages("cost", self.grid, terminal, backward=True)
         elif self.ergodic:
@@ -163,22 +163,21 @@ class System:
             return None
         return lambda steps: np.array([self.doors.inflow(time) for time in times[steps]])
 
-    def source(self, w: Array, crowd: Array, m: Array, time: float) -> Array:
+    def source(self, w: Array, crowd: Array, m: Array, point: Point) -> Array:
         """L(q) + F(m), as a dual vector."""
-        self.coefficients.set_time(time)
-        return self._source.vector(w, crowd, m, self.smooth(m))
+        return self._source.vector(w, crowd, m, self.smooth(m), given=point)
 
-    def step_source(self, steps: slice, stages: Array) -> Array:
-        """The same under the frozen policy, for some steps of the density's stages."""
-        policy, m, times = self.sweeps.policy, stages[steps], self.grid.stage_times[steps]
-        return self._source.vector(
-            policy.w[steps], policy.crowd[steps], m, self.smooth(m), times=times
-        )
+    def step_source(self, policy: Policy, point: Point, steps: slice, stages: Array) -> Array:
+        """The same for some steps of a policy, and of the density's stages."""
+        m, times = stages[steps], self.grid.stage_times[steps]
+        fields = policy.w[steps], policy.crowd[steps], m, self.smooth(m)
+        return self._source.vector(*fields, given=point, times=times)
 
-    def terminal_rate(self, obstacle: Array, u: Array, m: Array) -> Array:
+    def terminal_rate(self, obstacle: Array, u: Array, m: Array, point: Point) -> Array:
         """∂u/∂t(T) = −εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
         doors, mass, horizon = self.doors, self.calculus.mass, self.grid.horizon
-        weak = Operator(self.sweeps.operator(u, m, horizon))(u) - self.source(u, m, m, horizon)
+        point = point.at(horizon)
+        weak = Operator(self.stepper.operator(u, m, point))(u) - self.source(u, m, m, point)
         if doors.fixed is None:
             return self.calculus.inverse_mass(weak) - obstacle
         lift, instant = self.space.zeros(), 1e-7 * horizon
@@ -192,12 +191,12 @@ class System:
             return self.calculus.inverse_mass(dual)
         return self._held_mass(np.where(self.doors.fixed, 0.0, dual))
 
-    def policy_distances(self, first: Policy, second: Policy) -> Array:
+    def policy_distances(self, first: Policy, second: Policy, point: Point) -> Array:
         """This rank's share of ‖q − q′‖² in L², at each step."""
-        local = []
-        for steps in self.sweeps.blocks():
+        local, times = [], self.grid.stage_times
+        for steps in self.stepper.blocks():
             fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
-            local.append(self._distance.local_integral(*fields, times=self.grid.stage_times[steps]))
+            local.append(self._distance.local_integral(*fields, given=point, times=times[steps]))
         return np.concatenate(local)
 
     @cached_property

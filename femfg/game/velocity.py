@@ -11,7 +11,7 @@ from femfg.arrays import Array
 from femfg.fem.gradient import NodalGradient
 from femfg.fem.space import NodalSpace
 from femfg.fem.transfer import Evaluator
-from femfg.game.coefficients import Coefficients
+from femfg.game.coefficients import Coefficients, Point
 from femfg.game.hamiltonian import Hamiltonian
 
 
@@ -54,24 +54,23 @@ class NodalVelocity:
         #: The velocity itself, if it is linear in u.
         self.linear = VelocityTangent(self._gradient) if hamiltonian.quadratic else None
 
-    def __call__(self, value: Array, density: Array, time: float) -> Array:
-        """Of shape (dimension, nodes)."""
+    def __call__(self, value: Array, density: Array, point: Point) -> Array:
+        """Of shape (dimension, nodes), at the time of the `point`, which is a node's."""
         if self.linear is not None:
             return self.linear(value, None)
-        return -self._at_nodes(self._policy, value, density, time)
+        return -self._at_nodes(self._policy, value, density, point)
 
-    def tangent(self, value: Array, density: Array, time: float) -> VelocityTangent:
-        slopes = self._at_nodes(self._slopes, value, density, time)
+    def tangent(self, value: Array, density: Array, point: Point) -> VelocityTangent:
+        slopes = self._at_nodes(self._slopes, value, density, point)
         slopes = slopes.reshape(self._dimension, self._dimension + 1, -1)
-        others = {n: -self._at_nodes(s, value, density, time) for n, s in self._by_others.items()}
+        others = {n: -self._at_nodes(s, value, density, point) for n, s in self._by_others.items()}
         return VelocityTangent(self._gradient, slopes[:, :-1], slopes[:, -1], others)
 
-    def _at_nodes(self, evaluate: Evaluator, value: Array, density: Array, time: float) -> Array:
+    def _at_nodes(self, evaluate: Evaluator, value: Array, density: Array, point: Point) -> Array:
         space = self._space
-        self._coefficients.set_time(time, node=True)
         for function, values in zip(self._inputs, [*self._gradient(value), density], strict=True):
             space.assign(function, values)
-        at_cells = np.moveaxis(evaluate(), -1, 0)
+        at_cells = np.moveaxis(evaluate(point.at(point.time, node=True)), -1, 0)
         nodal = np.empty((len(at_cells), space.local_size))
         nodal[:, space.cell_nodes] = at_cells
         return nodal[:, : space.size]
@@ -89,7 +88,7 @@ class NodalVelocity:
     def _by_others(self) -> dict[str, Evaluator]:
         return {
             name: Evaluator(self._space, ufl.diff(self._policy_of(self._inputs), other))
-            for name, other in self._coefficients.company.terms["hamiltonian"].items()
+            for name, other in self._coefficients.others.terms["hamiltonian"].items()
         }
 
     def _policy_of(self, inputs: list[Any]) -> Any:

@@ -21,7 +21,7 @@ from femfg.inverse.gauss_newton import GaussNewton
 from femfg.inverse.jacobian import Jacobian
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.member import Member
-from femfg.inverse.misfit import Term
+from femfg.inverse.misfit import LocalMisfit, Term
 from femfg.inverse.observations.counts import CountLikelihood
 from femfg.inverse.plan import Plan
 from femfg.inverse.preconditioners.hessian import Hessian
@@ -49,7 +49,7 @@ _SHRINK, _SMALLEST = 3.0, 0.03
 #: The first steps are short, as a long one may leap to a game that has no queue at all.
 _RADIUS = 0.25
 _DAMPINGS = np.r_[0, 1.5 ** np.arange(-6, 100)]
-#: What a step of a track is worth while the counts of its view are fitted.
+#: The likelihood weight of the steps of tracks while the counts of its view are fitted.
 _FAINT = 1e-3
 
 
@@ -75,9 +75,9 @@ class Calibration:
         begun = history.last("steps_count", False)
         if state.restart.choice:
             self._set_bends(state.restart.choice["bends"])
-        for worth in (1.0,) if begun or not self._viewed else (_FAINT, 1.0):
-            history.context |= {"steps_count": worth == 1} if self._viewed else {}
-            if (stop := self._alternate(state, history, worth)) is not Stop.CONVERGED:
+        for weight in (1.0,) if begun or not self._viewed else (_FAINT, 1.0):
+            history.context |= {"steps_count": weight == 1} if self._viewed else {}
+            if (stop := self._alternate(state, history, weight)) is not Stop.CONVERGED:
                 return stop
         return self._minimize(state, history, Goal(tolerance))
 
@@ -93,11 +93,11 @@ class Calibration:
         return Optimum(state, objective, self.unknowns.stds(covariance), stop)
 
     def _alternate(
-        self, state: State, history: History, worth: float, bending: bool = True
+        self, state: State, history: History, weight: float, bending: bool = True
     ) -> Stop:
         """Choose the noise and the bends, and minimise roughly, until the choice has settled."""
         for steps in self._viewed:
-            steps.worth = worth
+            steps.weight = weight
         try:
             state.adopt(self.series.solve(self.series.vector(state), state, Goal(_STAGE.tolerance)))
         except BreakdownError as error:
@@ -108,7 +108,7 @@ class Calibration:
             if (stop := self._minimize(state, history, _STAGE)) is not Stop.CONVERGED:
                 return stop
             bent = bending and self._revise_bends(state)
-            moved = bending and worth == 1 and self.series.measure_scatter(state) > _SCATTER
+            moved = bending and weight == 1 and self.series.measure_scatter(state) > _SCATTER
             if settled := self._revise_noise(state) < _SETTLED and not (bent or moved):
                 break
         self.settled = settled
@@ -197,14 +197,11 @@ class Calibration:
 
     def _revise_noise(self, state: State) -> float:
         """Return the largest change of its logarithm. A stated noise is only ever raised."""
-        predictions, moved = dict[Term, Array](), 0.0
+        misfits, moved = dict[Term, LocalMisfit](), 0.0
         for experiment, own in zip(self.series.experiments, state.each, strict=True):
-            predictions |= experiment.misfit.at(own.fields).predictions
+            misfits |= dict.fromkeys(experiment.misfit.terms, experiment.misfit.at(own.fields))
         for noise in (noise for noise in self._noises if noise.free):
-            squares = sum(
-                term.likelihood.squares(predictions[term]) / term.likelihood.sigma**2
-                for term in noise.terms
-            )
+            squares = sum(misfits[term].squares(term) for term in noise.terms)
             level = noise.level * float(np.sqrt(squares / noise.count))
             level = max(level, noise.expected) if level > noise.margin * noise.stated else 1.0
             moved, noise.level = max(moved, abs(np.log(level / noise.level))), level

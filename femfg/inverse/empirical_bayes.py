@@ -167,7 +167,7 @@ class EmpiricalBayes:
         prior = roughness(series, total_variation)
         smoothness = self.choice.smoothness
         prior.set_numbers(smoothness.centre, smoothness.variances(best.prior.bends))
-        prior.weight = gamma / series.normalization()
+        prior.weight = gamma / series.normalization(state)
         history.context |= {"regularization": gamma, "stage": history.context["stage"] + 1}
         constant = space.spread(np.arange(space.count) == 0, 0.0)
         hessian = self._hessian + np.diag(constant * best.precision)
@@ -224,7 +224,7 @@ class EmpiricalBayes:
         if len(unknowns.field_limits):
             if self._series.levels.centred:
                 state.obstacle, _ = unknowns.levelled(state.obstacle)
-            self._series.place(state, self._series.vector(state))
+            self._series.give(state, self._series.vector(state))
 
     def _hessian_here(self) -> Array:
         return self.choice.reduce(self._state).hessian()

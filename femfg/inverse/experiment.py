@@ -116,7 +116,6 @@ class LinearizedExperiment:
 
     def tangent(self, obstacle: Obstacle, steps: Values, coupled: bool = True) -> Change:
         """How a change of the unknowns changes b, u and, if they are `coupled`, m."""
-        self._system.place(self.fields)
         return self.game.respond(
             *self.share.change(self.fields, obstacle, steps), self._rtol, coupled
         )

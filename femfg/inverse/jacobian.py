@@ -39,7 +39,7 @@ class Jacobian:
                 self._by_diffusion[term],
             )
             self._gradients[term] = self._pair(term, here.misfit.duals[term]) + slope * by_diffusion
-            products = [self._pair(term, term.comparison.curvature(column)) for column in own]
+            products = [self._pair(term, here.misfit.comparison(term).curvature(c)) for c in own]
             self._hessians[term] = self._own.T @ products + curvature * np.outer(
                 by_diffusion, by_diffusion
             )
@@ -47,8 +47,7 @@ class Jacobian:
 
     def quadratic(self, terms: Sequence[Term]) -> Quadratic:
         """The misfit of some terms."""
-        predictions = self._misfit.predictions
-        squares = sum(t.likelihood.squares(predictions[t]) / t.likelihood.sigma**2 for t in terms)
+        squares = sum(map(self._misfit.squares, terms))
         gradient, hessian = (
             np.sum([parts[term] for term in terms], 0)
             for parts in (self._gradients, self._hessians)
@@ -61,7 +60,10 @@ class Jacobian:
 
     def pull_back(self, changes: Mapping[Term, Array]) -> Array:
         """The gradient that these changes of the predictions would add."""
-        return np.sum([self._pair(t, t.comparison.curvature(changes[t])) for t in self._columns], 0)
+        duals = {
+            term: self._misfit.comparison(term).curvature(changes[term]) for term in self._columns
+        }
+        return np.sum([self._pair(*pair) for pair in duals.items()], axis=0)
 
     def scatter(self) -> Array:
         """The covariance of the gradient between draws of the data.
@@ -71,7 +73,7 @@ class Jacobian:
         """
         total, blocks = np.zeros_like(self.misfit.hessian), defaultdict(list)
         for term, columns in self._columns.items():
-            scores = term.likelihood.scores(self._misfit.predictions[term], columns)
+            scores = self._misfit.likelihood(term).scores(self._misfit.predictions[term], columns)
             if scores is None:
                 total += self._hessians[term]
             else:

@@ -157,7 +157,7 @@ class LaplaceApproximation:
         found = scipy.optimize.minimize_scalar(
             distance, bounds=(start - 5, start + 5), method="bounded", options={"xatol": 0.3}
         )
-        return float(np.exp(found.x)) * self._series.normalization()
+        return float(np.exp(found.x)) * self._series.normalization(self._state)
 
     def _gauged(self, steps: Array) -> Array:
         """Changes of the coordinates, along the first axis, as they are under the conventions."""

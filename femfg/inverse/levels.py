@@ -128,7 +128,7 @@ class Levels:
             return np.nan
         low, high = np.array(curve.spline.knots)[[0, -1]]
         m = low + (high - low) * (0.55 + 0.4 * np.sin(system.space.keys))
-        before, zeros = dict(system.coefficients.values), system.space.zeros()
+        zeros, middle = system.space.zeros(), 0.5 * system.grid.horizon
         numbers = unknowns.guesses
         rise = max(
             np.clip(
@@ -138,11 +138,13 @@ class Levels:
         )
         raised = (numbers[curve.place] + rise * curve.rise) * unknowns.units[curve.place]
         sources = []
-        for values in (dict(zip(names, raised, strict=True)), before):
-            system.assign(values)
-            middle = 0.5 * system.grid.horizon
+        for values in (dict(zip(names, raised, strict=True)), {}):
+            points = {
+                own: own.coefficients.at(values, others=dict.fromkeys(own.others.names, m))
+                for own in system.populations
+            }
             sources.append(
-                np.array([own.source(zeros, m, m, middle) for own in system.populations])
+                np.array([s.source(zeros, m, m, at.at(middle)) for s, at in points.items()])
             )
         change, weights = (sources[0] - sources[1]) / rise, system.calculus.weights
         factor = float(parallel.total(system.comm, change[0].sum())) / system.calculus.volume

@@ -1,7 +1,7 @@
 """The data term of the objective: each observation, compared in the way that suits its data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.data import Data
-from femfg.case.parameters import owner
+from femfg.case.parameters import Values, owner
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.parameters import derivative
@@ -84,10 +84,10 @@ class Misfit:
         """`parameters` are the unknown entries and fields."""
         self.system, self.terms, self.parameters = system, list(terms), parameters
 
-    def normalization(self) -> float:
+    def normalization(self, parameters: Values) -> float:
         """The factor that makes the heaviest block count as its L² norm. γ is relative to that."""
         blocks = [t.comparison for t in self.terms if isinstance(t.comparison, Likelihood)]
-        heaviest = max((c.count / c.sigma**2 for c in blocks), default=None)
+        heaviest = max((c.count / c.at(parameters).sigma ** 2 for c in blocks), default=None)
         return self.system.calculus.volume / heaviest if heaviest else 1.0
 
     def at(self, fields: Fields) -> "LocalMisfit":
@@ -100,34 +100,45 @@ class LocalMisfit:
     def __init__(self, misfit: Misfit, fields: Fields) -> None:
         self._system, self._terms, self._unknown = misfit.system, misfit.terms, misfit.parameters
         self.fields = fields
-        self._system.place(fields)
         self.predictions = {term: term.predict(fields) for term in self._terms}
         self.duals, self.value = dict[Term, Array](), 0.0
         #: The slope and the curvature in an unknown ε, where the noise depends on it.
         self.by_diffusion = dict.fromkeys(self._terms, (0.0, 0.0))
         for term, prediction in self.predictions.items():
-            value, self.duals[term] = term.comparison.evaluate(prediction)
+            value, self.duals[term] = self.comparison(term).evaluate(prediction)
             self.value += value
             if term.diffusion in self._unknown:
-                self.by_diffusion[term] = term.likelihood.diffusion_terms(prediction)
+                self.by_diffusion[term] = self.likelihood(term).diffusion_terms(prediction)
+
+    def comparison(self, term: Term) -> Comparison:
+        """That of a term, with the noise that it has here."""
+        return term.comparison.at(self.fields.parameters)
+
+    def likelihood(self, term: Term) -> Likelihood:
+        return term.likelihood.at(self.fields.parameters)
+
+    def squares(self, term: Term) -> float:
+        """The sum of its squared residuals, in units of its noise."""
+        return term.likelihood.squares(self.predictions[term]) / self.likelihood(term).sigma ** 2
 
     @cached_property
     def variance(self) -> float:
         """The unit of the misfit: what noise of the residual's size gives for two readings."""
         if not isinstance(self._terms[0].comparison, Likelihood):
             return 2 * self.value / self._system.space.dofs or 1.0
-        self._system.place(self.fields)
-        blocks = [(term.likelihood, prediction) for term, prediction in self.predictions.items()]
-        squares = sum(block.squares(prediction) / block.sigma**2 for block, prediction in blocks)
-        return min(1.0, squares / sum(block.count for block, _ in blocks)) or 1.0
+        count = sum(term.likelihood.count for term in self._terms)
+        return min(1.0, sum(map(self.squares, self._terms)) / count) or 1.0
 
     @cached_property
     def slopes(self) -> dict[Term, dict[str, Array]]:
         """How each term's prediction changes with a parameter itself; for a field, by node."""
-        self._system.place(self.fields)
+
+        def predict(term: Term, parameters: Values) -> Array:
+            return term.predict(replace(self.fields, parameters=parameters))
+
         return {
             term: {
-                name: derivative(self._system, name, partial(term.predict, self.fields))
+                name: derivative(self._system, self.fields.parameters, name, partial(predict, term))
                 for name in self._unknown
                 if owner(name) in term.observation.parameters
             }
@@ -145,13 +156,12 @@ class LocalMisfit:
         by_diffusion = {term: moved[term] * self.by_diffusion[term][1] for term in moved}
         total, duals = sum(by_diffusion[term] * moved[term] for term in moved), {}
         for term, increment in self.increments(change).items():
-            duals[term] = term.comparison.curvature(increment)
+            duals[term] = self.comparison(term).curvature(increment)
             total += parallel.dot(self._system.comm, duals[term], increment)
         return total / 2, self._pull_back(duals, by_diffusion, coupled)
 
     def increments(self, change: Change) -> dict[Term, Array]:
         """What a change does to each term's prediction."""
-        self._system.place(self.fields)
         found = {}
         for term in self._terms:
             found[term] = term.observation.increment(self.fields, term.comparison.nodes, change)
@@ -169,7 +179,6 @@ class LocalMisfit:
     def _pull_back(
         self, duals: dict[Term, Array], by_diffusion: dict[Term, float], coupled: bool
     ) -> Sensitivity:
-        self._system.place(self.fields)
         result = Sensitivity(np.zeros_like(self.fields.obstacle.rows), coupled)
         for term, dual in duals.items():
             term.observation.pull_back_all(self.fields, term.comparison.nodes, dual, result)

@@ -16,6 +16,7 @@ from femfg.errors import BreakdownError
 from femfg.fem.crowd import STRAY, smoothed
 from femfg.fem.sampling import Sampler
 from femfg.game.coupled import CoupledSystem
+from femfg.game.frozen import FrozenGame
 from femfg.game.system import System
 from femfg.solvers.state import State
 
@@ -37,12 +38,11 @@ def start_as_observed(system: CoupledSystem, problem: Problem, state: State) -> 
         for own, density in zip(system.populations, seen, strict=True)
     ]
     crowd = system.trajectory(system.blank() + system.join(means), system.join(means), False)
-    system.assign(state.parameters)
     policy = system.iterate(system.blank(), crowd.stages)
     with suppress(BreakdownError):
         for _ in range(_RESPONSES):
-            system.freeze(system.policy(policy))
-            policy = system.iterate(system.hjb(state.obstacle, crowd).stages, crowd.stages)
+            frozen = FrozenGame(system, policy, state.parameters)
+            policy = system.iterate(frozen.hjb(state.obstacle, crowd).stages, crowd.stages)
         state.policy = policy
 
 

@@ -9,6 +9,7 @@ from femfg.fem.algebra import Operator
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
 from femfg.inverse.least_squares.objective import Effort, Objective
@@ -30,53 +31,51 @@ def step_two(system: CoupledSystem, objective: Objective) -> StepTwo:
     observed, data = term.observation, term.comparison
     if isinstance(data, WhitenedComparison) and not others and not objective.unknowns.bounds.any:
         if isinstance(observed, ExactRate):
-            return partial(_from_exact_rate, system, data.data)
+            return partial(_from_exact_rate, data.data)
         if isinstance(observed, RateQuotient) and observed.node == len(system.grid) - 1:
-            return partial(_from_last_step, system, data.data)
+            return partial(_from_last_step, data.data)
     return LeastSquares(system, objective)
 
 
 def _from_exact_rate(
-    system: CoupledSystem, rate: Array, _: Obstacle, density: Trajectory
+    rate: Array, frozen: FrozenGame, _: Obstacle, density: Trajectory
 ) -> Evaluation:
     """b = −g − εΔu_T + H(∇u_T) − F(m(T))."""
-    (own,) = system.populations
-    assert own.terminal_cost
-    obstacle = Obstacle(own.terminal_rate(rate, own.terminal_cost(density), density[-1])[None])
-    return Evaluation(obstacle, system.hjb(obstacle, density))
+    (own,), (point,) = frozen.system.populations, frozen.points(density)
+    terminal = own.terminal_value(density, point)
+    obstacle = Obstacle(own.terminal_rate(rate, terminal, density[-1], point)[None])
+    return Evaluation(obstacle, frozen.hjb(obstacle, density))
 
 
 def _from_last_step(
-    system: CoupledSystem, quotient: Array, _: Obstacle, density: Trajectory
+    quotient: Array, frozen: FrozenGame, _: Obstacle, density: Trajectory
 ) -> Evaluation:
     """The quotient gives the last step's stage value, so that step's equation gives b."""
-    (own,) = system.populations
-    assert own.terminal_cost
-    stage = own.terminal_cost(density) - system.grid.tau[-1] * quotient
-    weak = Operator(own.sweeps.step_operator(-1))(stage)
-    weak -= own.step_source(slice(-1, None), density.stages)[0]
-    obstacle = Obstacle((system.calculus.inverse_mass(weak) - quotient)[None])
-    return Evaluation(obstacle, system.hjb(obstacle, density))
+    (own,), (point,), (sweeps,) = frozen.system.populations, frozen.points(density), frozen.sweeps
+    stage = own.terminal_value(density, point) - own.grid.tau[-1] * quotient
+    weak = Operator(sweeps.step_operator(-1))(stage)
+    weak -= own.step_source(frozen.policy, point, slice(-1, None), density.stages)[0]
+    obstacle = Obstacle((own.calculus.inverse_mass(weak) - quotient)[None])
+    return Evaluation(obstacle, frozen.hjb(obstacle, density))
 
 
 class LeastSquares:
     """Minimises the objective over b, with u given by the linear HJB equation."""
 
     def __init__(self, system: CoupledSystem, objective: Objective) -> None:
-        self._system, self._objective = system, objective
-        self._adjoint = system.blank()
+        self._objective, self._adjoint = objective, system.blank()
         #: The raised ε, or 0, for which the adjoint is a good guess. A failure leaves it worthless.
         self._valid_for: float | None = None
 
-    def __call__(self, obstacle: Obstacle, density: Trajectory) -> Evaluation:
-        system, objective, unknowns = self._system, self._objective, self._objective.unknowns
-        if self._valid_for != (setting := system.raised or 0.0):
+    def __call__(self, frozen: FrozenGame, obstacle: Obstacle, density: Trajectory) -> Evaluation:
+        system, objective, unknowns = frozen.system, self._objective, self._objective.unknowns
+        if self._valid_for != (setting := frozen.raised or 0.0):
             self._adjoint[:] = 0.0
         self._valid_for = None
-        fields = Fields(obstacle, system.hjb(obstacle, density), density, {})
+        fields = Fields(obstacle, frozen.hjb(obstacle, density), density, {}, frozen.raised)
         origin = unknowns.vector(obstacle, {})
         objective.model.update(fields, origin)
-        data_term = FrozenMisfit(system, objective, fields, self._adjoint)
+        data_term = FrozenMisfit(frozen, objective, fields, self._adjoint)
         descent = objective.descend(origin, data_term, _EFFORT)
 
         found, _ = unknowns.split(unknowns.moved(origin, descent.step))
@@ -99,12 +98,13 @@ class FrozenMisfit:
     """
 
     def __init__(
-        self, system: CoupledSystem, objective: Objective, fields: Fields, adjoint: Array
+        self, frozen: FrozenGame, objective: Objective, fields: Fields, adjoint: Array
     ) -> None:
-        self._system, self._objective, self._obstacle = system, objective, fields.obstacle
+        self._frozen, self._objective, self._obstacle = frozen, objective, fields.obstacle
+        self._system = system = frozen.system
         self._misfit = objective.misfit.at(fields)
         sensitivity = self._misfit.sensitivity(coupled=False)
-        self.gradient = frozen_gradient(system, self._obstacle, sensitivity, adjoint, REDUCTION)
+        self.gradient = frozen_gradient(frozen, self._obstacle, sensitivity, adjoint, REDUCTION)
         self._sees_value = bool(sensitivity.value)
         self._latest: Array | None = None
         self._last_bend = np.zeros_like(self.gradient), np.zeros_like(self.gradient)
@@ -119,7 +119,7 @@ class FrozenMisfit:
         quadratic, second = self._misfit.curvature(change, coupled=False)
         linear = parallel.dot(self._system.comm, self.gradient, step)
         bend = frozen_gradient(
-            self._system, self._obstacle, second, self.adjoint_change, self._accuracy
+            self._frozen, self._obstacle, second, self.adjoint_change, self._accuracy
         )
         last_step, last_bend = self._last_bend
         self._objective.model.observe(step - last_step, bend - last_bend)
@@ -131,7 +131,7 @@ class FrozenMisfit:
 
     def respond(self, obstacle: Obstacle) -> Change:
         """The change of u with a change of b, solved into `value_change`."""
-        return Change(obstacle, self._system.respond(obstacle, self.value_change))
+        return Change(obstacle, self._frozen.respond(obstacle, self.value_change))
 
     def holds(self, step: Array) -> bool:
         """Whether `value_change` and `adjoint_change` are those of this step."""
@@ -141,7 +141,7 @@ class FrozenMisfit:
 
 
 def frozen_gradient(
-    system: CoupledSystem,
+    frozen: FrozenGame,
     obstacle: Obstacle,
     sensitivity: Sensitivity,
     adjoint: Array,
@@ -153,5 +153,5 @@ def frozen_gradient(
     """
     if not sensitivity.value:
         return sensitivity.obstacle.ravel()
-    system.carry(sensitivity.value, adjoint, reduction)
-    return (sensitivity.obstacle + system.load_transposed(obstacle, adjoint)).ravel()
+    frozen.carry(sensitivity.value, adjoint, reduction)
+    return (sensitivity.obstacle + frozen.system.load_transposed(obstacle, adjoint)).ravel()

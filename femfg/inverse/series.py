@@ -56,7 +56,7 @@ class Series:
     def vector(self, state: State) -> Array:
         return self.unknowns.vector(state.obstacle, state.parameters)
 
-    def place(self, state: State, x: Array) -> None:
+    def give(self, state: State, x: Array) -> None:
         """Give every experiment these unknowns, and leave its u and m as they are."""
         values = self.unknowns.split(x)
         for experiment, own in zip(self.experiments, state.each, strict=True):
@@ -76,7 +76,7 @@ class Series:
     def center(self, state: State) -> None:
         """Give the constants that the data leave open their conventional values."""
         if (self.levels.centred or self.levels.floating) and state.value is not None:
-            self.place(state, self.levels.apply(state))
+            self.give(state, self.levels.apply(state))
 
     def measure_scatter(self, state: State) -> float:
         """Of the tracks, where ε is unknown. Return by how many std that moves ε."""
@@ -86,8 +86,7 @@ class Series:
             for term in experiment.misfit.terms:
                 steps = term.comparison
                 if isinstance(steps, StepLikelihood) and term.diffusion in experiment.share.numbers:
-                    system.place(fields := own.fields)
-                    at = system.split(fields)[system.owner(term.observation.data)]
+                    at = system.split(fields := own.fields)[system.owner(term.observation.data)]
                     moved = max(moved, steps.measure(at, term.predict(fields)))
         return moved
 
@@ -95,9 +94,10 @@ class Series:
         pairs = zip(self.experiments, state.each, strict=True)
         return sum(experiment.misfit.at(own.fields).value for experiment, own in pairs)
 
-    def normalization(self) -> float:
+    def normalization(self, state: State) -> float:
         """That of the heaviest block."""
-        return min(experiment.misfit.normalization() for experiment in self.experiments)
+        pairs = zip(self.experiments, state.each, strict=True)
+        return min(experiment.misfit.normalization(own.parameters) for experiment, own in pairs)
 
 
 def together(states: list[State]) -> State:

@@ -54,7 +54,7 @@ def support(experiments: Sequence[Experiment], state: State, curve: str) -> Supp
                 agents = system.grid.dt[:, None] * m * system.calculus.nodal_volumes
                 felt = [
                     m + seen[name] if name == EVERYBODY else seen[name]
-                    for name in system.company.running
+                    for name in system.others.running
                 ]
                 if EVERYBODY not in used and ("m" in used or not felt):
                     felt.append(m if "m" in used else system.smooth(m))

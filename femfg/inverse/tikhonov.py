@@ -63,7 +63,7 @@ class Tikhonov:
         return self._converge(method, history, gamma, tolerance)
 
     def _converge(self, method: Method, history: History, gamma: float, tolerance: float) -> Stop:
-        self.gamma, self._prior.weight = gamma, gamma / self._experiment.misfit.normalization()
+        self.gamma, self._prior.weight = gamma, gamma / self._experiment.misfit.normalization({})
         if gamma:
             history.context["regularization"] = gamma
         return method.converge(Goal(tolerance))
@@ -78,7 +78,7 @@ class Tikhonov:
     def _balance(self, k: float) -> float:
         """The γ at which the penalty on a mode of this wavenumber equals its misfit."""
         experiment, misfit = self._experiment, self._experiment.misfit
-        unit = misfit.normalization() / experiment.system.calculus.volume
+        unit = misfit.normalization({}) / experiment.system.calculus.volume
         return (typical_slope(self._series) if self._total_variation else 1.0) * sum(
             unit
             * t.likelihood.count

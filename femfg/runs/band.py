@@ -109,7 +109,6 @@ class Propagation:
 
     def _respond(self, name: str) -> Array:
         assert self._slope is not None
-        self._system.assign(self._state.parameters)
         return self._stages(self._slope(name), {name: 1.0})
 
     def _stages(self, obstacle: Obstacle, steps: Values) -> Array:

@@ -117,7 +117,6 @@ class PredictionError:
     @clock.paused()
     def __call__(self, state: State) -> Errors | None:
         fields, errors = state.fields, {}
-        self._system.place(fields)
         last = [term.predict(fields) for term in self._terms]
         try:
             for grid in self._other_grids:
@@ -154,14 +153,14 @@ class PredictionError:
             grid.state = carried_state(state, self._system, system, grid.there)
         grid.state.obstacle = state.obstacle.like(grid.there(state.obstacle.rows))
         grid.state.parameters = grid.there.values(state.parameters)
-        noise = min(term.likelihood.sigma / term.likelihood.rms for term in self._terms)
+        noise = min(t.likelihood.at(state.parameters).sigma / t.likelihood.rms for t in self._terms)
         solver = self._problem.case.solver
         goal = Goal(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3)), 0.02 * system.calculus.lumped)
         history = self._session.aside(solver.max_iterations)
         solver = solver.replace(acceleration="anderson")
         if solve_game(grid.equations, solver, grid.state, history, goal) is not Stop.CONVERGED:
             return None
-        system.place(fields := grid.state.fields)
+        fields = grid.state.fields
         return [
             grid.back(
                 observation(system, t.observation.data, t.observation.kind).predict_at(

@@ -30,7 +30,6 @@ def report_fit(
     fields: Fields, fitted: bool,
 ) -> None:  # fmt: skip
     """Only data that have been `fitted` are expected to be met."""
-    system.place(fields)
     blocks, of_views = [], terms[len(sources) :]
     for term, source in zip(terms, sources, strict=False):
         data = term.observation.data

@@ -10,7 +10,7 @@ from femfg.case.parameters import Values, owner
 from femfg.data.problem import Problem
 from femfg.data.records import recovered
 from femfg.errors import BreakdownError, InputError, Stop
-from femfg.game.balance import Balance, balances
+from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle, given_slope
 from femfg.game.linearization import Equations
@@ -22,7 +22,7 @@ from femfg.runs.band import Draw, Propagation
 from femfg.runs.carried import CarriedCase, CarriedFields
 from femfg.runs.checks.before import check_case
 from femfg.runs.fit import report_fit
-from femfg.runs.report import Report, complete, freeze
+from femfg.runs.report import Report, complete
 from femfg.runs.session import Session
 from femfg.runtime import clock, parallel
 from femfg.solution import Solution
@@ -69,10 +69,10 @@ class Forecast:
             obstacle = (
                 carried.obstacle(list(system.game.populations))
                 if carried and self._recovered
-                else given_obstacle(problem, system)
+                else given_obstacle(problem, system, {})
             )
             values = {
-                n: v for n, v in system.coefficients.values.items() if owner(n) in self._names
+                n: v for n, v in system.coefficients.values({}).items() if owner(n) in self._names
             }
             values |= {name: carried.rows(name)[0] for name in self._fields} if carried else {}
             state, equations = State(system.at_rest(), obstacle, values), Equations(system)
@@ -89,10 +89,7 @@ class Forecast:
             report.curves = {name: fit for name, fit in found.curves.items() if name in self._names}
             if stop is Stop.CONVERGED:
                 self._warn_of_the_unseen(state)
-                self._add_band(
-                    equations, state, balances(system, state.fields.density), draws, seed
-                )
-                freeze(system, state)
+                self._add_band(equations, state, state.balances(system), draws, seed)
                 if terms:
                     with clock.paused():
                         report_fit(report, system, terms, problem.data, state.fields, fitted=False)
@@ -160,13 +157,12 @@ class Forecast:
     def _obstacle_at(self, state: State, parameters: Values) -> Obstacle:
         if self._recovered:
             return state.obstacle
-        self._system.assign(state.parameters | parameters)
-        return given_obstacle(self._problem, self._system)
+        return given_obstacle(self._problem, self._system, state.parameters | parameters)
 
     def _slope(self, state: State, name: str) -> Obstacle:
         if self._recovered:
             return state.obstacle.like(0 * state.obstacle.rows)
-        return state.obstacle.like(given_slope(self._problem, self._system, name))
+        return state.obstacle.like(given_slope(self._problem, self._system, state.parameters, name))
 
     def _left_out(self, of_obstacle: bool) -> str:
         counted = ", ".join(["b"] * of_obstacle + self._drawn)

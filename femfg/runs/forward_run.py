@@ -26,7 +26,7 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
         check_case(report, problem, system)
-        state = State(system.at_rest(), given_obstacle(problem, system))
+        state = State(system.at_rest(), given_obstacle(problem, system, {}))
         history = session.begin([system], state, solver.max_iterations)
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
         complete(system, state, stop)

@@ -49,7 +49,7 @@ def start_calibration(session: Session, fit: Calibration, state: State) -> None:
     """The same for parameters alone."""
     if rough := _on_a_coarse_grid(fit.series.members, session, partial(Calibration, plan=fit.plan)):
         _best_start(session, fit.series, rough.series, rough.explore, state)
-    fit.series.place(state, fit.series.vector(state))
+    fit.series.give(state, fit.series.vector(state))
 
 
 def _on_a_coarse_grid[T](

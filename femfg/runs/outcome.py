@@ -9,6 +9,7 @@ from femfg.arrays import Array
 from femfg.data.records import Door, Speeds
 from femfg.errors import BreakdownError
 from femfg.game.balance import EGRESS, Balance
+from femfg.game.coefficients import Point
 from femfg.game.fields import Fields
 from femfg.game.speed_law import steady_speeds
 from femfg.game.system import System
@@ -51,13 +52,14 @@ def door_figures(systems: list[System]) -> dict[str, Any]:
 
 def game_figures(system: System, fields: Fields) -> dict[str, float]:
     """λ is the mean of the running cost L + F + b over the crowd."""
+    point = system.point(fields)
     if not system.ergodic:
-        return {"diffusion": system.diffusion}
-    (m,) = fields.density.stages
-    cost = system.step_source(slice(1), m[None])[0]
+        return {"diffusion": point.diffusion}
+    (u,), (m,) = fields.value.stages, fields.density.stages
+    cost = system.source(u, m, m, point.at(system.grid.stage_times[0]))
     cost += system.calculus.mass(fields.obstacle.at(0.0))
     constant = parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
-    return {"diffusion": system.diffusion, "ergodic_constant": constant}
+    return {"diffusion": point.diffusion, "ergodic_constant": constant}
 
 
 def stored_fields(
@@ -82,9 +84,11 @@ class Velocities:
     value: Rows
     density: Rows
     times: Array
+    point: Point
 
     def __call__(self, index: int) -> list[Array]:
-        return list(self.velocity(self.value[index], self.density[index], self.times[index]))
+        point = self.point.at(self.times[index])
+        return list(self.velocity(self.value[index], self.density[index], point))
 
 
 def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Speeds]) -> Speeds:
@@ -95,7 +99,7 @@ def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Spee
     cost, agents = parallel.total(system.comm, sums)
     most = max([mass.highest, *(points.densities.max(initial=0) for points in measured)])
     densities = np.linspace(0, most, 41)
-    return Speeds(densities, steady_speeds(system, cost / agents, densities))
+    return Speeds(densities, steady_speeds(system, system.point(fields), cost / agents, densities))
 
 
 def stored_doors(system: System, times: Array) -> list[Door]:
@@ -119,6 +123,7 @@ def _number(value: float) -> float | None:
 def _terminal_rate(system: System, fields: Fields) -> Array:
     obstacle = fields.obstacle.at(system.grid.horizon)
     try:
-        return system.terminal_rate(obstacle, fields.value.start, fields.density[-1])
+        u, m = fields.value.start, fields.density[-1]
+        return system.terminal_rate(obstacle, u, m, system.point(fields))
     except BreakdownError:  # The last iterate of a failed run need not have one.
         return np.full_like(obstacle, np.nan)

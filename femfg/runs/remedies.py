@@ -9,6 +9,7 @@ from femfg.case.case import Case
 from femfg.errors import Stop
 from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
+from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.runtime import parallel
 from femfg.solvers.history import History
@@ -46,7 +47,8 @@ def _remedies(
     case: Case, system: CoupledSystem, state: State, history: History, stop: Stop
 ) -> Iterator[str]:
     """The likeliest first."""
-    if any(map(_singular_coupling, system.populations)):
+    each = list(zip(system.populations, system.split(state.fields), strict=True))
+    if any(_singular_coupling(*own) for own in each):
         yield (
             "The coupling is not finite at m = 0, and the initial density is zero, or all but, "
             "somewhere. Add a small constant to m in game.coupling, as in log(m + 1e-3), or to "
@@ -71,7 +73,7 @@ def _remedies(
     if case.solver.method == "policy" and not case.data:
         yield "Newton's method is the surer one: remove solver.method."
     if stop is not Stop.NOT_FINITE and any(
-        _falling_coupling(own, 0.0, 10 * own.scales.density) for own in system.populations
+        _falling_coupling(own, at, 0.0, 10 * own.scales.density) for own, at in each
     ):
         yield "The coupling falls with the density, so the game may have no stable equilibrium."
     if case.data and not history.breakdown:
@@ -97,7 +99,7 @@ def _advancing(history: History) -> bool:
     return falling and not (continued or history.breakdown)
 
 
-def density_warnings(system: System, balance: Balance) -> Iterator[str]:
+def density_warnings(system: System, fields: Fields, balance: Balance) -> Iterator[str]:
     lowest, highest = balance.lowest, balance.highest
     if lowest < -_NEGATIVE * highest:
         also = "and use a mesh without obtuse angles" if system.calculus.lumped else f"or {_UPWIND}"
@@ -105,27 +107,30 @@ def density_warnings(system: System, balance: Balance) -> Iterator[str]:
             f"The density falls to {lowest:.2g}, against a maximum of {highest:.2g}. Refine "
             f"space.cells and time.steps, {also}."
         )
-    if m := _falling_coupling(system, lowest, highest):
+    if m := _falling_coupling(system, fields, lowest, highest):
         yield (
             f"The coupling is not monotone: it falls with the density at m = {m:.2g}. "
             "The solution may not be unique."
         )
 
 
-def _falling_coupling(system: System, lowest: float, highest: float) -> float | None:
+def _falling_coupling(
+    system: System, fields: Fields, lowest: float, highest: float
+) -> float | None:
     """A density in this range at which F falls."""
     noise = 1e-12 * system.scales.cost / system.scales.density
     for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8):
-        slopes = np.array(system.derivatives.coupling_slopes(np.full(system.space.size, m)))
+        crowd, point = np.full(system.space.size, m), system.point(fields)
+        slopes = np.array(system.derivatives.coupling_slopes(crowd, point))
         if parallel.anywhere(system.comm, slopes < -noise):
             return float(m)
     return None
 
 
-def _singular_coupling(system: System) -> bool:
+def _singular_coupling(system: System, fields: Fields) -> bool:
     zeros, m0 = system.space.zeros(), system.initial.field
     empty = m0 < _NEGATIVE * parallel.largest(system.comm, m0)
-    at_zero = system.source(zeros, zeros + system.scales.density, zeros, 0.0)
+    at_zero = system.source(zeros, zeros + system.scales.density, zeros, system.point(fields))
     return parallel.anywhere(system.comm, empty) and parallel.anywhere(
         system.comm, ~np.isfinite(at_zero)
     )
@@ -135,8 +140,9 @@ def _peclet(system: CoupledSystem, state: State) -> float:
     """From the speed that the range of b and the last policy imply."""
     comm, rows, policy = system.comm, state.obstacle.rows, system.policy(state.policy)
     speed = np.sqrt(2 * (parallel.largest(comm, rows) + parallel.largest(comm, -rows)))
-    for (own, part), step in product(system, {0, len(system.grid) // 2, len(system.grid) - 1}):
-        velocity = own.velocity(policy.w[step, part], policy.crowd[step, part], 0.0)
+    each = zip(system, system.split(state.fields), strict=True)
+    for ((own, part), at), step in product(each, {0, len(system.grid) // 2, len(system.grid) - 1}):
+        velocity = own.velocity(policy.w[step, part], policy.crowd[step, part], own.point(at))
         speed = max(speed, parallel.largest(comm, np.nan_to_num(np.abs(velocity))))
     spacing = (system.calculus.volume / system.space.dofs) ** (1 / system.space.domain.dimension)
-    return float(speed * spacing / (2 * system.diffusion))
+    return float(speed * spacing / (2 * system.diffusion(state.parameters)))

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,9 +11,9 @@ from femfg.arrays import Array
 from femfg.case.game import functions
 from femfg.data.problem import Problem
 from femfg.data.records import CurveFit, Fit, ParameterPosterior, Speeds, TrackFit, recovered
-from femfg.errors import BreakdownError, NotConvergedError, Stop
+from femfg.errors import NotConvergedError, Stop
 from femfg.fem.time_grid import SCHEMES, Trajectory
-from femfg.game.balance import Balance, balances
+from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
@@ -24,7 +23,7 @@ from femfg.results.contents import FORMAT_VERSION, Contents, Rows, stored_as
 from femfg.runs import outcome, remedies
 from femfg.runs.band import Band
 from femfg.runs.checks.uniqueness import several_equilibria
-from femfg.runtime import clock, options, parallel
+from femfg.runtime import clock, options
 from femfg.runtime.stack import versions
 from femfg.solution import Solution
 from femfg.solvers.history import History
@@ -72,19 +71,18 @@ class Report(Findings):
         moments = map(grid.node_at, self._problem.moments())
         kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
         kept = kept[:1] if grid.stationary else kept
-        masses = balances(system, state.fields.density)
+        masses = state.balances(system)
         bands: Sequence[Band | None] = self.bands or [None for _ in masses]
         failure = None if converged else remedies.failure(case, system, state, history, stop)
         self._remark(system)
         if converged:
             self.warnings += several_equilibria(system, state.fields)
-        system.place(fields := state.fields)
         count, names = len(system.parts), [own.game.name for own in system.populations]
         each = [
             self._part(*own, kept, converged)
             for own in zip(
                 system.populations,
-                system.split(fields),
+                system.split(state.fields),
                 masses[-count:],
                 bands[-count:],
                 strict=True,
@@ -121,7 +119,7 @@ class Report(Findings):
             obstacle = Obstacle(np.array(rows), times, obstacle.count)
         stored = self.fields | {"obstacle": obstacle.rows} | whole.fields
         for name in functions(case.game, "space"):
-            stored[stored_as(name)] = system.coefficients.values[name][None]
+            stored[stored_as(name)] = system.coefficients.values(state.parameters)[name][None]
         contents = replace(
             whole, summary=summary, fields=stored, fits=self.fits,
             case=replace(case, data=self._problem.stated_data or case.data),
@@ -139,14 +137,16 @@ class Report(Findings):
         """What is one population's own."""
         name, times = system.game.name, system.grid.times[kept]
         if converged:
-            self.warnings += _naming(name, remedies.density_warnings(system, mass))
+            self.warnings += _naming(name, remedies.density_warnings(system, fields, mass))
         figures = outcome.game_figures(system, fields) | outcome.door_figures([system])
         figures |= outcome.crowd_figures(mass, band, system, kept)
         stored, speeds = outcome.stored_fields(system, fields, band, kept), self.speeds[name]
         pictured = converged and (speeds or "forecast" in self.figures)
         return Contents(
             system.space, figures, times, SCHEMES[self._problem.case.time.scheme].order, stored,
-            outcome.Velocities(system.velocity, stored["value"], stored["density"], times),
+            outcome.Velocities(
+                system.velocity, stored["value"], stored["density"], times, system.point(fields)
+            ),
             doors=outcome.stored_doors(system, times), tracks=self.tracks[name], speeds=speeds,
             law=outcome.speed_law(system, fields, mass, speeds) if pictured else None,
         )  # fmt: skip
@@ -177,7 +177,8 @@ def _everybody(
     system: CoupledSystem, each: list[Contents], mass: Balance, band: Band | None, kept: list[int]
 ) -> Contents:
     """Several populations together. They have a density, but no value and no velocity."""
-    figures = {"diffusion": system.diffusion} | outcome.door_figures(system.populations)
+    figures = {"diffusion": min(own.summary["diffusion"] for own in each)}
+    figures |= outcome.door_figures(system.populations)
     figures |= outcome.crowd_figures(mass, band, system.populations[0], kept)
     stored: dict[str, Rows] = {"density": np.sum([own.fields["density"] for own in each], axis=0)}
     stored |= {"density_std": band.density[kept]} if band else {}
@@ -188,18 +189,8 @@ def _everybody(
     )  # fmt: skip
 
 
-def freeze(system: CoupledSystem, state: State) -> None:
-    """Give the system the parameters and the policy of this state."""
-    system.assign(state.parameters)
-    frozen = np.shares_memory(system.frozen.w, state.policy)  # False without any nodes.
-    if not parallel.anywhere(system.comm, np.array(frozen)):
-        with suppress(BreakdownError):  # A failed run's policy need not move any crowd.
-            system.freeze(system.policy(state.policy))
-
-
 def complete(system: CoupledSystem, state: State, stop: Stop) -> None:
-    """Make the last iterate fit to be reported, and `freeze` it."""
-    freeze(system, state)
+    """Make the last iterate fit to be reported."""
     if state.value is None or state.density is None:
         # No iteration was completed, so the start is all there is.
         m0 = system.join([own.initial.field for own in system.populations])
@@ -207,7 +198,7 @@ def complete(system: CoupledSystem, state: State, stop: Stop) -> None:
         state.density = Trajectory(system.grid, np.tile(m0, (len(w), 1)), m0, backward=False)
         state.value = Trajectory(system.grid, w, w[-1], backward=True)
     elif stop is Stop.CONVERGED and (
-        system.calculus.lumped or balances(system, state.density)[0].error > _MASS_ERROR
+        system.calculus.lumped or state.balances(system)[0].error > _MASS_ERROR
     ):
         # Mass and positivity hold as well as the linear solves do.
-        state.density = system.fokker_planck(state.density.stages, reduction=1e-8)
+        state.density = state.frozen(system).fokker_planck(state.density.stages, reduction=1e-8)

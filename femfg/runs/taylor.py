@@ -35,6 +35,7 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         direction = _waves(system, unknowns, 1.4, 0.5)
         direction[unknowns.on_bounds(x + _STEPS[0] * direction)] *= -1
         state = series.solve(x, series.first_state(), Goal(_TIGHT))
+        frozen = state.frozen(system)
         if plan.norm == "whitened":
             WhitenedHessian(unknowns, misfit).update(state.fields, x)
 
@@ -43,12 +44,11 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
             if not plan.frozen:
                 return series.solve(x, state, Goal(_TIGHT), nearby=True).fields
             obstacle, density = unknowns.split(x)[0], state.fields.density
-            system.freeze(system.policy(state.policy))
-            return Fields(obstacle, system.hjb(obstacle, density, _TIGHT), density, {})
+            return Fields(obstacle, frozen.hjb(obstacle, density, _TIGHT), density, {})
 
         if plan.frozen:
             sensitivity = misfit.at(solved(x)).sensitivity(coupled=False)
-            gradient = frozen_gradient(system, state.obstacle, sensitivity, system.blank(), _TIGHT)
+            gradient = frozen_gradient(frozen, state.obstacle, sensitivity, system.blank(), _TIGHT)
         else:
             gradient = LinearizedSeries(
                 series, series.solve(x, state, Goal(_TIGHT), nearby=True), _TIGHT

@@ -55,7 +55,7 @@ def report_tracks(
             "They count as interpolated and are set aside, as they would hide the diffusion."
         )
     if fitted:
-        _judge_scatter(report, system, implied, steps.count)
+        _judge_scatter(report, system.point(own).diffusion, implied, steps.count)
     if of_view:
         block["view"], view = views.view_figures(of_view, fields), views.counted(of_view[0]).view
         times, counts, modelled = views.head_counts(system, view, own)
@@ -76,12 +76,12 @@ def report_tracks(
     return block
 
 
-def _judge_scatter(report: Report, system: System, implied: float, count: int) -> None:
-    chance, ratio = 3 * np.sqrt(2 / count), implied / system.diffusion
+def _judge_scatter(report: Report, diffusion: float, implied: float, count: int) -> None:
+    chance, ratio = 3 * np.sqrt(2 / count), implied / diffusion
     if not 1 / (_SCATTER + chance) < ratio < _SCATTER + chance:
         report.warnings.append(
             f"The tracks scatter about the fitted flow as if ε were {implied:.2g}, but it is "
-            f"{system.diffusion:.2g}, so the error bars are doubtful. Check the units of the "
+            f"{diffusion:.2g}, so the error bars are doubtful. Check the units of the "
             "tracks, or make the diffusion an unknown parameter."
         )
         report.unexplained |= bool(ratio > _FAR + chance)

@@ -61,7 +61,7 @@ def _densities(view: View) -> Array:
     """About each zone, as a mean over time. A single count of so few agents would be chance."""
     from scipy.ndimage import uniform_filter1d
 
-    width = round(min(_READINGS / view.worth.mean(), len(view.worth) / 5)) | 1
+    width = round(min(_READINGS / view.samples.mean(), len(view.samples) / 5)) | 1
     counts = uniform_filter1d(view.counts, width, axis=0).clip(0)
     return counts @ view.neighbours / (view.volumes @ view.neighbours)
 

@@ -19,14 +19,13 @@ def solve_game(
 ) -> Stop:  # fmt: skip
     """Advance `state` to an equilibrium. From a `nearby` one, there is no continuation in ε."""
     system, restart = equations.system, state.restart
-    system.assign(state.parameters)
-    policy = PolicyIteration(system, known_obstacle(system), state, history)
+    policy = PolicyIteration(system, known_obstacle, state, history)
     if settings.method != "newton" and settings.acceleration == "none":
         return policy.attempt(PLAIN, goal)
     if settings.method == "policy":
         return policy.converge(goal)
 
-    newton, own = Newton(equations, state, history), system.diffusion
+    newton, own = Newton(equations, state, history), system.diffusion(state.parameters)
     if nearby:
         return newton.attempt(goal)
     if settings.method == "auto" and not restart.cautious:

@@ -16,6 +16,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
 from femfg.game.fields import Fields
+from femfg.game.frozen import FrozenGame
 from femfg.game.linearization import Equations, Linearization
 from femfg.game.residual import Sources
 from femfg.runtime import parallel
@@ -55,25 +56,24 @@ class Newton:
         """If it fails far from a solution, the state goes back to where it was."""
         system, state = self.equations.system, self.state
         start = state.policy, state.value, state.density
-        figures = diffusion_record(system, raised) | {"method": "newton"}
+        figures = diffusion_record(system, state, raised) | {"method": "newton"}
         sizes, changes = list[float](), list[float]()
         try:
             for correction, whole in self._corrections(raised):
                 if self.history.exhausted:
                     return Stop.ITERATION_LIMIT
-                now = correction.fields
-                old = system.iterate(now.value.stages, now.density.stages)
+                state.move_to(system, correction.fields)
                 new = system.iterate(whole.value.stages, whole.density.stages)
-                changes.append(system.policy_distance(new, old))
+                changes.append(system.policy_distance(new, state.policy, state.parameters))
                 sizes.append(correction.size)
-                converged = goal.met(system, changes, old, whole.value.stages, raised)
-                state.move_to(system, whole if converged else now)
+                if converged := goal.met(system, changes, state, whole.value.stages, raised):
+                    state.move_to(system, whole)
                 self.history.record(state, change=changes[-1], **figures)
                 if converged:
                     return Stop.CONVERGED
                 if min(sizes) > 0.5 * min(sizes[:-_PATIENCE], default=math.inf):
                     break
-            stop = shortfall(system, changes[-1], state.policy)
+            stop = shortfall(system, changes[-1], state)
         except BreakdownError as error:
             stop = self.history.broke_down(state, error, **figures)
         if stop not in (Stop.STALLED, Stop.ROUND_OFF):
@@ -84,12 +84,12 @@ class Newton:
         """That of each iterate, and where all of it leads. They end if no part of one will do."""
         fields, length = self._start(raised), 1.0
         while True:
-            linear = self.equations.linearize(fields, raised)
-            correction = self._correct(linear, fields, raised)
+            linear = self.equations.linearize(fields)
+            correction = self._correct(linear, fields)
             while True:
                 yield correction, self._along(correction, 1.0)
                 length = min(1.0, 2 * length)
-                while (after := self._try(linear, correction, length, raised)) is None:
+                while (after := self._try(linear, correction, length)) is None:
                     if (length := length / 2) < _SHORTEST:
                         return
                 if after.size > _CHORD * correction.size:
@@ -98,20 +98,20 @@ class Newton:
             fields = after.fields
 
     def _try(
-        self, linear: Linearization, correction: _Correction, length: float, raised: float | None
+        self, linear: Linearization, correction: _Correction, length: float
     ) -> _Correction | None:
         """The correction after this step, if it is shorter."""
         try:
-            after = self._correct(linear, self._along(correction, length), raised)
+            after = self._correct(linear, self._along(correction, length))
         except BreakdownError:
             return None
         return after if after.size < correction.size else None
 
-    def _correct(self, linear: Linearization, fields: Fields, raised: float | None) -> _Correction:
+    def _correct(self, linear: Linearization, fields: Fields) -> _Correction:
         system = self.equations.system
-        hjb, fokker_planck = -self.equations.residual(fields, raised)
+        hjb, fokker_planck = -self.equations.residual(fields)
         sources = Sources(hjb, fokker_planck, system.zeros())
-        y, z = linear.tangent(sources, _ROUGH if raised else _FORCING)
+        y, z = linear.tangent(sources, _ROUGH if fields.raised else _FORCING)
         if (size := self._size(linear.fields, y.stages, z.stages)) > _FAR:
             m = fields.density.stages
             z.stages[:] = system.admissible(m + z.stages) - m
@@ -136,7 +136,7 @@ class Newton:
         at = correction.fields
         return self.equations.system.fields(
             at.obstacle, at.parameters, at.value.stages + length * correction.value,
-            at.density.stages + length * correction.density,
+            at.density.stages + length * correction.density, at.raised,
         )  # fmt: skip
 
     def _start(self, raised: float | None) -> Fields:
@@ -144,12 +144,11 @@ class Newton:
         system, state = self.equations.system, self.state
         if state.value is not None and state.density is not None:
             u, m = state.value.stages.copy(), state.density.stages.copy()
-            return system.fields(state.obstacle, state.parameters, u, m)
+            return system.fields(state.obstacle, state.parameters, u, m, raised)
         policy = system.policy(state.policy)
         u, m, moving = policy.w.copy(), policy.crowd.copy(), system.is_moving(state.policy)
         if not (moving and system.congested):
-            system.assign(state.parameters)
-            system.freeze(policy, raised)
-            density = system.fokker_planck(m := system.blank(), 1e-9)
-            u = u if moving else system.hjb(state.obstacle, density).stages
-        return system.fields(state.obstacle, state.parameters, u, m)
+            frozen = FrozenGame(system, state.policy, state.parameters, raised)
+            density = frozen.fokker_planck(m := system.blank(), 1e-9)
+            u = u if moving else frozen.hjb(state.obstacle, density).stages
+        return system.fields(state.obstacle, state.parameters, u, m, raised)

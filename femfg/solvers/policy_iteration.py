@@ -8,6 +8,7 @@ from functools import partial
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
+from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
 from femfg.solvers.anderson import Anderson
@@ -27,13 +28,13 @@ class Evaluation:
     settled: bool = True
 
 
-#: Takes the last obstacle, and the density.
-type StepTwo = Callable[[Obstacle, Trajectory], Evaluation]
+#: Takes the game under the policy, the last obstacle, and the density.
+type StepTwo = Callable[[FrozenGame, Obstacle, Trajectory], Evaluation]
 
 
-def known_obstacle(system: CoupledSystem) -> StepTwo:
+def known_obstacle(frozen: FrozenGame, obstacle: Obstacle, density: Trajectory) -> Evaluation:
     """Step (ii) of the forward problem."""
-    return lambda obstacle, density: Evaluation(obstacle, system.hjb(obstacle, density))
+    return Evaluation(obstacle, frozen.hjb(obstacle, density))
 
 
 def policy_iteration(
@@ -47,20 +48,19 @@ def policy_iteration(
     # Sweeps improve a guess a little. Without one, a policy that is already good needs more.
     resumed = state.density is None and system.is_moving(state.policy)
     reduction = 1e-9 if resumed else REDUCTION
-    system.assign(state.parameters)
     while True:
-        system.freeze(system.policy(state.policy), raised)
+        frozen = FrozenGame(system, state.policy, state.parameters, raised)
 
         # (i) The density under the policy q(k).
-        density, reduction = system.fokker_planck(guess, reduction), REDUCTION
+        density, reduction = frozen.fokker_planck(guess, reduction), REDUCTION
 
         # (ii) The value of that policy; in an inversion, also the obstacle that fits the data.
-        found = step_two(state.obstacle, density)
+        found = step_two(frozen, state.obstacle, density)
         state.obstacle, state.value, state.density = found.obstacle, found.value, density
 
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
         response = system.iterate(found.value.stages, density.stages)
-        yield system.policy_distance(response, state.policy), found
+        yield system.policy_distance(response, state.policy, state.parameters), found
         state.policy = mixing.next(state.policy, response)
 
 
@@ -106,7 +106,7 @@ class PolicyIteration:
 
     def converge(self, goal: Goal) -> Stop:
         """Accelerated; if that fails, damped; and far from a solution, with continuation in ε."""
-        restart, own = self.state.restart, self.system.diffusion
+        restart, own = self.state.restart, self.system.diffusion(self.state.parameters)
         if not (self.accelerate and self.persistent):
             return self.attempt(ACCELERATED if self.accelerate else PLAIN, goal)
         if not restart.cautious:
@@ -130,25 +130,23 @@ class PolicyIteration:
         depth = min(settings.depth, max(ACCELERATED.depth, int(_HISTORY_BYTES / share)))
         mixing = Anderson(system.comm, depth, settings.damping)
         steps = policy_iteration(system, self.step_two, state, raised, mixing)
+        figures = diffusion_record(system, state, raised)
         while not history.exhausted:
             try:
                 change, found = next(steps)
                 if not math.isfinite(change):
                     raise BreakdownError(Stop.NOT_FINITE, "the policy is not finite")
             except BreakdownError as error:
-                stop = history.broke_down(state, error, **diffusion_record(system, raised))
+                stop = history.broke_down(state, error, **figures)
                 break
-            history.record(state, change=change, **diffusion_record(system, raised))
+            history.record(state, change=change, **figures)
             changes.append(change)
             if settings is PLAIN and not history.diverging:
                 sound = replace(state, density=state.fields.density.copy())
-            if (
-                goal.met(system, changes, state.policy, found.value.stages, raised)
-                and found.settled
-            ):
+            if goal.met(system, changes, state, found.value.stages, raised) and found.settled:
                 return Stop.CONVERGED
             if settings.hopeless(changes):
-                stop = shortfall(system, change, state.policy)
+                stop = shortfall(system, change, state)
                 break
         else:
             return Stop.ITERATION_LIMIT

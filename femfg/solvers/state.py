@@ -6,8 +6,10 @@ from typing import Any
 from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
+from femfg.game.balance import Balance, balances
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
+from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 
 
@@ -58,6 +60,13 @@ class State:
         """Those of the last completed iteration."""
         assert self.value is not None and self.density is not None
         return Fields(self.obstacle, self.value, self.density, self.parameters)
+
+    def frozen(self, system: CoupledSystem) -> FrozenGame:
+        """The game under its policy."""
+        return FrozenGame(system, self.policy, self.parameters)
+
+    def balances(self, system: CoupledSystem) -> list[Balance]:
+        return balances(self.frozen(system), self.fields.density)
 
     def adopt(self, solved: "State") -> None:
         """Take over the solution of another iteration, and how it had to be found."""

@@ -9,6 +9,7 @@ from femfg.errors import Stop
 from femfg.game.coupled import CoupledSystem
 from femfg.runtime.parallel import largest
 from femfg.solvers.history import Record
+from femfg.solvers.state import State
 
 #: As fractions of the policy's size: the change at which a stage of a continuation ends, that of
 #: an iterate that is near a solution, and that which round-off may leave.
@@ -27,31 +28,31 @@ class Goal:
         self,
         system: CoupledSystem,
         changes: list[float],
-        old: Array,
+        old: State,
         value: Array,
         raised: float | None,
     ) -> bool:
-        """The last of the `changes` led from the iterate `old` to these stages of u."""
+        """The last of the `changes` led from the policy of `old` to these stages of u."""
         # With no horizon, the unit of speed is that of diffusion, which may be far too small.
         size = _policy_size(system, old) if raised or system.grid.stationary else 0.0
         unit = max(system.scales.policy, size * system.grid.stationary)
         goal = max(unit * self.tolerance, _STAGE * size if raised else self.reduction * changes[0])
-        return changes[-1] < goal and _value_settled(system, old, value, goal / unit)
+        return changes[-1] < goal and _value_settled(system, old.policy, value, goal / unit)
 
 
-def shortfall(system: CoupledSystem, change: float, iterate: Array) -> Stop:
+def shortfall(system: CoupledSystem, change: float, state: State) -> Stop:
     """Why an iteration that makes no more headway ends at this change."""
-    size = _policy_size(system, iterate)
+    size = _policy_size(system, state)
     if change < _ROUND_OFF * size:
         return Stop.ROUND_OFF
     return Stop.STALLED if change < _NEAR * size else Stop.DIVERGED
 
 
-def diffusion_record(system: CoupledSystem, raised: float | None) -> Record:
+def diffusion_record(system: CoupledSystem, state: State, raised: float | None) -> Record:
     """What the record of an iteration says about ε."""
     if raised:
         return {"diffusion": raised, "continuation": True}
-    return {"diffusion": system.diffusion}
+    return {"diffusion": system.diffusion(state.parameters)}
 
 
 def _value_settled(system: CoupledSystem, old: Array, value: Array, goal: float) -> bool:
@@ -62,6 +63,7 @@ def _value_settled(system: CoupledSystem, old: Array, value: Array, goal: float)
     return largest(system.comm, moved) <= 10 * goal * size
 
 
-def _policy_size(system: CoupledSystem, iterate: Array) -> float:
-    rest = np.broadcast_to(0.0, (len(system.grid), iterate.shape[1]))
-    return system.policy_distance(iterate, system.iterate(rest, system.policy(iterate).crowd))
+def _policy_size(system: CoupledSystem, state: State) -> float:
+    still = np.broadcast_to(0.0, (len(system.grid), state.policy.shape[1]))
+    at_rest = system.iterate(still, system.policy(state.policy).crowd)
+    return system.policy_distance(state.policy, at_rest, state.parameters)

@@ -43,9 +43,9 @@ def test_entries_within_their_bounds_keep_the_order_and_the_bounds(entries, lowe
 def test_the_forms_have_the_same_curve():
     curve = Parameter(of="m", knots=KNOTS, guess="exp(-m)", lower=0, monotone="decreasing")
     system = system_of(GAME.replace(parameters={"F": curve}, coupling="F(m)"), *SMALL)
-    entries, zeros = np.array(list(system.coefficients.values.values())), system.space.zeros()
+    entries, zeros = np.array(list(system.coefficients.values({}).values())), system.space.zeros()
     for m in (-0.5, 0.0, 0.3, 0.7, 2.0, 3.9, 4.5, 50.0):
-        found = system.populations[0].source(zeros, zeros, zeros + m, 0.0).sum()
+        found = system.populations[0].source(zeros, zeros, zeros + m, system.coefficients.at({})).sum()
         assert found == pytest.approx(
             Spline(KNOTS, 0, None, "decreasing")(entries, np.array([m]))[0]
         )

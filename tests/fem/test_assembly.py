@@ -31,14 +31,17 @@ def test_kernels_assemble_what_dolfinx_assembles(space, terms, tmp_path):
     V, forms = system.space, system.populations[0].forms
     w, m = np.random.default_rng(0).random((2, V.size))
     fw, fm, u, v = V.function(w), V.function(m), ufl.TrialFunction(V.V), ufl.TestFunction(V.V)
+    point = system.populations[0].coefficients.at({})
+    for constant in forms.source(fw, fm, fm, fm, v).constants():
+        constant.value[...] = point.read(constant).reshape(constant.value.shape)
     operator = forms.transport(fw, fm, u, v) + 0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
     expected = dolfinx.fem.assemble_matrix(compiled(operator)).to_scipy()
-    indptr, indices, entries = system.populations[0].sweeps.operator(w, m, 0.0).getValuesCSR()
+    indptr, indices, entries = system.populations[0].stepper.operator(w, m, point).getValuesCSR()
     found = type(expected)((entries, indices, indptr))
     assert abs(found - expected).max() < 1e-12 * abs(expected).max()
     source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, fm, v))).array
     np.testing.assert_allclose(
-        system.populations[0].source(w, m, m, 0.0), source, atol=1e-12 * abs(source).max()
+        system.populations[0].source(w, m, m, point), source, atol=1e-12 * abs(source).max()
     )
 
 
@@ -48,8 +51,8 @@ def test_a_processor_with_narrower_vectors_assembles_the_same(monkeypatch):
     def loads():
         system = system_of(GAME, Space(cells=(40, 30), degree=1), EULER.replace(steps=11))
         w, m = np.random.default_rng(0).random((2, *system.blank().shape))
-        system.freeze(system.policy(w))
-        return system.populations[0].step_source(slice(None), m)
+        (own,) = system.populations
+        return own.step_source(system.policy(w), own.coefficients.at({}), slice(None), m)
 
     expected = loads()
     monkeypatch.setattr(jit, "_FLAGS", [flag for flag in jit._FLAGS if not flag.startswith("-m")])

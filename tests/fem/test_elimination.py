@@ -6,7 +6,7 @@ from scipy.sparse import csr_array, random_array
 
 from femfg import Space, Time
 from femfg.errors import BreakdownError
-from tests.support import GAME, system_of
+from tests.support import GAME, sweeps_of, system_of
 
 SPACES = [
     Space(cells=9, degree=3),
@@ -18,16 +18,15 @@ SPACES = [
 def frozen(space, speed=0.3, steps=7):
     """Sweeps that use factors, with the dense matrix of each of their steps."""
     system = system_of(GAME, space, Time(horizon=0.5, steps=steps, scheme="euler"))
-    (own,), random = system.populations, np.random.default_rng(0)
-    own.sweeps.freeze(system.policy(speed * random.random(system.blank().shape)))
-    own.sweeps.solver.spent = 10**9
-    assert own.sweeps.solver.eliminates
+    sweeps = sweeps_of(system, speed * np.random.default_rng(0).random(system.blank().shape))
+    sweeps.stepper.solver.spent = 10**9
+    assert sweeps.stepper.solver.eliminates
     rates = 1 / system.grid.tau
     dense = [
-        csr_array(own.sweeps.step_operator(*step).getValuesCSR()[::-1]).toarray()
+        csr_array(sweeps.step_operator(*step).getValuesCSR()[::-1]).toarray()
         for step in enumerate(rates)
     ]
-    return system, own.sweeps, dense
+    return system, sweeps, dense
 
 
 @pytest.mark.parametrize("speed", [0.01, 100.0])
@@ -55,10 +54,10 @@ def test_a_matrix_that_is_not_finite_is_a_breakdown():
 
 def test_matrices_get_factors_once_they_have_served_many_sweeps():
     system, sweeps, _ = frozen(SPACES[2])
-    sweeps.freeze(sweeps.policy)
+    sweeps = sweeps_of(system, sweeps.policy.w)
     used = []
     for _ in range(30):
-        used.append(sweeps.solver.eliminates)
+        used.append(sweeps.stepper.solver.eliminates)
         sweeps.forward({0: system.calculus.weights}, None, system.blank(), 1e-4)
     assert not any(used[:2]) and used[-1]
 
@@ -69,6 +68,7 @@ def test_step_products_are_those_of_each_steps_matrix(budget, transpose):
     import ufl
 
     from femfg.fem.assembly import Kernel
+    from femfg.fem.given import NOTHING
     from femfg.fem.step_products import StepProducts
 
     system = system_of(GAME, SPACES[2], Time(horizon=1, steps=7))
@@ -76,7 +76,7 @@ def test_step_products_are_those_of_each_steps_matrix(budget, transpose):
     w, u, v = space.function(), ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
     kernel = Kernel(space, w * u.dx(0) * v * system.calculus.dx, [w])
     matrices = [kernel.local_matrix(field) for field in fields]
-    products = StepProducts(space, kernel, [fields], system.grid.stage_times, budget)
+    products = StepProducts(space, kernel, [fields], NOTHING, system.grid.stage_times, budget)
     expected = [(a.T if transpose else a) @ row for a, row in zip(matrices, x, strict=True)]
     for _ in range(2):
         np.testing.assert_allclose(products(slice(0, 7), x, transpose), expected, atol=1e-14)

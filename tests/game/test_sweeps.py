@@ -3,7 +3,7 @@ import pytest
 
 import femfg
 from femfg import Solver, Space, Time
-from tests.support import GAME, SMALL, grid, relative, system_of, warned
+from tests.support import GAME, SMALL, grid, relative, sweeps_of, system_of, warned
 
 PLANE = GAME.replace(obstacle="sin(2*pi*(x+y)) + cos(2*pi*y+1)"), Space(cells=(12, 10), degree=1)
 TIME = Time(horizon=0.5, steps=14)
@@ -12,8 +12,8 @@ TIME = Time(horizon=0.5, steps=14)
 @pytest.mark.parametrize("scheme", ["euler", "second-order"])
 def test_the_forward_sweep_is_the_adjoint_of_the_backward_one(scheme):
     system = system_of(*PLANE, TIME.replace(scheme=scheme))
-    sweeps, random = system.populations[0].sweeps, np.random.default_rng(0)
-    sweeps.freeze(system.policy(0.1 * random.random(system.blank().shape)))
+    random = np.random.default_rng(0)
+    sweeps = sweeps_of(system, 0.1 * random.random(system.blank().shape))
     f, g = random.standard_normal((2, *system.blank().shape))
     x, y = system.blank(), system.blank()
     sweeps.backward({}, f.__getitem__, x, reduction=1e-12)
@@ -60,6 +60,7 @@ def test_a_misspelt_petsc_option_is_reported():
 def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
     fewest_for_diagonals, monkeypatch
 ):
+    from femfg.game.frozen import FrozenGame
     from femfg.game.step_solver import StepMethod
 
     monkeypatch.setattr("femfg.fem.diagonals._FEWEST", fewest_for_diagonals)
@@ -68,9 +69,9 @@ def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
         game, Space(cells=(24, 24), degree=1), Time(horizon=1, steps=2, scheme="euler")
     )
     x, y = 2 * np.pi * system.space.points.T
-    system.freeze(system.policy(np.tile(3 * np.sin(x) * np.cos(y + 1), (2, 1))))
-    density = system.fokker_planck(system.blank(), reduction=1e-12)
-    assert system.populations[0].sweeps.solver.method > StepMethod.SHARED
+    frozen = FrozenGame(system, np.tile(3 * np.sin(x) * np.cos(y + 1), (2, 1)), {})
+    density = frozen.fokker_planck(system.blank(), reduction=1e-12)
+    assert system.populations[0].stepper.solver.method > StepMethod.SHARED
     assert system.calculus.integral(density[-1]) == pytest.approx(1, abs=1e-9)
 
 

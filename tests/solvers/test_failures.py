@@ -59,10 +59,10 @@ def test_a_run_that_only_lacks_iterations_is_told_so():
 
 def test_synthetic_data_stop_at_round_off(monkeypatch):
     """Over a long horizon, the unit of the policy is so small that round-off exceeds their goal."""
-    from femfg.game.coupled import CoupledSystem as System
+    from femfg.game.frozen import FrozenGame
 
-    solves, solve = [], System.fokker_planck
-    monkeypatch.setattr(System, "fokker_planck", lambda *given: solves.append(1) or solve(*given))
+    solves, solve = [], FrozenGame.fokker_planck
+    monkeypatch.setattr(FrozenGame, "fokker_planck", lambda *it: solves.append(1) or solve(*it))
     time = Time(horizon=300, steps=3000, scheme="euler")
     found = femfg.invert(GAME, Space(cells=50, degree=1), time, femfg.Data(kind="value"))
     assert found.summary["obstacle_error"] < 1e-7

@@ -46,5 +46,6 @@ def test_the_upwind_hamiltonian_is_monotone():
     space = gates()["1.4 m wide, 4 m long"].space.replace(cell_size=1.0)
     system = system_of(GAME, space, Time(horizon=1, steps=2, scheme="euler"))
     u = np.random.default_rng(0).standard_normal(system.space.size)
-    jacobian = system.populations[0].derivatives.A.local_matrix(u, 1 + 0 * u, 1 + 0 * u).toarray()
+    (own,) = system.populations
+    jacobian = own.derivatives.by_value(u, 1 + 0 * u, own.coefficients.at({})).toarray()
     assert (jacobian - np.diag(np.diag(jacobian))).max() < 1e-12 * jacobian.max()

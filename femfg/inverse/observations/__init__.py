@@ -2,9 +2,9 @@
 
 from femfg.case.data import Data
 from femfg.game.coupled import CoupledSystem
-from femfg.inverse.observations.among import Among, Kind
 from femfg.inverse.observations.base import Observation
 from femfg.inverse.observations.density import Density
+from femfg.inverse.observations.populations import Kind, OfPopulations
 from femfg.inverse.observations.terminal_rate import terminal_rate
 from femfg.inverse.observations.tracks import Displacements
 from femfg.inverse.observations.value import Value
@@ -22,6 +22,6 @@ KINDS: dict[str, Kind] = {
 def observation(system: CoupledSystem, data: Data, kind: Kind | None = None) -> Observation:
     """By default, of the kind that the block names."""
     kind = kind or KINDS[data.kind]
-    return (
-        Among(system, data, kind) if system.populations[1:] else kind(system.populations[0], data)
-    )
+    if system.populations[1:]:
+        return OfPopulations(system, data, kind)
+    return kind(system.populations[0], data)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coefficients import Point
 from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
 from femfg.inverse.observations.comparisons import Comparison, FieldComparison, WhitenedComparison
@@ -33,6 +34,17 @@ class Response:
     family: Hashable = None
 
 
+@dataclass(frozen=True)
+class Tabulated:
+    """One population's fields, ready to be read at many nodes of the time grid."""
+
+    #: b(·, T).
+    obstacle: Array
+    value: OverTime
+    density: OverTime
+    point: Point
+
+
 class Observation(ABC):
     """A prediction has the shape (time nodes, components, nodes in space)."""
 
@@ -50,8 +62,8 @@ class Observation(ABC):
         self.remaining = system.scales.time - grid.times[self.node]
 
     @abstractmethod
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        """The observed field at a node, of shape (components, nodes). `obstacle` is b(·, T)."""
+    def field(self, at: Tabulated, node: int) -> Array:
+        """The observed field at a node, of shape (components, nodes)."""
 
     @abstractmethod
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
@@ -104,7 +116,8 @@ class Observation(ABC):
     def predict(self, fields: Fields, nodes: Sequence[int]) -> Array:
         value, density = (tabulated(f, nodes) for f in (fields.value, fields.density))
         obstacle = fields.obstacle.at(self.system.grid.horizon)
-        return np.array([self.field(obstacle, value, density, node) for node in nodes])
+        at = Tabulated(obstacle, value, density, self.system.point(fields))
+        return np.array([self.field(at, node) for node in nodes])
 
     def predict_at(self, fields: Fields, times: Array) -> Array:
         """The prediction at any times."""
@@ -133,8 +146,8 @@ class Observation(ABC):
         """A + M/duration, which inverts b ↦ ∫ exp(−At) b dt over that duration to within 30 %."""
         step = min(self.node, len(self.system.grid) - 1)
         policy = fields.value.stages[step], fields.density.stages[step]
-        time = self.system.grid.stage_times[step]
-        return self.system.sweeps.operator(*policy, time, 1 / duration).duplicate(copy=True)
+        point = self.system.point(fields).at(self.system.grid.stage_times[step])
+        return self.system.stepper.operator(*policy, point, 1 / duration).duplicate(copy=True)
 
 
 def tabulated(trajectory: Trajectory, nodes: Sequence[int]) -> OverTime:

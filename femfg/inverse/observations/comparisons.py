@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.fem.algebra import Operator
 from femfg.fem.calculus import Calculus
 from femfg.fem.space import NodalSpace
@@ -24,6 +25,10 @@ class Comparison(ABC):
     #: The RMS of the data, and of the data less their mean.
     rms: float
     variation: float
+
+    def at(self, parameters: Values) -> Self:
+        """With the noise that these parameters imply, if it depends on any."""
+        return self
 
     @abstractmethod
     def evaluate(self, prediction: Array) -> tuple[float, Array]:

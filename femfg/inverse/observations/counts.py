@@ -40,8 +40,8 @@ class CountLikelihood(Likelihood):
         # A zone's count at one time would give the low ones too much weight.
         poisson = _ORDERLY * self.counts.mean(axis=0).clip(_FEWEST)
         variances = {"zones": poisson, "heads": 1.0, "flow": view.steps.rms**2}[kind]
-        self._weights = view.worth[:, None, None] / variances + 0 * self.counts
-        self.count = max(round(view.worth.sum() * self.counts.any(axis=0).sum()), 1)
+        self._weights = view.samples[:, None, None] / variances + 0 * self.counts
+        self.count = max(round(view.samples.sum() * self.counts.any(axis=0).sum()), 1)
         self.sigma = self.stated = 1.0
         self.rms = self._rms(self.counts) or 1.0
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.algebra import SAME_PATTERN, vector
-from femfg.game.fields import Change, Fields, OverTime, Sensitivity
-from femfg.inverse.observations.base import Observation, Response
+from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.inverse.observations.base import Observation, Response, Tabulated
 
 #: The model of the response takes the density to be at least this fraction of its mean,
 _LEAST_DENSITY = 0.05
@@ -20,8 +20,8 @@ class Density(Observation):
     def sees_crowd(self) -> bool:
         return True
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        return density[node][None]
+    def field(self, at: Tabulated, node: int) -> Array:
+        return at.density[node][None]
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.density is not None
@@ -31,15 +31,18 @@ class Density(Observation):
         into.density[node] += dual[0]
 
     def response(self, fields: Fields) -> Response:
-        system = self.system
+        system, point = self.system, self.system.point(fields).at(self.time)
         calculus, linear = system.calculus, system.derivatives
         m = np.maximum(fields.density[self.node], _LEAST_DENSITY * self._mean_density)
-        mobility = np.minimum(linear.mobility(fields.value[self.node], m), _MOBILITY[1])
+        mobility = np.minimum(linear.mobility(fields.value[self.node], m, point), _MOBILITY[1])
         least = 0.5 * calculus.mean(mobility) + _MOBILITY[0]
-        follows = m * np.maximum(mobility, least) / system.diffusion
+        follows = (
+            m * np.maximum(mobility, least) / system.coefficients.at(fields.parameters).diffusion
+        )
         operator = self._operator(fields, self.time / 2)
         crowding = calculus.mass.matrix.duplicate(copy=True)
-        crowding.diagonalScale(R=vector(crowding, follows * linear.coupling_slopes(m)[1].clip(0)))
+        slope = linear.coupling_slopes(m, point)[1].clip(0)
+        crowding.diagonalScale(R=vector(crowding, follows * slope))
         operator.axpy(1.0, crowding, SAME_PATTERN)
         # Near T the value has had little time to respond, which halves the effect.
         share = 0.5 if self.remaining == 0 else 1.0

@@ -2,9 +2,9 @@
 
 from femfg.arrays import Array
 from femfg.case.data import Data
-from femfg.game.fields import Change, Fields, OverTime, Sensitivity
+from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.system import System
-from femfg.inverse.observations.base import Observation
+from femfg.inverse.observations.base import Observation, Tabulated
 from femfg.inverse.observations.velocity import Velocity
 
 
@@ -23,8 +23,8 @@ class Flow(Observation):
     def parameters(self) -> set[str]:
         return self._velocity.parameters
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        return density[node] * self._velocity.field(obstacle, value, density, node)
+    def field(self, at: Tabulated, node: int) -> Array:
+        return at.density[node] * self._velocity.field(at, node)
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.density is not None
@@ -39,5 +39,4 @@ class Flow(Observation):
         return self.system.scales.density * self._velocity.transfer_function(wavenumber)
 
     def _at(self, fields: Fields, node: int) -> Array:
-        time = self.system.grid.times[node]
-        return self.system.velocity(fields.value[node], fields.density[node], time)
+        return self.system.velocity_at(fields, node)

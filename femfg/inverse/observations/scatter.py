@@ -53,8 +53,7 @@ class ScatterGauge:
         together(comm, lambda: moments.begin(diffusion) if moments else None)
         before = None
         for node, time in enumerate(times):
-            stored = 0 if system.grid.stationary else node
-            local = system.velocity(fields.value[stored], fields.density[stored], times[stored])
+            local = system.velocity_at(fields, 0 if system.grid.stationary else node)
             after = comm.gather(local.T)
             if node:
                 together(comm, partial(self._follow, times[node - 1], time, before, after))

@@ -6,10 +6,11 @@ from scipy.sparse import csr_array
 from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.game import functions
+from femfg.game.coefficients import Point
 from femfg.game.derivatives import StepJacobian
-from femfg.game.fields import Change, Fields, OverTime, Sensitivity
+from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.system import System
-from femfg.inverse.observations.base import Observation, Response
+from femfg.inverse.observations.base import Observation, Response, Tabulated
 from femfg.inverse.observations.value import Value
 
 
@@ -31,8 +32,8 @@ class _Rate(Observation):
 class RateQuotient(_Rate, Value):
     """(u(T) − u(T − interval))/interval."""
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        return (value[-1] - value[node])[None] / self.remaining
+    def field(self, at: Tabulated, node: int) -> Array:
+        return (at.value[-1] - at.value[node])[None] / self.remaining
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.value is not None
@@ -60,8 +61,8 @@ class ExactRate(_Rate):
     def parameters(self) -> set[str]:
         return self.system.game.parameters.keys() - self.system.coefficients.fields.keys()
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        return self.system.terminal_rate(obstacle, value[-1], density[-1])[None]
+    def field(self, at: Tabulated, node: int) -> Array:
+        return self.system.terminal_rate(at.obstacle, at.value[-1], at.density[-1], at.point)[None]
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         system, space, b = self.system, self.system.space, change.obstacle.at(self.time)
@@ -94,7 +95,7 @@ class ExactRate(_Rate):
             into.density[node] -= space.product(blocks.B.T, weight)
             for name in functions(system.game, "space"):
                 into.parameters[name] -= space.product(self._by_field(fields, name).T, weight)
-            for name in system.company.running:
+            for name in system.others.running:
                 into.others[name, node] -= space.product(self._by_field(fields, name).T, weight)
             if blocks.B_smooth is not None:
                 into.density[node] -= system.smooth.transpose(
@@ -102,11 +103,13 @@ class ExactRate(_Rate):
                 )
 
     def _by_field(self, fields: Fields, name: str) -> csr_array:
-        at_the_end = fields.value.start, fields.density[-1], self.time
-        return self.system.derivatives.field_blocks(name, *at_the_end)[0]
+        return self.system.derivatives.field_blocks(name, *self._at_the_end(fields))[0]
 
     def _blocks(self, fields: Fields) -> StepJacobian:
-        return self.system.derivatives.at(fields.value.start, fields.density[-1], self.time)
+        return self.system.derivatives.at(*self._at_the_end(fields))
+
+    def _at_the_end(self, fields: Fields) -> tuple[Array, Array, Point]:
+        return fields.value.start, fields.density[-1], self.system.point(fields).at(self.time)
 
     def response(self, fields: Fields) -> Response:
         return Response(None, -1.0)

@@ -16,10 +16,11 @@ Noise in the positions, walls and long steps bias the ε at which this function 
 weight of log ε is set, between the stages of a fit, to put that least at the ε of `moments`.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -28,6 +29,7 @@ from scipy.sparse import block_diag, csr_array
 from femfg.activity import announce, mention
 from femfg.arrays import Array, Indices
 from femfg.case.data import Data
+from femfg.case.parameters import Values
 from femfg.case.tracks import Tracks
 from femfg.errors import InputError
 from femfg.fem.assembly import Kernel
@@ -67,8 +69,8 @@ class Displacements(Velocity):
 class StepLikelihood(Likelihood):
     """Its readings are the velocities ΔX/Δt, each with the weight Δt over the mean Δt."""
 
-    #: The share of an independent reading that each is worth.
-    worth = 1.0
+    #: The likelihood weight: the share of an independent reading that each counts for.
+    weight = 1.0
 
     def __init__(self, system: System, tracks: Tracks, data: Data) -> None:
         self._system, self.space, grid = system, system.space, system.grid
@@ -111,26 +113,32 @@ class StepLikelihood(Likelihood):
         self.count = displacements.size
         self._total = float(((displacements**2).sum(axis=1) / durations).sum()) / self._duration
         self.rms = self.variation = float(np.sqrt(self._total / self.count)) or 1.0
-        self._reference = system.diffusion
+        #: Unless it is taken `at` other parameters, an unknown ε has its guess.
+        self.diffusion = system.diffusion
         self._sum(located, first[used], durations / self._duration, displacements / self._duration)
+
+    def at(self, parameters: Values) -> Self:
+        twin = copy.copy(self)
+        twin.diffusion = self._system.coefficients.at(parameters).diffusion
+        return twin
 
     @property
     def sigma(self) -> float:  # type: ignore[override]
-        return float(np.sqrt(2 * self._system.diffusion / self._duration))
+        return float(np.sqrt(2 * self.diffusion / self._duration))
 
     @property
     def mixing(self) -> float:  # type: ignore[override]
-        return self.sampling.brownian * self._system.diffusion * self._duration
+        return self.sampling.brownian * self.diffusion * self._duration
 
     def evaluate(self, prediction: Array) -> tuple[float, Array]:
         divergence = parallel.dot(self.space.comm, self._divergence, prediction)
         misfit = self.squares(prediction) / (2 * self.sigma**2) + divergence
-        misfit += self._bias * self.count / 2 * np.log(self._system.diffusion / self._reference)
+        misfit += self._bias * self.count / 2 * np.log(self.diffusion / self._system.diffusion)
         slope = (self._apply(prediction) - self._moves) / self.sigma**2 + self._divergence
-        return self.worth * misfit, self.worth * slope
+        return self.weight * misfit, self.weight * slope
 
     def curvature(self, change: Array) -> Array:
-        return self.worth * self._apply(change) / self.sigma**2
+        return self.weight * self._apply(change) / self.sigma**2
 
     def squares(self, prediction: Array) -> float:
         dual = self._apply(prediction) - 2 * self._moves
@@ -159,7 +167,7 @@ class StepLikelihood(Likelihood):
         return ScatterGauge(self._system, self.sampling.shortest, self.sampling.lags)
 
     def diffusion_terms(self, prediction: Array) -> tuple[float, float]:
-        eps, half = self._system.diffusion, self.worth * self._bias * self.count / 2
+        eps, half = self.diffusion, self.weight * self._bias * self.count / 2
         return half * (1 - self.residual_diffusion(prediction) / eps) / eps, half / eps**2
 
     def batches(self, prediction: Array) -> Array | None:
@@ -176,7 +184,7 @@ class StepLikelihood(Likelihood):
             dual = sample.batch.multiply(residual) @ sample.values
             dual += sample.batch.multiply(self._duration * self._end * sample.shares) @ slope
             duals[:, :, axis] = dual.toarray().reshape(duals[:, :, axis].shape)
-        return self.worth * sample.scale * duals
+        return self.weight * sample.scale * duals
 
     @property
     def batch_count(self) -> int:

@@ -3,15 +3,15 @@
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.game.fields import Change, Fields, OverTime, Sensitivity
-from femfg.inverse.observations.base import Observation, Response
+from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.inverse.observations.base import Observation, Response, Tabulated
 
 
 class Value(Observation):
     symbol = "u"
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        return value[node][None]
+    def field(self, at: Tabulated, node: int) -> Array:
+        return at.value[node][None]
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.value is not None

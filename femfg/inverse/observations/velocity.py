@@ -6,10 +6,10 @@ from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.game import variables
 from femfg.fem.time_grid import Trajectory
-from femfg.game.fields import Change, Fields, OverTime, Sensitivity
+from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.system import System
 from femfg.game.velocity import VelocityTangent
-from femfg.inverse.observations.base import Observation
+from femfg.inverse.observations.base import Observation, Tabulated
 from femfg.inverse.observations.comparisons import Comparison
 
 
@@ -28,8 +28,9 @@ class Velocity(Observation):
     def parameters(self) -> set[str]:
         return variables(self.system.game, "hamiltonian")
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
-        return self.system.velocity(value[node], density[node], self.system.grid.times[node])
+    def field(self, at: Tabulated, node: int) -> Array:
+        point = at.point.at(self.system.grid.times[node])
+        return self.system.velocity(at.value[node], at.density[node], point)
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.value is not None
@@ -84,6 +85,6 @@ class Velocity(Observation):
         if self._tangents[0] is not fields:
             self._tangents = fields, {}
         if node not in (known := self._tangents[1]):
-            time = self.system.grid.times[node]
-            known[node] = velocity.tangent(fields.value[node], fields.density[node], time)
+            point = self.system.point(fields).at(self.system.grid.times[node])
+            known[node] = velocity.tangent(fields.value[node], fields.density[node], point)
         return known[node]

@@ -71,8 +71,8 @@ class View:
         crossing = self._side / (steps.rms * np.sqrt(self.space.domain.dimension))
         grid = system.grid
         spans = np.ptp(tracks.times) * np.ones(1) if grid.stationary else np.gradient(grid.times)
-        #: How many independent readings each time node is worth.
-        self.worth = np.minimum(spans[self.nodes] / crossing, moments.shape[1] / _MOMENTS)
+        #: The effective sample size of each time node.
+        self.samples = np.minimum(spans[self.nodes] / crossing, moments.shape[1] / _MOMENTS)
 
     @property
     def counts(self) -> Array:

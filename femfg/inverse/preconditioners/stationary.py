@@ -40,14 +40,14 @@ class StationaryHessian(RestrictedHessian):
 
     def __init__(self, system: System, misfit: Misfit, prior: Roughness) -> None:
         self._mass, self._misfit, self._prior = system.calculus.mass.matrix, misfit, prior
-        self._size, self.comm, self._sweeps = system.space.size, system.comm, system.sweeps
+        self._size, self.comm = system.space.size, system.comm
         self.fixed = np.zeros(self._size, bool)
         self._setting: tuple[float, float] | None = None
         self._age = 0
 
     def update(self, fields: Fields, x: Array) -> None:
         """The policy settles as the iteration goes on, so the model is renewed ever less often."""
-        setting = self._prior.weight, self._sweeps.diffusion
+        setting = self._prior.weight, fields.raised or 0.0
         self._age = self._age + 1 if setting == self._setting else 1
         self._setting = setting
         if self._age in (1, 3, 6) or self._age % 12 == 0:

@@ -80,13 +80,12 @@ class ReducedModel:
         The gradient is the model's own. The exact one would have parts that the Hessian does not
         answer for, and a wide prior would seem to gain without end from those.
         """
-        self._system.place(self.fields)
         comm, size, nodes = self._system.comm, self.subspace.size, self._system.space.size
         squares, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         variances: list[Array] = []
         for term in terms:
-            likelihood, prediction = term.likelihood, self._misfit.predictions[term]
-            squares += likelihood.squares(prediction) / likelihood.sigma**2
+            likelihood, prediction = self._misfit.likelihood(term), self._misfit.predictions[term]
+            squares += self._misfit.squares(term)
             dual, batches = likelihood.evaluate(prediction)[1], likelihood.batches(prediction)
             of_batches = np.zeros((0 if batches is None else len(batches), size))
             for layers, jacobian in self._jacobians(term, self._change):
@@ -110,8 +109,11 @@ class ReducedModel:
 
     def least_dispersion(self, terms: Sequence[Term]) -> Array:
         """That of Brownian steps without a drift: x coth x for a mode with x = ε λ Δt/2."""
-        self._system.place(self.fields)
-        x = min(term.likelihood.mixing for term in terms) * self.subspace.eigenvalues / 2
+        x = (
+            min(self._misfit.likelihood(term).mixing for term in terms)
+            * self.subspace.eigenvalues
+            / 2
+        )
         if not x.any():
             return np.ones(self.subspace.size)
         return self.subspace.spread(_discounted(x.clip(1e-8) / np.tanh(x.clip(1e-8))), 1.0)
@@ -122,15 +124,14 @@ class ReducedModel:
         for term in self.terms:
             both = self._jacobians(term, self._change), self._jacobians(term, coupled)
             for (layers, own), (_, true) in zip(*both, strict=True):
-                total += term.likelihood.hessian(layers, own, true)
+                total += self._misfit.likelihood(term).hessian(layers, own, true)
         return parallel.total(self._system.comm, total)
 
     def pull_back(self, changes: Mapping[Term, Array]) -> Array:
         """The gradient that these changes of some terms' data would take away."""
-        self._system.place(self.fields)
         local, nodes = np.zeros(self.subspace.size), self._system.space.size
         for term, change in changes.items():
-            dual = term.comparison.curvature(change)
+            dual = self._misfit.comparison(term).curvature(change)
             for layers, jacobian in self._jacobians(term, self._change):
                 local += np.tensordot(jacobian[..., :nodes], dual[layers].sum(axis=0))
         return parallel.total(self._system.comm, local)

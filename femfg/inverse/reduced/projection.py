@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.modes import Modes
+from femfg.game.coefficients import Point
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.runtime import parallel
@@ -17,7 +18,7 @@ class Projection:
     """The coordinates of each population follow those of the one before."""
 
     def __init__(self, system: CoupledSystem, fields: Fields, modes: Sequence[Modes]) -> None:
-        self._system, self._fields, space = system, fields, system.space
+        self._system, space = system, system.space
         self._each = list(zip(system.populations, system.split(fields), strict=True))
         # Without time and exits, a constant is no change of u, and m keeps its mass.
         self._modes = [
@@ -48,7 +49,6 @@ class Projection:
 
     def by_field(self, name: str, equation: int, step: int, changes: Array) -> Array:
         """This rank's share of `Derivatives.by_field`, times some changes with their ghosts."""
-        self._system.place(self._fields)
         columns = np.ascontiguousarray(changes.T)
         return np.concatenate([
             self._system.space.between(local, self._field_blocks(p, name, step)[equation], columns)
@@ -57,7 +57,6 @@ class Projection:
 
     def of_value(self, step: int) -> Array:
         """A."""
-        self._system.place(self._fields)
         blocks = (
             s.derivatives.by_value(*self._point(p, step)) for p, (s, _) in enumerate(self._each)
         )
@@ -65,7 +64,6 @@ class Projection:
 
     def at(self, step: int) -> tuple[Array, Array, Array, Array]:
         """A, B, C and E − G."""
-        self._system.place(self._fields)
         A, B, C, E = np.zeros((4, self.size, self.size))
         for p, ((system, _), own) in enumerate(zip(self._each, self._places, strict=True)):
             blocks = system.derivatives.at(*self._point(p, step))
@@ -76,23 +74,17 @@ class Projection:
                 stiffness = self._project(system.calculus.local_stiffness, p)
                 rough = np.eye(len(stiffness)) + (system.game.smoothing or 0) ** 2 * stiffness
                 B[own, own] += self._project(blocks.B_smooth, p) @ np.linalg.inv(rough)
-            others = {name: self._field_blocks(p, name, step) for name in system.company.running}
+            others = {name: self._field_blocks(p, name, step) for name in system.others.running}
             self._add(B, p, {name: cost for name, (cost, _) in others.items()})
-            self._add(
-                E, p, {name: -others[name][1] for name in system.company.terms["hamiltonian"]}
-            )
+            self._add(E, p, {name: -others[name][1] for name in system.others.terms["hamiltonian"]})
         return A, B, C, E
 
     def terminal_gain(self) -> Array:
         """∂u(T)/∂m(T)."""
-        self._system.place(self._fields)
         gain = np.zeros((self.size, self.size))
         for number, (system, at) in enumerate(self._each):
-            self._add(
-                gain,
-                number,
-                system.terminal_cost.slopes(at.density) if system.terminal_cost else {},
-            )
+            if system.terminal_cost:
+                self._add(gain, number, system.terminal_cost.slopes(at.density, system.point(at)))
         return gain
 
     def _add(self, whole: Array, number: int, blocks: Mapping[str, csr_array]) -> None:
@@ -103,9 +95,10 @@ class Projection:
                     matrix, number, other
                 )
 
-    def _point(self, number: int, step: int) -> tuple[Array, Array, float]:
-        at = self._each[number][1]
-        return at.value.stages[step], at.density.stages[step], self._system.grid.stage_times[step]
+    def _point(self, number: int, step: int) -> tuple[Array, Array, Point]:
+        system, at = self._each[number]
+        point = system.point(at).at(system.grid.stage_times[step])
+        return at.value.stages[step], at.density.stages[step], point
 
     def _field_blocks(self, number: int, name: str, step: int) -> list[csr_array]:
         return self._each[number][0].derivatives.field_blocks(name, *self._point(number, step))

@@ -42,8 +42,7 @@ class Share:
             )
         if self.recovers:
             return obstacle.like(self.transfer(obstacle.rows)), parameters
-        self._system.assign(parameters)
-        return given_obstacle(self._problem, self._system), parameters
+        return given_obstacle(self._problem, self._system, parameters), parameters
 
     def change(self, at: Fields, obstacle: Obstacle, steps: Values) -> tuple[Obstacle, Values]:
         """The same for a change of the unknowns, or for many along a leading axis."""
@@ -51,11 +50,10 @@ class Share:
         own |= {name: self.transfer(steps[name]) for name in self.fields}
         if self.recovers:
             return obstacle.like(self.transfer(obstacle.rows)), own
-        self._system.assign(at.parameters)
         moving = [name for name in self._in_obstacle if np.any(own[name])]
         if not moving:
             return Obstacle(np.zeros((*obstacle.rows.shape[:-2], 1, self._system.space.size))), own
-        parts = [np.multiply.outer(own[name], self._slope(name)) for name in moving]
+        parts = [np.multiply.outer(own[name], self._slope(at.parameters, name)) for name in moving]
         return at.obstacle.like(np.sum(parts, axis=0)), own
 
     def pull_back(self, at: Fields, rows: Array, slopes: Values) -> tuple[Array | float, Values]:
@@ -64,7 +62,6 @@ class Share:
         own |= {name: self.transfer.transpose(slopes[name]) for name in self.fields}
         if self.recovers:
             return self.transfer.transpose(rows), own
-        self._system.assign(at.parameters)
         for name in self._in_obstacle:
-            own[name] += parallel.dot(self._system.comm, rows, self._slope(name))
+            own[name] += parallel.dot(self._system.comm, rows, self._slope(at.parameters, name))
         return 0.0, own

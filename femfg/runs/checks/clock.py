@@ -74,13 +74,14 @@ def _speeds_of_the_game(problem: Problem, whole: CoupledSystem, number: int) -> 
     """In an empty room: that which the terminal cost asks for, and that which a known b does."""
     system = whole.populations[number]
     speeds, empty, horizon = [], system.space.zeros(), system.grid.horizon
+    point = system.coefficients.at({})
     if system.terminal_cost:
         nobody = system.trajectory(np.tile(empty, (len(system.grid), 1)), empty, backward=False)
-        cost = system.terminal_cost(nobody)
-        squares = (system.velocity(cost, empty, horizon) ** 2).sum(axis=0)
+        cost = system.terminal_cost(nobody, point)
+        squares = (system.velocity(cost, empty, point.at(horizon)) ** 2).sum(axis=0)
         mean = parallel.dot(system.comm, system.calculus.nodal_volumes, squares)
         speeds.append(np.sqrt(mean / system.calculus.volume))
     if "obstacle" in problem.fields:
-        level = system.calculus.mean(given_obstacle(problem, whole).of(number).at(0.0))
-        speeds.append(steady_speeds(system, level, np.zeros(1))[0])
+        level = system.calculus.mean(given_obstacle(problem, whole, {}).of(number).at(0.0))
+        speeds.append(steady_speeds(system, point, level, np.zeros(1))[0])
     return [float(speed) for speed in speeds if speed > 1e-6 * system.scales.speed]

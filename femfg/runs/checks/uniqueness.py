@@ -20,7 +20,7 @@ _STEP, _NEGATIVE = 1e-6, 1e-3
 
 
 def several_equilibria(system: CoupledSystem, fields: Fields) -> Iterator[str]:
-    if not any(own.company.running for own in system.populations):
+    if not any(own.others.running for own in system.populations):
         return
     residual, density = Residual(system), fields.density
     weights = system.grid.dt[:, None] * system.apart(density.stages).clip(0).sum(axis=1)

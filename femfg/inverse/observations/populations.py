@@ -12,13 +12,13 @@ from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
-from femfg.inverse.observations.base import MisfitNorm, Observation
+from femfg.inverse.observations.base import MisfitNorm, Observation, Tabulated
 from femfg.inverse.observations.comparisons import Comparison
 
 type Kind = Callable[[System, Data], Observation]
 
 
-class Among(Observation):
+class OfPopulations(Observation):
     """It takes the fields of the whole game, and hands each observed population its own."""
 
     def __init__(self, whole: CoupledSystem, data: Data, kind: Kind) -> None:
@@ -59,7 +59,7 @@ class Among(Observation):
     def compare(self, name: str, source: Any, norm: MisfitNorm) -> Comparison:
         return self._first.compare(name, source, norm)
 
-    def field(self, obstacle: Array, value: OverTime, density: OverTime, node: int) -> Array:
+    def field(self, at: Tabulated, node: int) -> Array:
         raise TypeError("Only the observation of each population has a field.")
 
     def predict(self, fields: Fields, nodes: Sequence[int]) -> Array:
@@ -96,7 +96,6 @@ class Among(Observation):
                 into.density[node] += whole.unseen(each, whole.zeros().shape)
 
     def _at(self, fields: Fields) -> Iterator[tuple[int, Observation, Fields]]:
-        self._whole.meet(fields.density)
         if self._split[0] is not fields:
             self._split = fields, self._whole.split(fields)
         return ((number, own, self._split[1][number]) for number, own in self._each.items())
@@ -113,7 +112,7 @@ class Among(Observation):
             assert density is not None
             return _Mapped(density, lambda x: whole.seen(x)[number][name])
 
-        names = [] if density is None else whole.populations[number].company.running
+        names = [] if density is None else whole.populations[number].others.running
         return Change(
             change.obstacle.of(number), own(change.value), own(density), change.parameters,
             {name: other(name) for name in names},

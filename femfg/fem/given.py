@@ -1,0 +1,75 @@
+"""What a form reads beside its arguments and its inputs, as a value that is handed to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import dolfinx
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.fem.time_grid import Trajectory
+
+
+class GivenField(dolfinx.fem.Function):
+    """Stands for a field of a `Given`."""
+
+
+class GivenNumbers(dolfinx.fem.Constant):
+    """Stands for numbers of a `Given`."""
+
+
+class GivenTime(dolfinx.fem.Constant):
+    """Stands for the time."""
+
+
+class OverStages:
+    """A field over time, to be read at the times of stages and of nodes."""
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        self._trajectory, self._grid = trajectory, trajectory.grid
+
+    def over(self, times: Array) -> Array:
+        """A row for each of these consecutive stages."""
+        first = self._step(times[0])
+        return self._trajectory.stages[first : first + len(times)]
+
+    def at(self, time: float, node: bool) -> Array:
+        if time >= self._grid.horizon:
+            return self._trajectory[-1]
+        if node:
+            return self._at_nodes[self._grid.node_at(time)]
+        return self._trajectory.stages[self._step(time)]
+
+    def _step(self, time: float) -> int:
+        return int(np.abs(self._grid.stage_times - time).argmin())
+
+    @cached_property
+    def _at_nodes(self) -> Array:
+        return self._trajectory.at_nodes(range(len(self._grid) + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    #: By the symbol that stands for each.
+    values: Mapping[Any, Array | OverStages] = field(default_factory=dict)
+    #: For what is evaluated at one time. It is a stage's, unless it is the horizon or a `node`'s.
+    time: float = 0.0
+    node: bool = False
+
+    def at(self, time: float, node: bool = False) -> Self:
+        return replace(self, time=time, node=node)
+
+    def read(self, symbol: Any, times: Array | None = None) -> Array:
+        """The values of a constant or a given field: one row, or one for each of the `times`."""
+        if isinstance(symbol, GivenTime):
+            return np.array([self.time]) if times is None else times[:, None]
+        if not isinstance(symbol, GivenField | GivenNumbers):
+            return symbol.value.reshape(-1)
+        if not isinstance(value := self.values[symbol], OverStages):
+            return value
+        return value.at(self.time, self.node) if times is None else value.over(times)
+
+
+NOTHING = Given()
