@@ -18,11 +18,15 @@ from femfg.case.game import (
     functions,
     has_exit,
     has_obstacle,
+    has_speed,
     populations,
+    stated_as,
     unknowns,
     variables,
     walks,
+    with_unit_obstacle,
 )
+from femfg.case.lines import line_faults
 from femfg.case.populations import OWN_KEYS, density_names, relabelled
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
@@ -41,13 +45,28 @@ class Case:
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
 
+    def __post_init__(self) -> None:
+        kinds = zip((self.game, self.space, self.time), (Game, Space, Time), strict=True)
+        if all(isinstance(*pair) for pair in kinds):
+            for name, table in zip(
+                ("space", "time"), upwinded(self.game, self.space, self.time), strict=True
+            ):
+                object.__setattr__(self, name, table)
+
+
+def upwinded(game: Game, space: Space, time: Time) -> tuple[Space, Time]:
+    """With the defaults that a speed law brings: degree 1, upwinding and Euler's scheme."""
+    if not has_speed(game):
+        return space, time
+    return space.by_default(degree=1, stabilization="upwind"), time.by_default(scheme="euler")
+
 
 def case_faults(case: Case, dimension: int, inverting: bool | None) -> Iterator[str]:
     """For an inversion, a forward solve, or with None a forecast."""
     yield from game_faults(case.game, dimension)
     yield from population_faults(case.game, case.data)
     yield from placing_faults(case.game, case.data, dimension)
-    yield from scheme_faults(case.space, case.time)
+    yield from scheme_faults(case.game, case.space, case.time)
     yield from time_faults(case.game, case.time, case.data)
     yield from data_faults(case.data, case.time)
     yield from knot_faults(case.inverse, case.time)
@@ -79,7 +98,8 @@ def _of_each(game: Game, faults: Callable[[Population], Iterator[str]]) -> Itera
 
 
 def game_faults(game: Game, dimension: int) -> Iterator[str]:
-    return _of_each(game, lambda own: _term_faults(own, dimension))
+    yield from _of_each(game, lambda own: _term_faults(own, dimension))
+    yield from line_faults(game.lines, dimension)
 
 
 def _term_faults(game: Population, dimension: int) -> Iterator[str]:
@@ -91,7 +111,7 @@ def _term_faults(game: Population, dimension: int) -> Iterator[str]:
             yield from (
                 f"{place}: {n} does not exist in {dimension}D." for n in sorted(names & absent)
             )
-            if place.removeprefix("game.") not in RUNNING:
+            if place.removeprefix("game.") not in (*RUNNING, "speed"):
                 yield from (
                     f"{place}: {name} is a function, so it may stand only in H and in F."
                     for name in sorted(names & game.parameters.keys() - constants(game).keys())
@@ -106,11 +126,24 @@ def _term_faults(game: Population, dimension: int) -> Iterator[str]:
     changing = variables(game, "hamiltonian") & {
         *("m", "t", *unknowns(game), *density_names(game.populations))
     }
-    if game.max_speed is not None and changing:
+    if game.speed is not None:
+        yield from _walking_faults(game)
+    elif game.max_speed is not None and changing:
         yield (
             f"game.max_speed: the bound needs an H that does not change with {min(changing)}. "
             "Build the bound into H, by letting it grow linearly in p."
         )
+
+
+def _walking_faults(game: Population) -> Iterator[str]:
+    if game.max_speed is not None:
+        yield "game.max_speed: game.speed is a bound itself. Write it there, with min."
+    for number, door in zip(game.door_numbers, game.boundary, strict=True):
+        if door.density is not None:
+            yield (
+                f"boundary[{number}].density: with game.speed, an exit lets through what its "
+                "length can carry, and has no density. Remove it."
+            )
 
 
 def placing_faults(game: Game, data: Sequence[Data], dimension: int) -> Iterator[str]:
@@ -125,10 +158,23 @@ def placing_faults(game: Game, data: Sequence[Data], dimension: int) -> Iterator
                 yield f"data[{number}].view: {error}."
 
 
-def scheme_faults(space: Space, time: Time) -> Iterator[str]:
+def scheme_faults(game: Game | None, space: Space, time: Time) -> Iterator[str]:
+    if game is not None:
+        space, time = upwinded(game, space, time)
+        yield from _of_each(game, lambda own: _first_order_faults(own, space))
     damped = time.scheme == "euler" or time.stationary
     if space.stabilization == "upwind" and (space.degree != 1 or not damped):
         yield 'space.stabilization: "upwind" needs space.degree = 1 and time.scheme = "euler".'
+
+
+def _first_order_faults(game: Population, space: Space) -> Iterator[str]:
+    if space.stabilization == "upwind":
+        return
+    remedy = 'Set space.stabilization = "upwind", with space.degree = 1 and time.scheme = "euler"'
+    if game.speed is not None:
+        yield "game.speed: it needs upwinding. Leave space.stabilization out."
+    elif not constants(game).get(str(game.diffusion), game.diffusion):
+        yield f"game.diffusion: it may be 0 with upwinding only. {remedy}, or give it a value."
 
 
 def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
@@ -147,8 +193,10 @@ def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator
     if not time.stationary:
         if game.initial_density is None and not tracked:
             yield "game.initial_density: this key is required, unless an inversion has tracks."
-        if game.terminal_cost is None:
+        if game.terminal_cost is None and game.speed is None:
             yield "game.terminal_cost: this key is required."
+        elif game.terminal_cost is None and not has_exit(game):
+            yield "game.terminal_cost: walkers need an exit to go to, or else this key."
         return
     for place, names in _names_used(game):
         if isinstance(names, set) and "t" in names:
@@ -200,10 +248,19 @@ def knot_faults(inverse: Inverse, time: Time) -> Iterator[str]:
         yield f"inverse.knots: they must lie between 0 and the horizon, {time.horizon:g}."
 
 
+def with_known_obstacle(
+    game: Game, data: Sequence[Data], inverse: Inverse, inverting: bool | None
+) -> Game:
+    """With the b of walkers who state none, unless b is to be recovered from real data."""
+    sought = inverting and inverse.recovers and not any(block.synthetic for block in data)
+    return game if sought else with_unit_obstacle(game)
+
+
 def task_faults(
     game: Game, data: Sequence[Data], inverse: Inverse, inverting: bool | None
 ) -> Iterator[str]:
     """What the case lacks for an inversion, a forward solve, or with None a forecast."""
+    game = with_known_obstacle(game, data, inverse, inverting)
     if inverting is None:
         for number in (number for number, block in enumerate(data, 1) if block.synthetic):
             yield f"data[{number}].file: a forecast is scored on data from a file. Give one."
@@ -237,7 +294,7 @@ def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
     each, used = populations(game), defaultdict[str, set[str]](set)
     for place, names in (entry for own in each for entry in _names_used(own)):
         used[place] |= names if isinstance(names, set) else set()
-    recoverable = ("game.hamiltonian", "game.coupling", "game.terminal_cost")
+    recoverable = ("game.hamiltonian", "game.speed", "game.coupling", "game.terminal_cost")
     for name in unknowns(game):
         places = [place for place, names in used.items() if name in names]
         for place in places:
@@ -253,7 +310,7 @@ def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
 
 def _names_used(game: Population) -> Iterator[tuple[str, set[str] | InputError]]:
     """The variables of every term and boundary formula, or why it cannot be read."""
-    for term in ARGUMENTS:
+    for term in (term for term in ARGUMENTS if stated_as(game, term) == term):
         yield f"game.{term}", variables(game, term)
     for number, block in zip(game.door_numbers, game.boundary, strict=True):
         for key, names in FORMULAS.items():

@@ -29,13 +29,15 @@ _TABLES: dict[str, type[Description]] = {
 #: Tables that may be repeated.
 _BLOCKS: dict[str, type[Description]] = {"data": Data, "boundary": Boundary}
 _KEYS = {name: tuple(kind.model_fields) for name, kind in (_TABLES | _BLOCKS).items()}
-_NAMES = (*_KEYS, "parameters", "populations", "petsc")
+_NAMES = (*_KEYS, "parameters", "populations", "lines", "petsc")
 #: The keys that a key stands in for, which `--set` removes.
 _REPLACES = {
     "mesh": ("cells", "size", "origin", "polygon", "cell_size"),
     "polygon": ("cells", "size", "origin", "mesh"),
     "cells": ("mesh", "polygon", "cell_size"),
     "stationary": ("horizon", "steps"),
+    "speed": ("hamiltonian",),
+    "hamiltonian": ("speed",),
     "noise": ("sigma",),
     "sigma": ("noise",),
 }
@@ -72,7 +74,7 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
             return kind(**table | extra)
         except InputError as error:
             lines = (re.sub(r"^(?!populations)\w+", name, x) for x in str(error).splitlines())
-            faults.extend(re.sub(r"game\.(parameters|populations)", r"\1", x) for x in lines)
+            faults.extend(re.sub(r"game\.(parameters|populations|lines)", r"\1", x) for x in lines)
             return None
 
     data, doors = (
@@ -88,6 +90,8 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
             faults.extend(_resolve_paths(f"populations.{name}", table, path.parent))
     if listed is not None:
         extras["game"]["populations"] = listed
+    if "lines" in document:
+        extras["game"]["lines"] = document["lines"]
     if doors and all(doors):
         extras["game"]["boundary"] = doors
     tables = {
@@ -101,7 +105,7 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
     if game and all(data):
         faults.extend(rules.population_faults(game, data))
     if space and time:
-        faults.extend(rules.scheme_faults(space, time))
+        faults.extend(rules.scheme_faults(game, space, time))
     if time and all(data):
         faults.extend(rules.data_faults(data, time))
     if game and time and all(data) and all(doors):
@@ -135,6 +139,10 @@ def write_case(case: Case, folder: Path) -> str:
         return table
 
     document: Document = {name: plain(name, getattr(case, name)) for name in _TABLES}
+    if case.game.speed is not None:
+        del document["game"]["hamiltonian"]
+    if case.game.lines:
+        document["lines"] = case.game.lines
     if case.game.parameters:
         document["parameters"] = {
             name: plain(name, entry) if isinstance(entry, Description) else entry
@@ -197,7 +205,7 @@ def _override(document: Document, override: str) -> None:
             table[key] = (table[key] if isinstance(table.get(key), dict) else {}) | {inner: value}
         else:
             table[key] = value
-        if name != "parameters" and value is not False:
+        if name not in ("parameters", "lines") and value is not False:
             for replaced in _REPLACES.get(key, ()):
                 table.pop(replaced, None)
 

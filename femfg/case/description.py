@@ -52,6 +52,10 @@ class Description(BaseModel):
         given = {key: getattr(self, key) for key in self.model_fields_set}
         return type(self)(**given | changes)
 
+    def by_default(self, **defaults: Any) -> Self:
+        """A copy with these values for the keys that it does not state."""
+        return self.replace(**{k: v for k, v in defaults.items() if k not in self.model_fields_set})
+
     @classmethod
     def _explain(cls, fault: Any) -> str:
         place = ".".join([cls._table, *map(str, fault["loc"][:1])])

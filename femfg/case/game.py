@@ -12,6 +12,7 @@ from femfg.case.boundary import Boundary
 from femfg.case.data import File, is_field_data, is_function
 from femfg.case.description import Description, Positive
 from femfg.case.formula import Formula
+from femfg.case.lines import checked_lines
 from femfg.case.parameters import Parameter, checked_parameters
 from femfg.case.populations import (
     EVERYBODY,
@@ -31,6 +32,7 @@ MOMENTA = ("px", "py", "pz")
 #: parameter has that name.
 ARGUMENTS = {
     "hamiltonian": ("p", "x", "m", "t", "distance"),
+    "speed": ("m", "x", "t", "distance"),
     "coupling": ("m", "x", "ms", "t", "distance"),
     "initial_density": ("x", "distance"),
     "terminal_cost": ("x", "m0", "m", "distance"),
@@ -38,6 +40,8 @@ ARGUMENTS = {
 }
 #: The terms in which curves and fields may stand.
 RUNNING = ("hamiltonian", "coupling")
+#: What a game with a speed law has, unless it says otherwise.
+WALKING = {"diffusion": 0.0, "coupling": "0.0"}
 FIELDS = ("initial_density", "terminal_cost", "obstacle")
 _REQUIRED = ("diffusion", "coupling")
 
@@ -101,8 +105,8 @@ def _term(value: Any, info: ValidationInfo) -> Any:
 
 
 def _left_out(info: ValidationInfo) -> Any:
-    """Populations may each state a key that is required."""
-    if not info.data.get("populations", True):
+    """Populations may each state a key that is required, and a speed law has defaults."""
+    if not info.data.get("populations", True) and info.data.get("speed", "faulty") is None:
         raise ValueError("this key is required")
 
 
@@ -114,13 +118,15 @@ def _diffusion(value: Any, info: ValidationInfo) -> float | str:
     if value is None:
         return _left_out(info)
     if not isinstance(value, str):
-        return _positive(value, "a number or the name of a parameter")
+        zero = _is_number(value) and value == 0
+        return 0.0 if zero else _positive(value, "a number or the name of a parameter", "0 or more")
     if "parameters" in info.data:
         if value not in (parameters := info.data["parameters"]):
             raise ValueError(f"should be a number or the name of a parameter, but is {value!r:.80}")
         if getattr(parameters[value], "of", None):
             raise ValueError(f"should be a number, but {value} is a function")
-        _positive(_start(parameters[value]), "a number")
+        if parameters[value] != 0:  # An unknown is fitted by its logarithm.
+            _positive(_start(parameters[value]), "a number")
     return value
 
 
@@ -130,13 +136,13 @@ def _mass(value: Any) -> float | str:
     return _positive(value, 'a number or "as given"')
 
 
-def _positive(value: Any, wish: str) -> float:
+def _positive(value: Any, wish: str, least: str = "greater than 0") -> float:
     if not _is_number(value):
         raise ValueError(f"should be {wish}, but is {value!r:.80}")
     if not np.isfinite(value):
         raise ValueError(f"should be a finite number, but is {value}")
     if value <= 0:
-        raise ValueError(f"should be greater than 0, but is {value}")
+        raise ValueError(f"should be {least}, but is {value}")
     return float(value)
 
 
@@ -176,7 +182,11 @@ class Game(Description):
     populations: Annotated[dict[str, dict[str, Any]], PlainValidator(_populations)] = Field(
         default_factory=dict
     )
-    #: ε, which is σ²/2; or the name of a parameter. It is required, as is the coupling.
+    #: f(m), in place of H: agents choose their way, and walk no faster than this. Exits then have
+    #: its capacity. It brings the defaults ε = 0, F = 0, b = 1, and the free walking time as u_T.
+    speed: Term | None = None
+    #: ε, which is σ²/2; or the name of a parameter. It may be 0 with upwinding. Without a speed law
+    #: it is required, as is the coupling.
     diffusion: Annotated[float | str, PlainValidator(_diffusion)] = Field(
         default=None, validate_default=True
     )
@@ -197,11 +207,15 @@ class Game(Description):
     #: b. Unless `inverse.obstacle` is "given", an inversion uses it only to report its error and
     #: to make synthetic data.
     obstacle: Term | None = None
+    #: For each name, a line whose crossings are counted: WKT, or in 1D a number.
+    lines: Annotated[dict[str, Any], PlainValidator(checked_lines)] = Field(default_factory=dict)
     #: The exits and entrances.
     boundary: Annotated[tuple[Boundary, ...], PlainValidator(_blocks)] = ()
 
     def __init__(self, /, **keys: Any) -> None:
         super().__init__(**keys)
+        if self.speed is not None and "hamiltonian" in keys:
+            raise InputError("game.speed: it stands in place of hamiltonian. Give one of them.")
         if self.populations:
             populations(self)
 
@@ -232,11 +246,16 @@ def populations(game: Game) -> list[Population]:
             if name in (door.population or [name])
         }
         keys = common | table
+        if "hamiltonian" in table and "speed" not in table:
+            keys.pop("speed", None)
+        elif keys.get("speed") is not None:
+            keys = WALKING | {k: v for k, v in keys.items() if k != "hamiltonian" or k in table}
         own = [f"game.{key}: this key is required." for key in _REQUIRED if keys.get(key) is None]
         try:
             found.append(
                 Population(
                     **keys, parameters=game.parameters, boundary=tuple(doors.values()), name=name,
+                    lines=game.lines,
                     populations={other: {} for other in game.populations},
                     door_numbers=tuple(doors),
                 )
@@ -249,11 +268,32 @@ def populations(game: Game) -> list[Population]:
     return found
 
 
+def stated_as(game: Game, term: str) -> str:
+    """The key that defines a term. A speed law stands in for H."""
+    return "speed" if term == "hamiltonian" and game.speed is not None else term
+
+
+def has_speed(game: Game) -> bool:
+    return any(own.speed is not None for own in populations(game))
+
+
+def with_unit_obstacle(game: Game) -> Game:
+    """Walkers who state no b count their time, so it is 1."""
+    if not (
+        lacking := [p.name for p in populations(game) if p.speed is not None and p.obstacle is None]
+    ):
+        return game
+    if not game.populations:
+        return game.replace(obstacle=1)
+    tables = {n: t | {"obstacle": 1} if n in lacking else t for n, t in game.populations.items()}
+    return game.replace(populations=tables)
+
+
 def variables(game: Game, term: str) -> set[str]:
     """The names that a term depends on, for any population. m_all counts as m too."""
     if game.populations and not isinstance(game, Population):
         return set().union(*(variables(own, term) for own in populations(game)))
-    value, names = getattr(game, term), set[str]()
+    value, names = getattr(game, term := stated_as(game, term)), set[str]()
     if isinstance(value, str):
         names = formula(term, value, game.parameters, game.populations).variables
     elif callable(value) and not is_function(value):

@@ -9,7 +9,7 @@ from femfg.case.description import unknown_key
 MOST_POPULATIONS = 16
 #: The keys of [game] in which populations may differ.
 OWN_KEYS = (
-    *("diffusion", "hamiltonian", "coupling", "smoothing", "max_speed"),
+    *("diffusion", "hamiltonian", "speed", "coupling", "smoothing", "max_speed"),
     *("initial_density", "mass", "terminal_cost", "obstacle"),
 )
 #: The terms that may depend on densities.
@@ -19,7 +19,7 @@ EVERYBODY = "m_all"
 
 def density_names(populations: Collection[str], term: str = "coupling") -> list[str]:
     """m_NAME for each population, and m_all for their sum, if the term may use them."""
-    if not populations or term not in CROWDED:
+    if not populations or term not in (*CROWDED, "speed"):
         return []
     return [*(f"m_{name}" for name in populations), EVERYBODY]
 

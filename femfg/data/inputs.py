@@ -14,7 +14,7 @@ from femfg.case import case as rules
 from femfg.case.case import Case
 from femfg.case.data import Data
 from femfg.case.domain import Domain
-from femfg.case.game import FIELDS, Game, constants, has_exit, has_obstacle, populations
+from femfg.case.game import FIELDS, Game, constants, has_exit, has_obstacle, has_speed, populations
 from femfg.case.remarks import Note
 from femfg.case.space import Space
 from femfg.case.tracks import Tracks
@@ -33,6 +33,9 @@ _LARGE = 5e6
 def load_problem(case: Case, inverting: bool | None) -> Problem:
     """Check the case and read its files; with None, for a forecast. All faults come together."""
     faults: list[str] = []
+    case = replace(
+        case, game=rules.with_known_obstacle(case.game, case.data, case.inverse, inverting)
+    )
 
     def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -86,7 +89,9 @@ def _domain(space: Space, game: Game) -> Domain:
     if space.polygon is not None and space.cell_size is not None:
         from femfg.mesh.polygon import mesh_polygon
 
-        mesh = mesh_polygon(space.polygon, space.cell_size, constants(game), game.boundary)
+        mesh = mesh_polygon(
+            space.polygon, space.cell_size, constants(game), game.boundary, has_speed(game)
+        )
         return Domain.meshed(mesh)
     if space.mesh is None:
         return Domain.box(space)

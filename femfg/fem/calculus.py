@@ -16,7 +16,7 @@ from femfg.fem.algebra import (
     factorization,
     make_ksp,
 )
-from femfg.fem.assembly import Kernel, Pattern
+from femfg.fem.assembly import FormKernel, Pattern
 from femfg.fem.circulant import (
     CirculantInverse,
     Transform,
@@ -48,13 +48,18 @@ class Calculus:
         )
         self.pattern = Pattern(space)
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        self._mass = Kernel(space, u * v * self.dx_mass)
-        self._stiffness = Kernel(space, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        self._mass = FormKernel(space, u * v * self.dx_mass)
+        self._stiffness = FormKernel(space, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
         self.mass = Operator(self.pattern.matrix(self._mass.cell_matrices()))
         self.stiffness = Operator(self.pattern.matrix(self._stiffness.cell_matrices()))
         #: The integral of each basis function.
         self.weights = self.mass(np.ones(space.size))
         self.volume = self.integral(np.ones(space.size))
+
+    @property
+    def spacing(self) -> float:
+        """The mean distance between nodes."""
+        return float((self.volume / self.space.dofs) ** (1 / self.space.domain.dimension))
 
     def integral(self, field: Array) -> float:
         return parallel.dot(self.comm, self.weights, field)

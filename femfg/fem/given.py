@@ -1,6 +1,6 @@
 """What a form reads beside its arguments and its inputs, as a value that is handed to it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -70,6 +70,13 @@ class Given:
         if not isinstance(value := self.values[symbol], OverStages):
             return value
         return value.at(self.time, self.node) if times is None else value.over(times)
+
+    def packed(self, constants: Sequence[Any], times: Array | None) -> Array:
+        """Those of several constants side by side."""
+        shape = () if times is None else (len(times),)
+        parts = [*(self.read(constant, times) for constant in constants), np.zeros(1)]
+        parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
+        return np.ascontiguousarray(np.concatenate(parts, axis=-1))
 
 
 NOTHING = Given()

@@ -1,7 +1,6 @@
 """The exchange of ghost nodes between ranks, for many fields at once."""
 
 import numpy as np
-from dolfinx.common import IndexMap
 
 from femfg.arrays import Array, Indices
 from femfg.runtime.parallel import Comm
@@ -10,14 +9,14 @@ from femfg.runtime.parallel import Comm
 class Halo:
     """Fields lie along the last axis of an array."""
 
-    def __init__(self, comm: Comm, layout: IndexMap) -> None:
-        self._comm, self._size = comm, layout.size_local
+    def __init__(self, comm: Comm, owned: range, ghosts: Indices, owners: Indices) -> None:
+        self._comm, self._size = comm, len(owned)
         #: The ghosts by their owner, and the owned nodes by the rank that has them as ghosts.
-        self._ghosts = np.argsort(layout.owners, kind="stable")
-        self._ghost_counts = np.bincount(layout.owners, minlength=comm.size)
-        wanted = np.split(layout.ghosts[self._ghosts], np.cumsum(self._ghost_counts)[:-1])
+        self._ghosts = np.argsort(owners, kind="stable")
+        self._ghost_counts = np.bincount(owners, minlength=comm.size)
+        wanted = np.split(ghosts[self._ghosts], np.cumsum(self._ghost_counts)[:-1])
         asked = comm.alltoall(wanted)
-        self._shared = np.concatenate(asked) - layout.local_range[0]
+        self._shared = np.concatenate(asked) - owned.start
         self._shared_counts = np.array([len(nodes) for nodes in asked])
 
     def ghosts(self, owned: Array) -> Array:

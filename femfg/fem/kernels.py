@@ -59,6 +59,13 @@ def compile_kernel(comm: Comm, form: ufl.Form) -> tuple[ctypes.PyDLL, list[int]]
     return library, list(itertools.takewhile(lambda position: position >= 0, positions))
 
 
+def compile_loop(comm: Comm, width: int, size: int, body: str) -> ctypes.PyDLL:
+    """The same for the body of a kernel that reads so many values, and writes so many entries."""
+    kernel = f"static inline void kernel({_ARGUMENTS.format('lanes')})\n{body}\n"
+    source = _LOOP.replace("/* KERNEL */", f"enum {{ WIDTH = {width}, SIZE = {size} }};\n{kernel}")
+    return jit.compile_library(comm, source, lambda: [source])
+
+
 def split_by_rule(form: ufl.Form) -> tuple[ufl.Form, ufl.Form | None]:
     """The integrals with the first quadrature rule, and the others if they must be compiled apart.
 

@@ -1,8 +1,11 @@
 """Where the entries of the cells' tensors are summed, so that the sums stay in the cache."""
 
-import numpy as np
+from functools import cached_property
 
-from femfg.arrays import Indices
+import numpy as np
+from scipy.sparse import csr_array
+
+from femfg.arrays import Array, Indices
 
 _PIECE = 256
 
@@ -32,6 +35,29 @@ class Scatter:
         pointers = self._places.ctypes.data, self._pieces.ctypes.data
         #: As cell_loop.c's `Scatter`.
         self.record = np.array([*pointers, count, self.room], np.int64)
+
+
+class Sparsity:
+    """The local matrix into which tensors are summed, from the row and column of their entries."""
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        self._size, keys = size, size * rows.astype(np.int64) + columns
+        pairs, places = np.unique(keys, return_inverse=True)
+        starts = np.searchsorted(pairs, size * np.arange(size + 1))
+        self._shape = len(keys), int(np.prod(keys.shape[1:]))
+        #: Where each entry of a tensor goes, and the CSR indices of their sum.
+        self.layout = (
+            places.ravel(),
+            (pairs % max(size, 1)).astype(np.int32),
+            starts.astype(np.int32),
+        )
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return Scatter(self.layout[0].reshape(self._shape), len(self.layout[1]))
+
+    def matrix(self, sums: Array) -> csr_array:
+        return csr_array((sums, *self.layout[1:]), (self._size,) * 2)
 
 
 def _share_slots(first: Indices, last: Indices, by_last: Indices) -> Indices:

@@ -12,11 +12,12 @@ from femfg.arrays import Array, Indices
 from femfg.fem.halo import Halo
 from femfg.fem.many_vectors import BilinearForms
 from femfg.fem.mesh import Mesh
-from femfg.fem.scatter import Scatter
+from femfg.fem.scatter import Scatter, Sparsity
 
 
 class NodalSpace:
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    def __init__(self, mesh: Mesh, degree: int, stars: bool = False) -> None:
+        """With `stars`, all neighbours of the owned nodes are here, even if no cell has them."""
         self.mesh, self.degree = mesh, degree
         self.comm, self.domain = mesh.comm, mesh.domain
         element = basix.ufl.element(
@@ -28,11 +29,18 @@ class NodalSpace:
         #: The local numbers of each cell's nodes. Those from `size` on are ghosts.
         self.cell_nodes: Indices = self.V.dofmap.list.reshape(-1, self.element.dim)
         self.size: int = self.layout.size_local
-        self.local_size: int = self.size + self.layout.num_ghosts
         self.dofs: int = self.layout.size_global
+        self._starts = np.array(self.comm.allgather(self.layout.local_range[0]))
+        #: The global numbers of the ghosts.
+        self._ghosts = np.r_[self.layout.ghosts, self._other_neighbours() if stars else []].astype(
+            int
+        )
+        self.local_size: int = self.size + len(self._ghosts)
         #: All `keys` are below this.
         self.key_count: int = self.domain.simplices * self.element.dim
-        self.halo = Halo(self.comm, self.layout)
+        self.halo = Halo(
+            self.comm, range(*self.layout.local_range), self._ghosts, self._owners(self._ghosts)
+        )
         self.between = BilinearForms(self.comm)
         #: Room that the kernels of this space share.
         self.scratch = np.empty(0)
@@ -63,14 +71,9 @@ class NodalSpace:
 
     def local_matrix(self, cell_matrices: Array) -> scipy.sparse.csr_array:
         """The sum over this rank's cells, on its nodes and their ghosts."""
-        places, columns, _ = self.local_pattern
+        places, columns, _ = self.sparsity.layout
         entries = np.bincount(places, cell_matrices.ravel(), len(columns)).astype(float)
-        return self.with_entries(entries)
-
-    def with_entries(self, entries: Array) -> scipy.sparse.csr_array:
-        """The local matrix that has these sums `into_matrix`."""
-        _, columns, starts = self.local_pattern
-        return scipy.sparse.csr_array((entries, columns, starts), (self.local_size,) * 2)
+        return self.sparsity.matrix(entries)
 
     def product(self, local: scipy.sparse.sparray, fields: Array) -> Array:
         """The sum of every rank's local matrix, applied to a field or to each row of several."""
@@ -97,10 +100,9 @@ class NodalSpace:
         return Scatter(np.arange(cells * size).reshape(cells, size), cells * size)
 
     @cached_property
-    def into_matrix(self) -> Scatter:
-        """With two, into the entries of a local matrix."""
-        places, columns, _ = self.local_pattern
-        return Scatter(places.reshape(len(self.cell_nodes), self.element.dim**2), len(columns))
+    def sparsity(self) -> Sparsity:
+        """With two, into a local matrix."""
+        return Sparsity(self.cell_nodes[:, :, None], self.cell_nodes[:, None], self.local_size)
 
     @cached_property
     def points(self) -> Array:
@@ -120,7 +122,7 @@ class NodalSpace:
         It is the largest (cell number × nodes per cell + place in the cell) that names the node.
         """
         names = self.mesh.cell_numbers[:, None] * self.element.dim + np.arange(self.element.dim)
-        keys = np.zeros(self.local_size, dtype=np.int64)
+        keys = np.zeros(self.size + self.layout.num_ghosts, dtype=np.int64)
         np.maximum.at(keys, self.cell_nodes.ravel(), names.ravel())
         owners = self.layout.owners
         parcels = [
@@ -132,15 +134,36 @@ class NodalSpace:
         return keys[: self.size]
 
     def global_numbers(self, local: Indices) -> Indices:
-        return np.r_[np.arange(*self.layout.local_range), self.layout.ghosts][local]
+        return np.r_[np.arange(*self.layout.local_range), self._ghosts][local]
 
-    @cached_property
-    def local_pattern(self) -> tuple[Indices, Indices, Indices]:
-        """Where each entry of a cell's matrix goes, and the CSR indices of their sum."""
-        nodes, size = self.cell_nodes.astype(np.int64), self.local_size
-        pairs, places = np.unique(size * nodes[:, :, None] + nodes[:, None], return_inverse=True)
-        starts = np.searchsorted(pairs, size * np.arange(size + 1))
-        return places.ravel(), (pairs % max(size, 1)).astype(np.int32), starts.astype(np.int32)
+    def to_owners(
+        self, rows: Indices, columns: Indices, table: Array
+    ) -> tuple[Indices, Indices, Array]:
+        """Sum each pair's row of the table on the owner of its first node. It needs `stars`."""
+        first, second = self.global_numbers(rows), self.global_numbers(columns)
+        ranks = self._owners(first)
+        parcels = [
+            [x[ranks == rank] for x in (first, second, table)] for rank in range(self.comm.size)
+        ]
+        first, second, table = map(np.concatenate, zip(*self.comm.alltoall(parcels), strict=True))
+        pairs, places = np.unique(first * self.dofs + second, return_inverse=True)
+        sums = np.column_stack([np.bincount(places, column, len(pairs)) for column in table.T])
+        known = self.global_numbers(np.arange(self.local_size))
+        order = known.argsort()
+        rows, columns = (
+            order[np.searchsorted(known[order], x)] for x in np.divmod(pairs, self.dofs)
+        )
+        return rows, columns, sums.astype(float)
+
+    def _owners(self, numbers: Indices) -> Indices:
+        return np.searchsorted(self._starts, numbers, side="right") - 1
+
+    def _other_neighbours(self) -> Indices:
+        """The nodes that share a cell of another rank with an owned one, and no cell of this."""
+        known = np.r_[np.arange(*self.layout.local_range), self.layout.ghosts]
+        cells = known[self.cell_nodes[(self.cell_nodes >= self.size).any(axis=1)]]
+        parcels = [cells[(self._owners(cells) == r).any(axis=1)] for r in range(self.comm.size)]
+        return np.setdiff1d(np.concatenate(self.comm.alltoall(parcels)), known)
 
     @cached_property
     def cells_around(self) -> Array:

@@ -10,11 +10,10 @@ from petsc4py import PETSc
 
 from femfg.arrays import Array, Indices, Mask
 from femfg.fem.algebra import python_matrix
-from femfg.fem.assembly import Kernel
-from femfg.fem.calculus import Calculus
 from femfg.fem.diagonals import Banded, Diagonals
 from femfg.fem.given import Given
 from femfg.fem.scatter import Scatter
+from femfg.fem.step_pattern import StepPattern
 from femfg.runtime.options import defaults
 
 
@@ -25,10 +24,11 @@ class StepMatrices:
     columns and of the others; and then what this rank's cells add to other ranks' rows.
     """
 
-    def __init__(self, calculus: Calculus, fixed: Mask | None, banded: bool) -> None:
+    def __init__(self, pattern: StepPattern, fixed: Mask | None, banded: bool) -> None:
         """Matrices that are `banded` multiply faster, but can do nothing else."""
-        self._calculus, self._space = calculus, (space := calculus.space)
-        starts, columns, mass = calculus.mass.matrix.getValuesCSR()
+        self._pattern, calculus = pattern, pattern.calculus
+        self._space = space = calculus.space
+        starts, columns, mass = pattern.mass.getValuesCSR()
         first, last = space.layout.local_range
         own = (first <= columns) & (columns < last)
         rows = np.repeat(np.arange(space.size), np.diff(starts))
@@ -78,17 +78,19 @@ class StepMatrices:
         """A row for each of these matrices, and whether all are stable, as in `Elimination`."""
         factors, places = self._factors
         if not self._factorized[slots].all():
-            entries, shared = self._entries[slots, : self._cuts[-1]], self._calculus.elimination
+            entries, shared = self._entries[slots, : self._cuts[-1]], self._pattern.elimination
             self._stable[slots] = shared.factorize(entries, places, factors[slots])
             self._factorized[slots] = True
         return factors[slots], bool(self._stable[slots].all())
 
     def fill(
-        self, slots: slice, form: Kernel, fields: Sequence[Array], given: Given, times: Array,
+        self, slots: slice, fields: Sequence[Array], given: Given, times: Array,
         tau: Array,
     ) -> None:  # fmt: skip
         entries = self._entries[slots]
-        form.run(fields, given, times, self._scatter, entries, (self._mass, 1 / tau))
+        self._pattern.kernel.run(
+            fields, given, times, self._scatter, entries, (self._mass, 1 / tau)
+        )
         parcels = self._space.comm.alltoall([entries[:, part] for part in self._outgoing])
         for places, parcel in zip(self._incoming, parcels, strict=True):
             entries[:, places] += parcel
@@ -101,15 +103,15 @@ class StepMatrices:
 
     @cached_property
     def _factors(self) -> tuple[Array, Indices]:
-        shared = self._calculus.elimination
+        shared = self._pattern.elimination
         return np.empty((len(self._entries), shared.width)), shared.places(*self._positions)
 
     def _plan_scatter(self, size: int) -> Scatter:
-        """Where each entry of each cell goes."""
+        """Where each entry of each tensor goes."""
         space, comm = self._space, self._space.comm
-        nodes = space.global_numbers(space.cell_nodes).astype(np.int64)
-        keys = space.dofs * nodes[:, :, None] + nodes[:, None]
-        ghostly = np.broadcast_to((space.cell_nodes >= space.size)[:, :, None], keys.shape)
+        rows, columns = self._pattern.kernel.positions
+        keys, ghostly = space.dofs * space.global_numbers(rows), rows >= space.size
+        keys += space.global_numbers(columns)
         foreign, slots = np.unique(keys[ghostly], return_inverse=True)
         scatter = np.empty(keys.shape, np.int32)
         scatter[~ghostly], scatter[ghostly] = self._find(keys[~ghostly]), size + slots
@@ -121,7 +123,7 @@ class StepMatrices:
         ]
         #: The entries of one step.
         self.width = size + len(foreign)
-        return Scatter(scatter.reshape(len(nodes), nodes.shape[1] ** 2), self.width)
+        return Scatter(scatter, self.width)
 
     def _find(self, keys: Indices) -> Indices:
         return self._places[np.searchsorted(self._keys, keys)]

@@ -21,7 +21,7 @@ class StepProducts:
     ) -> None:  # fmt: skip
         """They are kept if they fit into `budget` bytes, and assembled for each product if not."""
         self._space, self._kernel, self._fields, self._times = space, kernel, fields, times
-        self._keeps = space.comm.allreduce(8 * space.into_matrix.width * len(times)) < (
+        self._keeps = space.comm.allreduce(8 * kernel.sparsity.scatter.width * len(times)) < (
             budget * space.comm.size
         )
         self._given = given
@@ -29,14 +29,16 @@ class StepProducts:
         self._products = jit.compile_file(space.comm, __file__).products
         size, address = ctypes.c_int64, ctypes.c_void_p
         self._products.argtypes = [size, size, address, address, size, *[address] * 3]
-        _, columns, starts = space.local_pattern
+        _, columns, starts = kernel.sparsity.layout
         self._pattern = space.local_size, starts.ctypes.data, columns.ctypes.data
 
     def __call__(self, steps: slice, x: Array, transpose: bool = False) -> Array:
         space, entries = self._space, self._kept.get(steps.start)
         if entries is None:
             fields = [field[steps] for field in self._fields]
-            entries = self._kernel.run(fields, self._given, self._times[steps], space.into_matrix)
+            entries = self._kernel.run(
+                fields, self._given, self._times[steps], self._kernel.sparsity.scatter
+            )
             if self._keeps:
                 self._kept[steps.start] = entries
         local = np.ascontiguousarray(space.with_ghosts(x), float)

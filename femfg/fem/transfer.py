@@ -15,7 +15,7 @@ from femfg.case.spelling import spell
 from femfg.data.readings import Readings
 from femfg.errors import InputError
 from femfg.fem.algebra import LinearSolver, combine
-from femfg.fem.assembly import Kernel
+from femfg.fem.assembly import FormKernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.distance import WalkingDistance
 from femfg.fem.given import NOTHING, Given, GivenField, GivenNumbers, GivenTime
@@ -104,10 +104,10 @@ class Transfer:
         return self.project(self.interpolate(name, source, self.rich), norm)
 
     @cached_property
-    def _loads(self) -> tuple[dolfinx.fem.Function, Kernel, Kernel]:
+    def _loads(self) -> tuple[dolfinx.fem.Function, FormKernel, FormKernel]:
         f, v = self.rich.function(), ufl.TestFunction(self._space.V)
         forms = f * v * ufl.dx, ufl.inner(ufl.grad(f), ufl.grad(v)) * ufl.dx
-        return f, Kernel(self._space, forms[0]), Kernel(self._space, forms[1])
+        return f, FormKernel(self._space, forms[0]), FormKernel(self._space, forms[1])
 
     @cached_property
     def _inverse_h1(self) -> LinearSolver:

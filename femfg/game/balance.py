@@ -1,4 +1,4 @@
-"""Where the agents are: the population over time, and its balance with the doors."""
+"""Where the agents are: the population over time, and its balance with the doors and the lines."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -6,28 +6,36 @@ from dataclasses import dataclass
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.fem.algebra import Operator
 from femfg.fem.time_grid import Trajectory
+from femfg.game.doors import Opening
 from femfg.game.frozen import FrozenGame
 from femfg.game.sweeps import Sweeps
 from femfg.game.system import System
 from femfg.runtime import parallel
 
 #: The shares of the crowd, in per cent, whose time of leaving is reported.
-EGRESS = (50, 90)
+EGRESS = (50, 90, 99)
+
+
+@dataclass(frozen=True)
+class Peak:
+    density: float
+    time: float
+    place: tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Balance:
-    #: At each node of the time grid: ∫m, those who have come in, and for each exit those who have
-    #: left. In a stationary game, the last two end with their rates.
+    #: At each node of the time grid: ∫m, those who have come in, for each exit those who have left,
+    #: and for each line those who have crossed. In a stationary game, these three end with rates.
     population: Array
     inflow: Array
     outflow: Array
+    crossed: Array
     #: The largest mass that the doors do not account for, relative to the scale of the mass.
     error: float
     lowest: float
-    highest: float
+    highest: Peak
 
     def egress(self, times: Array, more: Array | float = 0.0) -> Array:
         """When each share in `EGRESS` has left, or NaN. `more` is added to the population."""
@@ -56,41 +64,72 @@ def balances(frozen: FrozenGame, density: Trajectory) -> list[Balance]:
         numbers = [number for number, door in doors if door.kind == "exit"]
         for number, outflow in zip(numbers, mass.outflow, strict=True):
             exits[number] += outflow
-    highest = max(system.apart(m).sum(axis=0).max(initial=-np.inf) for _, m in density.walk())
+    stages, start = (system.apart(x).sum(axis=-2) for x in (density.stages, density.start))
     everybody = Balance(
         np.sum([mass.population for mass in each], 0), np.sum([mass.inflow for mass in each], 0),
         np.reshape([exits[number] for number in sorted(exits)], (-1, len(system.grid) + 1)),
-        max(mass.error for mass in each), min(mass.lowest for mass in each),
-        parallel.largest(system.comm, np.array(highest)),
+        np.sum([mass.crossed for mass in each], 0), max(mass.error for mass in each),
+        min(mass.lowest for mass in each),
+        _peak(system.populations[0], system.trajectory(stages, start, backward=False)),
     )  # fmt: skip
     return [everybody, *each]
 
 
 def balance(system: System, sweeps: Sweeps, density: Trajectory) -> Balance:
-    """For the density of the frozen policy.
-
-    The outflow is the residual of the equation on the exits, so that the balance closes as well
-    as the equation is solved elsewhere.
-    """
-    grid, comm, weights = system.grid, system.comm, system.calculus.weights
-    inflow, exits = system.inflow(), np.array([door.nodes for door in system.doors.exits])
-    exits = exits & (np.cumsum(exits, axis=0) == 1) if len(exits) else exits  # One for each node.
-    local, rates = np.zeros((3, len(grid) + 1)), np.zeros((1 + len(exits), len(grid) + 1))
+    """For the density of the policy of these sweeps."""
+    grid, comm, doors = system.grid, system.comm, system.doors
+    local = np.zeros((2, len(grid) + 1))
+    rates = np.zeros((1 + len(doors.exits) + len(system.game.lines), len(grid) + 1))
     for n, m in density.walk():
-        local[:, n] = weights @ m, -m.min(initial=np.inf), m.max(initial=-np.inf)
-        if n == len(grid) or not system.doors.doors:
-            continue
-        entering = inflow(slice(n, n + 1))[0] if inflow else system.space.zeros()
-        rates[0, n + 1] = entering.sum()
-        if len(exits):
-            stage = density.stages[n]
-            residual = Operator(sweeps.step_operator(n))(stage, transpose=True)
-            residual += system.calculus.mass(stage - m) / grid.tau[n]
-            rates[1:, n + 1] = exits @ (entering - residual)
+        local[:, n] = system.calculus.weights @ m, -m.min(initial=np.inf)
+        if n < len(grid) and (doors.doors or system.crossings):
+            rates[:, n + 1] = _rates(system, sweeps, n, density.stages[n], m)
     population, rates = parallel.total(comm, local[0]), parallel.total(comm, rates)
     passed = rates if grid.stationary else np.cumsum(np.r_[0, grid.dt] * rates, axis=1)
-    gained = (passed[0] - passed[1:].sum(axis=0)) * (system.scales.time if grid.stationary else 1)
-    start = population[0] if system.doors.doors else system.initial.mass
+    (inflow,), outflow, crossed = np.split(passed, [1, 1 + len(doors.exits)])
+    gained = (inflow - outflow.sum(axis=0)) * (system.scales.time if grid.stationary else 1)
+    start = population[0] if doors.doors else system.initial.mass
     error = float(np.abs(population - start - gained).max()) / system.scales.mass
-    lowest, highest = -parallel.largest(comm, local[1]), parallel.largest(comm, local[2])
-    return Balance(population, passed[0], passed[1:], error, lowest, highest)
+    lowest = -parallel.largest(comm, local[1])
+    return Balance(population, inflow, outflow, crossed, error, lowest, _peak(system, density))
+
+
+def _rates(system: System, sweeps: Sweeps, step: int, stage: Array, before: Array) -> list[float]:
+    """This rank's share of the inflow, of each outflow and of the flow across each line.
+
+    Where an exit fixes the density, the outflow is the residual of the equation there. So the
+    balance closes as well as the equation is solved elsewhere.
+    """
+    grid, doors, space = system.grid, system.doors, system.space
+    policy = sweeps.policy.w[step], sweeps.policy.crowd[step]
+    point, growth = sweeps.point.at(grid.stage_times[step]), (stage - before) / grid.tau[step]
+    entering = {
+        door: doors.inflow(grid.times[step] + grid.tau[step], [door]) for door in doors.entrances
+    }
+    inflow, leaving = sum(entering.values(), space.zeros()), dict[Opening, Array]()
+    A = system.scheme.A.local_matrix(*policy, given=point)
+    if system.walkers:
+        leaving = {
+            door: rate * stage for door, rate in system.walkers.exit_rates(*policy, point).items()
+        }
+    elif doors.exits:
+        residual = inflow - space.product(A.T, stage) - system.calculus.mass(growth)
+        for door in doors.exits:  # A node that two have counts for the first.
+            leaving[door], residual = residual * door.nodes, residual * ~door.nodes
+    rates: list[float] = [inflow.sum(), *(flow.sum() for flow in leaving.values())]
+    if system.crossings:
+        through = leaving | {door: -flow for door, flow in entering.items()}
+        rates += list(system.crossings.rates(A, stage, growth, through))
+    return rates
+
+
+def _peak(system: System, density: Trajectory) -> Peak:
+    """Of places that are as dense but for round-off, the earliest and then the lowest counts."""
+    comm, points = system.comm, system.space.points
+    highest = parallel.largest(comm, np.array([m.max(initial=-np.inf) for _, m in density.walk()]))
+    found = [(np.inf, (np.nan,) * points.shape[1])]
+    for n, m in density.walk():
+        if len(places := points[m >= highest - 1e-6 * abs(highest)]):
+            found.append((float(system.grid.times[n]), min(map(tuple, places.tolist()))))
+            break
+    return Peak(highest, *min(comm.allgather(min(found))))

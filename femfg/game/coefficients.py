@@ -12,7 +12,16 @@ import ufl
 
 from femfg.arrays import Array
 from femfg.case.formula import Formula
-from femfg.case.game import AXES, Game, Population, constants, formula, functions, unknowns
+from femfg.case.game import (
+    AXES,
+    Game,
+    Population,
+    constants,
+    formula,
+    functions,
+    stated_as,
+    unknowns,
+)
 from femfg.case.parameters import Parameter, Values, bounds, check_guess, entries, owner, spline
 from femfg.errors import InputError
 from femfg.fem.given import Given, GivenField, GivenNumbers, GivenTime
@@ -34,6 +43,8 @@ class Point(Given):
 
     #: The value of each parameter that is a number.
     numbers: dict[str, float] = field(default_factory=dict)
+    #: Those of the unknown numbers and curves.
+    entries: Values = field(default_factory=dict)
     diffusion: float = 0.0
 
 
@@ -51,11 +62,10 @@ class Coefficients:
         self._slots = {name: _FLOOR + 1 + i for i, name in enumerate(self._constants)}
         self._terms: dict[str, tuple[Any, dict[str, int]]] = {}
         for term in ("hamiltonian", "coupling", "terminal_cost"):
-            definition, lifted = getattr(game, term), dict[str, float]()
+            definition, lifted = getattr(game, key := stated_as(game, term)), dict[str, float]()
             if isinstance(definition, str) and definition != QUADRATIC:
-                definition, lifted = formula(
-                    term, definition, game.parameters, game.populations
-                ).lifted()
+                parsed = formula(key, definition, game.parameters, game.populations)
+                definition, lifted = parsed.lifted()
             self._terms[term] = definition, {n: len(numbers) + i for i, n in enumerate(lifted)}
             numbers += lifted.values()
         self._curves = {
@@ -63,9 +73,9 @@ class Coefficients:
             for i, (name, curve) in enumerate(functions(game, "m").items())
         }
         self._stated = np.pad(numbers, (0, SLOTS * len(self._curves)))
-        self._numbers, self._time = GivenNumbers(mesh, self._stated.copy()), GivenTime(mesh, 0.0)
-        #: ε.
-        self.diffusion = self._numbers[_DIFFUSION]
+        self._numbers, self.time = GivenNumbers(mesh, self._stated.copy()), GivenTime(mesh, 0.0)
+        #: ε, and a density that is as good as 0.
+        self.diffusion, self.floor = self._numbers[_DIFFUSION], self._numbers[_FLOOR]
         #: The unknown fields, which any term may use.
         self.fields = {name: GivenField(space.V) for name in functions(game, "space")}
         self._known = {} if distance is None else {"distance": GivenField(space.V)}
@@ -94,23 +104,27 @@ class Coefficients:
         diffusion = max(raised or 0.0, numbers[stated] if isinstance(stated, str) else stated)
         given: dict[Any, Any] = {function: values[name] for name, function in self.fields.items()}
         given |= self.others.values(others or {}, frozen or others or {}, earlier or {})
-        given[self._numbers] = self._packed(diffusion, *(values[name] for name in self.entries))
-        return Point(given | self._distance, numbers=numbers, diffusion=diffusion)
+        entries = {name: values[name] for name in self.entries}
+        given[self._numbers] = self._packed(diffusion, *entries.values())
+        return Point(given | self._distance, numbers=numbers, entries=entries, diffusion=diffusion)
 
     def term(self, term: str, **arguments: Any) -> Any:
-        """One term of the game, applied to UFL values of all its arguments but x and t."""
+        """One term of the game, applied to UFL values of all its arguments but x and t.
+
+        A speed law stands in the place of H.
+        """
         (definition, slots), constant = self._terms[term], self._numbers
         names = {name: constant[slot] for name, slot in (self._slots | slots).items()}
         for name, (_, place) in self._curves.items():
             names[name] = partial(curve_at, [constant[i] for i in range(place.start, place.stop)])
         return to_ufl(
-            term,
+            stated_as(self._game, term),
             definition,
             names | self.fields | self._known,
-            constant[_FLOOR],
+            self.floor,
             self.others.arguments(term, arguments["m"]),
             x=self._x,
-            t=self._time,
+            t=self.time,
             **arguments,
         )
 

@@ -25,6 +25,8 @@ from femfg.game.sweeps import Impulses, Policy
 from femfg.game.system import System
 from femfg.runtime import parallel
 
+_SMALL = 0.02
+
 
 class CoupledSystem:
     """An *iterate* is a policy as one array: the stages of w, and below them, if some H depends on
@@ -58,6 +60,12 @@ class CoupledSystem:
     def diffusion(self, parameters: Values) -> float:
         """The least."""
         return min(system.coefficients.at(parameters).diffusion for system in self.populations)
+
+    @property
+    def viscosity(self) -> float:
+        """An ε that is small beside the one that upwinding adds by itself, |q|h/2."""
+        speed = max(system.speed for system in self.populations)
+        return _SMALL * speed * self.calculus.spacing if self.calculus.lumped else 0.0
 
     @property
     def diffusions(self) -> list[float | str]:

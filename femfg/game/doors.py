@@ -1,7 +1,8 @@
 """Exits and entrances in the finite element space.
 
 An exit fixes u and m at its nodes, so the Fokker–Planck operator stays the transpose of the HJB
-operator on the others. An entrance is a source of the Fokker–Planck equation.
+operator on the others. Under a speed law it is an edge of the scheme instead, and fixes nothing. An
+entrance is a source of the Fokker–Planck equation.
 """
 
 from collections.abc import Mapping, Sequence
@@ -40,10 +41,10 @@ class Opening:
 class Doors:
     def __init__(
         self, calculus: Calculus, blocks: Mapping[int, Boundary], parameters: Mapping[str, float],
-        grid: TimeGrid, tracks: Sequence[Tracks], empty: bool,
+        grid: TimeGrid, tracks: Sequence[Tracks], empty: bool, fixing: bool,
     ) -> None:  # fmt: skip
         """The `blocks` are by their numbers. `empty` says that no track is of the initial crowd."""
-        self._space, self._parameters = calculus.space, dict(parameters)
+        self._space, self.parameters = calculus.space, dict(parameters)
         self._formulas: dict[tuple[str, str], Formula] = {}
         self._over_time: dict[str, list[Array]] = {}
         self.doors: list[Opening] = []
@@ -53,9 +54,9 @@ class Doors:
             self.doors.append(self._claim(f"boundary[{number}]", block))
         self.exits = [door for door in self.doors if door.block.kind == "exit"]
         self.entrances = [door for door in self.doors if door.block.kind == "entrance"]
-        #: The nodes on exits, or None if there is no exit.
+        #: The nodes on exits, or None if there is no exit or they are not `fixing`.
         self.fixed: Mask | None = (
-            np.any([door.nodes for door in self.exits], axis=0) if self.exits else None
+            np.any([door.nodes for door in self.exits], axis=0) if self.exits and fixing else None
         )
         #: Of the entrances that have no flux of their own.
         self.arrivals = self._from_tracks(grid, tracks, empty)
@@ -69,6 +70,10 @@ class Doors:
 
     def length(self, door: Opening) -> float:
         return float(parallel.total(self._space.comm, self.facets.weights[door.facets].sum()))
+
+    def shares(self, door: Opening) -> Array:
+        """Each node's share of that."""
+        return self.facets.load(np.broadcast_to(door.facets[:, None], self.facets.weights.shape))
 
     def asked_length(self, door: Opening) -> float:
         """That of the walls on which its condition holds, less any margin round a corner."""
@@ -118,10 +123,10 @@ class Doors:
             return self.arrivals[door](time)
         return self._evaluate(door, "flux", self.facets.points[door.facets], time)
 
-    def inflow(self, time: float) -> Array:
-        """∫ flux v over the entrances."""
+    def inflow(self, time: float, entrances: Sequence[Opening] = ()) -> Array:
+        """∫ flux v over some entrances, or over all."""
         flux = np.zeros(self.facets.weights.shape)
-        for door in self.entrances:
+        for door in entrances or self.entrances:
             flux[door.facets] = self.flux(door, time)
         return self.facets.load(flux)
 
@@ -163,10 +168,10 @@ class Doors:
     def _formula(self, block: Boundary, key: str, points: Array, time: float) -> Array:
         text = getattr(block, key)
         if (key, text) not in self._formulas:
-            self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self._parameters])
+            self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self.parameters])
         formula = self._formulas[key, text]
         place = dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
-        return np.broadcast_to(formula(self._parameters | place | {"t": time}), points.shape[:-1])
+        return np.broadcast_to(formula(self.parameters | place | {"t": time}), points.shape[:-1])
 
     def _claim(self, name: str, block: Boundary) -> Opening:
         comm, midpoints = self._space.comm, self.facets.corners.mean(axis=1)

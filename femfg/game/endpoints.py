@@ -8,12 +8,13 @@ import ufl
 
 from femfg.arrays import Array
 from femfg.case.game import sees_density, variables
+from femfg.case.parameters import owner
 from femfg.case.spelling import spell
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
 from femfg.errors import InputError
-from femfg.fem.assembly import Kernel
+from femfg.fem.assembly import FormKernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.crowd import Crowd, first_crowd
 from femfg.fem.space import NodalSpace
@@ -22,6 +23,7 @@ from femfg.fem.transfer import Transfer
 from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
 from femfg.game.other_populations import OtherPopulations
+from femfg.game.schemes.walkers import Walkers
 from femfg.runtime import parallel
 
 
@@ -62,16 +64,20 @@ class InitialDensity:
 
 
 class TerminalCost:
-    """u(·, T), projected in H¹; or in L², if it depends on the final density."""
+    """u(·, T), projected in H¹; or in L², if it depends on the final density.
+
+    For walkers who state none, it is the free walking time to the nearest exit.
+    """
 
     def __init__(
         self, problem: Problem, calculus: Calculus, transfer: Transfer, forms: Forms,
-        initial: InitialDensity, others: OtherPopulations,
+        initial: InitialDensity, others: OtherPopulations, walkers: Walkers | None,
     ) -> None:  # fmt: skip
         self._calculus, self._transfer, self._initial = calculus, transfer, initial
-        self._source, space = problem.fields["terminal_cost"], calculus.space
+        self._source, space = problem.fields.get("terminal_cost"), calculus.space
+        self._walkers = walkers if self._source is None else None
         #: The names that it depends on.
-        self.variables = variables(problem.case.game, "terminal_cost")
+        self.variables = variables(problem.case.game, "speed" if self._walkers else "terminal_cost")
         self._represent = lru_cache(3)(self._represented)
         #: Whether it depends on any final density.
         self.crowded = sees_density(problem.case.game, "terminal_cost")
@@ -79,15 +85,18 @@ class TerminalCost:
         if self.crowded:
             first, final = initial.fine_space.function(initial.fine), space.function()
             cost = forms.terminal_cost(first, final, ufl.TestFunction(space.V))
-            self._cost = Kernel(space, cost, [final])
+            self._cost = FormKernel(space, cost, [final])
             densities = {"m": final, **others.terms["terminal_cost"]}
             self._slopes = {
-                name: Kernel(space, ufl.derivative(cost, function), [final])
+                name: FormKernel(space, ufl.derivative(cost, function), [final])
                 for name, function in densities.items()
                 if name in self.variables
             }
 
     def __call__(self, density: Trajectory, point: Point) -> Array:
+        if self._walkers:
+            used = (item for item in point.entries.items() if owner(item[0]) in self.variables)
+            return self._walkers.free_walking_time(self._horizon, *used)
         if self.crowded:
             dual = self._cost.vector(density[-1], given=point.at(self._horizon))
             return self._calculus.inverse_mass(dual)

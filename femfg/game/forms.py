@@ -11,10 +11,10 @@ from typing import Any
 
 import ufl
 
+from femfg.case.game import RUNNING
 from femfg.fem.calculus import Calculus
 from femfg.game.coefficients import Coefficients
 from femfg.game.hamiltonian import Hamiltonian
-from femfg.game.upwind import Upwind
 
 
 class Forms:
@@ -24,9 +24,12 @@ class Forms:
         self, calculus: Calculus, coefficients: Coefficients, hamiltonian: Hamiltonian
     ) -> None:
         self._term, self.hamiltonian = coefficients.term, hamiltonian
-        self._others, self._diffusion = coefficients.others, coefficients.diffusion
-        self._dx, self._dx_mass, mesh = calculus.dx, calculus.dx_mass, calculus.space.mesh.dolfinx
-        self._upwind = Upwind(mesh, self._dx) if calculus.lumped else None
+        self._coefficients, self._dx, self._dx_mass = coefficients, calculus.dx, calculus.dx_mass
+
+    def copies(self, name: str) -> list[Any]:
+        """The coefficients that stand for an unknown field, or for the density of others."""
+        known = self._coefficients
+        return known.others.functions(name, *RUNNING) or [known.fields[name]]
 
     def policy(self, w: Any, crowd: Any) -> Any:
         """q = H_p(∇w, crowd)."""
@@ -38,24 +41,17 @@ class Forms:
 
     def generator(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
         """∫ ε ∇u·∇v + (q·∇u) v."""
-        diffusion = self._diffusion * ufl.dot(ufl.grad(u), ufl.grad(v)) * self._dx
+        diffusion = self._coefficients.diffusion * ufl.dot(ufl.grad(u), ufl.grad(v)) * self._dx
         return diffusion + self.transport(w, crowd, u, v)
 
     def transport(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
         """∫ (q·∇u) v."""
-        q = self.policy(w, crowd)
-        if self._upwind:
-            return self._upwind.transport(q, u, v)
-        return ufl.dot(q, ufl.grad(u)) * v * self._dx
+        return ufl.dot(self.policy(w, crowd), ufl.grad(u)) * v * self._dx
 
     def source(self, w: Any, crowd: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
         """∫ (L(q, m) + F(m)) v."""
-        q, lagrangian = self.hamiltonian.legendre(ufl.grad(w), crowd, m)
-        form = lagrangian * v * self._dx + self.coupling(m, ms) * v * self._dx_mass
-        if self._upwind:
-            drift, at_rest = self.hamiltonian.legendre(ufl.as_vector([0.0] * len(q)), crowd, m)
-            form += self._upwind.shift(q, drift, lagrangian - at_rest, v)
-        return form
+        _, lagrangian = self.hamiltonian.legendre(ufl.grad(w), crowd, m)
+        return lagrangian * v * self._dx + self.coupling(m, ms) * v * self._dx_mass
 
     def hjb(self, u: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
         """∫ ε ∇u·∇v + (H(∇u, m) − F(m)) v: the frozen terms under the best response."""
@@ -72,7 +68,7 @@ class Forms:
     def policy_distance(self, u: Any, m: Any, w: Any, crowd: Any) -> ufl.Form:
         """∫ |H_p(∇u, m) − H_p(∇w, crowd)|²."""
         before = self.policy(w, crowd)
-        if others := self._others.terms["hamiltonian"]:
-            before = ufl.replace(before, {f: self._others.earlier[n] for n, f in others.items()})
+        if earlier := self._coefficients.others.earlier:
+            before = ufl.replace(before, earlier)
         difference = self.policy(u, m) - before
         return ufl.dot(difference, difference) * self._dx

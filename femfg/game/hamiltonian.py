@@ -1,6 +1,6 @@
 """The Hamiltonian, its Legendre transform, and the bound on the policy."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dolfinx
@@ -18,7 +18,13 @@ from femfg.game.coefficients import QUADRATIC, Coefficients
 from femfg.runtime import parallel
 
 #: Moves p off 0, where the derivatives of |p| are 0/0, by far less than round-off elsewhere.
-_NUDGE = 1e-30
+NUDGE = 1e-30
+#: The corner of a speed law's H = f|p| is rounded to f √(p² + r²/f(0)²). The speed and the time
+#: of walking are then off by r²/2, and standing still by choice saves the share r of one's time.
+#: Behind a queue, hurrying gains nothing, and a smaller r leaves the crowd there all but undecided.
+ROUNDING = 0.1
+#: A speed law takes this fraction of the scale of the density for 0, as it may need a limit.
+EMPTY = 1e-12
 
 
 class Hamiltonian:
@@ -28,13 +34,26 @@ class Hamiltonian:
         self, space: NodalSpace, game: Game, coefficients: Coefficients, scales: Scales
     ) -> None:
         self._space, self._coefficients, self._scales = space, coefficients, scales
-        self._dimension, self._cap = space.domain.dimension, None
+        self._dimension = space.domain.dimension
+        #: The |p| at which |H_p| reaches the bound on the policy, if there is one.
+        self.cap: dolfinx.fem.Function | None = None
+        #: The densities of other populations that it uses.
+        self.others = list(coefficients.others.terms["hamiltonian"].values())
+        self._walks = game.speed is not None
         #: Whether H_p is p itself.
-        self.quadratic = game.hamiltonian == QUADRATIC
-        if not self.quadratic:
+        self.quadratic = game.hamiltonian == QUADRATIC and not self._walks
+        if not (self.quadratic or self._walks):
             self._check_convex()
         if game.max_speed is not None:
-            self._cap, self.quadratic = space.function(self._momentum_at(game.max_speed)), False
+            self.cap, self.quadratic = space.function(self._momentum_at(game.max_speed)), False
+
+    def __call__(self, p: Any, m: Any) -> Any:
+        if not self._walks:
+            return self._coefficients.term("hamiltonian", p=p, m=m)
+        floor, term = self._coefficients.floor, partial(self._coefficients.term, "hamiltonian")
+        speed, free = (ufl.max_value(term(m=x + floor), 0.0) for x in (ufl.max_value(m, 0.0), 0.0))
+        free = ufl.conditional(free > 0, free, 1.0)
+        return speed * ufl.sqrt(ufl.dot(p, p) + (ROUNDING / free) ** 2)
 
     def legendre(self, p: Any, crowd: Any, m: Any = None) -> tuple[Any, Any]:
         """The q that maximises q·p − L(q) over |q| ≤ R in a `crowd`, and L(q) at the density m.
@@ -43,14 +62,13 @@ class Hamiltonian:
         at m = crowd, and right to first order around it.
         """
         if not self.quadratic:
-            p = p + ufl.as_vector([_NUDGE] * self._dimension)
-        if self._cap is not None:
+            p = p + ufl.as_vector([NUDGE] * self._dimension)
+        if self.cap is not None:
             length = ufl.sqrt(ufl.dot(p, p))
-            p = p * ufl.conditional(length > self._cap, self._cap / length, 1.0)
+            p = p * ufl.conditional(length > self.cap, self.cap / length, 1.0)
         p = ufl.variable(p)
-        q = ufl.diff(self._coefficients.term("hamiltonian", p=p, m=crowd), p)
-        H = self._coefficients.term("hamiltonian", p=p, m=crowd if m is None else m)
-        return q, ufl.dot(q, p) - H
+        q = ufl.diff(self(p, crowd), p)
+        return q, ufl.dot(q, p) - self(p, crowd if m is None else m)
 
     def _policy_at(self, direction: Array, length: Array | float) -> Array:
         """H_p(length × direction) at each cell's nodes, with a length for each node."""

@@ -1,6 +1,6 @@
 """The game linearised at a point, with its exact tangent and adjoint.
 
-With the blocks of `Derivatives`, the changes y of u and z of m solve
+With the blocks of `Scheme`, the changes y of u and z of m solve
 
     −M y′ + A y − B z = f,        M z′ + E z + C y − G z = g.
 
@@ -20,7 +20,7 @@ from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.krylov import gmres
 from femfg.fem.time_grid import Trajectory
-from femfg.game.blocks import Blocks
+from femfg.game.blocks import Blocks, Damping
 from femfg.game.coupled import CoupledSystem, of_part
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.obstacle import Obstacle
@@ -47,16 +47,16 @@ class Equations:
     def __init__(self, system: CoupledSystem) -> None:
         self.system, self.residual = system, Residual(system)
 
-    def linearize(self, fields: Fields) -> "Linearization":
-        return Linearization(self, fields)
+    def linearize(self, fields: Fields, damping: Damping | None = None) -> "Linearization":
+        return Linearization(self, fields, damping or Damping())
 
     @cached_property
     def steppers(self) -> list[tuple[Stepper, Stepper]]:
         """For each population, that with A and that with Eᵀ."""
         pairs = []
         for system in self.system.populations:
-            first, blocks = system.make_stepper(system.derivatives.A), system.derivatives
-            second = first if blocks.adjoint_pair else system.make_stepper(blocks.E_transposed)
+            first, scheme = system.make_stepper(system.scheme.A), system.scheme
+            second = system.make_stepper(scheme.E_transposed) if scheme.congested else first
             pairs.append((first, second))
         return pairs
 
@@ -67,9 +67,9 @@ class Linearization:
     Each solve reduces the error of its guess, which is zero by default, by the factor `rtol`.
     """
 
-    def __init__(self, equations: Equations, fields: Fields) -> None:
+    def __init__(self, equations: Equations, fields: Fields, damping: Damping) -> None:
         self._equations, self._system, self.fields = equations, equations.system, fields
-        self._sources = dict[str, Sources]()
+        self._damping, self._sources = damping, dict[str, Sources]()
         self._blocks = list(map(Blocks, self._system.populations, self._system.split(fields)))
 
     def by_parameter(self, name: str) -> Sources:
@@ -112,28 +112,33 @@ class Linearization:
         self, sources: Sources, rtol: float, coupled: bool = True
     ) -> tuple[Trajectory, Trajectory]:
         """y and z. Unless they are `coupled`, z is zero."""
-        system, last, inner = self._system, len(self._system.grid), _INNER * rtol
+        system, inner = self._system, _INNER * rtol
         each = list(zip(self._blocks, system.parts, self._sweeps, strict=True))
-        f, g = np.broadcast_to(sources.hjb, sources.fokker_planck.shape), sources.fokker_planck
 
-        def value(z: Array, loaded: bool) -> Trajectory:
-            y, end = system.blank(), self._terminal(z) + loaded * sources.terminal
-            for (blocks, part, (sweeps, _)), others in zip(each, system.seen(z), strict=True):
-                source = partial(blocks.cost, z[:, part], others, f[:, part] if loaded else None)
-                sweeps.backward({last: system.calculus.mass(end[part])}, source, y[:, part], inner)
-            return system.trajectory(y, end, backward=True)
-
-        def density(z: Array, loaded: bool = False) -> Array:
-            y, result = value(z, loaded).stages, system.blank()
+        def density(z: Array, loaded: Sources | None = None) -> Array:
+            y, result = self.value_change(z, loaded, inner).stages, system.blank()
             for (blocks, part, (_, sweeps)), others in zip(each, system.seen(z), strict=True):
-                source = partial(blocks.flow, y[:, part], others, g[:, part] if loaded else None)
-                sweeps.forward({}, source, result[:, part], inner)
+                load = loaded.fokker_planck[:, part] if loaded else None
+                sweeps.forward(
+                    {}, partial(blocks.flow, y[:, part], others, load), result[:, part], inner
+                )
             return result
 
         z = system.blank()
         if coupled:
-            z = self._fixed_point(density, density(z, loaded=True), rtol)
-        return value(z, loaded=True), system.trajectory(z, system.zeros(), backward=False)
+            z = self._fixed_point(density, density(z, sources), rtol)
+        return self.value_change(z, sources, inner), system.trajectory(z, system.zeros(), False)
+
+    def value_change(self, z: Array, sources: Sources | None, rtol: float) -> Trajectory:
+        """y for a given z."""
+        system, last = self._system, len(self._system.grid)
+        y, end = system.blank(), self._terminal(z) + (sources.terminal if sources else 0.0)
+        each = zip(self._blocks, system.parts, self._sweeps, system.seen(z), strict=True)
+        for blocks, part, (sweeps, _), others in each:
+            load = np.broadcast_to(sources.hjb, z.shape)[:, part] if sources else None
+            source = partial(blocks.cost, z[:, part], others, load)
+            sweeps.backward({last: system.calculus.mass(end[part])}, source, y[:, part], rtol)
+        return system.trajectory(y, end, backward=True)
 
     def adjoint(
         self, sensitivity: Sensitivity, rtol: float, guess: Multipliers | None = None,
@@ -208,7 +213,7 @@ class Linearization:
         return own + system.unseen(duals, own.shape)
 
     def _by_field(self, name: str, stages: list[Array], transpose: bool = False) -> list[Array]:
-        """For each equation, the product of some stages with `Derivatives.by_field`."""
+        """For each equation, the product of some stages with `Scheme.by_field`."""
         system = self._system
         return [
             system.join([
@@ -225,4 +230,4 @@ class Linearization:
     @cached_property
     def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
         pairs = zip(self._blocks, self._equations.steppers, strict=True)
-        return [blocks.sweeps(*steppers) for blocks, steppers in pairs]
+        return [blocks.sweeps(*steppers, self._damping) for blocks, steppers in pairs]

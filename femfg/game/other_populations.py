@@ -26,8 +26,9 @@ class OtherPopulations:
             term: {name: GivenField(space.V) for name in others if name in variables(game, term)}
             for term in CROWDED
         }
-        #: Those of H once more, for an earlier policy.
-        self.earlier = {name: GivenField(space.V) for name in self.terms["hamiltonian"]}
+        self._earlier = {name: GivenField(space.V) for name in self.terms["hamiltonian"]}
+        #: For each of those of H, its twin in an earlier policy.
+        self.earlier = {self.terms["hamiltonian"][name]: f for name, f in self._earlier.items()}
         self.names = [name for name in others if any(name in own for own in self.terms.values())]
         #: Those of them that H or F uses.
         self.running = [name for name in self.names if self.functions(name, *RUNNING)]
@@ -36,7 +37,7 @@ class OtherPopulations:
         self, current: Densities, frozen: Densities, earlier: Densities
     ) -> dict[GivenField, OverStages | Array]:
         """H sees those that are `frozen`. A density that is left out is zero."""
-        pairs = [(self.earlier, earlier)]
+        pairs = [(self._earlier, earlier)]
         pairs += [(f, frozen if t == "hamiltonian" else current) for t, f in self.terms.items()]
         return {f: seen.get(name, self._nobody) for own, seen in pairs for name, f in own.items()}
 

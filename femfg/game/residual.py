@@ -1,7 +1,7 @@
 """The residual R(u, m) of the discrete game, which vanishes at an equilibrium.
 
 Its unknowns are the stages of u and m. With U and M the values at the time nodes that the stages
-imply, and h and g the terms of `Forms.hjb` and `Forms.fokker_planck`, step n has the two rows
+imply, and h and g the terms of the `Scheme`, step n has the two rows
 
     M (uₙ − Uₙ₊₁)/τ + h(uₙ, mₙ) − M b,        M (mₙ − Mₙ)/τ + g(uₙ, mₙ) − inflow.
 
@@ -12,11 +12,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import ufl
 
 from femfg.arrays import Array
-from femfg.case.parameters import Values
-from femfg.fem.assembly import Kernel
+from femfg.case.parameters import Values, owner
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
@@ -38,12 +36,7 @@ class Residual:
     """Its rows have the shape (2, steps, nodes)."""
 
     def __init__(self, system: CoupledSystem) -> None:
-        self._system = system
-
-    @cached_property
-    def _each(self) -> list["_OwnResidual"]:
-        """Policy iteration never asks for them."""
-        return list(map(_OwnResidual, self._system.populations))
+        self._system, self._each = system, list(map(_OwnResidual, system.populations))
 
     def __call__(self, fields: Fields) -> Array:
         pairs = zip(self._each, self._system.split(fields), strict=True)
@@ -55,7 +48,7 @@ class Residual:
         slope = partial(derivative, system, fields.parameters, name)
         for residual, (own, part), at in zip(self._each, system, system.split(fields), strict=True):
             rows.append(-slope(partial(residual.in_space, at)))
-            if own.terminal_cost and name in own.terminal_cost.variables:
+            if own.terminal_cost and owner(name) in own.terminal_cost.variables:
                 terminal[part] = slope(partial(residual.terminal, at))
         hjb, fokker_planck = system.join(rows)
         return Sources(hjb, fokker_planck, terminal)
@@ -65,11 +58,7 @@ class _OwnResidual:
     """That of one population."""
 
     def __init__(self, system: System) -> None:
-        self._system, space, forms = system, system.space, system.forms
-        u, m, ms = inputs = [space.function() for _ in range(3)]
-        v = ufl.TestFunction(space.V)
-        self._hjb = Kernel(space, forms.hjb(u, m, ms, v), inputs)
-        self._fokker_planck = Kernel(space, forms.fokker_planck(u, m, v), inputs)
+        self._system = system
 
     def __call__(self, fields: Fields) -> Array:
         system = self._system
@@ -88,7 +77,7 @@ class _OwnResidual:
     def in_space(self, fields: Fields, parameters: Values) -> Array:
         system, u, m = self._system, fields.value.stages, fields.density.stages
         point, times = system.point(replace(fields, parameters=parameters)), system.grid.stage_times
-        inputs, kernels = (u, m, system.smooth(m)), (self._hjb, self._fokker_planck)
+        inputs, kernels = (u, m, system.smooth(m)), (system.scheme.hjb, system.scheme.fokker_planck)
         return np.array([kernel.vector(*inputs, given=point, times=times) for kernel in kernels])
 
     def terminal(self, fields: Fields, parameters: Values) -> Array:

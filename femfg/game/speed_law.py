@@ -33,6 +33,8 @@ def steady_speeds(system: System, point: Point, cost: float, densities: Array) -
         return np.array(sums) / count
 
     def speed(density: float) -> float:
+        if system.walkers:  # At a large p, the rounding of H leaves the law alone.
+            return float(at(1e9 / system.speed, density)[1])
         low, high = system.scales.speed * np.array([1e-6, 1e6])
         if not at(low, density)[0] < cost < at(high, density)[0]:
             return np.nan

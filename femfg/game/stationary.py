@@ -4,6 +4,8 @@ Without an exit, A is singular: it maps constants to zero, and Aᵀ the density.
 is then that of A u + λ M 1 = f with ∫u = 0, and the forward one is its transpose.
 """
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -18,13 +20,20 @@ class StationaryStepper(Stepper):
     #: Without an exit, the density of mass 1 that the policy leaves as it is.
     invariant: Array
 
+    def __init__(self, *arguments: Any, closed: bool) -> None:
+        """A `closed` room has no exit."""
+        super().__init__(*arguments)
+        self.closed = closed
+
     def _load(self) -> None:
         calculus, sweeps = self._calculus, self._sweeps
-        self._operator = algebra.Operator(sweeps.step_operator(0).duplicate(copy=True))
+        self._operator = algebra.Operator(
+            sweeps.step_operator(0, sweeps.shift * (not self.closed)).duplicate(copy=True)
+        )
         matrix = self._operator.matrix.duplicate(copy=True)
         if self._fixed is not None:
             algebra.hold(matrix, self._fixed)
-        else:
+        elif self.closed:
             pin = self._pin(sweeps.policy.w[0])
             anchor = algebra.vector(matrix, pin * matrix.getDiagonal().max()[1])
             matrix.setDiagonal(anchor, PETSc.InsertMode.ADD)
@@ -32,7 +41,7 @@ class StationaryStepper(Stepper):
         self._solve = algebra.LinearSolver(
             algebra.make_ksp(matrix, "", algebra.exact_solver(calculus.space))
         )
-        if self._fixed is None:
+        if self.closed:
             density = self._solve(pin, transpose=True)
             self.invariant = density / calculus.integral(density)
 
@@ -55,6 +64,8 @@ class StationaryStepper(Stepper):
             lift[self._fixed] = 0.0 if held is None else held[0]
             rhs = np.where(self._fixed, 0.0, rhs - self._operator(lift, forward))
             stages[0] = lift + self._solve(rhs, forward)
+        elif not self.closed:
+            stages[0] = self._solve(rhs, forward)
         elif forward:
             mean = float(parallel.total(calculus.comm, rhs.sum())) / calculus.volume
             x = self._solve(rhs - mean * calculus.weights, transpose=True)

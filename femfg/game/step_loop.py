@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from femfg.arrays import Array, Mask
 from femfg.errors import InputError
 from femfg.fem import algebra
-from femfg.fem.calculus import Calculus
+from femfg.fem.step_pattern import StepPattern
 from femfg.game.step_solver import StepSolver
 from femfg.runtime import jit
 
@@ -56,9 +56,10 @@ class Work:
 
 class StepLoop:
     def __init__(
-        self, calculus: Calculus, solver: StepSolver, fixed: Mask | None, work: Work
+        self, pattern: StepPattern, solver: StepSolver, fixed: Mask | None, work: Work
     ) -> None:
-        self._solver, self._work, self._calculus, space = solver, work, calculus, calculus.space
+        self._solver, self._work, self._pattern = solver, work, pattern
+        calculus, space = pattern.calculus, pattern.calculus.space
         self._loop = jit.compile_file(space.comm, __file__).step_loop
         self._loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64]
         petsc = ctypes.CDLL(PETSc.__file__)
@@ -88,7 +89,7 @@ class StepLoop:
 
     def substitute(self, steps: np.ndarray, mass: PETSc.Mat, stable: bool) -> None:
         """Take these `STEP`s, which have their factors."""
-        shared, sweep = self._calculus.elimination, self._sweep
+        shared, sweep = self._pattern.elimination, self._sweep
         sweep["elimination"] = (
             shared.substitute, shared.pattern.ctypes.data, shared.gather.handle,
             shared.whole.handle, shared.own.ctypes.data, stable,

@@ -74,7 +74,7 @@ class StepSolver:
     def renew(self, diffusion: float) -> None:
         """For new matrices."""
         self.spent = 0
-        if not self._diffusion / 1.2 < diffusion < 1.2 * self._diffusion:
+        if not self._diffusion / 1.2 <= diffusion <= 1.2 * self._diffusion:
             # Transport that has defeated the first method will do so at a smaller ε too.
             method = self.method if diffusion < self._diffusion else self._first_method
             if method is not self.method or method is StepMethod.SHARED:

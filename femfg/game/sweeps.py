@@ -13,11 +13,12 @@ from petsc4py import PETSc
 
 from femfg.activity import mention
 from femfg.arrays import Array, Mask
-from femfg.fem.algebra import SAME_PATTERN, Operator
+from femfg.fem.algebra import Operator
 from femfg.fem.assembly import LANES, Kernel, as_rows
 from femfg.fem.calculus import Calculus
 from femfg.fem.diagonals import has_diagonals
 from femfg.fem.step_matrices import StepMatrices
+from femfg.fem.step_pattern import StepPattern
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.coefficients import Point
 from femfg.game.step_loop import STEP, StepLoop, Work, addresses
@@ -56,6 +57,8 @@ class Sweeps:
     stepper: "Stepper"
     policy: Policy
     point: Point
+    #: A stationary game takes a step of 1/shift in pseudo-time.
+    shift: float = 0.0
 
     def backward(
         self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
@@ -96,8 +99,8 @@ class Stepper:
     ) -> None:  # fmt: skip
         """`generator` gives A from a `Policy`. Kept matrices take `budget` bytes a rank."""
         self._calculus, self.grid, space = calculus, grid, calculus.space
-        self._generator, self._fixed = generator, fixed
-        entries = calculus.mass.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        self._pattern, self._fixed = StepPattern(calculus, generator), fixed
+        entries = self._pattern.mass.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
         matrix_bytes = parallel.largest(space.comm, np.array(8.0 * entries + 24 * space.size))
         #: The steps of a block.
         self._block = LANES * max(1, _BLOCK * space.comm.size // (LANES * space.dofs))
@@ -106,8 +109,8 @@ class Stepper:
             self._stored = int(budget // (matrix_bytes * self._block)) * self._block
         roomy = budget > (1 + FILL * space.comm.size) * len(grid) * matrix_bytes
         self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
-        self._loop = StepLoop(calculus, self.solver, fixed, work)
-        self._lay_out(banded=has_diagonals(space) and self.solver.only_multiplies)
+        self._loop = StepLoop(self._pattern, self.solver, fixed, work)
+        self._lay_out(has_diagonals(space) and self.solver.only_multiplies and not generator.wide)
         self._work, self._loaded = work, False
 
     def holding(self, sweeps: Sweeps) -> Self:
@@ -124,10 +127,7 @@ class Stepper:
 
     def operator(self, w: Array, crowd: Array, point: Point, shift: float = 0.0) -> PETSc.Mat:
         """A(w) + shift M, in a matrix that the next assembly overwrites."""
-        calculus = self._calculus
-        matrix = calculus.pattern.fill(self._generator.cell_matrices(w, crowd, given=point))
-        matrix.axpy(shift, calculus.mass.matrix, SAME_PATTERN)
-        return matrix
+        return self._pattern.matrix([w, crowd], point, shift)
 
     def sweep(
         self, impulses: Impulses, source: Source, stages: Array, reduction: float,
@@ -187,7 +187,7 @@ class Stepper:
                 self._assemble_stored()
 
     def _lay_out(self, banded: bool) -> None:
-        self._matrices = StepMatrices(self._calculus, self._fixed, banded)
+        self._matrices = StepMatrices(self._pattern, self._fixed, banded)
         self._matrices.allocate(min(len(self.grid), self._stored + self._block))
 
     @clock.stage("Assembly")
@@ -208,4 +208,4 @@ class Stepper:
         grid, policy, point = self.grid, self._sweeps.policy, self._sweeps.point
         fields = policy.w[steps], policy.crowd[steps]
         times, tau = grid.stage_times[steps], grid.tau[steps]
-        self._matrices.fill(slots, self._generator, fields, point, times, tau)
+        self._matrices.fill(slots, fields, point, times, tau)

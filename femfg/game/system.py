@@ -4,32 +4,44 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from femfg.arrays import Array
 from femfg.case.game import constants, populations, sees_density, walks
+from femfg.case.parameters import Values
 from femfg.case.scales import Scales
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
+from femfg.errors import InputError
 from femfg.fem.algebra import LinearSolver, Operator, combine, hold
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
+from femfg.fem.stars import stars_of
 from femfg.fem.time_grid import TimeGrid, Trajectory
 from femfg.fem.transfer import Transfer
 from femfg.game.coefficients import Coefficients, Point
-from femfg.game.derivatives import Derivatives
+from femfg.game.crossings import Crossings
 from femfg.game.doors import Doors
 from femfg.game.endpoints import InitialDensity, TerminalCost
 from femfg.game.fields import Fields
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import Hamiltonian
 from femfg.game.obstacle import Obstacle
+from femfg.game.schemes.base import Scheme
+from femfg.game.schemes.galerkin import Galerkin
+from femfg.game.schemes.monotone import MonotoneHamiltonian
+from femfg.game.schemes.upwind import Upwind
+from femfg.game.schemes.walkers import Walkers
 from femfg.game.smoothing import Smoothing
 from femfg.game.stationary import StationaryStepper
 from femfg.game.step_loop import Work
 from femfg.game.sweeps import Policy, Source, Stepper, Sweeps
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
+
+_AT_REST = (
+    "game.diffusion: without it, and without an exit or a drift, a stationary crowd comes to rest, "
+    "and nothing then ties its density to u. Give it a small diffusion, or solve a long horizon."
+)
 
 
 class System:
@@ -44,7 +56,7 @@ class System:
         blocks, numbers = dict(zip(game.door_numbers, game.boundary, strict=True)), constants(game)
         #: As the case states it; if it is unknown, its guess.
         self.diffusion = numbers[d] if isinstance(d := game.diffusion, str) else d
-        self.doors = Doors(calculus, blocks, numbers, grid, tracks, empty)
+        self.doors = Doors(calculus, blocks, numbers, grid, tracks, empty, game.speed is None)
         walking = self.doors.walking_distance() if walks(game) else None
         self.transfer = Transfer(calculus, numbers, walking)
         distance = self.transfer.distance(space) if walking else None
@@ -57,32 +69,59 @@ class System:
         self.others = coefficients.others
         hamiltonian = Hamiltonian(space, game, coefficients, self.scales)
         self.forms = forms = Forms(calculus, coefficients, hamiltonian)
+        self.smooth = Smoothing(calculus, game)
+        #: The speed law with its exits, if the game has one.
+        self.walkers: Walkers | None = None
+        self.scheme: Scheme
+        if calculus.lumped:
+            stars, held = stars_of(calculus), not self.diffusion
+            if game.speed is not None:
+                self.walkers = Walkers(
+                    stars, calculus, coefficients, self.doors, self.scales.density, grid.stage_times
+                )
+            monotone = self.walkers or MonotoneHamiltonian(
+                stars, hamiltonian, self.scales.speed, held
+            )
+            if self.ergodic and held and monotone.isotropic:
+                raise InputError(_AT_REST)
+            self.scheme = Upwind(stars, forms, coefficients, self.smooth, self.congested, monotone)
+        else:
+            self.scheme = Galerkin(space, forms, self.smooth, self.congested)
         self.terminal_cost = (
             None
             if grid.stationary
-            else TerminalCost(problem, calculus, self.transfer, forms, self.initial, self.others)
+            else TerminalCost(
+                problem, calculus, self.transfer, forms, self.initial, self.others, self.walkers
+            )
         )
-        self.smooth = Smoothing(calculus, game)
-        self.derivatives = Derivatives(calculus, forms, coefficients, self.smooth, self.congested)
+        self.crossings = (
+            Crossings(calculus, self.doors, game.lines, self.scheme.A.sparsity)
+            if game.lines
+            else None
+        )
         #: The bytes that one matrix for each time step may take on this rank.
         self.budget = 1e9 * problem.case.solver.matrix_memory / (len(game.populations) or 1)
         self.work = work
         #: That of policy iteration.
-        self.stepper = self.make_stepper(self.derivatives.frozen)
-
-        u, m, w, crowd, ms = (space.function() for _ in range(5))
-        v = ufl.TestFunction(space.V)
-        self._source = Kernel(space, forms.source(w, crowd, m, ms, v), [w, crowd, m, ms])
-        self._distance = Kernel(space, forms.policy_distance(u, m, w, crowd), [u, m, w, crowd])
+        self.stepper = self.make_stepper(self.scheme.A)
 
     @property
     def ergodic(self) -> bool:
         """Whether the game is stationary in a closed domain, and so has a constant λ."""
-        return self.grid.stationary and self.doors.fixed is None
+        return self.grid.stationary and not self.doors.exits
 
     @cached_property
     def velocity(self) -> NodalVelocity:
         return NodalVelocity(self.space, self.forms.hamiltonian, self.coefficients)
+
+    def spreading(self, parameters: Values) -> float:
+        """For rough models of the game: ε, or without any, about what upwinding adds."""
+        return self.coefficients.at(parameters).diffusion or self.speed * self.calculus.spacing / 2
+
+    @property
+    def speed(self) -> float:
+        """That of the case's scales, or of its walkers if they are faster."""
+        return max(self.scales.speed, self.walkers.fastest if self.walkers else 0.0)
 
     def point(self, fields: Fields) -> Point:
         """That of this population's fields."""
@@ -93,8 +132,12 @@ class System:
         return self.velocity(fields.value[node], fields.density[node], point)
 
     def make_stepper(self, generator: Kernel) -> Stepper:
-        kind = StationaryStepper if self.grid.stationary else Stepper
-        return kind(self.calculus, self.grid, generator, self.doors.fixed, self.budget, self.work)
+        parts = self.calculus, self.grid, generator, self.doors.fixed, self.budget, self.work
+        return (
+            StationaryStepper(*parts, closed=self.ergodic)
+            if self.grid.stationary
+            else Stepper(*parts)
+        )
 
     def fokker_planck(self, sweeps: Sweeps, stages: Array, reduction: float) -> None:
         """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
@@ -131,6 +174,15 @@ class System:
         """u(·, T). A stationary game has none."""
         return self.terminal_cost(density, point) if self.terminal_cost else self.space.zeros()
 
+    def free_value(self, parameters: Values) -> Array:
+        """A guess of u that needs no crowd."""
+        point, m0 = self.coefficients.at(parameters), self.initial.field
+        if self.walkers and self.doors.exits and self.grid.stationary:
+            return self.walkers.free_walking_time(0.0, *point.entries.items())
+        return self.terminal_value(
+            self.trajectory(np.tile(m0, (len(self.grid), 1)), m0, False), point
+        )
+
     def constrain_density(self, m: Array) -> None:
         """Give any stages their values on the exits, or their mass, in place."""
         if self.doors.fixed is not None:
@@ -165,13 +217,13 @@ class System:
 
     def source(self, w: Array, crowd: Array, m: Array, point: Point) -> Array:
         """L(q) + F(m), as a dual vector."""
-        return self._source.vector(w, crowd, m, self.smooth(m), given=point)
+        return self.scheme.source.vector(w, crowd, m, self.smooth(m), given=point)
 
     def step_source(self, policy: Policy, point: Point, steps: slice, stages: Array) -> Array:
         """The same for some steps of a policy, and of the density's stages."""
         m, times = stages[steps], self.grid.stage_times[steps]
         fields = policy.w[steps], policy.crowd[steps], m, self.smooth(m)
-        return self._source.vector(*fields, given=point, times=times)
+        return self.scheme.source.vector(*fields, given=point, times=times)
 
     def terminal_rate(self, obstacle: Array, u: Array, m: Array, point: Point) -> Array:
         """∂u/∂t(T) = −εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
@@ -193,10 +245,10 @@ class System:
 
     def policy_distances(self, first: Policy, second: Policy, point: Point) -> Array:
         """This rank's share of ‖q − q′‖² in L², at each step."""
-        local, times = [], self.grid.stage_times
+        local, times, kernel = [], self.grid.stage_times, self.scheme.policy_distance
         for steps in self.stepper.blocks():
             fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
-            local.append(self._distance.local_integral(*fields, given=point, times=times[steps]))
+            local.append(kernel.local_integral(*fields, given=point, times=times[steps]))
         return np.concatenate(local)
 
     @cached_property
@@ -210,15 +262,23 @@ class System:
         return self.calculus.inverse(matrix, "mass_")
 
     def _scales(self) -> Scales:
-        """A stationary game has the time of diffusion. The mass counts those who come in."""
+        """A stationary game has the time of diffusion, or else that of unit speed.
+
+        The mass counts those who come in.
+        """
         size, grid, doors = self.space.domain.size, self.grid, self.doors
         length, volume = float(size.max()), float(size.prod())
-        time = length**2 / self.diffusion if grid.stationary else grid.horizon
+        diffusive = self.diffusion and self.game.speed is None
+        time = (
+            (length**2 / self.diffusion if diffusive else length)
+            if grid.stationary
+            else grid.horizon
+        )
         mass = 0.0 if grid.stationary and doors.exits else self.initial.mass
         if (inflow := self.inflow()) is not None:
             entering = grid.dt @ [inflow(slice(n, n + 1)).sum() for n in range(len(grid))]
             mass += float(parallel.total(self.comm, entering)) * time / grid.horizon
-        if not mass and doors.exits:
+        if not mass and doors.fixed is not None:
             densities = [doors.values("density", moment) for moment in grid.times]
             mass = volume * parallel.largest(self.comm, np.array(densities))
         return Scales(length, time, volume, mass or 1.0)

@@ -90,8 +90,10 @@ class Experiment:
 def _amplitude(system: CoupledSystem, terms: list[Term]) -> float:
     """That of a lowest eigenmode which would explain the variation of the data.
 
-    Agents who hurry to an exit also pay as much for staying as for moving.
+    Agents who hurry to an exit also pay as much for staying as for moving. Walkers pay 1.
     """
+    if any(own.walkers for own in system.populations):
+        return 1.0
     longest, _ = wavenumbers(system)
     sizes = (t.comparison.variation / t.observation.transfer_function(longest) for t in terms)
     speed = max(t.observation.speed(t.comparison) for t in terms) if system.has_exit else 0.0

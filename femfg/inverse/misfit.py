@@ -19,6 +19,8 @@ from femfg.inverse.observations.comparisons import Comparison, Likelihood
 from femfg.inverse.observations.counts import CountLikelihood, Sum
 from femfg.inverse.observations.density import Density
 from femfg.inverse.observations.flow import Flow
+from femfg.inverse.observations.law import LawAtMeasuredDensity, has_unknown_law
+from femfg.inverse.observations.populations import Kind
 from femfg.inverse.observations.readings import PointComparison
 from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.inverse.observations.view import View
@@ -27,7 +29,7 @@ from femfg.runtime import parallel
 #: Until more is known, data that state no noise are taken to have this fraction of their RMS.
 _ASSUMED_NOISE = 1e-2
 #: The sums of a view, and the field of which each is an integral.
-VIEW: dict[Sum, type[Density | Flow]] = {"zones": Density, "heads": Density, "flow": Flow}
+VIEW: dict[Sum, Kind] = {"zones": Density, "heads": Density, "flow": Flow}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +68,12 @@ def make_terms(
             assert isinstance(steps, StepLikelihood)
             own = system.populations[system.owner(data)]
             view = View(own, f"data[{number}]", data.view, source, steps)
+            law: dict[Sum, Kind] = {}
+            if has_unknown_law(own):
+                law["speeds"] = partial(LawAtMeasuredDensity, view)
             terms += [
                 Term(observation(system, data, kind), CountLikelihood(view, s))
-                for s, kind in VIEW.items()
+                for s, kind in (VIEW | law).items()
             ]
     readings = [term.comparison for term in terms if isinstance(term.comparison, PointComparison)]
     best = min((c.stated / c.rms for c in readings if c.stated), default=_ASSUMED_NOISE)

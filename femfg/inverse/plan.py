@@ -68,9 +68,7 @@ class Plan:
 
 def wavenumbers(system: CoupledSystem) -> tuple[float, float]:
     """Those of the lowest and the highest eigenmode of the space."""
-    domain = system.space.domain
-    spacing = (system.calculus.volume / system.space.dofs) ** (1 / domain.dimension)
-    return 2 * np.pi / domain.size.max(), np.pi / spacing
+    return 2 * np.pi / system.space.domain.size.max(), np.pi / system.calculus.spacing
 
 
 def make_plan(members: Sequence[Member]) -> Plan:

@@ -20,6 +20,8 @@ from femfg.plots.views import Views
 _SUBJECTS = {"density": "The crowd", "obstacle": "The obstacle"}
 #: A peak this many times the typical one is cut off, or the rest of the film would be dark.
 _BRIEF = 1.5
+#: In a room with doors, the peak is the queue. It is cut off only beyond this multiple of that.
+_HEAP = 3.0
 
 
 def film_colors(views: Views, name: str) -> tuple[dict[str, Any], bool]:
@@ -28,14 +30,19 @@ def film_colors(views: Views, name: str) -> tuple[dict[str, Any], bool]:
         return obstacle_colors(views), False
     frames = views.films[name].frames
     palette = colors(name, frames)
-    limit = _BRIEF * np.median([np.nanmax(values) for values in frames])
-    limit = max(limit, palette["norm"].vmax / 5)  # A room may be empty most of the time.
-    brief = views.domain.dimension > 1 and palette["norm"].vmax > limit > palette["norm"].vmin
-    if brief:
-        palette["norm"].vmax = limit
-    if views.domain.dimension > 1 and views.doors and palette["norm"].vmax > 0:
+    if views.domain.dimension == 1:
+        return palette, False
+    limit, highest = (
+        _BRIEF * np.median([np.nanmax(values) for values in frames]),
+        palette["norm"].vmax,
+    )
+    limit = max(limit, highest / 5)  # A room may be empty most of the time.
+    if views.doors and highest > 0:
         # A queue is many times as dense as the crowd that comes to it, which must show too.
-        palette["norm"] = PowerNorm(0.5, 0.0, palette["norm"].vmax)
+        top = min(highest, _HEAP * limit)
+        return palette | {"norm": PowerNorm(0.5, 0.0, top)}, bool(top < highest)
+    if brief := highest > limit > palette["norm"].vmin:
+        palette["norm"].vmax = limit
     return palette, bool(brief)
 
 

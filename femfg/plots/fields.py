@@ -5,6 +5,8 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from femfg.arrays import Array
+from femfg.case.spelling import spell_count
+from femfg.plots.animation import film_colors
 from femfg.plots.style import BLUE, Layout, Panel, chart, colors, history, image, legend, pixels
 from femfg.plots.views import Views
 
@@ -24,8 +26,14 @@ def solution_figure(views: Views) -> Layout:
             history(axes, views, film, _TITLES[name], colors(name, film.frames))
 
     def snapshot(axes: Axes, name: str, time: float, values: Array) -> None:
-        title = _TITLES[name] + f", t = {time:.3g}" * (not stationary) + views.caption
-        image(axes, views, values, title, colors(name, values))
+        title = _TITLES[name] + f", t = {spell_count(time)}" * (not stationary) + views.caption
+        palette, clipped = (
+            colors(name, views.snapshots[name].frames if views.doors else values),
+            False,
+        )
+        if views.doors and name == "density":
+            palette, clipped = film_colors(views, name)
+        image(axes, views, values, title, palette, extend="max" if clipped else "neither")
 
     if views.domain.dimension == 1:
         return Layout([partial(over_time, name=name) for name in views.snapshots])

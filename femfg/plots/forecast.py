@@ -26,7 +26,7 @@ def _crowd(axes: Axes, views: Views) -> None:
         if (time := entry["value"]) is not None:
             axes.axvline(time, color=GREY, linewidth=0.8, linestyle=":")
             axes.annotate(
-                f"{share} % out", (time, 1.15 - int(share) / 100), fontsize=8, color=GREY,
+                f"{share} % out", (time, 0.65), fontsize=8, color=GREY,
                 xycoords=("data", "axes fraction"), rotation=90, ha="right",
             )  # fmt: skip
 

@@ -10,7 +10,8 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
 from femfg.arrays import Array
-from femfg.plots.style import COLORS, Layout, Panel, chart, frame, label, legend, pixels
+from femfg.case.spelling import spell_count
+from femfg.plots.style import COLORS, Layout, Panel, chart, count_axis, frame, label, legend, pixels
 from femfg.plots.views import CREDIBLE, Views
 
 #: A colour is full from this quantile of the densities that agents meet.
@@ -78,7 +79,9 @@ def _key(axes: Axes, views: Views, full: float) -> None:
 def _snapshot(axes: Axes, views: Views, index: int) -> None:
     time = views.snapshots["density"].times[index]
     densities = [own.snapshots["density"].frames[index] for own in views.populations.values()]
-    title = "The populations" + f", t = {time:.3g}" * (len(views.times) > 1) + views.caption
+    title = (
+        "The populations" + f", t = {spell_count(time)}" * (len(views.times) > 1) + views.caption
+    )
     overlay(axes, views, densities, title)
 
 
@@ -112,4 +115,5 @@ def _head_counts(axes: Axes, views: Views) -> None:
             low, high = heads + np.outer([-CREDIBLE, CREDIBLE], np.array(stds, float))
             axes.fill_between(views.times, low.clip(0), high, color=color, alpha=0.22, lw=0)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    count_axis(axes)
     legend(axes)

@@ -18,6 +18,7 @@ from femfg.plots.style import (
     Panel,
     chart,
     colors,
+    count_axis,
     frame,
     history,
     image,
@@ -135,6 +136,7 @@ def head_count(axes: Axes, views: Views) -> None:
             drawstyle="steps-mid", label=name + f" × {scale:.2g}" * (scale != 1),
         )  # fmt: skip
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    count_axis(axes)
     if views.tracks or stds:
         legend(axes)
 

@@ -8,7 +8,15 @@ from femfg.arrays import Array
 from femfg.case.domain import Domain
 from femfg.data.records import Speeds, functions_of
 from femfg.plots.raster import Raster
-from femfg.plots.views import CREDIBLE, Crowding, ErrorBarView, Film, ObstacleView, Views
+from femfg.plots.views import (
+    CREDIBLE,
+    Crowding,
+    DenseCrowd,
+    ErrorBarView,
+    Film,
+    ObstacleView,
+    Views,
+)
 from femfg.results.contents import Contents
 from femfg.results.draws import log_std
 from femfg.runtime import parallel
@@ -16,6 +24,8 @@ from femfg.runtime import parallel
 #: Pixels along the longest side in 1D, 2D and 3D: for the obstacle, and for all else.
 _FINE, _COARSE = (600, 256, 48), (600, 160, 96)
 _FRAMES, _FLOW_TIMES, _KNOTS = 41, 16, 5
+#: A room with less than this share of its largest crowd counts as empty.
+_EMPTY = 0.005
 #: The speed is averaged within so many ranges of the density.
 _BINS = 24
 
@@ -26,10 +36,12 @@ def sample_views(contents: Contents) -> Views:
     space, dimension = contents.space, contents.space.domain.dimension
     plane = Raster(space, _COARSE[dimension - 1], flat=True)
     fine = Raster(space, _FINE[dimension - 1]) if dimension > 1 else plane
-    return _views(contents, plane, fine, has_doors=bool(contents.doors))
+    return _views(contents, plane, fine, bool(contents.doors), _occupied(contents))
 
 
-def _views(contents: Contents, plane: Raster, fine: Raster, has_doors: bool) -> Views:
+def _views(
+    contents: Contents, plane: Raster, fine: Raster, has_doors: bool, occupied: float
+) -> Views:
     space, stored, dimension = contents.space, contents.fields, contents.space.domain.dimension
     alone, one_obstacle = not contents.populations, contents.obstacle_count == 1
 
@@ -39,9 +51,9 @@ def _views(contents: Contents, plane: Raster, fine: Raster, has_doors: bool) -> 
     # A crowd that cannot leave moves fastest at both ends of time, so those get more frames.
     even = np.linspace(0, 1, 2 * _FRAMES - 1)
     many = even if has_doors else np.sin(even * np.pi / 2) ** 2
-    few = np.array([0, 1 / 3, 2 / 3, 1] if has_doors else [0, 0.1, 0.5, 1])
-    moments = _available(contents, many if dimension == 1 else few)
-    films = {"density": film("density", _available(contents, many[::2]))}
+    few = np.array([0, 0.25, 0.55, 0.85] if has_doors else [0, 0.1, 0.5, 1])
+    moments = _available(contents, occupied * (many if dimension == 1 else few))
+    films = {"density": film("density", _available(contents, occupied * many[::2]))}
     if contents.obstacle_times is not None and one_obstacle:
         films["obstacle"] = film("obstacle", contents.times[-1] * even[::2])
     count = len(stored.get("iterates", ()))
@@ -64,10 +76,12 @@ def _views(contents: Contents, plane: Raster, fine: Raster, has_doors: bool) -> 
         crowding=_crowding(contents)
         if alone and (contents.speeds or "forecast" in contents.summary)
         else None,
+        dense=_dense(contents, fine if dimension == 2 else plane),
         speeds=contents.speeds,
         curves=contents.curves,
         populations={
-            name: _views(contents.of(name), plane, fine, has_doors) for name in contents.populations
+            name: _views(contents.of(name), plane, fine, has_doors, occupied)
+            for name in contents.populations
         },
         fields={
             name: (fine(contents.at(name)), fine(contents.at(f"{name}_std")))
@@ -75,6 +89,31 @@ def _views(contents: Contents, plane: Raster, fine: Raster, has_doors: bool) -> 
             if entry["value"] is not None and f"{name}_std" in contents.unknown_fields
         },
     )
+
+
+def _occupied(contents: Contents) -> float:
+    """The share of the horizon after which the room is all but empty."""
+    heads = np.array(contents.summary.get("population") or [0], float)
+    if contents.stationary or len(heads) != len(contents.times) or not heads.max() > 0:
+        return 1.0
+    last = np.flatnonzero(heads > _EMPTY * heads.max())[-1]
+    return float(contents.times[min(last + 1, len(heads) - 1)] / contents.times[-1])
+
+
+def _dense(contents: Contents, raster: Raster) -> DenseCrowd | None:
+    summary, rows, times = contents.summary, contents.fields["density"], contents.times
+    if contents.stationary or not (summary.get("outflow") or summary.get("lines")):
+        return None
+    highest = np.array([parallel.largest(contents.space.comm, rows[k]) for k in range(len(rows))])
+    laws = [own.get("law") or {} for own in (summary, *summary.get("populations", {}).values())]
+    level, meaning = highest.max() / 2, "half of the highest"
+    if critical := max(law.get("critical_density") or 0 for law in laws):
+        level, meaning = critical, "critical density"
+    spent = contents.space.zeros()
+    for k, step in enumerate(np.diff(times)):  # Within a step, the density is taken as linear.
+        low, high = np.sort([rows[k], rows[k + 1]], axis=0)
+        spent += step * np.nan_to_num((high - level) / (high - low)).clip(0, 1)
+    return DenseCrowd(highest, level, meaning, raster(spent))
 
 
 def _available(contents: Contents, fractions: Array) -> Array:
@@ -112,7 +151,9 @@ def _error_bar(contents: Contents, raster: Raster, knot: int, found: Array) -> E
 
 def _flow(contents: Contents, raster: Raster) -> Array:
     """∫ m v dt / ∫ m dt."""
-    middles = contents.times[-1] * (np.arange(_FLOW_TIMES) + 0.5) / _FLOW_TIMES
+    middles = (
+        _occupied(contents) * contents.times[-1] * (np.arange(_FLOW_TIMES) + 0.5) / _FLOW_TIMES
+    )
     steps = sorted({contents.nearest(time) for time in middles})
     weights = [contents.fields["density"][step].clip(min=0) + 1e-300 for step in steps]
     flux = sum(m * np.array(contents.velocity(k)) for k, m in zip(steps, weights, strict=True))

@@ -1,6 +1,7 @@
 """What all figures share. They are drawn without pyplot, so they need no display."""
 
 import io
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from matplotlib.transforms import offset_copy
 
 from femfg.arrays import Array
 from femfg.case.domain import Domain
+from femfg.case.spelling import spell_count
 from femfg.data.records import Door
 from femfg.plots.views import Views
 
@@ -68,7 +70,8 @@ class Sheet(Figure):
 
     def png(self) -> bytes:
         options = {"metadata": {"Author": "femfg"}, "pil_kwargs": {"compress_level": 2}}
-        self.savefig(buffer := io.BytesIO(), format="png", **options)  # type: ignore[arg-type]
+        with warnings.catch_warnings(action="ignore"):  # The font may lack a letter of a name.
+            self.savefig(buffer := io.BytesIO(), format="png", **options)  # type: ignore[arg-type]
         return buffer.getvalue()
 
     def _repr_png_(self) -> bytes:
@@ -108,6 +111,10 @@ def chart(axes: Axes, x: str, y: str, title: str = "") -> None:
     label(axes, x, y, title)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def count_axis(axes: Axes) -> None:
+    axes.yaxis.set_major_formatter(lambda count, _: spell_count(count, np.ptp(axes.get_ylim())))
 
 
 def colored_doors(views: Views) -> list[tuple[Door, str]]:

@@ -7,13 +7,23 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from femfg.arrays import Array
-from femfg.plots import diagnostics, fields, forecast, functions, obstacle, populations, room
+from femfg.plots import (
+    diagnostics,
+    egress,
+    fields,
+    forecast,
+    functions,
+    obstacle,
+    populations,
+    room,
+)
 from femfg.plots.style import Layout, Panel, Sheet
 from femfg.plots.views import Picture, Views
 
 _FIGURES: dict[str, Callable[..., Layout]] = {
     "populations": populations.populations_figure,
     "forecast": forecast.forecast_figure,
+    "egress": egress.egress_figure,
     "speeds": forecast.speeds_figure,
     "room": room.room_figure,
     "obstacle": obstacle.obstacle_figure,

@@ -50,6 +50,16 @@ class Crowding:
 
 
 @dataclass(frozen=True)
+class DenseCrowd:
+    #: At the stored times.
+    highest: Array
+    #: The density from which a crowd counts as dense, why, and a map of the time that it is.
+    level: float
+    meaning: str
+    times: Array
+
+
+@dataclass(frozen=True)
 class Views:
     """Apart from `obstacles`, the maps of a 3D result are slices halfway up."""
 
@@ -73,6 +83,8 @@ class Views:
     flow: Array | None
     #: For a forecast, or a fit with a view.
     crowding: Crowding | None
+    #: For exits or lines, unless the game is stationary.
+    dense: DenseCrowd | None
     speeds: list[Speeds]
     curves: dict[str, CurveFit]
     #: Each field that was found, with its standard deviation.
@@ -99,6 +111,7 @@ class Views:
         present = {
             "forecast": "forecast" in self.summary,
             "populations": self.populations,
+            "egress": self.dense and not recovered(self.summary),
             "room": any(own.flow is not None for own in each),
             "obstacle": recovered(self.summary),
             "functions": self.curves or self.fields,

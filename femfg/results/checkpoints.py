@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.game import populations
 from femfg.case.populations import OWN_KEYS
 from femfg.case.tracks import Tracks
 from femfg.case.triangulation import Triangulation
@@ -235,7 +236,8 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     parts["data.view"] = [[block.view, block.likelihood] for block in case.data]
     parts["inverse.obstacle"] = inverse.obstacle == "given" and [problem.fields["obstacle"]]
     secret = case.data and inverse.recovers and not any(block.synthetic for block in case.data)
-    keys = [key for key in OWN_KEYS if not (secret and key == "obstacle")]
+    keys = [key for key in OWN_KEYS if key != "speed" and not (secret and key == "obstacle")]
+    parts["game"] += [own.speed for own in populations(game) if own.speed is not None]
     parts["populations"] = [
         [name, [own.fields.get(key, getattr(own.case.game, key)) for key in keys]]
         for name, own in problem.populations().items()

@@ -26,7 +26,7 @@ FIELDS = (
 
 _OF_OBSTACLE = {"obstacle", "obstacle_std", "true_obstacle", "deviations", "between"}
 #: Keys of a summary that a population need not have.
-_OF_ALL = ("populations", "doors", "outflow", "egress")
+_OF_ALL = ("populations", "doors", "outflow", "egress", "law")
 
 
 def stored_as(unknown: str, part: str = "") -> str:

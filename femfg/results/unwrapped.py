@@ -36,7 +36,7 @@ class Unwrapped:
         weights = np.where(np.abs(to_even) < 1e-14, 0, to_even)[node].ravel()
         self._to_points = scipy.sparse.csr_array(
             (weights, space.cell_nodes[cell].ravel(), width * np.arange(len(first) + 1)),
-            shape=(len(first), space.size + space.layout.num_ghosts),
+            shape=(len(first), space.local_size),
         )
         self._to_points.eliminate_zeros()
 

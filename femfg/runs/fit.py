@@ -12,7 +12,7 @@ from femfg.data.records import Fit
 from femfg.fem.sampling import Sampler
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
-from femfg.inverse.misfit import VIEW, Term
+from femfg.inverse.misfit import Term
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.runs.checks.residuals import misread_velocity, roughness
 from femfg.runs.report import Report
@@ -37,8 +37,7 @@ def report_fit(
         block |= {"population": data.population} if system.game.populations else {}
         block["misfit"] = term.comparison.relative_residual(term.predict(fields))
         if isinstance(source, Tracks):
-            count = len(VIEW) * bool(data.view)
-            own, of_views = of_views[:count], of_views[count:]
+            own = [each for each in of_views if each.observation.data is data]
             block |= report_tracks(report, system, term, own, source, fields, fitted)
         else:
             block |= _of_readings(system, term, source)

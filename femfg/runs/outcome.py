@@ -28,9 +28,19 @@ def crowd_figures(
         "population": mass.population[kept].tolist(),
         "mass_error": mass.error,
         "min_density": mass.lowest,
+        "max_density": {
+            "value": mass.highest.density,
+            "time": None if grid.stationary else _number(mass.highest.time),
+            "place": list(map(_number, mass.highest.place)),
+        },
     }
+    columns = [-1] if grid.stationary else kept
     if len(mass.outflow):
-        figures["outflow"] = mass.outflow[:, [-1] if grid.stationary else kept].tolist()
+        figures["outflow"] = mass.outflow[:, columns].tolist()
+    if system.game.lines:
+        figures["lines"] = dict(
+            zip(system.game.lines, mass.crossed[:, columns].tolist(), strict=True)
+        )
     if len(mass.outflow) and not grid.stationary:
         stds = band.egress if band else np.full(len(EGRESS), np.nan)
         figures["egress"] = {
@@ -50,16 +60,31 @@ def door_figures(systems: list[System]) -> dict[str, Any]:
     return {"doors": [doors[number] for number in sorted(doors)]} if doors else {}
 
 
-def game_figures(system: System, fields: Fields) -> dict[str, float]:
+def game_figures(system: System, fields: Fields) -> dict[str, Any]:
     """λ is the mean of the running cost L + F + b over the crowd."""
     point = system.point(fields)
     if not system.ergodic:
-        return {"diffusion": point.diffusion}
+        return {"diffusion": point.diffusion} | _law_figures(system, fields)
     (u,), (m,) = fields.value.stages, fields.density.stages
     cost = system.source(u, m, m, point.at(system.grid.stage_times[0]))
     cost += system.calculus.mass(fields.obstacle.at(0.0))
     constant = parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
     return {"diffusion": point.diffusion, "ergodic_constant": constant}
+
+
+def _law_figures(system: System, fields: Fields) -> dict[str, Any]:
+    """The largest at any place and time. A law whose flow never falls has a free speed alone."""
+    if not (walkers := system.walkers):
+        return {}
+    law, m, times = walkers.law(), fields.density.stages, system.grid.stage_times
+    parts = {"free_speed": law.free, "capacity": law.capacity, "critical_density": law.critical}
+    values = {
+        key: walkers.evaluate(x, m, system.point(fields), times=times) for key, x in parts.items()
+    }
+    moving = values["free_speed"] > 0
+    return {
+        "law": {key: _number(parallel.largest(system.comm, x[moving])) for key, x in values.items()}
+    }
 
 
 def stored_fields(
@@ -97,7 +122,7 @@ def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Spee
     weights = grid.dt[:, None] * m * system.calculus.nodal_volumes
     sums = (weights * fields.obstacle.over(grid.stage_times)).sum(), weights.sum()
     cost, agents = parallel.total(system.comm, sums)
-    most = max([mass.highest, *(points.densities.max(initial=0) for points in measured)])
+    most = max([mass.highest.density, *(points.densities.max(initial=0) for points in measured)])
     densities = np.linspace(0, most, 41)
     return Speeds(densities, steady_speeds(system, system.point(fields), cost / agents, densities))
 

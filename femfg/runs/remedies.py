@@ -11,6 +11,7 @@ from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.system import System
+from femfg.runs.checks.capacity import overloads
 from femfg.runtime import parallel
 from femfg.solvers.history import History
 from femfg.solvers.state import State
@@ -25,7 +26,7 @@ _UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
 def failure(case: Case, system: CoupledSystem, state: State, history: History, stop: Stop) -> str:
     records = history.records
     changes = [record["change"] for record in records if record["change"] is not None]
-    if history.last("diffusion"):  # The iteration was on the policy, whose change has units.
+    if history.last("diffusion") is not None:  # The change is the policy's, which has units.
         changes = [change / system.scales.policy for change in changes]
     text = f"Not converged after {len(records)} iterations: "
     if history.breakdown:
@@ -62,6 +63,19 @@ def _remedies(
         yield "It was still converging: raise solver.max_iterations."
     if case.solver.method == "policy" and system.congested:
         yield "Policy iteration cannot solve a queue: remove solver.method."
+    walking = any(own.walkers for own in system.populations)
+    if walking and system.grid.stationary:
+        yield (
+            "More may come in than the narrowest passage can carry, and then there is no steady "
+            "state. Lower the flux, or give the game a horizon."
+        )
+    for own in each:
+        yield from overloads(*own)
+    if system.grid.stationary and not system.diffusion(state.parameters):
+        yield (
+            "Without diffusion, a stationary game has no density where its agents come to rest. "
+            "Give it a small game.diffusion, or solve a long horizon."
+        )
     named = case.inverse.method
     if case.data and (named == "policy" or (named == "direct" and not history.last("radius"))):
         yield 'Gauss–Newton is the surer method: set inverse.method = "gauss-newton".'
@@ -86,6 +100,10 @@ def _remedies(
             "Check that the coupling and the Hamiltonian are finite for all densities, or refine "
             "space.cells and time.steps."
         )
+    if walking and len(system.parts) > 1:
+        yield "Streams that block each other may have no stable equilibrium. Add some diffusion."
+    if walking:
+        yield "A front of a queue does not settle. Raise time.steps, or add a little diffusion."
     yield "The coupling may be too strong for this ε. Refine space.cells and time.steps."
 
 
@@ -100,7 +118,8 @@ def _advancing(history: History) -> bool:
 
 
 def density_warnings(system: System, fields: Fields, balance: Balance) -> Iterator[str]:
-    lowest, highest = balance.lowest, balance.highest
+    lowest, highest = balance.lowest, balance.highest.density
+    yield from overloads(system, fields)
     if lowest < -_NEGATIVE * highest:
         also = "and use a mesh without obtuse angles" if system.calculus.lumped else f"or {_UPWIND}"
         yield (
@@ -121,7 +140,7 @@ def _falling_coupling(
     noise = 1e-12 * system.scales.cost / system.scales.density
     for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8):
         crowd, point = np.full(system.space.size, m), system.point(fields)
-        slopes = np.array(system.derivatives.coupling_slopes(crowd, point))
+        slopes = np.array(system.scheme.coupling_slopes(crowd, point))
         if parallel.anywhere(system.comm, slopes < -noise):
             return float(m)
     return None
@@ -144,5 +163,4 @@ def _peclet(system: CoupledSystem, state: State) -> float:
     for ((own, part), at), step in product(each, {0, len(system.grid) // 2, len(system.grid) - 1}):
         velocity = own.velocity(policy.w[step, part], policy.crowd[step, part], own.point(at))
         speed = max(speed, parallel.largest(comm, np.nan_to_num(np.abs(velocity))))
-    spacing = (system.calculus.volume / system.space.dofs) ** (1 / system.space.domain.dimension)
-    return float(speed * spacing / (2 * system.diffusion(state.parameters)))
+    return float(speed * system.calculus.spacing / (2 * system.diffusion(state.parameters)))

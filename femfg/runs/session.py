@@ -64,7 +64,7 @@ class Session:
         else:
             if (dofs := domain.dofs(case.space.degree)) > _LARGE * self.comm.size:
                 announce(f"Setting up: a mesh with {dofs:,} unknowns")
-            calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), kind[0]), lumped=kind[1])
+            calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), *kind), lumped=kind[1])
         mention("Setting up: the equations")
         grid = TimeGrid.build(case.time, problem.moments())
         return CoupledSystem(problem, calculus, grid)

@@ -54,7 +54,7 @@ def report_tracks(
             f"{tracks.source}: {interpolated:,} positions lie on straight lines between others. "
             "They count as interpolated and are set aside, as they would hide the diffusion."
         )
-    if fitted:
+    if fitted and system.diffusion:
         _judge_scatter(report, system.point(own).diffusion, implied, steps.count)
     if of_view:
         block["view"], view = views.view_figures(of_view, fields), views.counted(of_view[0]).view

@@ -15,8 +15,8 @@ from femfg.runtime import parallel
 
 #: A picture shows so many pairs of a density and a speed.
 _PICTURED = 2000
-#: A density is the mean of so many independent readings. The densest is that of this quantile.
-_READINGS, _NEARLY_ALL = 3, 0.99
+#: The densest is that of this quantile.
+_NEARLY_ALL = 0.99
 
 
 def view_figures(terms: list[Term], fields: Fields) -> dict[str, Any]:
@@ -51,24 +51,15 @@ def measured_speeds(system: System, view: View) -> Speeds:
     timely = system.grid.stationary | ((times[0] <= moments) & (moments <= times[-1]))
     chosen = np.flatnonzero((zones >= 0) & timely & view.steps.inside[steps.first])
     layers = np.interp(moments[chosen], times, np.arange(len(times))).round().astype(int)
-    densities = _densities(view)[layers, zones[chosen]]
+    densities = view.densities[layers, zones[chosen]]
     speeds = np.linalg.norm(steps.displacements[chosen], axis=1) / steps.durations[chosen]
     shown = np.random.default_rng(0).permutation(np.flatnonzero(densities))[:_PICTURED]
     return Speeds(densities[shown], speeds[shown])
 
 
-def _densities(view: View) -> Array:
-    """About each zone, as a mean over time. A single count of so few agents would be chance."""
-    from scipy.ndimage import uniform_filter1d
-
-    width = round(min(_READINGS / view.samples.mean(), len(view.samples) / 5)) | 1
-    counts = uniform_filter1d(view.counts, width, axis=0).clip(0)
-    return counts @ view.neighbours / (view.volumes @ view.neighbours)
-
-
 def _densest(view: View) -> float:
     """The density that all but a few agents stay below."""
-    densities = _densities(view).ravel()
+    densities = view.densities.ravel()
     order = densities.argsort()
     agents = np.cumsum(densities[order])
     return float(densities[order][np.searchsorted(agents, _NEARLY_ALL * agents[-1])])

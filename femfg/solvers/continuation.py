@@ -18,15 +18,21 @@ _WIDEST, _NARROWEST = 2.0, 1.1
 FINAL = (Stop.CONVERGED, Stop.ITERATION_LIMIT, Stop.ROUND_OFF)
 
 
-def continuation(attempt: Attempt, own: float, first: float, restart: RestartState) -> Stop:
-    """From the ε `first`, or that of a resumed run, down to the game's `own`."""
+def continuation(
+    attempt: Attempt, own: float, first: float, restart: RestartState, viscosity: float = 0.0
+) -> Stop:
+    """From the ε `first`, or that of a resumed run, down to the game's `own`.
+
+    The factors apply to the sum of ε and the `viscosity` of the scheme itself, so ε reaches 0.
+    """
+    own += viscosity
 
     def at(diffusion: float) -> Stop:
-        restart.diffusion = diffusion if diffusion > _NARROWEST * own else None
+        restart.diffusion = diffusion - viscosity if diffusion > _NARROWEST * own else None
         stop = attempt(restart.diffusion)
         return Stop.CONVERGED if restart.diffusion and stop is Stop.ROUND_OFF else stop
 
-    reached = restart.diffusion or first
+    reached = (restart.diffusion or first) + viscosity
     for _ in range(_RAISES):
         if (stop := at(reached)) in FINAL:
             break

@@ -37,7 +37,7 @@ _FAR = 1e-2
 
 
 @dataclass(frozen=True)
-class _Correction:
+class Correction:
     """The Newton correction at some fields, and its size relative to those of the Jacobian."""
 
     fields: Fields
@@ -66,12 +66,12 @@ class Newton:
                 new = system.iterate(whole.value.stages, whole.density.stages)
                 changes.append(system.policy_distance(new, state.policy, state.parameters))
                 sizes.append(correction.size)
-                if converged := goal.met(system, changes, state, whole.value.stages, raised):
+                if converged := self._arrived(goal, changes, sizes, whole):
                     state.move_to(system, whole)
                 self.history.record(state, change=changes[-1], **figures)
                 if converged:
                     return Stop.CONVERGED
-                if min(sizes) > 0.5 * min(sizes[:-_PATIENCE], default=math.inf):
+                if self._stalled(sizes):
                     break
             stop = shortfall(system, changes[-1], state)
         except BreakdownError as error:
@@ -80,7 +80,13 @@ class Newton:
             state.policy, state.value, state.density = start
         return stop
 
-    def _corrections(self, raised: float | None) -> Iterator[tuple[_Correction, Fields]]:
+    def _arrived(self, goal: Goal, changes: list[float], sizes: list[float], at: Fields) -> bool:
+        return goal.met(self.equations.system, changes, self.state, at.value.stages, at.raised)
+
+    def _stalled(self, sizes: list[float]) -> bool:
+        return min(sizes) > 0.5 * min(sizes[:-_PATIENCE], default=math.inf)
+
+    def _corrections(self, raised: float | None) -> Iterator[tuple[Correction, Fields]]:
         """That of each iterate, and where all of it leads. They end if no part of one will do."""
         fields, length = self._start(raised), 1.0
         while True:
@@ -98,8 +104,8 @@ class Newton:
             fields = after.fields
 
     def _try(
-        self, linear: Linearization, correction: _Correction, length: float
-    ) -> _Correction | None:
+        self, linear: Linearization, correction: Correction, length: float
+    ) -> Correction | None:
         """The correction after this step, if it is shorter."""
         try:
             after = self._correct(linear, self._along(correction, length))
@@ -107,7 +113,7 @@ class Newton:
             return None
         return after if after.size < correction.size else None
 
-    def _correct(self, linear: Linearization, fields: Fields) -> _Correction:
+    def _correct(self, linear: Linearization, fields: Fields) -> Correction:
         system = self.equations.system
         hjb, fokker_planck = -self.equations.residual(fields)
         sources = Sources(hjb, fokker_planck, system.zeros())
@@ -116,7 +122,7 @@ class Newton:
             m = fields.density.stages
             z.stages[:] = system.admissible(m + z.stages) - m
             size = self._size(linear.fields, y.stages, z.stages)
-        return _Correction(fields, y.stages, z.stages, size)
+        return Correction(fields, y.stages, z.stages, size)
 
     def _size(self, at: Fields, y: Array, z: Array) -> float:
         """The L² norms of a correction in space and time, relative to those of u and m."""
@@ -132,7 +138,7 @@ class Newton:
             raise BreakdownError(Stop.NOT_FINITE, "Newton's step is not finite")
         return float(size)
 
-    def _along(self, correction: _Correction, length: float) -> Fields:
+    def _along(self, correction: Correction, length: float) -> Fields:
         at = correction.fields
         return self.equations.system.fields(
             at.obstacle, at.parameters, at.value.stages + length * correction.value,

@@ -107,17 +107,19 @@ class PolicyIteration:
     def converge(self, goal: Goal) -> Stop:
         """Accelerated; if that fails, damped; and far from a solution, with continuation in ε."""
         restart, own = self.state.restart, self.system.diffusion(self.state.parameters)
+        viscosity = self.system.viscosity
+        first = RAISE * (own + viscosity)
         if not (self.accelerate and self.persistent):
             return self.attempt(ACCELERATED if self.accelerate else PLAIN, goal)
         if not restart.cautious:
             if (stop := self.attempt(ACCELERATED, goal)) in FINAL:
                 return stop
             restart.cautious = True
-            restart.diffusion = None if stop is Stop.STALLED else RAISE * own
+            restart.diffusion = None if stop is Stop.STALLED else first
         near = restart.diffusion is None
         if near and (stop := self.attempt(DAMPED, goal)) in (*FINAL, Stop.STALLED):
             return stop
-        return continuation(partial(self._stage, goal, []), own, RAISE * own, restart)
+        return continuation(partial(self._stage, goal, []), own, first, restart, viscosity)
 
     def attempt(self, settings: AndersonSettings, goal: Goal, raised: float | None = None) -> Stop:
         """If it fails far from a solution, the state goes back to where it was.

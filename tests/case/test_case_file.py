@@ -18,7 +18,7 @@ def test_all_faults_are_reported_together(case_file):
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("game.diffusion=-1", "game.diffusion: should be greater than 0"),
+        ("game.diffusion=-1", "game.diffusion: should be 0 or more"),
         ("game.diffusion=nan", "game.diffusion: should be a finite"),
         ("game.diffusion=true", "game.diffusion"),
         ("game.obstacle=sin(y)", "y does not exist in 1D"),

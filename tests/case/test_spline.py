@@ -45,7 +45,9 @@ def test_the_forms_have_the_same_curve():
     system = system_of(GAME.replace(parameters={"F": curve}, coupling="F(m)"), *SMALL)
     entries, zeros = np.array(list(system.coefficients.values({}).values())), system.space.zeros()
     for m in (-0.5, 0.0, 0.3, 0.7, 2.0, 3.9, 4.5, 50.0):
-        found = system.populations[0].source(zeros, zeros, zeros + m, system.coefficients.at({})).sum()
+        found = (
+            system.populations[0].source(zeros, zeros, zeros + m, system.coefficients.at({})).sum()
+        )
         assert found == pytest.approx(
             Spline(KNOTS, 0, None, "decreasing")(entries, np.array([m]))[0]
         )

@@ -61,18 +61,18 @@ def integrate(tmp_path, monkeypatch):
     """Compiles ∫x, or loads it as a new process would, and returns its value."""
     import ufl
 
-    from femfg.fem.assembly import Kernel
+    from femfg.fem.assembly import FormKernel
     from femfg.runtime import jit
     from tests.made_up import box
 
     space = box(4, periodic=False)
     form = ufl.SpatialCoordinate(space.mesh.dolfinx)[0] * ufl.dx
-    Kernel(space, form)
+    FormKernel(space, form)
     monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
 
     def integrate():
         monkeypatch.setattr(jit, "_libraries", {})
-        return Kernel(space, form).local_integral()
+        return FormKernel(space, form).local_integral()
 
     return integrate
 

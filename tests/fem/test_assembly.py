@@ -15,7 +15,6 @@ EULER = Time(horizon=1, steps=2, scheme="euler")
         (Space(cells=7, degree=2), {"hamiltonian": "p^3/3"}),
         (Space(cells=(4, 3), degree=1), {}),
         (Space(cells=(70, 60), degree=1), {}),
-        (Space(cells=(4, 3), degree=1, stabilization="upwind"), {}),
         (Space(mesh=MESHES / "plaza.msh", degree=3), {}),
         (Space(cells=(3, 2, 4), periodic=(True, False, True), degree=1), {}),
     ],

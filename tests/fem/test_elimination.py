@@ -67,14 +67,14 @@ def test_matrices_get_factors_once_they_have_served_many_sweeps():
 def test_step_products_are_those_of_each_steps_matrix(budget, transpose):
     import ufl
 
-    from femfg.fem.assembly import Kernel
+    from femfg.fem.assembly import FormKernel
     from femfg.fem.given import NOTHING
     from femfg.fem.step_products import StepProducts
 
     system = system_of(GAME, SPACES[2], Time(horizon=1, steps=7))
     space, (fields, x) = system.space, np.random.default_rng(0).random((2, *system.blank().shape))
     w, u, v = space.function(), ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-    kernel = Kernel(space, w * u.dx(0) * v * system.calculus.dx, [w])
+    kernel = FormKernel(space, w * u.dx(0) * v * system.calculus.dx, [w])
     matrices = [kernel.local_matrix(field) for field in fields]
     products = StepProducts(space, kernel, [fields], NOTHING, system.grid.stage_times, budget)
     expected = [(a.T if transpose else a) @ row for a, row in zip(matrices, x, strict=True)]

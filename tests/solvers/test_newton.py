@@ -37,15 +37,3 @@ def test_a_hard_game_changes_over_early_unless_the_method_is_named():
     default, policy = (femfg.solve(*case, solver=Solver(method=m)) for m in ("auto", "policy"))
     assert 0 < methods(default).index("newton") < 20 and set(methods(policy)) == {"policy"}
     assert relative(default.sample("density", grid(9)), policy.sample("density", grid(9))) < 1e-5
-
-
-def test_the_upwind_hamiltonian_is_monotone():
-    """Raising u at one node never raises H at another, which keeps folds out of Newton's way."""
-    from tests.support import system_of
-
-    space = gates()["1.4 m wide, 4 m long"].space.replace(cell_size=1.0)
-    system = system_of(GAME, space, Time(horizon=1, steps=2, scheme="euler"))
-    u = np.random.default_rng(0).standard_normal(system.space.size)
-    (own,) = system.populations
-    jacobian = own.derivatives.by_value(u, 1 + 0 * u, own.coefficients.at({})).toarray()
-    assert (jacobian - np.diag(np.diag(jacobian))).max() < 1e-12 * jacobian.max()

@@ -2,7 +2,8 @@
 
 There are three sums: the agents in each zone, the head count, and the velocities of all in view.
 The last is the flow. It decides a forecast, and a game that is not exact may miss it although it
-comes as near to the speeds and the densities as it can.
+comes as near to the speeds and the densities as it can. An unknown speed law is also held against
+the mean speed in each zone.
 The residuals choose the noise of each sum, from a least value upwards.
 """
 
@@ -18,12 +19,14 @@ from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.observations.view import View
 from femfg.runtime import parallel
 
-type Sum = Literal["zones", "heads", "flow"]
+type Sum = Literal["zones", "heads", "flow", "speeds"]
 
 #: Bodies keep apart, so a zone's count may have as little as this share of Poisson's variance.
 _ORDERLY = 0.1
 #: A zone that is nearly always empty has the variance of this mean count.
 _FEWEST = 0.25
+#: People's speeds at one density differ by this share of their RMS velocity, or more.
+_PACES = 0.1
 
 
 class CountLikelihood(Likelihood):
@@ -34,14 +37,17 @@ class CountLikelihood(Likelihood):
     def __init__(self, view: View, kind: Sum) -> None:
         self.view, self._kind, self.space, self.nodes = view, kind, view.space, view.nodes
         zones = len(view.volumes)
-        self._pooling = np.eye(zones) if kind == "zones" else np.ones((1, zones))
+        self._pooling = np.eye(zones) if kind in ("zones", "speeds") else np.ones((1, zones))
         self._matrix = csr_array(csr_array(self._pooling) @ view.integrals)
         self.counts = self._of(view.sums)
         # A zone's count at one time would give the low ones too much weight.
         poisson = _ORDERLY * self.counts.mean(axis=0).clip(_FEWEST)
-        variances = {"zones": poisson, "heads": 1.0, "flow": view.steps.rms**2}[kind]
+        variances = {"zones": poisson, "heads": 1.0, "flow": view.steps.rms**2}.get(kind, 1.0)
         self._weights = view.samples[:, None, None] / variances + 0 * self.counts
         self.count = max(round(view.samples.sum() * self.counts.any(axis=0).sum()), 1)
+        if kind == "speeds":
+            self._weights *= view.counts[:, None] / (_PACES * view.steps.rms * view.volumes) ** 2
+            self.count = max(round(view.samples @ (view.counts > 0).sum(axis=1)), 1)
         self.sigma = self.stated = 1.0
         self.rms = self._rms(self.counts) or 1.0
 
@@ -72,11 +78,20 @@ class CountLikelihood(Likelihood):
         if (batches := self.view.batches) is None:
             return None
         pulls = self._weights * self.fitted(changes) / self.sigma**2
-        counts = self.view.steps.batch_scale * self._of(batches)
+        counts = self._of(batches)
+        if self._kind == "speeds":  # A batch adds to a mean what it lies above it.
+            counts -= self.fitted(prediction) * batches[..., :1, :] / self._heads
+        counts = self.view.steps.batch_scale * counts
         return -np.tensordot(counts, pulls, ([1, 2, 3], [1, 2, 3]))
 
     def _of(self, sums: Array) -> Array:
-        return (sums[..., 1:, :] if self._kind == "flow" else sums[..., :1, :]) @ self._pooling.T
+        if self._kind == "speeds":
+            return sums[..., -1:, :] / self._heads * self.view.volumes
+        return (sums[..., 1:-1, :] if self._kind == "flow" else sums[..., :1, :]) @ self._pooling.T
+
+    @property
+    def _heads(self) -> Array:
+        return self.view.counts[:, None].clip(1e-300)
 
     def _integrate(self, local: Array) -> Array:
         sums = local.reshape(math.prod(local.shape[:-1]), self.space.local_size) @ self._matrix.T

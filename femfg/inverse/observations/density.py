@@ -32,13 +32,11 @@ class Density(Observation):
 
     def response(self, fields: Fields) -> Response:
         system, point = self.system, self.system.point(fields).at(self.time)
-        calculus, linear = system.calculus, system.derivatives
+        calculus, linear = system.calculus, system.scheme
         m = np.maximum(fields.density[self.node], _LEAST_DENSITY * self._mean_density)
         mobility = np.minimum(linear.mobility(fields.value[self.node], m, point), _MOBILITY[1])
         least = 0.5 * calculus.mean(mobility) + _MOBILITY[0]
-        follows = (
-            m * np.maximum(mobility, least) / system.coefficients.at(fields.parameters).diffusion
-        )
+        follows = m * np.maximum(mobility, least) / system.spreading(fields.parameters)
         operator = self._operator(fields, self.time / 2)
         crowding = calculus.mass.matrix.duplicate(copy=True)
         slope = linear.coupling_slopes(m, point)[1].clip(0)
@@ -49,7 +47,7 @@ class Density(Observation):
         return Response(operator, -share * follows, "density")
 
     def transfer_function(self, wavenumber: float) -> float:
-        eps, time = self.system.diffusion, self.time or self.system.scales.time
+        eps, time = self.system.spreading({}), self.time or self.system.scales.time
         return self._mean_density / (eps * (eps * wavenumber**2 + 2 / time))
 
     @property

@@ -7,8 +7,8 @@ from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.game import functions
 from femfg.game.coefficients import Point
-from femfg.game.derivatives import StepJacobian
 from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.game.schemes.base import StepJacobian
 from femfg.game.system import System
 from femfg.inverse.observations.base import Observation, Response, Tabulated
 from femfg.inverse.observations.value import Value
@@ -103,10 +103,10 @@ class ExactRate(_Rate):
                 )
 
     def _by_field(self, fields: Fields, name: str) -> csr_array:
-        return self.system.derivatives.field_blocks(name, *self._at_the_end(fields))[0]
+        return self.system.scheme.field_blocks(name, *self._at_the_end(fields))[0]
 
     def _blocks(self, fields: Fields) -> StepJacobian:
-        return self.system.derivatives.at(*self._at_the_end(fields))
+        return self.system.scheme.at(*self._at_the_end(fields))
 
     def _at_the_end(self, fields: Fields) -> tuple[Array, Array, Point]:
         return fields.value.start, fields.density[-1], self.system.point(fields).at(self.time)

@@ -7,7 +7,8 @@ two ends of the Onsager–Machlup function
 
 The divergence makes up for the noise in the step's end, and so relies on that noise being white.
 People walk smoothly instead. Their steps are compared with v at the start alone, which assumes
-nothing of the noise, but damps a wave k by εk²Δt/2.
+nothing of the noise, but damps a wave k by εk²Δt/2. Without diffusion, their noise is a level of
+its own, which the residuals choose.
 
 Either way the function is quadratic in v, so the steps are summed once, into a matrix and a vector
 for each time node. After that, the cost of an inversion does not depend on their number.
@@ -32,7 +33,7 @@ from femfg.case.data import Data
 from femfg.case.parameters import Values
 from femfg.case.tracks import Tracks
 from femfg.errors import InputError
-from femfg.fem.assembly import Kernel
+from femfg.fem.assembly import FormKernel
 from femfg.fem.crowd import STRAY
 from femfg.fem.sampling import Located
 from femfg.fem.time_grid import TimeGrid
@@ -77,6 +78,11 @@ class StepLikelihood(Likelihood):
         domain, self.stated = self.space.domain, None
         self.sampling = take_steps(tracks, domain, data.interval, data.likelihood)
         steps, brownian = self.sampling.steps, self.sampling.brownian
+        if brownian and not system.diffusion:
+            raise InputError(
+                f"{tracks.source}: these tracks are Brownian, which needs diffusion. Make "
+                'game.diffusion an unknown parameter, or set likelihood = "smooth".'
+            )
         #: What `measure` found last, and the weight of log ε.
         self.scatter: Scatter | None = None
         self._bias = 1.0
@@ -115,6 +121,7 @@ class StepLikelihood(Likelihood):
         self.rms = self.variation = float(np.sqrt(self._total / self.count)) or 1.0
         #: Unless it is taken `at` other parameters, an unknown ε has its guess.
         self.diffusion = system.diffusion
+        self.adjustable, self._sigma = not system.diffusion, self.rms
         self._sum(located, first[used], durations / self._duration, displacements / self._duration)
 
     def at(self, parameters: Values) -> Self:
@@ -123,8 +130,12 @@ class StepLikelihood(Likelihood):
         return twin
 
     @property
-    def sigma(self) -> float:  # type: ignore[override]
-        return float(np.sqrt(2 * self.diffusion / self._duration))
+    def sigma(self) -> float:
+        return float(np.sqrt(2 * self.diffusion / self._duration)) or self._sigma
+
+    @sigma.setter
+    def sigma(self, sigma: float) -> None:
+        self._sigma = sigma
 
     @property
     def mixing(self) -> float:  # type: ignore[override]
@@ -133,7 +144,8 @@ class StepLikelihood(Likelihood):
     def evaluate(self, prediction: Array) -> tuple[float, Array]:
         divergence = parallel.dot(self.space.comm, self._divergence, prediction)
         misfit = self.squares(prediction) / (2 * self.sigma**2) + divergence
-        misfit += self._bias * self.count / 2 * np.log(self.diffusion / self._system.diffusion)
+        if self.diffusion:
+            misfit += self._bias * self.count / 2 * np.log(self.diffusion / self._system.diffusion)
         slope = (self._apply(prediction) - self._moves) / self.sigma**2 + self._divergence
         return self.weight * misfit, self.weight * slope
 
@@ -320,7 +332,9 @@ def _along_walls(system: System, duals: Array) -> Array:
     """
     space, calculus = system.space, system.calculus
     v = ufl.TestFunction(space.V)
-    normals = np.array([Kernel(space, v.dx(a) * ufl.dx).vector() for a in range(duals.shape[1])])
+    normals = np.array(
+        [FormKernel(space, v.dx(a) * ufl.dx).vector() for a in range(duals.shape[1])]
+    )
     lengths = np.linalg.norm(normals, axis=0)
     on_wall = lengths > 1e-6 * calculus.nodal_volumes ** (1 - 1 / len(normals))
     if system.doors.fixed is not None:

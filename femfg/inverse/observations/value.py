@@ -25,4 +25,4 @@ class Value(Observation):
         return Response(self._operator(fields, self.remaining), 1.0, family)
 
     def transfer_function(self, wavenumber: float) -> float:
-        return 1 / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)
+        return 1 / (self.system.spreading({}) * wavenumber**2 + 1 / self.remaining)

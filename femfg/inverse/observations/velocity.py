@@ -75,7 +75,7 @@ class Velocity(Observation):
         return comparison.rms
 
     def transfer_function(self, wavenumber: float) -> float:
-        return wavenumber / (self.system.diffusion * wavenumber**2 + 1 / self.remaining)
+        return wavenumber / (self.system.spreading({}) * wavenumber**2 + 1 / self.remaining)
 
     def _tangent(self, fields: Fields, node: int) -> VelocityTangent:
         """Step (ii) asks for the same ones many times."""

@@ -31,6 +31,8 @@ _PER_ZONE = 1
 _MOST_ZONES = (40, 400, 500)
 #: A count is the mean over so many moments about its time node.
 _MOMENTS = 4
+#: A density is the mean of so many independent readings.
+_READINGS = 3
 #: A view cannot hold this many times the game's crowd.
 _MORE = 1.5
 #: A recording that ends with at most this share of its peak in view has seen everybody leave.
@@ -57,7 +59,10 @@ class View:
         if not seen.any():
             raise InputError(f"{name}.view: no track is ever in that part of the room.")
         layers, self._agents, points = layers[seen], agents[seen], points[seen]
-        self._amounts = np.column_stack([np.ones(len(points)), velocities[seen]])
+        velocities = velocities[seen]
+        self._amounts = np.column_stack(
+            [np.ones(len(points)), velocities, np.linalg.norm(velocities, axis=1)]
+        )
         self._side = self._side_of_zones(layers, points)
         self._shape = tuple((self.space.domain.size // self._side).astype(int) + 1)
         self._zones, self.integrals = self._integrate()
@@ -65,7 +70,8 @@ class View:
         self.heads_per_mass = self._tracked_share(name, tracks, layers)
         self._share = moments.shape[1] * self.heads_per_mass
         self._cells = layers // moments.shape[1], self.zone_of(points)
-        #: The count, and then the sum of the velocities along each axis: (nodes, 1 + d, zones).
+        #: The count, the sum of the velocities along each axis, and that of the speeds. Its shape
+        #: is (nodes, d + 2, zones).
         self.sums = self._sum(np.ones(len(points), bool))
         self._keep_recorded(tracks)
         crossing = self._side / (steps.rms * np.sqrt(self.space.domain.dimension))
@@ -77,6 +83,25 @@ class View:
     @property
     def counts(self) -> Array:
         return self.sums[:, 0]
+
+    @property
+    def times(self) -> Array:
+        return self._system.grid.times[self.nodes]
+
+    @cached_property
+    def densities(self) -> Array:
+        """About each zone, as a mean over time. A single count of so few agents would be chance."""
+        from scipy.ndimage import uniform_filter1d
+
+        width = round(min(_READINGS / self.samples.mean(), len(self.samples) / 5)) | 1
+        counts = uniform_filter1d(self.counts, width, axis=0).clip(0)
+        return counts @ self.neighbours / (self.volumes @ self.neighbours)
+
+    def nearest_zones(self, points: Array) -> Indices:
+        from scipy.spatial import KDTree
+
+        centres = np.transpose(np.unravel_index(self._zones, self._shape)) + 0.5
+        return KDTree(self.space.domain.lower + self._side * centres).query(points)[1]
 
     def _sum(self, chosen: Mask) -> Array:
         """Over some of the positions."""

@@ -8,7 +8,7 @@ import ufl
 from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.fem.assembly import Kernel
+from femfg.fem.assembly import FormKernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.transfer import Evaluator
 from femfg.inverse.priors.penalty import Penalty
@@ -43,9 +43,11 @@ class TotalVariation(Penalty):
         p, dp = ufl.grad(b), ufl.grad(step)
         change = ufl.dot(2 * p + dp, dp) / (length(p + dp) + length(p))
         bend = (ufl.Identity(len(p)) - ufl.outer(n, p) / length(p)) / length(p)
-        self._change = Kernel(space, change * dx, [b, step])
-        self._gradient = Kernel(space, ufl.derivative(length(p) * dx, b, v), [b])
-        self._hessian = Kernel(space, ufl.dot(ufl.sym(bend) * ufl.grad(u), ufl.grad(v)) * dx, [b])
+        self._change = FormKernel(space, change * dx, [b, step])
+        self._gradient = FormKernel(space, ufl.derivative(length(p) * dx, b, v), [b])
+        self._hessian = FormKernel(
+            space, ufl.dot(ufl.sym(bend) * ufl.grad(u), ufl.grad(v)) * dx, [b]
+        )
         points, _ = basix.make_quadrature(mesh.basix_cell(), degree)
         self._next_direction = Evaluator(space, p / length(p) + bend * dp, points)
 

@@ -48,7 +48,7 @@ class Projection:
         return parallel.total(self._system.comm, np.concatenate(local, axis=2))
 
     def by_field(self, name: str, equation: int, step: int, changes: Array) -> Array:
-        """This rank's share of `Derivatives.by_field`, times some changes with their ghosts."""
+        """This rank's share of `Scheme.by_field`, times some changes with their ghosts."""
         columns = np.ascontiguousarray(changes.T)
         return np.concatenate([
             self._system.space.between(local, self._field_blocks(p, name, step)[equation], columns)
@@ -57,16 +57,16 @@ class Projection:
 
     def of_value(self, step: int) -> Array:
         """A."""
-        blocks = (
-            s.derivatives.by_value(*self._point(p, step)) for p, (s, _) in enumerate(self._each)
-        )
+        points = (self._point(p, step) for p in range(len(self._each)))
+        pairs = zip(self._system.populations, points, strict=True)
+        blocks = (own.scheme.A.local_matrix(u, m, given=point) for own, (u, m, point) in pairs)
         return block_diag(*(self._project(own, p) for p, own in enumerate(blocks)))
 
     def at(self, step: int) -> tuple[Array, Array, Array, Array]:
         """A, B, C and E − G."""
         A, B, C, E = np.zeros((4, self.size, self.size))
         for p, ((system, _), own) in enumerate(zip(self._each, self._places, strict=True)):
-            blocks = system.derivatives.at(*self._point(p, step))
+            blocks = system.scheme.at(*self._point(p, step))
             for whole, block in ((A, blocks.A), (B, blocks.B), (C, blocks.C)):
                 whole[own, own] = self._project(block, p)
             E[own, own] = A[own, own].T if blocks.E is None else self._project(blocks.E, p)
@@ -101,7 +101,7 @@ class Projection:
         return at.value.stages[step], at.density.stages[step], point
 
     def _field_blocks(self, number: int, name: str, step: int) -> list[csr_array]:
-        return self._each[number][0].derivatives.field_blocks(name, *self._point(number, step))
+        return self._each[number][0].scheme.field_blocks(name, *self._point(number, step))
 
     def _project(self, matrix: csr_array, rows: int, columns: int | None = None) -> Array:
         right = self._local[rows if columns is None else columns]

@@ -4,7 +4,7 @@ The linearised game is projected onto the lowest eigenmodes, and takes a few imp
 That is dense algebra on small matrices, whose cost hardly grows with the mesh. It chooses the
 prior, preconditions the fit and gives the error bar. Gradients never come from here.
 
-With y the change of u, z that of m and the blocks of `Derivatives`, step n of length h solves
+With y the change of u, z that of m and the blocks of `Scheme`, step n of length h solves
 
     (1 + h A) yₙ − h B zₙ₊₁ = yₙ₊₁ + h f,       (1 + h E) zₙ₊₁ + h C yₙ = zₙ + h g.
 """

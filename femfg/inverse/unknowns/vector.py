@@ -49,6 +49,9 @@ class Unknowns:
         self._amplitude, self.parameters = amplitude, dict(parameters)
         self.comm, self._calculus = system.comm, system.calculus
         self.transform = Logarithm() if settings.positive else Identity(system.scales.cost)
+        walking = any(own.walkers for own in system.populations) and not settings.positive
+        #: The entry of a flat b. Walkers go nowhere unless their time costs something.
+        self._level = 1.0 if walking else self.transform.level(amplitude)
         self.knots = None if settings.knots is None else np.array(settings.knots)
         self.scale = self.transform.scale
         #: The size of the rows of x, as far as it is known beforehand.
@@ -134,7 +137,7 @@ class Unknowns:
 
     def flat(self) -> Array:
         """A constant b, with the guesses of the parameters."""
-        rows = self._stack(self.transform.level(self._amplitude), [0.0] * len(self.fields))
+        rows = self._stack(self._level, [0.0] * len(self.fields))
         return self.join(rows, self.guesses)
 
     def vector(self, obstacle: Obstacle, parameters: Values) -> Array:

@@ -18,6 +18,7 @@ from femfg.mesh.polygon import outline
 from femfg.mesh.polygon.delaunay import quality_mesh
 from femfg.mesh.polygon.doors import Condition, with_door_ends
 from femfg.mesh.polygon.nodes import SizeField, inner_nodes, wall_nodes
+from femfg.mesh.polygon.passages import passages
 from femfg.mesh.polygon.slivers import name_slivers, without_slivers
 from femfg.mesh.polygon.source import parse, plan_text
 
@@ -30,12 +31,12 @@ _LATTICE = 2.0**-26
 
 def mesh_polygon(
     polygon: str | File, cell_size: float | str, constants: Mapping[str, float] | None = None,
-    doors: Sequence[Boundary] = (),
+    doors: Sequence[Boundary] = (), walkers: bool = False,
 ) -> Triangulation:  # fmt: skip
     """A Delaunay mesh whose edges are about `cell_size` long, and shorter at fine details.
 
     Every vertex of the polygon and every end of a door is a node, and no angle opposite a wall is
-    obtuse.
+    obtuse. For `walkers`, its `passages` have enough cells to have their capacities.
     """
     asked = partial(_evaluate, cell_size, constants=constants or {})
     room = with_door_ends(_room(polygon, asked), _conditions(doors, constants or {}), asked)
@@ -48,7 +49,7 @@ def mesh_polygon(
         sizes = asked(lower + extent * points)
         return np.clip(sizes / extent, 1e-30, 1).astype(np.float32).astype(float)
 
-    size = SizeField(unit, wanted)
+    size = SizeField(unit, wanted, passages(unit, wanted) if walkers else ())
     walls = [wall_nodes(ring, size) for ring in outline.rings(unit)]
     points, cells, on_wall = quality_mesh(walls, inner_nodes(unit, walls, size), size)
     points = lower + extent * points

@@ -1,6 +1,6 @@
 """Nodes along the walls of a room and inside it, as dense as the size of the cells asks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import shapely
@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from femfg.arrays import Array, Mask
 from femfg.errors import InputError
 from femfg.mesh.polygon.outline import rings
+from femfg.mesh.polygon.passages import Spots
 
 MAX_TRIANGLES = 2_000_000
 #: Away from a short side, the size grows by this fraction of the distance.
@@ -18,17 +19,21 @@ _AREA = np.sqrt(3) / 2
 
 
 class SizeField:
-    """The length of edges in a room within the unit square: as wanted, or less at short sides."""
+    """The length of edges in a room within the unit square: as wanted, or less at short sides and
+    in the `spots`.
+    """
 
-    def __init__(self, room: shapely.Polygon, wanted: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, room: shapely.Polygon, wanted: Callable[[Array], Array], spots: Sequence[Spots] = ()
+    ) -> None:
         self.room, self._wanted = room, wanted
         shapely.prepare(room)
         corners = np.concatenate([ring[:-1] for ring in rings(room)])
         lengths = [np.linalg.norm(np.diff(ring, axis=0), axis=1) for ring in rings(room)]
         shortest = np.concatenate([np.minimum(sides, np.roll(sides, 1)) for sides in lengths])
         fine = shortest < wanted(corners)
-        self._details = KDTree(corners[fine])
-        self._lengths = np.r_[shortest[fine], np.inf]
+        details = Spots(corners[fine], 0 * shortest[fine], shortest[fine])
+        self._spots = [(KDTree(s.centres), s) for s in (details, *spots) if len(s.sizes)]
 
         probes = (np.indices((64, 64)).reshape(2, -1).T + 0.5) / 64 * room.bounds[2:]
         probes = probes[shapely.contains_xy(room, probes)]
@@ -37,10 +42,11 @@ class SizeField:
 
     def __call__(self, points: Array) -> Array:
         sizes = self._wanted(points)
-        if not self._details.n:
-            return sizes
-        distances, nearest = self._details.query(points, k=4)
-        return np.minimum(sizes, (self._lengths[nearest] + _GROWTH * distances).min(axis=1))
+        for tree, spots in self._spots:
+            distances, nearest = tree.query(points, k=range(1, min(tree.n, 4) + 1))
+            beyond = (distances - spots.radii[nearest]).clip(0)
+            sizes = np.minimum(sizes, (spots.sizes[nearest] + _GROWTH * beyond).min(axis=1))
+        return sizes
 
     def clear_of(self, marks: KDTree, points: Array) -> Mask:
         """Which points are far enough from the walls to make good triangles with them."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from femfg.case.spelling import spell_count
 from femfg.data.records import recovered
 
 type Summary = dict[str, Any]
@@ -38,6 +39,7 @@ def findings(summary: Summary) -> list[tuple[str, str]]:
         *_prior(summary),
         *_game(summary),
         *_egress(summary),
+        *_passages(summary),
         *_populations(summary),
         *_errors(summary),
     ]
@@ -75,7 +77,7 @@ def verdict(summary: Summary) -> str:
         )
     if "forecast" in summary:
         sentences[0] = "This is a forecast, with what a fit found."
-        sentences += [f"{topic} at {text}." for topic, text in _egress(summary)][-1:]
+        sentences += [f"{topic} at {text}." for topic, text in _egress(summary)][:2][-1:]
     noise, mesh = summary.get("statistical_error"), summary.get("discretization_error")
     if noise and mesh is not None and summary.get("stated_error") is not None:
         cause = "the limits of the data" if noise > mesh else "the mesh and the time steps"
@@ -200,10 +202,38 @@ def _game(summary: Summary) -> Iterator[tuple[str, str]]:
     if None not in population:
         first, last, most = population[0], population[-1], max(population)
         if most - min(population) > 1e-4 * abs(most):
-            peak = f", and {most:.3g} at most" if most > 1.001 * max(first, last) else ""
-            yield "population", f"{first:.3g} at the start, {last:.3g} at the end{peak}"
+            peak = f", and {spell_count(most)} at most" * (most > 1.001 * max(first, last))
+            start, end = spell_count(first, most), spell_count(last, most)
+            yield "population", f"{start} at the start, {end} at the end{peak}"
         elif abs(first - 1) > 1e-4:
-            yield "population", f"{first:.4g}"
+            yield "population", f"{first:.4g}" if first < 1000 else spell_count(first)
+    if (law := summary.get("law")) and law["capacity"] is not None:
+        yield "capacity", (
+            f"{law['capacity']:.4g} for each unit of width and of time, at a density of "
+            f"{law['critical_density']:.3g}"
+        )  # fmt: skip
+
+
+def _passages(summary: Summary) -> Iterator[tuple[str, str]]:
+    """The counts at the exits and the lines, and the highest density beside them."""
+    doors = enumerate(summary.get("doors", ()), 1)
+    exits = [f"door {number}" for number, door in doors if door["kind"] == "exit"]
+    counts = [*zip(exits, summary.get("outflow", ()), strict=False)]
+    counts += [(f"line {name}", crossed) for name, crossed in summary.get("lines", {}).items()]
+    most = max((abs(passed[-1] or 0) for _, passed in counts), default=0)
+    for topic, passed in ((topic, own[-1]) for topic, own in counts if own[-1] is not None):
+        unit = "pass in a unit of time" if summary.get("stationary") else "have passed"
+        yield topic, f"{spell_count(passed, most)} {unit}"
+    if (
+        counts
+        and (peak := summary.get("max_density"))
+        and None not in (peak["value"], *peak["place"])
+    ):
+        place = ", ".join(
+            f"{round(x, 9) + 0.0:.{4 if abs(x) < 1e4 else 8}g}" for x in peak["place"]
+        )
+        when = "" if peak["time"] is None else f" and t = {spell_count(peak['time'])}"
+        yield "highest density", f"{peak['value']:.3g}, at ({place}){when}"
 
 
 def _populations(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -216,7 +246,7 @@ def _egress(summary: Summary) -> Iterator[tuple[str, str]]:
     for share, entry in (summary.get("egress") or {}).items():
         if (time := entry["value"]) is not None:
             spread = f" ± {entry['std']:.2g}" if entry["std"] else ""
-            yield f"{share} % have left", f"t = {time:.4g}{spread}"
+            yield f"{share} % have left", f"t = {time:,.{4 if time < 9999 else 7}g}{spread}"
 
 
 def _errors(summary: Summary) -> Iterator[tuple[str, str]]:

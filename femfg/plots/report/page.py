@@ -15,6 +15,7 @@ from femfg.plots.views import Picture
 SECTIONS = (
     "forecast",
     "populations",
+    "egress",
     "obstacle",
     "functions",
     "room",
@@ -28,6 +29,9 @@ _HERE = Path(__file__).parent
 _ERROR_BAR = (
     "The standard deviation and the 95 % ranges say how far the data and the prior leave b open "
     "at each place. They do not cover an error in the game itself."
+)
+_NOT_CERTIFIED = (
+    "<p>femfg is a research tool. It is not certified for the design of escape routes.</p>"
 )
 
 
@@ -50,6 +54,7 @@ def report_page(
     sections = {
         "The forecast": shown.get("forecast", ""),
         "The populations": shown.get("populations", ""),
+        "Exits, lines and queues": shown.get("egress", "") + _NOT_CERTIFIED * ("egress" in shown),
         "The obstacle": explained + shown.get("obstacle", "") + sliders.get("obstacle", ""),
         "Curves and fields": shown.get("functions", ""),
         "The fit to the data" if inverse else "The room": "".join(

@@ -11,6 +11,7 @@ from matplotlib.colors import to_hex
 from PIL import Image
 
 from femfg.arrays import Array
+from femfg.case.spelling import spell_count
 from femfg.plots.animation import film_colors
 from femfg.plots.populations import blend, frames_of, full_density
 from femfg.plots.style import BLUE, COLORS, colored_doors
@@ -97,9 +98,10 @@ def _together(
 def _labels(views: Views, name: str) -> list[str]:
     times, population = views.films[name].times, views.summary.get("population")
     if name != "density" or not views.doors or not population:
-        return [f"t = {time:.3g}" for time in times]
+        return [f"t = {spell_count(time)}" for time in times]
     inside = np.interp(times, views.times, np.array(population, float))
-    return [f"t = {t:.3g}, {count:.3g} inside" for t, count in zip(times, inside, strict=True)]
+    counts = (spell_count(count, inside.max()) for count in inside)
+    return [f"t = {spell_count(t)}, {count} inside" for t, count in zip(times, counts, strict=True)]
 
 
 def _curve(values: Array, low: float, high: float, height: float, color: str = BLUE) -> str:

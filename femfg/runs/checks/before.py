@@ -3,7 +3,9 @@
 from femfg.activity import alert
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
+from femfg.errors import named
 from femfg.game.coupled import CoupledSystem
+from femfg.runs.checks.capacity import check_steady_flow
 from femfg.runs.checks.clock import absurd_speeds, late_start
 from femfg.runs.checks.room import door_warnings, room_warnings
 from femfg.runs.checks.visits import Visits
@@ -11,6 +13,9 @@ from femfg.runs.report import Report
 
 
 def check_case(report: Report, problem: Problem, whole: CoupledSystem) -> None:
+    for own in whole.populations:
+        with named(own.game.name and f"populations.{own.game.name}"):
+            check_steady_flow(own)
     warnings = list(dict.fromkeys(w for own in whole.populations for w in door_warnings(own)))
     for block, tracks in zip(problem.case.data, problem.data, strict=True):
         if isinstance(tracks, Tracks):

@@ -1,0 +1,1 @@
+"""The discretisations in space: Galerkin's method, and upwinding."""

@@ -1,0 +1,144 @@
+"""A scheme: the terms of one step's equations, and their derivatives.
+
+With h(u, m) the terms in space of the HJB equation and g(u, m) those of the Fokker–Planck equation,
+
+    A = ∂h/∂u,      B = −∂h/∂m,      C = ∂g/∂u,      E = ∂g/∂m,      and g = Aᵀ m.
+
+B is how the crowd changes the cost, and C how the value changes the flow. E is Aᵀ, and also how the
+crowd slows its own flow: the term that carries a queue upstream.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+from scipy.sparse import csr_array
+
+from femfg.arrays import Array
+from femfg.fem.assembly import Kernel
+from femfg.fem.space import NodalSpace
+from femfg.fem.transfer import Evaluator
+from femfg.game.coefficients import Point
+from femfg.game.forms import Forms
+from femfg.game.smoothing import Smoothing
+
+
+@dataclass(frozen=True)
+class StepJacobian:
+    """The four blocks of one step, each summed over this rank's share of the mesh alone."""
+
+    A: csr_array
+    B: csr_array
+    #: The part of B that acts on the smoothed density, if the coupling uses that.
+    B_smooth: csr_array | None
+    C: csr_array
+    #: None if it is Aᵀ.
+    E: csr_array | None
+
+
+class Scheme(ABC):
+    """Its kernels take u, m and ms, unless they say otherwise."""
+
+    def __init__(
+        self, space: NodalSpace, forms: Forms, smoothing: Smoothing, congested: bool
+    ) -> None:
+        """It is `congested` if H depends on a density. If not, E is Aᵀ."""
+        self._space, self._forms, self._smoothing = space, forms, smoothing
+        self.congested, self._by_field = congested, dict[str, tuple[Kernel, Kernel]]()
+        self._u, self._m = space.function(), space.function()
+
+    @property
+    @abstractmethod
+    def hjb(self) -> Kernel:
+        """h."""
+
+    @property
+    @abstractmethod
+    def fokker_planck(self) -> Kernel:
+        """g."""
+
+    @property
+    @abstractmethod
+    def source(self) -> Kernel:
+        """L(q, m) + F(m), from the w and the crowd of a policy, and from m and ms."""
+
+    @property
+    @abstractmethod
+    def policy_distance(self) -> Kernel:
+        """∫|q − q′|², from the w and the crowd of two policies."""
+
+    @property
+    @abstractmethod
+    def A(self) -> Kernel:
+        """It is also the generator of a frozen policy, from its w and its crowd."""
+
+    @property
+    @abstractmethod
+    def B(self) -> Kernel: ...
+
+    @property
+    @abstractmethod
+    def B_smooth(self) -> Kernel: ...
+
+    @property
+    @abstractmethod
+    def C(self) -> Kernel: ...
+
+    @property
+    @abstractmethod
+    def E_transposed(self) -> Kernel:
+        """A forward sweep solves with the transpose of the matrix that it is given."""
+
+    def by_field(self, name: str) -> tuple[Kernel, Kernel]:
+        """−∂h/∂c and −∂g/∂c, for an unknown field c or the density of other populations."""
+        if name not in self._by_field:
+            self._by_field[name] = self._slopes_by(self._forms.copies(name))
+        return self._by_field[name]
+
+    def field_blocks(self, name: str, u: Array, m: Array, point: Point) -> list[csr_array]:
+        """The same, as local matrices."""
+        fields = u, m, self._smoothing(m)
+        return [kernel.local_matrix(*fields, given=point) for kernel in self.by_field(name)]
+
+    def at(self, u: Array, m: Array, point: Point) -> StepJacobian:
+        fields = u, m, self._smoothing(m)
+
+        def matrix(kernel: Kernel) -> csr_array:
+            return kernel.local_matrix(*fields, given=point)
+
+        return StepJacobian(
+            matrix(self.A),
+            matrix(self.B),
+            matrix(self.B_smooth) if self._smoothing.active else None,
+            matrix(self.C),
+            csr_array(matrix(self.E_transposed).T) if self.congested else None,
+        )
+
+    def coupling_slopes(self, m: Array, point: Point) -> tuple[Array, Array]:
+        """dF/dm at the nodes for a short wave in m, which ms ignores, and for a long one."""
+        self._space.assign(self._m, m)
+        short, smoothed = map(self._space.average, np.moveaxis(self._slopes(point), -1, 0))
+        return short, short + smoothed
+
+    def mobility(self, u: Array, m: Array, point: Point) -> Array:
+        """How strongly the policy follows ∇u at the nodes: the mean eigenvalue of H_pp."""
+        self._space.assign(self._u, u)
+        self._space.assign(self._m, m)
+        return self._space.average(self._mobility(point)[..., 0])
+
+    @abstractmethod
+    def _slopes_by(self, copies: list[ufl.Coefficient]) -> tuple[Kernel, Kernel]:
+        """`by_field`, for the coefficients that stand for the field."""
+
+    @cached_property
+    def _mobility(self) -> Evaluator:
+        p = ufl.variable(ufl.grad(self._u))
+        q, _ = self._forms.hamiltonian.legendre(p, self._m)
+        return Evaluator(self._space, ufl.tr(ufl.diff(q, p)) / len(p))
+
+    @cached_property
+    def _slopes(self) -> Evaluator:
+        both = ufl.variable(ufl.as_vector([self._m, self._m]))
+        return Evaluator(self._space, ufl.diff(self._forms.coupling(both[0], both[1]), both))

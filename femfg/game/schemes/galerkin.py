@@ -1,0 +1,81 @@
+"""Galerkin's method: the weak `Forms` as they stand, and the derivatives that UFL takes of them."""
+
+from functools import cached_property, reduce
+from operator import add
+
+import ufl
+
+from femfg.fem.assembly import FormKernel, Kernel
+from femfg.fem.space import NodalSpace
+from femfg.game.forms import Forms
+from femfg.game.schemes.base import Scheme
+from femfg.game.smoothing import Smoothing
+
+
+class Galerkin(Scheme):
+    """The policy is optimal for the discrete terms too, so its change drops out of A and B."""
+
+    def __init__(
+        self, space: NodalSpace, forms: Forms, smoothing: Smoothing, congested: bool
+    ) -> None:
+        super().__init__(space, forms, smoothing, congested)
+        self._test, self._trial = ufl.TestFunction(space.V), ufl.TrialFunction(space.V)
+        self._ms, self._w, self._crowd = (space.function() for _ in range(3))
+
+    @cached_property
+    def hjb(self) -> Kernel:
+        return self._kernel(self._forms.hjb(self._u, self._m, self._ms, self._test))
+
+    @cached_property
+    def fokker_planck(self) -> Kernel:
+        return self._kernel(self._forms.fokker_planck(self._u, self._m, self._test))
+
+    @cached_property
+    def source(self) -> Kernel:
+        fields = self._w, self._crowd, self._m, self._ms
+        return FormKernel(self._space, self._forms.source(*fields, self._test), fields)
+
+    @cached_property
+    def policy_distance(self) -> Kernel:
+        fields = self._u, self._m, self._w, self._crowd
+        return FormKernel(self._space, self._forms.policy_distance(*fields), fields)
+
+    @cached_property
+    def A(self) -> Kernel:
+        return self._kernel(self._forms.generator(self._u, self._m, self._trial, self._test))
+
+    @cached_property
+    def B(self) -> Kernel:
+        cost = self._forms.source(self._u, self._crowd, self._m, self._ms, self._test)
+        return self._kernel(self._in_own_crowd(ufl.derivative(cost, self._m, self._trial)))
+
+    @cached_property
+    def B_smooth(self) -> Kernel:
+        cost = self._forms.source(self._u, self._m, self._m, self._ms, self._test)
+        return self._kernel(ufl.derivative(cost, self._ms, self._trial))
+
+    @cached_property
+    def C(self) -> Kernel:
+        flow = self._forms.transport(self._u, self._m, self._test, self._m)
+        return self._kernel(ufl.derivative(flow, self._u, self._trial))
+
+    @cached_property
+    def E_transposed(self) -> Kernel:
+        u, m, forms = self._u, self._m, self._forms
+        flow = forms.transport(u, self._crowd, self._trial, m)
+        slowing = self._in_own_crowd(ufl.derivative(flow, self._crowd, self._test))
+        return self._kernel(forms.generator(u, m, self._trial, self._test) + slowing)
+
+    def _slopes_by(self, copies: list[ufl.Coefficient]) -> tuple[Kernel, Kernel]:
+        u, m, v = self._u, self._m, self._test
+        hjb, fokker_planck = (
+            self._kernel(reduce(add, (ufl.derivative(-form, c, self._trial) for c in copies)))
+            for form in (self._forms.hjb(u, m, self._ms, v), self._forms.fokker_planck(u, m, v))
+        )
+        return hjb, fokker_planck
+
+    def _in_own_crowd(self, form: ufl.Form) -> ufl.Form:
+        return ufl.replace(ufl.algorithms.expand_derivatives(form), {self._crowd: self._m})
+
+    def _kernel(self, form: ufl.Form) -> Kernel:
+        return FormKernel(self._space, form, [self._u, self._m, self._ms])

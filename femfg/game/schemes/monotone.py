@@ -1,0 +1,159 @@
+"""A monotone numerical Hamiltonian for any convex H. Its form says which of three applies.
+
+- H of |p| alone takes |p|² = Σ wᵢⱼ max(uᵢ − uⱼ, 0)²/Mᵢ, over the edges. On a box, that is the
+  scheme of Achdou and Capuzzo-Dolcetta, and of the paper.
+- A sum over the axes, as every quadratic H with a drift is, takes Engquist and Osher's flux along
+  each. That splits H at its minimiser, so standing still costs L(0) = −min H.
+- Any other H takes its extension to `intervals`.
+
+In the first two, a difference sees the density along it. With that of its own node, a crowd
+whose flow falls as it thickens would be taken from downwind, and would be unstable.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import ufl
+
+from femfg.arrays import Array
+from femfg.fem import graph
+from femfg.fem.graph import Expr, apply, at, field, positive, square, substitute, total, where
+from femfg.fem.graph_from_ufl import from_ufl
+from femfg.fem.stars import Stars
+from femfg.game.hamiltonian import NUDGE, Hamiltonian
+from femfg.game.schemes.intervals import degree, upper_end
+from femfg.game.schemes.search import Function, Search, maximizer
+
+_DENSITY, _SQUARE, _SLOPE = map(field, ("m", "p²", "p"))
+#: A minimiser beyond this multiple of the scale of p is none.
+_FAR = 1e9
+
+
+class MonotoneHamiltonian:
+    def __init__(self, stars: Stars, hamiltonian: Hamiltonian, scale: float, held: bool) -> None:
+        """`scale` is that of p. Agents who are `held` must steer clear of a wall by themselves.
+
+        That is a state constraint. Others are reflected, as diffusion has it however small it is.
+        """
+        self._stars, self._cap, self._scale, self._held = stars, hamiltonian.cap, scale, held
+        m, *p = (ufl.Coefficient(stars.space.V) for _ in range(1 + len(stars.position)))
+        self._scale_of_p = field(lambda _: np.array([scale]))  # So it needs no code of its own.
+        self._others, self._places = list(map(field, hamiltonian.others)), dict[Expr, Expr]()
+        self._p = [field(f"p{axis}") for axis in range(len(p))]
+        symbols = dict(zip([m, *p], [_DENSITY, *self._p], strict=True))
+        self._H = from_ufl(stars, hamiltonian(ufl.as_vector(p), m), symbols)
+
+    def __call__(self, u: Expr, m: Expr, others: Mapping[Expr, Expr]) -> Expr:
+        H, p = substitute(self._H, {_DENSITY: m, **others}), self._p
+        densities = [m, *(others.get(other, other) for other in self._others)]
+        if self._cap is not None:
+            return self._isotropic(u, self._capped(H), densities)
+        if self.isotropic:
+            return self._isotropic(u, self._by_length(H), densities)
+        if all({*p} & {*graph.leaves(graph.derivative(H, own))} <= {own} for own in p):
+            parts = (substitute(H, dict.fromkeys(p, NUDGE) | {own: _SLOPE}) for own in p)
+            sides = total(self._along(u, h, axis, densities) for axis, h in enumerate(parts))
+            return sides - (len(p) - 1) * substitute(H, dict.fromkeys(p, NUDGE))
+        return upper_end(H, {own: self._stars.one_sided(u, axis) for axis, own in enumerate(p)})
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether H has p only as |p|."""
+        return not {*self._p} & {*graph.leaves(self._by_length(self._H))}
+
+    def _by_length(self, H: Expr) -> Expr:
+        squares = {square(component) for component in self._p}
+        lengths = (node for node in graph.in_order([H]) if _is_sum_of(node, squares))
+        return substitute(H, dict.fromkeys(lengths, _SQUARE))
+
+    def _isotropic(self, u: Expr, H: Expr, densities: list[Expr]) -> Expr:
+        """For H as a function of |p|². Each edge counts by what H is in its middle."""
+        stars, terms = self._stars, []
+        if stars.delaunay:
+            for w, drop, slot in zip(stars.weights, stars.drops(u), stars.slots, strict=True):
+                middle = {m: (m + at(m, slot)) / 2 for m in densities}
+                terms.append((w / stars.volume * square(positive(drop)), middle))
+        else:
+            for axis in range(len(self._p)):
+                for side, p in enumerate(stars.one_sided(u, axis)):
+                    term = square(positive(-p if side else p))
+                    terms.append((term, self._between(densities, axis, side)))
+        at_rest, slope = substitute(H, {_SQUARE: NUDGE**2}), graph.derivative(H, _SQUARE)
+        if degree(H, [_SQUARE]) <= 1:
+            return at_rest + total(term * substitute(slope, middle) for term, middle in terms)
+        if {*densities} & {*graph.leaves(slope)}:
+            # For H = a(m) |p|^γ, this takes a from the middle exactly.
+            typical = square(self._scale_of_p)
+            rise = substitute(H, {_SQUARE: typical}) - at_rest + NUDGE
+            power = where(
+                rise > 2 * NUDGE, rise / (typical * substitute(slope, {_SQUARE: typical})), 1.0
+            )
+            terms = [(x * apply("pow", substitute(rise, m) / rise, power), m) for x, m in terms]
+        return substitute(H, {_SQUARE: total(term for term, _ in terms) + NUDGE**2})
+
+    def _capped(self, H: Expr) -> Expr:
+        """As a function of |p|². Beyond the cap on |p|, H goes on along its tangent."""
+        radial = substitute(H, dict.fromkeys(self._p, 0.0) | {self._p[0]: _SLOPE})
+        length = apply("sqrt", _SQUARE)
+        tangent = radial + graph.derivative(radial, _SLOPE) * (length - _SLOPE)
+        return substitute(tangent, {_SLOPE: apply("min", length, field(self._cap))})
+
+    def _along(self, u: Expr, h: Expr, axis: int, densities: list[Expr]) -> Expr:
+        """h(0) + ∫ max(h′, 0) from 0 to p⁻ + ∫ min(h′, 0) from 0 to p⁺."""
+        stars, (result, *_) = self._stars, self._levels(h)
+        walls, drift = (
+            stars.open_sides[axis],
+            substitute(graph.derivative(h, _SLOPE), {_SLOPE: 0.0}),
+        )
+        for side, p in enumerate(stars.one_sided(u, axis)):
+            sign = 1 - 2 * side
+            own = substitute(h, self._between(densities, axis, side, sign * drift))
+            slope, (at_rest, least, bounded) = (
+                sign * graph.derivative(own, _SLOPE),
+                self._levels(own),
+            )
+            allowed = apply("max", walls[side], 1 - float(self._held) * bounded)
+            rise = where(
+                allowed * (substitute(slope, {_SLOPE: p}) > 0), substitute(own, {_SLOPE: p}), least
+            )
+            rise -= where(substitute(slope, {_SLOPE: 0.0}) > 0, at_rest, least)
+            # A node on a wall has half a cell to empty through a whole face.
+            result += (1 + walls[side] * (1 - walls[1 - side])) * rise
+        return result
+
+    def _between(
+        self, densities: list[Expr], axis: int, side: int, drift: Expr = graph.ZERO
+    ) -> dict[Expr, Expr]:
+        """In the middle of a difference; but at its end if they slow the drift that way, and at its
+        start if they hasten it. Then the flow of traffic is monotone in the density too.
+        """
+        shares = {m: (1 - apply("sign", graph.derivative(drift, m))) / 2 for m in densities}
+        return {m: m + s * (self._stars.ends(m, axis)[side] - m) for m, s in shares.items()}
+
+    def _levels(self, h: Expr) -> tuple[Expr, Expr, Expr]:
+        """h(0), min h, and whether there is a minimum. One that is infinite is the other."""
+        at_rest, slope = substitute(h, {_SLOPE: 0.0}), graph.derivative(h, _SLOPE)
+        if degree(h, [_SLOPE]) <= 2:
+            curvature, drift = graph.derivative(slope, _SLOPE), substitute(slope, {_SLOPE: 0.0})
+            bounded = _FAR * self._scale_of_p * curvature > apply("abs", drift)
+            return at_rest, at_rest - where(bounded, drift * drift / (2 * curvature), 0.0), bounded
+        search = Search(-h, _SLOPE, self._minimizer)
+        place = self._places.setdefault(h, field(lambda evaluate: search(evaluate)[0]))
+        bounded = apply("abs", place) < _FAR * self._scale_of_p
+        least = where(bounded, substitute(h, {_SLOPE: place}), at_rest)
+        return where(apply("abs", at_rest) < np.inf, at_rest, least), least, bounded
+
+    def _minimizer(self, negated: Function) -> tuple[Array]:
+        ends = np.full(negated(np.zeros(1)).shape[1:], np.arcsinh(10 * _FAR))
+        found = maximizer(lambda s: negated(self._scale * np.sinh(s)), -ends, ends)
+        return (self._scale * np.sinh(found),)
+
+
+def _is_sum_of(node: Expr, terms: set[Expr]) -> bool:
+    waiting, found = [node], list[Expr]()
+    while waiting and len(waiting) + len(found) <= len(terms):
+        if (last := waiting.pop()).op == "+":
+            waiting += last.args
+        else:
+            found.append(last)
+    return not waiting and set(found) == terms
