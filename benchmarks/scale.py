@@ -16,8 +16,8 @@ import pyarrow.csv
 import femfg
 from benchmarks import agents, fourier
 from benchmarks.games import ROOT, Rows, example, noisy, solve
+from femfg.budget import memory_per_rank
 from femfg.data.inputs import load_problem
-from femfg.runs.budget import memory_per_rank
 
 CASE = ROOT / "femfg" / "examples" / "paper2d" / "case.toml"
 HILLS = CASE.parents[1] / "hills2d" / "case.toml"

@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from femfg.api import forecast, invert, invert_jointly, solve, taylor_test
     from femfg.case.boundary import Boundary
     from femfg.case.case import Case
     from femfg.case.case_file import read_case
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from femfg.case.space import Space
     from femfg.case.tracks import Tracks
     from femfg.errors import FemfgError, InputError, NotConvergedError
-    from femfg.runs.api import forecast, invert, invert_jointly, solve, taylor_test
     from femfg.solution import Solution, load
 
 __all__ = [
@@ -61,7 +61,7 @@ _HOMES = {
     "case.settings": ("Inverse", "Output", "Solver", "Time"),
     "case.space": ("Space",),
     "case.tracks": ("Tracks",),
-    "runs.api": ("forecast", "invert", "invert_jointly", "solve", "taylor_test"),
+    "api": ("forecast", "invert", "invert_jointly", "solve", "taylor_test"),
     "solution": ("Solution", "load"),
 }
 

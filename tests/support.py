@@ -40,8 +40,8 @@ def warned(solution, text):
 
 def system_of(game, space, time):
     from femfg.data.inputs import load_problem
-    from femfg.runs.session import Session
     from femfg.runtime.parallel import WORLD
+    from femfg.session import Session
 
     return Session(WORLD).discretize(load_problem(femfg.Case(game, space, time), inverting=False))
 

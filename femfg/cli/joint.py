@@ -57,7 +57,7 @@ def _run(problems: Mapping[str, "Problem"], folder: Path, resume: bool, pool: Re
     from femfg.plots.gallery import draw_series
     from femfg.results import series
     from femfg.results.folder import save
-    from femfg.runs.inverse_run import invert_problems
+    from femfg.runs.invert import invert_problems
     from femfg.runtime.parallel import WORLD
 
     open_channel()

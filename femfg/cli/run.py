@@ -18,7 +18,7 @@ from femfg.plots.pool import RenderPool
 if TYPE_CHECKING:
     from femfg.data.problem import Problem
     from femfg.results.checkpoints import Checkpoints
-    from femfg.runs.session import Session
+    from femfg.session import Session
     from femfg.solution import Solution
 
 
@@ -48,8 +48,8 @@ def running(
     """A session that shows its progress, saves checkpoints, and stops when it is asked to."""
     from femfg.results.checkpoints import Checkpoints
     from femfg.results.lock import refuse_copies
-    from femfg.runs.session import Session
     from femfg.runtime.parallel import WORLD
+    from femfg.session import Session
 
     def follow(record: dict[str, Any]) -> None:
         refuse_copies(folder)
@@ -72,8 +72,8 @@ def running(
 
 def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: RenderPool) -> int:
     from femfg.results.folder import reserved
-    from femfg.runs.forward_run import solve_problem
-    from femfg.runs.inverse_run import invert_problem
+    from femfg.runs.invert import invert_problem
+    from femfg.runs.solve import solve_problem
     from femfg.runtime.parallel import WORLD
 
     open_channel()
@@ -102,8 +102,8 @@ def forecast(
     case = read_task(case_file, overrides, inverting=None)
     if folder.resolve() == found.resolve():
         raise InputError(f"{folder}: the forecast would replace its fit. Choose another folder.")
+    from femfg import api
     from femfg.results.folder import reserved
-    from femfg.runs import api
     from femfg.runtime.parallel import WORLD
     from femfg.solution import load
 

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from femfg.arrays import Array
-from femfg.fem.algebra import (
+from femfg.fem.assembly import FormKernel, Pattern
+from femfg.fem.linear.algebra import (
     LinearSolver,
     Operator,
     Options,
@@ -16,16 +17,15 @@ from femfg.fem.algebra import (
     factorization,
     make_ksp,
 )
-from femfg.fem.assembly import FormKernel, Pattern
-from femfg.fem.circulant import (
+from femfg.fem.linear.circulant import (
     CirculantInverse,
     Transform,
     fourier_transform,
     is_circulant,
 )
-from femfg.fem.cosine import CosineInverse, CosineTransform, has_cosines
-from femfg.fem.elimination import Elimination
-from femfg.fem.factor_inverse import FactorInverse, suits_factors
+from femfg.fem.linear.cosine import CosineInverse, CosineTransform, has_cosines
+from femfg.fem.linear.elimination import Elimination
+from femfg.fem.linear.factor_inverse import FactorInverse, suits_factors
 from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 

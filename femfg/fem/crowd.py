@@ -8,8 +8,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.tracks import Tracks
 from femfg.errors import InputError
-from femfg.fem.algebra import combine
 from femfg.fem.calculus import Calculus
+from femfg.fem.linear.algebra import combine
 from femfg.fem.sampling import Sampler
 
 #: A measured position may lie this many cell heights beyond a wall.

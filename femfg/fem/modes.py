@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from femfg.activity import announce
 from femfg.arrays import Array, Mask
-from femfg.fem import algebra
 from femfg.fem.calculus import Calculus
+from femfg.fem.linear import algebra
 from femfg.runtime import parallel
 
 #: Up to this many unknowns, every rank may solve the whole eigenproblem.

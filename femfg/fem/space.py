@@ -10,7 +10,7 @@ import scipy.sparse
 
 from femfg.arrays import Array, Indices
 from femfg.fem.halo import Halo
-from femfg.fem.many_vectors import BilinearForms
+from femfg.fem.linear.many_vectors import BilinearForms
 from femfg.fem.mesh import Mesh
 from femfg.fem.scatter import Scatter, Sparsity
 

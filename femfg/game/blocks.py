@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
-from femfg.fem.step_products import StepProducts
+from femfg.fem.linear.step_products import StepProducts
 from femfg.game.fields import Fields
 from femfg.game.sweeps import Policy, Stepper, Sweeps
 from femfg.game.system import System

@@ -17,10 +17,10 @@ from femfg.data.problem import Problem
 from femfg.errors import named
 from femfg.fem.calculus import Calculus
 from femfg.fem.given import OverStages
+from femfg.fem.linear.step_loop import Work
 from femfg.fem.time_grid import TimeGrid, Trajectory
 from femfg.game.fields import Fields
 from femfg.game.obstacle import Obstacle
-from femfg.game.step_loop import Work
 from femfg.game.sweeps import Impulses, Policy
 from femfg.game.system import System
 from femfg.runtime import parallel

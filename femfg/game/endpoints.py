@@ -19,11 +19,11 @@ from femfg.fem.calculus import Calculus
 from femfg.fem.crowd import Crowd, first_crowd
 from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import Trajectory
-from femfg.fem.transfer import Transfer
 from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
 from femfg.game.other_populations import OtherPopulations
 from femfg.game.schemes.walkers import Walkers
+from femfg.game.transfer import Transfer
 from femfg.runtime import parallel
 
 

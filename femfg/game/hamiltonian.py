@@ -12,8 +12,8 @@ from femfg.case.game import Game
 from femfg.case.scales import Scales
 from femfg.case.spelling import spell
 from femfg.errors import InputError
+from femfg.fem.evaluator import Evaluator
 from femfg.fem.space import NodalSpace
-from femfg.fem.transfer import Evaluator
 from femfg.game.coefficients import QUADRATIC, Coefficients
 from femfg.runtime import parallel
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.parameters import Values
-from femfg.fem.krylov import gmres
+from femfg.fem.linear.krylov import gmres
 from femfg.fem.time_grid import Trajectory
 from femfg.game.blocks import Blocks, Damping
 from femfg.game.coupled import CoupledSystem, of_part

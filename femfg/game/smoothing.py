@@ -6,8 +6,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.game import Game, variables
-from femfg.fem.algebra import combine
 from femfg.fem.calculus import Calculus
+from femfg.fem.linear.algebra import combine
 
 
 class Smoothing:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.fem import algebra
+from femfg.fem.linear import algebra
 from femfg.game.sweeps import Impulses, Source, Stepper
 from femfg.runtime import parallel
 

@@ -13,16 +13,16 @@ from petsc4py import PETSc
 
 from femfg.activity import mention
 from femfg.arrays import Array, Mask
-from femfg.fem.algebra import Operator
 from femfg.fem.assembly import LANES, Kernel, as_rows
 from femfg.fem.calculus import Calculus
-from femfg.fem.diagonals import has_diagonals
-from femfg.fem.step_matrices import StepMatrices
-from femfg.fem.step_pattern import StepPattern
+from femfg.fem.linear.algebra import Operator
+from femfg.fem.linear.diagonals import has_diagonals
+from femfg.fem.linear.step_loop import STEP, StepLoop, Work, addresses
+from femfg.fem.linear.step_matrices import StepMatrices
+from femfg.fem.linear.step_pattern import StepPattern
+from femfg.fem.linear.step_solver import StepSolver
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.coefficients import Point
-from femfg.game.step_loop import STEP, StepLoop, Work, addresses
-from femfg.game.step_solver import StepSolver
 from femfg.runtime import clock, parallel
 
 #: Gives the dual vectors of a block of steps, or one for all of them.
@@ -156,7 +156,7 @@ class Stepper:
             if loads is not None:
                 table["source"] = addresses(loads, len(numbers))
             self._take(steps, table[order].copy(), order)
-        return self._loop.carried + entering.get(len(grid) if forward else 0, 0.0)
+        return self._loop.mass_product + entering.get(len(grid) if forward else 0, 0.0)
 
     def _load(self) -> None:
         self.solver.renew(self._sweeps.point.diffusion)

@@ -12,12 +12,12 @@ from femfg.case.scales import Scales
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
-from femfg.fem.algebra import LinearSolver, Operator, combine, hold
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
+from femfg.fem.linear.algebra import LinearSolver, Operator, combine, hold
+from femfg.fem.linear.step_loop import Work
 from femfg.fem.stars import stars_of
 from femfg.fem.time_grid import TimeGrid, Trajectory
-from femfg.fem.transfer import Transfer
 from femfg.game.coefficients import Coefficients, Point
 from femfg.game.crossings import Crossings
 from femfg.game.doors import Doors
@@ -33,8 +33,8 @@ from femfg.game.schemes.upwind import Upwind
 from femfg.game.schemes.walkers import Walkers
 from femfg.game.smoothing import Smoothing
 from femfg.game.stationary import StationaryStepper
-from femfg.game.step_loop import Work
 from femfg.game.sweeps import Policy, Source, Stepper, Sweeps
+from femfg.game.transfer import Transfer
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
 

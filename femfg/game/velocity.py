@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 
 from femfg.arrays import Array
+from femfg.fem.evaluator import Evaluator
 from femfg.fem.gradient import NodalGradient
 from femfg.fem.space import NodalSpace
-from femfg.fem.transfer import Evaluator
 from femfg.game.coefficients import Coefficients, Point
 from femfg.game.hamiltonian import Hamiltonian
 

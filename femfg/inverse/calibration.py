@@ -28,10 +28,10 @@ from femfg.inverse.preconditioners.hessian import Hessian
 from femfg.inverse.priors.marginal_likelihood import Quadratic, invert
 from femfg.inverse.priors.noise import noise_levels
 from femfg.inverse.priors.penalty import Roughness
-from femfg.inverse.priors.smoothness import BENDS, FIRST_BEND, Smoothness
+from femfg.inverse.priors.smoothness import FIRST_SMOOTHING, SMOOTHING_RANGE, Smoothness
 from femfg.inverse.series import LinearizedSeries, Series
 from femfg.inverse.starts import Optimum
-from femfg.inverse.trust_region import Outlook, Step
+from femfg.inverse.trust_region import FullStep, Step
 from femfg.runtime import parallel
 from femfg.solvers.history import History
 from femfg.solvers.state import State
@@ -65,7 +65,7 @@ class Calibration:
         self._noises = [noise for each in experiments for noise in noise_levels(each.misfit.terms)]
         self._prior = Roughness(self.unknowns, [])
         self.smoothness = Smoothness(self.unknowns, self.series.levels.pinned)
-        self._set_bends([FIRST_BEND] * len(self.unknowns.curves))
+        self._set_smoothing([FIRST_SMOOTHING] * len(self.unknowns.curves))
         self._objective = Objective(self.unknowns, self.series.lead.misfit, self._prior, _NoModel())
         comparisons = [term.comparison for term in self.series.terms]
         self._viewed = {c.view.steps for c in comparisons if isinstance(c, CountLikelihood)}
@@ -74,7 +74,7 @@ class Calibration:
     def run(self, state: State, history: History, tolerance: float) -> Stop:
         begun = history.last("steps_count", False)
         if state.restart.choice:
-            self._set_bends(state.restart.choice["bends"])
+            self._set_smoothing(state.restart.choice["bends"])
         for weight in (1.0,) if begun or not self._viewed else (_FAINT, 1.0):
             history.context |= {"steps_count": weight == 1} if self._viewed else {}
             if (stop := self._alternate(state, history, weight)) is not Stop.CONVERGED:
@@ -86,7 +86,7 @@ class Calibration:
         stop = self._alternate(state, history, _FAINT, bending=False)
         if history.breakdown or self._last is None:
             return None
-        axes, precision = self.unknowns.axes, 1 / self.smoothness.variances(self.bends)
+        axes, precision = self.unknowns.axes, 1 / self.smoothness.variances(self.smoothing)
         covariance = axes @ invert(self._last[1].along(axes).hessian, precision)[0] @ axes.T
         objective = self.series.misfit(state) + self._prior.value(self.series.vector(state))
         objective += sum(n.count * np.log(n.level) for n in self._noises if n.free)
@@ -95,7 +95,7 @@ class Calibration:
     def _alternate(
         self, state: State, history: History, weight: float, bending: bool = True
     ) -> Stop:
-        """Choose the noise and the bends, and minimise roughly, until the choice has settled."""
+        """Choose the noise and the smoothing, and minimise roughly, until they have settled."""
         for steps in self._viewed:
             steps.weight = weight
         try:
@@ -124,7 +124,7 @@ class Calibration:
 
     def _step(
         self, here: LinearizedSeries, objective: Objective, x: Array, radius: float
-    ) -> tuple[Step, Outlook]:
+    ) -> tuple[Step, FullStep]:
         unknowns = self.unknowns
         jacobians = [Jacobian(part, unknowns) for part in here.parts]
         misfit = reduce(add, (jacobian.misfit for jacobian in jacobians))
@@ -139,7 +139,7 @@ class Calibration:
             float(misfit.gradient @ step), float(step @ sized @ step / 2),
         )  # fmt: skip
         decrease = -float(free @ (slope + hessian @ free / 2))
-        return found, Outlook(float(np.linalg.norm(free)) / unknowns.scale, decrease)
+        return found, FullStep(float(np.linalg.norm(free)) / unknowns.scale, decrease)
 
     def _damped(self, x: Array, hessian: Array, slope: Array, radius: float) -> Array:
         """The step in the trust region. Curves are damped, in their prior's metric, to fit."""
@@ -165,35 +165,35 @@ class Calibration:
             self._size = float(np.clip(secant, max(self._size / _SHRINK, _SMALLEST), 1.0))
         return self._size
 
-    def _set_bends(self, bends: list[float]) -> None:
-        self.bends = bends
-        self._prior.set_numbers(self.smoothness.centre, self.smoothness.variances(bends))
+    def _set_smoothing(self, smoothing: list[float]) -> None:
+        self.smoothing = smoothing
+        self._prior.set_numbers(self.smoothness.centre, self.smoothness.variances(smoothing))
 
     def _revise_bends(self, state: State) -> bool:
         """To those that maximise the marginal likelihood. Say whether they have changed."""
-        if not self.bends or self._last is None:
+        if not self.smoothing or self._last is None:
             return False
         axes, smoothness = self.unknowns.axes, self.smoothness
         misfit, offset = self._last[1].along(axes), self._last[0] @ axes - smoothness.centre
 
         def cost(logarithms: Array) -> float:
-            bends = np.exp(logarithms).tolist()
+            smoothing = np.exp(logarithms).tolist()
             covariance, log_determinant = invert(
-                misfit.hessian, p := 1 / smoothness.variances(bends)
+                misfit.hessian, p := 1 / smoothness.variances(smoothing)
             )
             step = -covariance @ (misfit.gradient + p * offset)
             of_prior = p @ (offset + step) ** 2 + log_determinant - np.log(p).sum()
-            return misfit.at(step) - misfit.value + of_prior / 2 + smoothness.cost(bends)
+            return misfit.at(step) - misfit.value + of_prior / 2 + smoothness.cost(smoothing)
 
         def choose() -> list[float]:
-            now, limits = np.log(self.bends), [np.log(BENDS)] * len(self.bends)
+            now, limits = np.log(self.smoothing), [np.log(SMOOTHING_RANGE)] * len(self.smoothing)
             best = scipy.optimize.minimize(cost, now, method="Powell", bounds=limits)
-            return np.exp(best.x).tolist() if best.fun < cost(now) - _TIE else self.bends
+            return np.exp(best.x).tolist() if best.fun < cost(now) - _TIE else self.smoothing
 
-        before = self.bends
-        self._set_bends(parallel.on_root(self.unknowns.comm, choose))
-        state.restart.choice = {"bends": self.bends}
-        return self.bends != before
+        before = self.smoothing
+        self._set_smoothing(parallel.on_root(self.unknowns.comm, choose))
+        state.restart.choice = {"bends": self.smoothing}
+        return self.smoothing != before
 
     def _revise_noise(self, state: State) -> float:
         """Return the largest change of its logarithm. A stated noise is only ever raised."""

@@ -4,7 +4,7 @@ import math
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.inverse.least_squares.objective import Effort, Objective
+from femfg.inverse.least_squares.objective import InnerLimits, Objective
 from femfg.inverse.series import LinearizedSeries, Series
 from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
 from femfg.runtime import parallel
@@ -61,9 +61,11 @@ class DirectMethod:
         self._iterations, self._arrived, self._decrease = 0, False, math.inf
         # Bounds and edges move in a round's first step only, so rounds are short if there are any.
         smooth = objective.prior.quadratic and not unknowns.bounds.any
-        effort = Effort(lambda _: 1e-6 if smooth else 0.05, _ROUND, halvings=4, seeded=self._failed)
+        limits = InnerLimits(
+            lambda _: 1e-6 if smooth else 0.05, _ROUND, halvings=4, seeded=self._failed
+        )
         self._failed = False
-        step = objective.descend(self._origin, self, effort).step
+        step = objective.descend(self._origin, self, limits).step
         state.obstacle, _ = unknowns.split(unknowns.moved(self._origin, step))
         return self._arrived and (smooth or self._iterations == 1)
 

@@ -79,7 +79,7 @@ class EmpiricalBayes:
         # Far from the solution, the linearised game would send b from one bound to the other.
         unknowns.bound(field=False)
         try:
-            self._begin(state, carried=bool(state.restart.choice and not history.records))
+            self._begin(state, is_hint=bool(state.restart.choice and not history.records))
             for stage in range(STAGES + 1):
                 if stage:
                     self._measure(state, final=False)
@@ -102,22 +102,22 @@ class EmpiricalBayes:
             self._impose_bounds(state)
         return Stop.CONVERGED
 
-    def _begin(self, state: State, carried: bool) -> None:
-        """Solve the game at the start. One that is `carried` from another mesh is only a hint."""
+    def _begin(self, state: State, is_hint: bool) -> None:
+        """Solve the game at the start. One from another mesh `is_hint`, and may be dropped."""
         series, unknowns = self._series, self._unknowns
         self.choice = PriorChoice(series, not self._plan.frozen, state.restart.choice)
         x, space = unknowns.vector(state.obstacle, state.parameters), self.choice.subspace
-        if carried:
+        if is_hint:
             x = unknowns.bounds.clip(space.expand(space.coordinates(x)))
         reduction = _REDUCTION if self._plan.frozen else _REDUCTION**3
         try:
             state.adopt(series.solve(x, state, Goal(_LOOSE, reduction)))
         except BreakdownError:
-            if not carried:
+            if not is_hint:
                 raise
             state.adopt(series.first_state())
             state.restart.choice, state.restart.optima = None, []
-            self._begin(state, carried=False)
+            self._begin(state, is_hint=False)
         else:
             if not state.restart.choice:
                 self._set_level(state)
@@ -166,7 +166,7 @@ class EmpiricalBayes:
                 gamma *= float(np.sqrt(energy / (space.rows * space.volume)))
         prior = roughness(series, total_variation)
         smoothness = self.choice.smoothness
-        prior.set_numbers(smoothness.centre, smoothness.variances(best.prior.bends))
+        prior.set_numbers(smoothness.centre, smoothness.variances(best.prior.smoothing))
         prior.weight = gamma / series.normalization(state)
         history.context |= {"regularization": gamma, "stage": history.context["stage"] + 1}
         constant = space.spread(np.arange(space.count) == 0, 0.0)

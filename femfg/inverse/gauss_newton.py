@@ -17,7 +17,7 @@ from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.series import LinearizedSeries, Series, together
 from femfg.inverse.starts import Optimum, attracted
 from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
-from femfg.inverse.trust_region import Outlook, Step, destination, trust_region_step
+from femfg.inverse.trust_region import FullStep, Step, destination, trust_region_step
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
@@ -30,7 +30,7 @@ _POOR, _GOOD = 0.25, 0.75
 _REDUCTION = 1e-2
 
 #: Gives the step from x within a radius.
-type Subproblem = Callable[[LinearizedSeries, Objective, Array, float], tuple[Step, Outlook]]
+type Subproblem = Callable[[LinearizedSeries, Objective, Array, float], tuple[Step, FullStep]]
 
 
 @dataclass
@@ -59,7 +59,7 @@ class GaussNewton:
         here = self._linearize(x, accuracy, first=True)
         value = here.misfit + prior.value(x)
         while not self.history.exhausted:
-            step, outlook = self.subproblem(here, self.objective, x, radius)
+            step, full_step = self.subproblem(here, self.objective, x, radius)
             trial = destination(self.objective, x, step.vector)
             unit = here.variance * prior.unit
             change = unknowns.rms(step.vector) / unknowns.size(state.obstacle)
@@ -82,8 +82,8 @@ class GaussNewton:
                 radius=radius,
             )
 
-            left, short = max(predicted, outlook.decrease) / unit, step.norm < _RADIUS
-            arrived = progress.arrived(max(change, outlook.change), left, short)
+            left, short = max(predicted, full_step.decrease) / unit, step.norm < _RADIUS
+            arrived = progress.arrived(max(change, full_step.change), left, short)
             if arrived or attracted(self.known, state, value):
                 return Stop.CONVERGED
             # The linearised game is no guide any more, and what it promises does not matter.

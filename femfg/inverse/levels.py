@@ -44,10 +44,10 @@ class Levels:
         recovers = np.array([each.share.recovers for each in experiments])[sees]
         for name in unknowns.curves:
             factors = np.array([self._factor(each, name) for each in experiments])
-            worth = float(factors[sees & (factors != 0)][:1].sum())
-            if np.isfinite(factors).all() and np.allclose(factors[sees], worth * recovers, atol=0):
+            factor = float(factors[sees & (factors != 0)][:1].sum())
+            if np.isfinite(factors).all() and np.allclose(factors[sees], factor * recovers, atol=0):
                 self.floating[name] = factors
-                self.shared |= {name: worth} if worth else {}
+                self.shared |= {name: factor} if factor else {}
 
     @property
     def centred(self) -> bool:
@@ -97,12 +97,12 @@ class Levels:
         for gauge in list(self.gauges(state))[::-1]:
             rise = gauge.target - parallel.dot(unknowns.comm, gauge.level, x)
             rise = np.clip(rise, *unknowns.curves[gauge.curve].room(unknowns.numbers(x)))
-            if worth := self.shared.get(gauge.curve, 0.0):
+            if factor := self.shared.get(gauge.curve, 0.0):
                 lows, highs = unknowns.shifts(unknowns.split(x)[0]).T
-                rise = -np.clip(-worth * rise, min(lows.max(), 0), max(highs.min(), 0)) / worth
+                rise = -np.clip(-factor * rise, min(lows.max(), 0), max(highs.min(), 0)) / factor
             x = x + rise * gauge.direction
             of_obstacle, of_curves = (
-                of_obstacle - worth * rise,
+                of_obstacle - factor * rise,
                 of_curves + rise * self.floating[gauge.curve],
             )
         if self.centred:

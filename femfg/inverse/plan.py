@@ -15,7 +15,7 @@ from femfg.data.noise import apparent_noise
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
 from femfg.errors import InputError
-from femfg.fem.algebra import pivoting_lu
+from femfg.fem.linear.algebra import pivoting_lu
 from femfg.game.coupled import CoupledSystem
 from femfg.inverse.member import Member
 from femfg.inverse.observations import observation

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.fem.algebra import Operator
+from femfg.fem.linear.algebra import Operator
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
-from femfg.inverse.least_squares.objective import Effort, Objective
+from femfg.inverse.least_squares.objective import InnerLimits, Objective
 from femfg.inverse.observations.comparisons import WhitenedComparison
 from femfg.inverse.observations.terminal_rate import ExactRate, RateQuotient
 from femfg.runtime import parallel
@@ -20,7 +20,7 @@ from femfg.solvers.policy_iteration import Evaluation, StepTwo
 
 #: Step (ii) is solved only so far, as the next policy changes the problem anyway. The more
 #: iterations that takes, the worse the conditioning, and the less a small gradient means.
-_EFFORT = Effort(lambda k: 0.1 / max(1, k - 1) ** 1.5, iterations=60, restarts=3)
+_LIMITS = InnerLimits(lambda k: 0.1 / max(1, k - 1) ** 1.5, iterations=60, restarts=3)
 #: A step below this fraction of the unknowns need not be found any better.
 _NEGLIGIBLE = 1e-7
 
@@ -76,7 +76,7 @@ class LeastSquares:
         origin = unknowns.vector(obstacle, {})
         objective.model.update(fields, origin)
         data_term = FrozenMisfit(frozen, objective, fields, self._adjoint)
-        descent = objective.descend(origin, data_term, _EFFORT)
+        descent = objective.descend(origin, data_term, _LIMITS)
 
         found, _ = unknowns.split(unknowns.moved(origin, descent.step))
         if data_term.holds(descent.step):

@@ -27,7 +27,7 @@ class Sandwich:
         self._fit, self._state, self._of_grids = fit, state, of_grids or {}
         unknowns, parts = fit.unknowns, LinearizedSeries(fit.series, state).parts
         self._jacobians = [Jacobian(part, unknowns) for part in parts]
-        self._axes, self._precision = unknowns.axes, 1 / fit.smoothness.variances(fit.bends)
+        self._axes, self._precision = unknowns.axes, 1 / fit.smoothness.variances(fit.smoothing)
         self._hessians = [each.misfit.along(self._axes).hessian for each in self._jacobians]
         self._scatters = [self._axes.T @ each.scatter() @ self._axes for each in self._jacobians]
         #: Takes a change along the axes to one of the numbers that keeps to the conventions.
@@ -63,11 +63,12 @@ class Sandwich:
             fit.series.experiments, self._jacobians, self._scatters, self._hessians, strict=True
         ):
             scatter, expected = (float(np.vdot(covariance, matrix)) for matrix in both)
-            worth = min(1.0, expected / scatter) if scatter > 0 else 1.0
+            weight = min(1.0, expected / scatter) if scatter > 0 else 1.0
             noises = noise_levels(experiment.misfit.terms)
             misfits = [jacobian.quadratic(noise.terms).along(self._axes) for noise in noises]
             misfits = [
-                replace(q, gradient=worth * q.gradient, hessian=worth * q.hessian) for q in misfits
+                replace(q, gradient=weight * q.gradient, hessian=weight * q.hessian)
+                for q in misfits
             ]
             experiments.append(list(zip(noises, misfits, strict=True)))
         offset = (

@@ -13,13 +13,13 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.fem.time_grid import Trajectory
 from femfg.game.fields import Change
-from femfg.inverse.least_squares.objective import Effort, Objective
+from femfg.inverse.least_squares.objective import InnerLimits, Objective
 from femfg.inverse.preconditioners.low_rank import LowRankHessian
 from femfg.inverse.series import LinearizedSeries
 from femfg.runtime import parallel
 
 #: TAO stops when the gradient has fallen by this factor, or after so many iterations.
-_EFFORT = Effort(lambda _: 0.25, iterations=10, restarts=1, halvings=4)
+_LIMITS = InnerLimits(lambda _: 0.25, iterations=10, restarts=1, halvings=4)
 #: The search for the damping takes so many steps at most, and ends this close to the radius.
 _SEARCHES, _SLACK = 8, 1.2
 
@@ -46,7 +46,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class FullStep:
     """The step that the model of the Hessian would take without a trust region."""
 
     #: Its size beside that of the unknowns, and the decrease of the objective that it promises.
@@ -56,7 +56,7 @@ class Outlook:
 
 def trust_region_step(
     here: LinearizedSeries, objective: Objective, x: Array, radius: float, coupled: bool = True
-) -> tuple[Step, Outlook]:
+) -> tuple[Step, FullStep]:
     """Unless it is `coupled`, the Hessian is that of step (ii), for a crowd that stands still."""
     unknowns, model = objective.unknowns, objective.model
     dot = partial(parallel.dot, unknowns.comm)
@@ -65,17 +65,17 @@ def trust_region_step(
     if isinstance(model, LowRankHessian):
         model.damp(0.0)
     free = objective.model_step(x, quadratic.gradient)
-    outlook = Outlook(
+    full_step = FullStep(
         unknowns.rms(free) / unknowns.size(here.obstacle),
         -dot(quadratic.gradient + objective.prior.gradient(x), free) / 2,
     )
     if isinstance(model, LowRankHessian) and unknowns.step_norm(x, free) > radius:
         quadratic.damping = _damping(objective, model, x, quadratic.gradient, radius)
-    vector = objective.descend(x, quadratic, _EFFORT, radius).step
+    vector = objective.descend(x, quadratic, _LIMITS, radius).step
     changes, curvature = quadratic.along(vector)
     norm, slope = unknowns.step_norm(x, vector), dot(quadratic.gradient, vector)
     step = Step(vector, norm, list(map(stages_of, changes)), slope, curvature)
-    return step.scaled(radius / norm) if norm > _SLACK * radius else step, outlook
+    return step.scaled(radius / norm) if norm > _SLACK * radius else step, full_step
 
 
 def stages_of(change: Change) -> Array:

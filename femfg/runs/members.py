@@ -14,9 +14,9 @@ from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle
 from femfg.game.obstacle import Obstacle
 from femfg.inverse.member import Member
-from femfg.runs.forward_run import with_synthetic_data
-from femfg.runs.session import Session
+from femfg.runs.solve import with_synthetic_data
 from femfg.runtime import clock, parallel
+from femfg.session import Session
 
 #: Two meshes of one curved room may differ by this share of its size.
 _ALIKE = 0.01

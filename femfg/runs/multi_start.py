@@ -5,7 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from femfg.accuracy.grid_transfer import interpolated_state
+from femfg.accuracy.other_grids import coarse_grids
 from femfg.activity import announce
+from femfg.diagnostics.report import Findings
 from femfg.errors import InputError
 from femfg.fem.mesh_transfer import MeshTransfer
 from femfg.inverse.calibration import Calibration
@@ -14,10 +17,7 @@ from femfg.inverse.inversion import Inversion
 from femfg.inverse.member import Member
 from femfg.inverse.series import Series, together
 from femfg.inverse.starts import DECISIVE, Optimum, distinct, other_guesses
-from femfg.runs.grid_transfer import carried_state
-from femfg.runs.other_grids import coarse_grids
-from femfg.runs.report import Findings
-from femfg.runs.session import Session
+from femfg.session import Session
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 
@@ -84,7 +84,7 @@ def _best_start(
     state.adopt(
         together(
             [
-                carried_state(own, source, target, MeshTransfer(source.space, target.space))
+                interpolated_state(own, source, target, MeshTransfer(source.space, target.space))
                 for own, source, target in zip(best.state.each, *systems, strict=True)
             ]
         )

@@ -14,8 +14,8 @@ from femfg.inverse.preconditioners.hessian import WhitenedHessian
 from femfg.inverse.series import LinearizedSeries, Series
 from femfg.inverse.unknowns.vector import Unknowns
 from femfg.runs.members import set_up
-from femfg.runs.session import Session
 from femfg.runtime import parallel
+from femfg.session import Session
 from femfg.solvers.stopping import Goal
 
 _STEPS = 0.003 * 0.5 ** np.arange(4)

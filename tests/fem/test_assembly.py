@@ -64,7 +64,7 @@ def test_a_processor_with_narrower_vectors_assembles_the_same(monkeypatch):
 )
 @pytest.mark.parametrize("longest_dense_axis", [0, 50])
 def test_the_fourier_inverse_is_exact(cells, degree, longest_dense_axis, monkeypatch):
-    monkeypatch.setattr("femfg.fem.circulant._SHORT", longest_dense_axis)
+    monkeypatch.setattr("femfg.fem.linear.circulant._SHORT", longest_dense_axis)
     space = Space(cells=cells, degree=degree, size=(1.0, 2.0, 0.7)[: len(cells)])
     calculus = system_of(GAME, space, EULER).calculus
     assert calculus._fourier is not None
@@ -73,8 +73,8 @@ def test_the_fourier_inverse_is_exact(cells, degree, longest_dense_axis, monkeyp
 
 
 def test_formulas_mean_the_same_in_ufl_and_numpy():
+    from femfg.fem.evaluator import Evaluator
     from femfg.fem.symbolic import to_ufl
-    from femfg.fem.transfer import Evaluator
 
     text = (
         "where(x < 0.43 or x > 0.81, erf(x), 2^x) + min(x, 0.5)^1.5 + log10(2 + sign(x - 0.3))"

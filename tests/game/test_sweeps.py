@@ -60,10 +60,10 @@ def test_a_misspelt_petsc_option_is_reported():
 def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
     fewest_for_diagonals, monkeypatch
 ):
+    from femfg.fem.linear.step_solver import StepMethod
     from femfg.game.frozen import FrozenGame
-    from femfg.game.step_solver import StepMethod
 
-    monkeypatch.setattr("femfg.fem.diagonals._FEWEST", fewest_for_diagonals)
+    monkeypatch.setattr("femfg.fem.linear.diagonals._FEWEST", fewest_for_diagonals)
     game = GAME.replace(diffusion=1e-3)
     system = system_of(
         game, Space(cells=(24, 24), degree=1), Time(horizon=1, steps=2, scheme="euler")

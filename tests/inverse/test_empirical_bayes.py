@@ -11,8 +11,8 @@ from femfg.inverse.plan import make_plan
 from femfg.inverse.priors.choice import PriorChoice
 from femfg.inverse.series import LinearizedSeries, Series
 from femfg.runs.members import set_up
-from femfg.runs.session import Session
 from femfg.runtime.parallel import WORLD
+from femfg.session import Session
 from femfg.solvers.stopping import Goal
 from tests.inverse.test_parameters import GRIDS, readings
 from tests.support import GAME, relative, warned

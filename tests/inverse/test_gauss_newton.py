@@ -36,8 +36,8 @@ def test_a_step_that_raises_the_objective_is_rejected(monkeypatch):
     step, calls = methods.trust_region_step, itertools.count()
 
     def backwards(*arguments, **keys):
-        found, outlook = step(*arguments, **keys)
-        return replace(found.scaled(1.0 if next(calls) else -1.0), norm=found.norm), outlook
+        found, full_step = step(*arguments, **keys)
+        return replace(found.scaled(1.0 if next(calls) else -1.0), norm=found.norm), full_step
 
     monkeypatch.setattr(methods, "trust_region_step", backwards)
     found = femfg.invert(GAME, *GRIDS, readings("density", 0.2, 0.01))

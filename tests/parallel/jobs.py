@@ -46,7 +46,7 @@ def inversions(folder):
 
 def large_boxes(folder):
     """What only large boxes use: fast transforms, and matrices that are stored by diagonals."""
-    from femfg.fem import circulant, cosine, diagonals
+    from femfg.fem.linear import circulant, cosine, diagonals
 
     circulant._SHORT = diagonals._FEWEST = 0
     cosine._DENSE = 42

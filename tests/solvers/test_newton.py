@@ -1,6 +1,5 @@
 """Newton's method solves queues, and takes over from policy iteration only where it must."""
 
-import numpy as np
 import pytest
 
 import femfg

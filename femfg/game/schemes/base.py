@@ -18,8 +18,8 @@ from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
+from femfg.fem.evaluator import Evaluator
 from femfg.fem.space import NodalSpace
-from femfg.fem.transfer import Evaluator
 from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
 from femfg.game.smoothing import Smoothing

@@ -22,13 +22,14 @@ from femfg.case.formula import NUMPY, Formula
 from femfg.case.game import AXES
 from femfg.case.spelling import spell
 from femfg.errors import InputError
-from femfg.fem import algebra, graph
+from femfg.fem import graph
 from femfg.fem.calculus import Calculus
 from femfg.fem.graph import Expr, apply, at, field, positive, square, substitute, total, where
 from femfg.fem.graph_from_ufl import from_ufl
+from femfg.fem.linear import algebra
+from femfg.fem.linear.step_pattern import StepPattern
 from femfg.fem.star_kernel import AtNodes, Entries, StarKernel
 from femfg.fem.stars import Stars
-from femfg.fem.step_pattern import StepPattern
 from femfg.game.coefficients import Coefficients, Point
 from femfg.game.doors import Doors, Opening
 from femfg.game.hamiltonian import ROUNDING

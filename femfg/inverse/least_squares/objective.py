@@ -33,7 +33,7 @@ class DataTerm(Protocol):
 
 
 @dataclass(frozen=True)
-class Effort:
+class InnerLimits:
     """How far one round goes."""
 
     #: The factor by which iteration k must have reduced the gradient, in the model's norm.
@@ -60,12 +60,12 @@ class Objective:
 
     @clock.stage("Optimisation")
     def descend(
-        self, origin: Array, data_term: DataTerm, effort: Effort, radius: float = np.inf
+        self, origin: Array, data_term: DataTerm, limits: InnerLimits, radius: float = np.inf
     ) -> "Descent":
         """No parameter moves beyond the `radius`."""
         self.calibrate(origin, data_term)
-        descent = Descent(self, origin, data_term, effort, self.unknowns.room(origin, radius))
-        for _ in range(effort.restarts + 1 if self.bounds_step else 1):
+        descent = Descent(self, origin, data_term, limits, self.unknowns.room(origin, radius))
+        for _ in range(limits.restarts + 1 if self.bounds_step else 1):
             descent.run()
             if descent.reached:
                 break
@@ -90,11 +90,11 @@ class Descent:
     """One round from `origin`. TAO calls `evaluate` and `stop`."""
 
     def __init__(
-        self, objective: Objective, origin: Array, data_term: DataTerm, effort: Effort,
+        self, objective: Objective, origin: Array, data_term: DataTerm, limits: InnerLimits,
         room: tuple[Array, Array],
     ) -> None:  # fmt: skip
         self._objective, self._origin, self._data_term = objective, origin, data_term
-        self._effort, self._comm = effort, objective.unknowns.comm
+        self._effort, self._comm = limits, objective.unknowns.comm
         self._low, self._high = self._room = room
         self.step = self._start = np.zeros_like(origin)
         self._data_gradient = data_term.gradient
@@ -107,18 +107,18 @@ class Descent:
         self.remaining = np.inf
 
     def run(self) -> None:
-        objective, effort, self._start = self._objective, self._effort, self.step
+        objective, limits, self._start = self._objective, self._effort, self.step
         if objective.bounds_step:
             self._start = objective.bounds_step(
                 self._origin, self.step, self._data_gradient, self._room
             )
             slope = self._data_term.gradient + objective.prior.gradient(self._origin)
             self._expected = self._expected or abs(parallel.dot(self._comm, slope, self._start))
-        elif effort.seeded:
+        elif limits.seeded:
             self._start = objective.model_step(self._origin, self._data_gradient)
         self.step = tao.minimize(
             self._comm, self.evaluate, self._start, self._room,
-            objective.model.solve, self.stop, effort.iterations, effort.halvings,
+            objective.model.solve, self.stop, limits.iterations, limits.halvings,
         )  # fmt: skip
 
     def evaluate(self, step: Array) -> tuple[float, Array] | None:

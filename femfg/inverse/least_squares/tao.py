@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.fem.algebra import make_ksp, vector
+from femfg.fem.linear.algebra import make_ksp, vector
 from femfg.runtime import parallel
 from femfg.runtime.options import defaults
 

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.case.parameters import Values
-from femfg.fem.algebra import Operator
 from femfg.fem.calculus import Calculus
+from femfg.fem.linear.algebra import Operator
 from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 

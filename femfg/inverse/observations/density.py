@@ -3,7 +3,7 @@
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.fem.algebra import SAME_PATTERN, vector
+from femfg.fem.linear.algebra import SAME_PATTERN, vector
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.inverse.observations.base import Observation, Response, Tabulated
 

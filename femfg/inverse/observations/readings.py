@@ -12,8 +12,8 @@ from femfg.case.data import Data
 from femfg.case.spelling import spell
 from femfg.data.readings import Readings
 from femfg.errors import InputError
-from femfg.fem.algebra import combine
 from femfg.fem.assembly import distributed
+from femfg.fem.linear.algebra import combine
 from femfg.fem.sampling import Sampler
 from femfg.game.system import System
 from femfg.inverse.observations.comparisons import Likelihood

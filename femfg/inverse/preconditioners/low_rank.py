@@ -15,8 +15,8 @@ from petsc4py import PETSc
 
 from femfg.arrays import Array, Mask
 from femfg.errors import BreakdownError, Stop
-from femfg.fem import algebra
 from femfg.fem.calculus import Calculus
+from femfg.fem.linear import algebra
 from femfg.game.fields import Fields
 from femfg.inverse.preconditioners.hessian import RestrictedHessian
 from femfg.inverse.priors.marginal_likelihood import invert

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array, Mask
-from femfg.fem.algebra import LinearSolver, Operator, combine, make_ksp, pivoting_lu, vector
+from femfg.fem.linear.algebra import LinearSolver, Operator, combine, make_ksp, pivoting_lu, vector
 from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.inverse.misfit import Misfit

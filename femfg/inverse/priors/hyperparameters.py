@@ -17,7 +17,7 @@ class Hyperparameters:
     #: For b, if it is unknown, and then for each field. They are of one order.
     materns: tuple[Matern, ...]
     #: For each curve.
-    bends: tuple[float, ...] = ()
+    smoothing: tuple[float, ...] = ()
 
     @classmethod
     def stored(cls, keys: dict[str, Any]) -> Self:
@@ -31,18 +31,18 @@ class Hyperparameters:
 
     @property
     def numbers(self) -> Array:
-        """σ and ℓ of each field in turn, and then the bends."""
-        return np.r_[np.ravel([(each.sigma, each.length) for each in self.materns]), self.bends]
+        """σ and ℓ of each field in turn, and then the smoothing."""
+        return np.r_[np.ravel([(each.sigma, each.length) for each in self.materns]), self.smoothing]
 
     def with_numbers(self, numbers: Array) -> Self:
         pairs = numbers[: 2 * len(self.materns)].reshape(-1, 2).tolist()
         materns = tuple(Matern(sigma, length, self.order) for sigma, length in pairs)
-        return replace(self, materns=materns, bends=tuple(numbers[2 * len(pairs) :].tolist()))
+        return replace(self, materns=materns, smoothing=tuple(numbers[2 * len(pairs) :].tolist()))
 
     @property
     def logarithms(self) -> Array:
         """In a form that all orders share."""
-        return np.r_[np.ravel([each.logarithms for each in self.materns]), np.log(self.bends)]
+        return np.r_[np.ravel([each.logarithms for each in self.materns]), np.log(self.smoothing)]
 
     def towards(self, other: Self, share: float) -> Self:
         return self.with_numbers(self.numbers * (other.numbers / self.numbers) ** share)

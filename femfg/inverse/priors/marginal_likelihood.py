@@ -17,7 +17,7 @@ from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
 from femfg.inverse.priors.hyperparameters import Hyperparameters, Hyperprior
 from femfg.inverse.priors.matern import ORDERS, Matern
-from femfg.inverse.priors.smoothness import BENDS, FIRST_BEND, Smoothness
+from femfg.inverse.priors.smoothness import FIRST_SMOOTHING, SMOOTHING_RANGE, Smoothness
 from femfg.inverse.unknowns.subspace import Subspace
 
 #: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
@@ -126,7 +126,7 @@ class MarginalLikelihood:
             lengths = (self._usual(start.order),) * 2
         limits = np.log(
             [pair for h in self.hyperpriors for pair in ((1e-6 * h.sigma, h.largest), lengths)]
-            + [BENDS] * len(start.bends)
+            + [SMOOTHING_RANGE] * len(start.smoothing)
             + [(block.least, block.most) for block in self.blocks]
         )
         first = np.clip(np.log([*start.numbers, *[1] * len(self.blocks)]), *limits.T)
@@ -145,7 +145,9 @@ class MarginalLikelihood:
 
         Beyond the first field, it is the nearest such.
         """
-        units = np.r_[np.tile([unit, self.extent], len(start.materns)), np.ones(len(start.bends))]
+        units = np.r_[
+            np.tile([unit, self.extent], len(start.materns)), np.ones(len(start.smoothing))
+        ]
         powers = (np.log(start.numbers / units) / np.log(_LATTICE)).round().astype(int)
         best, centre = tuple(powers[:2].tolist()), None
         tried = dict[tuple[int, ...], GaussianPosterior]()
@@ -163,13 +165,13 @@ class MarginalLikelihood:
     def posterior(
         self, prior: Hyperparameters, factors: Array, looseness: float = 1.0
     ) -> GaussianPosterior:
-        """With `looseness` times the prior's variance for the fields and the bends."""
+        """With `looseness` times the prior's variance for the fields and the smoothing."""
         space = self.subspace
         modes, tails = np.empty((space.rows, space.count)), np.empty(space.rows)
         for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
             variances, tails[known.rows] = matern.variances(space, self.dimension)
             modes[known.rows] = looseness * np.r_[space.volume * known.mean**2, variances]
-        numbers = self.smoothness.variances(np.sqrt(looseness) * np.array(prior.bends))
+        numbers = self.smoothness.variances(np.sqrt(looseness) * np.array(prior.smoothing))
         if self.sizes is not None:
             numbers = np.where(self.smoothness.free, self.sizes**2, numbers)
         precision = 1 / np.r_[modes.ravel(), space.volume * numbers]
@@ -185,7 +187,7 @@ class MarginalLikelihood:
         cost += np.log(factors) @ [block.count for block in self.blocks]
         for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
             cost += self._surprise(matern) ** 2 / 2 + known.cost(matern.sigma)[0]
-        cost += self.smoothness.cost(prior.bends)
+        cost += self.smoothness.cost(prior.smoothing)
         return GaussianPosterior(
             prior, factors, float(cost), precision, hessian, step, covariance, tails
         )
@@ -204,7 +206,7 @@ class MarginalLikelihood:
             by_length = by_mode @ np.log(longer / now) / 1e-6
             found.append(2 * by_mode.sum() + known.cost(matern.sigma)[1])
             found.append(by_length + self._surprise(matern) / np.log(_LENGTH_FACTOR))
-        found += self.smoothness.slopes(posterior.prior.bends, by_variance[space.field_size :])
+        found += self.smoothness.slopes(posterior.prior.smoothing, by_variance[space.field_size :])
         by_noise = [
             block.count - (2 * q.at(step) + np.vdot(q.hessian, posterior.covariance)) / factor**2
             for block, factor in zip(self.blocks, posterior.factors, strict=True)
@@ -214,7 +216,7 @@ class MarginalLikelihood:
 
     def _first(self, order: int) -> Hyperparameters:
         materns = tuple(Matern(h.sigma, self._usual(order), order) for h in self.hyperpriors)
-        return Hyperparameters(materns, (FIRST_BEND,) * len(self.smoothness.bent))
+        return Hyperparameters(materns, (FIRST_SMOOTHING,) * len(self.smoothness.bent))
 
     def _usual(self, order: int) -> float:
         return float(_LENGTH * self.extent / np.sqrt(order))

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.fem.algebra import Operator, combine
+from femfg.fem.linear.algebra import Operator, combine
 from femfg.inverse.priors.base import Prior
 from femfg.inverse.unknowns.vector import PARAMETER_SPREAD, Unknowns
 

@@ -1,8 +1,8 @@
 """The prior of the numbers in x. Plain parameters are all but free, and so are straight lines.
 
-A curve has the prior exp(−λ ∫ f″²/2) of a smoothing spline. Its *bend* stands for λ: it is the RMS
-distance from a straight line that the prior expects, relative to the size of the guess. The prior
-is diagonal along `Unknowns.axes`.
+A curve has the prior exp(−λ ∫ f″²/2) of a smoothing spline. Its smoothing parameter is held as
+a multiple of 1/√λ: the RMS distance from a straight line that the prior expects, relative to the
+size of the guess. The prior is diagonal along `Unknowns.axes`.
 """
 
 from collections.abc import Collection, Sequence
@@ -12,10 +12,10 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.inverse.unknowns.vector import PARAMETER_SPREAD, Unknowns
 
-#: The bend to start from, and its range.
-FIRST_BEND, BENDS = 0.3, (1e-4, 10.0)
+#: The smoothing parameter to start from, and its range.
+FIRST_SMOOTHING, SMOOTHING_RANGE = 0.3, (1e-4, 10.0)
 #: Before the data, it is thought to be that first one, give or take this factor.
-_BEND_FACTOR = 4.0
+_SMOOTHING_FACTOR = 4.0
 #: A level that the data do not see is held this well, unless bounds must be able to move it.
 _HELD = 1e-3
 
@@ -37,21 +37,21 @@ class Smoothness:
             self.free[curve.place.start] = False
             self._variances[curve.place.start] = (spread * unknowns.scale) ** 2
 
-    def variances(self, bends: Sequence[float]) -> Array:
+    def variances(self, smoothing: Sequence[float]) -> Array:
         variances = self._variances.copy()
-        for curve, bent, bend in zip(self._curves, self.bent, bends, strict=True):
-            variances[bent] = bend**2 * curve.variances
+        for curve, bent, spread in zip(self._curves, self.bent, smoothing, strict=True):
+            variances[bent] = spread**2 * curve.variances
         return variances
 
-    def cost(self, bends: Sequence[float]) -> float:
-        """Of these bends, before the data."""
-        return float(np.sum(_surprises(bends) ** 2) / 2)
+    def cost(self, smoothing: Sequence[float]) -> float:
+        """Of these smoothing parameters, before the data."""
+        return float(np.sum(_surprises(smoothing) ** 2) / 2)
 
-    def slopes(self, bends: Sequence[float], by_variance: Array) -> list[float]:
-        """By log bend: of `cost` plus a function with these slopes by each axis's log variance."""
-        pairs = zip(self.bent, _surprises(bends) / np.log(_BEND_FACTOR), strict=True)
+    def slopes(self, smoothing: Sequence[float], by_variance: Array) -> list[float]:
+        """By their logs: of `cost` plus a function with these slopes by the axes' log variances."""
+        pairs = zip(self.bent, _surprises(smoothing) / np.log(_SMOOTHING_FACTOR), strict=True)
         return [float(2 * by_variance[bent].sum() + slope) for bent, slope in pairs]
 
 
-def _surprises(bends: Sequence[float]) -> Array:
-    return np.log(np.array(bends) / FIRST_BEND) / np.log(_BEND_FACTOR)
+def _surprises(smoothing: Sequence[float]) -> Array:
+    return np.log(np.array(smoothing) / FIRST_SMOOTHING) / np.log(_SMOOTHING_FACTOR)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from femfg.arrays import Array
 from femfg.fem.assembly import FormKernel
 from femfg.fem.calculus import Calculus
-from femfg.fem.transfer import Evaluator
+from femfg.fem.evaluator import Evaluator
 from femfg.inverse.priors.penalty import Penalty
 from femfg.runtime import parallel
 

@@ -134,9 +134,9 @@ class ReducedTangent:
 
     def _projected(self, n: int) -> tuple[Array, Array, Array, Array]:
         """1 + h A, h B, h C and 1 + h E."""
-        (_, length, middle), carried = self._span(n), self._carry * self._identity
+        (_, length, middle), inertia = self._span(n), self._carry * self._identity
         A, B, C, E = self._projection.at(middle)
-        return carried + length * A, length * B, length * C, carried + length * E
+        return inertia + length * A, length * B, length * C, inertia + length * E
 
     def _source(self, n: int, equation: str) -> Array:
         """h f or h g, with a column for each direction."""

@@ -1,0 +1,1 @@
+"""Comparison grids, and the estimate of the discretisation error."""

@@ -1,0 +1,168 @@
+"""What one population's equilibrium comes to: its figures in the summary, and its stored parts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.data.records import Door, Speeds
+from femfg.errors import BreakdownError
+from femfg.game.balance import EGRESS, Balance
+from femfg.game.coefficients import Point
+from femfg.game.fields import Fields
+from femfg.game.steady_stream import steady_speeds
+from femfg.game.system import System
+from femfg.game.velocity import NodalVelocity
+from femfg.results.contents import Rows
+from femfg.runtime import parallel
+
+
+@dataclass(frozen=True)
+class Band:
+    """Root mean squares of the draws' distances from the forecast."""
+
+    #: At each node of the time grid.
+    density: Array
+    population: Array
+    #: For each share in `EGRESS`. NaN if some draws do not reach it.
+    egress: Array
+    linear: bool
+    #: The draws that it counts, and those for which the game could not be solved.
+    draws: int
+    failed: int
+
+
+def crowd_figures(
+    mass: Balance, band: Band | None, system: System, kept: list[int]
+) -> dict[str, Any]:
+    """For one population or for all, at the `kept` nodes of the system's time grid."""
+    grid = system.grid
+    figures: dict[str, Any] = {
+        "population": mass.population[kept].tolist(),
+        "mass_error": mass.error,
+        "min_density": mass.lowest,
+        "max_density": {
+            "value": mass.highest.density,
+            "time": None if grid.stationary else _number(mass.highest.time),
+            "place": list(map(_number, mass.highest.place)),
+        },
+    }
+    columns = [-1] if grid.stationary else kept
+    if len(mass.outflow):
+        figures["outflow"] = mass.outflow[:, columns].tolist()
+    if system.game.lines:
+        figures["lines"] = dict(
+            zip(system.game.lines, mass.crossed[:, columns].tolist(), strict=True)
+        )
+    if len(mass.outflow) and not grid.stationary:
+        stds = band.egress if band else np.full(len(EGRESS), np.nan)
+        figures["egress"] = {
+            str(share): {"value": _number(time), "std": _number(std)}
+            for share, time, std in zip(EGRESS, mass.egress(grid.times), stds, strict=True)
+        }
+    return figures | ({"population_std": band.population[kept].tolist()} if band else {})
+
+
+def door_figures(systems: list[System]) -> dict[str, Any]:
+    """In the order of the case. A door that several use counts once."""
+    doors = {
+        number: {"kind": door.block.kind, "length": own.doors.length(door)}
+        for own in systems
+        for number, door in zip(own.game.door_numbers, own.doors.doors, strict=True)
+    }
+    return {"doors": [doors[number] for number in sorted(doors)]} if doors else {}
+
+
+def game_figures(system: System, fields: Fields) -> dict[str, Any]:
+    """λ is the mean of the running cost L + F + b over the crowd."""
+    point = system.point(fields)
+    if not system.ergodic:
+        return {"diffusion": point.diffusion} | _law_figures(system, fields)
+    (u,), (m,) = fields.value.stages, fields.density.stages
+    cost = system.source(u, m, m, point.at(system.grid.stage_times[0]))
+    cost += system.calculus.mass(fields.obstacle.at(0.0))
+    constant = parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
+    return {"diffusion": point.diffusion, "ergodic_constant": constant}
+
+
+def _law_figures(system: System, fields: Fields) -> dict[str, Any]:
+    """The largest at any place and time. A law whose flow never falls has a free speed alone."""
+    if not (walkers := system.walkers):
+        return {}
+    law, m, times = walkers.law(), fields.density.stages, system.grid.stage_times
+    parts = {"free_speed": law.free, "capacity": law.capacity, "critical_density": law.critical}
+    values = {
+        key: walkers.evaluate(x, m, system.point(fields), times=times) for key, x in parts.items()
+    }
+    moving = values["free_speed"] > 0
+    return {
+        "law": {key: _number(parallel.largest(system.comm, x[moving])) for key, x in values.items()}
+    }
+
+
+def stored_fields(
+    system: System, fields: Fields, band: Band | None, kept: list[int]
+) -> dict[str, Rows]:
+    stored: dict[str, Rows] = {
+        "value": fields.value.at_nodes(kept),
+        "density": fields.density.at_nodes(kept),
+    }
+    if band:
+        stored["density_std"] = band.density[kept]
+    if not system.grid.stationary:
+        stored["terminal_rate"] = _terminal_rate(system, fields)[None]
+    return stored
+
+
+@dataclass(frozen=True)
+class Velocities:
+    """The velocity at a stored time, computed when it is asked for."""
+
+    velocity: NodalVelocity
+    value: Rows
+    density: Rows
+    times: Array
+    point: Point
+
+    def __call__(self, index: int) -> list[Array]:
+        point = self.point.at(self.times[index])
+        return list(self.velocity(self.value[index], self.density[index], point))
+
+
+def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Speeds]) -> Speeds:
+    """For the b that an agent meets on average."""
+    grid, m = system.grid, fields.density.stages
+    weights = grid.dt[:, None] * m * system.calculus.nodal_volumes
+    sums = (weights * fields.obstacle.over(grid.stage_times)).sum(), weights.sum()
+    cost, agents = parallel.total(system.comm, sums)
+    most = max([mass.highest.density, *(points.densities.max(initial=0) for points in measured)])
+    densities = np.linspace(0, most, 41)
+    return Speeds(densities, steady_speeds(system, system.point(fields), cost / agents, densities))
+
+
+def stored_doors(system: System, times: Array) -> list[Door]:
+    def whole(local: Array, axis: int) -> Array:
+        return np.concatenate(system.comm.allgather(local), axis)
+
+    doors, result = system.doors, []
+    for door in doors.doors:
+        inflow = None
+        if door.block.kind == "entrance":
+            weights = doors.facets.weights[door.facets]
+            inflow = whole(np.array([(weights * doors.flux(door, t)).sum(1) for t in times]), 1)
+        result.append(Door(door.block.kind, whole(doors.facets.corners[door.facets], 0), inflow))
+    return result
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _terminal_rate(system: System, fields: Fields) -> Array:
+    obstacle = fields.obstacle.at(system.grid.horizon)
+    try:
+        u, m = fields.value.start, fields.density[-1]
+        return system.terminal_rate(obstacle, u, m, system.point(fields))
+    except BreakdownError:  # The last iterate of a failed run need not have one.
+        return np.full_like(obstacle, np.nan)

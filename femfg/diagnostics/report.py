@@ -1,0 +1,204 @@
+"""From the last iterate of a run to a `Solution`, with the checks that every result gets."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.case.game import functions
+from femfg.data.problem import Problem
+from femfg.data.records import CurveFit, Fit, ParameterPosterior, Speeds, TrackFit, recovered
+from femfg.diagnostics import outcome, remedies
+from femfg.diagnostics.checks.uniqueness import several_equilibria
+from femfg.diagnostics.outcome import Band
+from femfg.errors import NotConvergedError, Stop
+from femfg.fem.time_grid import SCHEMES, Trajectory
+from femfg.game.balance import Balance
+from femfg.game.coupled import CoupledSystem
+from femfg.game.fields import Fields
+from femfg.game.obstacle import Obstacle
+from femfg.game.system import System
+from femfg.inverse.misfit import Term
+from femfg.results.contents import FORMAT_VERSION, Contents, Rows, stored_as
+from femfg.runtime import clock, options
+from femfg.runtime.stack import versions
+from femfg.solution import Solution
+from femfg.solvers.history import History
+from femfg.solvers.state import State
+
+#: A larger error in the mass is the linear solvers', and one more sweep removes it.
+_MASS_ERROR = 1e-10
+
+
+@dataclass
+class Findings:
+    """What a run has to say. That about the unknowns of a fit holds for all its experiments."""
+
+    figures: dict[str, Any] = field(default_factory=dict)
+    fields: dict[str, Rows] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    parameters: ParameterPosterior | None = None
+    curves: dict[str, CurveFit] = field(default_factory=dict)
+    #: The discretisation error of each prediction, where it was estimated.
+    mesh_errors: dict[Term, Array] = field(default_factory=dict)
+
+
+class Report(Findings):
+    """Collects the summary and the fields of a result."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(warnings=list(problem.warnings), notes=list(problem.notes))
+        self._problem, self._start = problem, clock.now()
+        self.fits: list[Fit] = []
+        #: By the name of the population.
+        self.tracks, self.speeds = (
+            defaultdict[str, list[TrackFit]](list),
+            defaultdict[str, list[Speeds]](list),
+        )
+        #: For each of the `balances`.
+        self.bands: list[Band] = []
+        #: Whether the game cannot have made the data.
+        self.unexplained = False
+
+    def finish(self, system: CoupledSystem, state: State, history: History, stop: Stop) -> Solution:
+        """Return the solution, or raise with it if the run did not converge."""
+        case, space, grid = self._problem.case, system.space, system.grid
+        seconds, converged = clock.now() - self._start, stop is Stop.CONVERGED
+        moments = map(grid.node_at, self._problem.moments())
+        kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
+        kept = kept[:1] if grid.stationary else kept
+        masses = state.balances(system)
+        bands: Sequence[Band | None] = self.bands or [None for _ in masses]
+        failure = None if converged else remedies.failure(case, system, state, history, stop)
+        self._remark(system)
+        if converged:
+            self.warnings += several_equilibria(system, state.fields)
+        count, names = len(system.parts), [own.game.name for own in system.populations]
+        each = [
+            self._part(*own, kept, converged)
+            for own in zip(
+                system.populations,
+                system.split(state.fields),
+                masses[-count:],
+                bands[-count:],
+                strict=True,
+            )
+        ]
+        whole = each[0] if count == 1 else _everybody(system, each, masses[0], bands[0], kept)
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "converged": converged,
+            "stop": stop.value,
+            "iterations": len(history.records),
+            "seconds": seconds,
+            "dofs": space.dofs,
+            "steps": len(grid),
+            "ranks": system.comm.size,
+            "pde_solves": system.work.sweeps,
+            "krylov_iterations": system.work.krylov_iterations,
+            **({"stationary": True} if grid.stationary else {}),
+            **whole.summary,
+            **(
+                {"populations": {n: own.summary for n, own in zip(names, each, strict=True)}}
+                if any(names)
+                else {}
+            ),
+            **self.figures,
+            "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
+            "notes": self.notes,
+            "versions": versions(),
+            "history": history.records,
+        }
+        obstacle, times = state.obstacle, grid.times[kept]
+        if obstacle.knots is not None and not recovered(summary):
+            rows = [obstacle.of(p).at(time) for p in range(obstacle.count) for time in times]
+            obstacle = Obstacle(np.array(rows), times, obstacle.count)
+        stored = self.fields | {"obstacle": obstacle.rows} | whole.fields
+        for name in functions(case.game, "space"):
+            stored[stored_as(name)] = system.coefficients.values(state.parameters)[name][None]
+        contents = replace(
+            whole, summary=summary, fields=stored, fits=self.fits,
+            case=replace(case, data=self._problem.stated_data or case.data),
+            obstacle_times=obstacle.knots, obstacle_count=obstacle.count,
+            parameters=self.parameters, curves=self.curves,
+        )  # fmt: skip
+        if failure:
+            raise NotConvergedError(failure, Solution(contents))
+        return Solution(contents)
+
+    def _part(
+        self, system: System, fields: Fields, mass: Balance, band: Band | None, kept: list[int],
+        converged: bool,
+    ) -> Contents:  # fmt: skip
+        """What is one population's own."""
+        name, times = system.game.name, system.grid.times[kept]
+        if converged:
+            self.warnings += _naming(name, remedies.density_warnings(system, fields, mass))
+        figures = outcome.game_figures(system, fields) | outcome.door_figures([system])
+        figures |= outcome.crowd_figures(mass, band, system, kept)
+        stored, speeds = outcome.stored_fields(system, fields, band, kept), self.speeds[name]
+        pictured = converged and (speeds or "forecast" in self.figures)
+        return Contents(
+            system.space, figures, times, SCHEMES[self._problem.case.time.scheme].order, stored,
+            outcome.Velocities(
+                system.velocity, stored["value"], stored["density"], times, system.point(fields)
+            ),
+            doors=outcome.stored_doors(system, times), tracks=self.tracks[name], speeds=speeds,
+            law=outcome.speed_law(system, fields, mass, speeds) if pictured else None,
+        )  # fmt: skip
+
+    def _remark(self, whole: CoupledSystem) -> None:
+        if unused := whole.comm.bcast(options.unused(self._problem.case.solver.petsc)):
+            self.warnings.append(f"PETSc did not use these options: {', '.join(unused)}.")
+        for system in whole.populations:
+            self.warnings += system.transfer.warnings
+            self.notes += _naming(system.game.name, _from_tracks(system))
+
+
+def _from_tracks(system: System) -> Iterator[str]:
+    for door, arrivals in system.doors.arrivals.items():
+        yield f"{arrivals.agents:,} agents come in at {door.name}, when and where the tracks do."
+    if crowd := system.initial.crowd:
+        yield (
+            f"The initial density is smoothed over {crowd.width:.2g} from the {crowd.agents:,} "
+            f"agents who are there at t = {crowd.time:.4g}. Its mass is {system.initial.mass:g}."
+        )
+
+
+def _naming(population: str, remarks: Iterator[str]) -> list[str]:
+    return [f"{population}: {remark}" if population else remark for remark in remarks]
+
+
+def _everybody(
+    system: CoupledSystem, each: list[Contents], mass: Balance, band: Band | None, kept: list[int]
+) -> Contents:
+    """Several populations together. They have a density, but no value and no velocity."""
+    figures = {"diffusion": min(own.summary["diffusion"] for own in each)}
+    figures |= outcome.door_figures(system.populations)
+    figures |= outcome.crowd_figures(mass, band, system.populations[0], kept)
+    stored: dict[str, Rows] = {"density": np.sum([own.fields["density"] for own in each], axis=0)}
+    stored |= {"density_std": band.density[kept]} if band else {}
+    return Contents(
+        system.space, figures, each[0].times, each[0].order, stored, lambda _: [],
+        doors=[door for own in each for door in own.doors],
+        populations={s.game.name: own for s, own in zip(system.populations, each, strict=True)},
+    )  # fmt: skip
+
+
+def complete(system: CoupledSystem, state: State, stop: Stop) -> None:
+    """Make the last iterate fit to be reported."""
+    if state.value is None or state.density is None:
+        # No iteration was completed, so the start is all there is.
+        m0 = system.join([own.initial.field for own in system.populations])
+        w = system.policy(state.policy).w
+        state.density = Trajectory(system.grid, np.tile(m0, (len(w), 1)), m0, backward=False)
+        state.value = Trajectory(system.grid, w, w[-1], backward=True)
+    elif stop is Stop.CONVERGED and (
+        system.calculus.lumped or state.balances(system)[0].error > _MASS_ERROR
+    ):
+        # Mass and positivity hold as well as the linear solves do.
+        state.density = state.frozen(system).fokker_planck(state.density.stages, reduction=1e-8)

@@ -1,0 +1,37 @@
+"""Pointwise values of UFL expressions."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from femfg.arrays import Array
+from femfg.fem.given import NOTHING, Given, GivenField, GivenNumbers, GivenTime
+from femfg.fem.space import NodalSpace
+from femfg.runtime import jit
+
+
+class Evaluator:
+    """A UFL expression at each cell's nodes, or at other points: (cells, points, components)."""
+
+    def __init__(self, space: NodalSpace, expression: Any, points: Array | None = None) -> None:
+        self._space, self._mesh = space, space.mesh.dolfinx
+        points = space.element.points if points is None else points
+        self._shape = (len(space.cell_nodes), len(points), int(np.prod(expression.ufl_shape)))
+        # FFCx needs to find a mesh in the expression, even if that simplifies to a number.
+        expression += dolfinx.fem.Constant(self._mesh, np.zeros(expression.ufl_shape))
+        self._expression = jit.compile_expression(space.comm, expression, points)
+        found = ufl.algorithms.extract_type(expression, (GivenField, GivenNumbers, GivenTime))
+        self._symbols = sorted(found, key=lambda symbol: symbol.count())
+
+    def __call__(self, given: Given = NOTHING, stride: int = 1) -> Array:
+        for symbol in self._symbols:
+            if isinstance(symbol, GivenField):
+                self._space.assign(symbol, given.read(symbol))
+            else:
+                symbol.value[...] = given.read(symbol).reshape(symbol.value.shape)
+        cells = np.arange(0, self._shape[0], stride, dtype=np.int32)
+        if not len(cells):
+            return np.empty(self._shape)
+        return self._expression.eval(self._mesh, cells).reshape(-1, *self._shape[1:])

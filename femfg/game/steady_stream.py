@@ -1,0 +1,46 @@
+"""The speed of a steady stream at each density: |H_p| at the p with H(p, m) = b + F(m)."""
+
+import dolfinx
+import numpy as np
+import ufl
+
+from femfg.arrays import Array
+from femfg.fem.evaluator import Evaluator
+from femfg.game.coefficients import Point
+from femfg.game.system import System
+from femfg.runtime import parallel
+
+#: Terms that depend on the place are averaged over about so many cells of each rank.
+_CELLS = 50
+_BISECTIONS = 30
+
+
+def steady_speeds(system: System, point: Point, cost: float, densities: Array) -> Array:
+    """Along the x axis, where b is `cost`. NaN where no p solves the equation."""
+    space, forms, dimension = system.space, system.forms, system.space.domain.dimension
+    pair = dolfinx.fem.Constant(space.mesh.dolfinx, np.zeros(2))
+    p, m = pair[0] * ufl.unit_vector(0, dimension), pair[1]
+    q, lagrangian = forms.hamiltonian.legendre(p, m)
+    terms = ufl.as_vector(
+        [ufl.dot(q, p) - lagrangian - forms.coupling(m, m), ufl.sqrt(ufl.dot(q, q))]
+    )
+    evaluate = Evaluator(space, terms, np.full((1, dimension), 1 / (dimension + 1)))
+
+    def at(length: float, density: float) -> Array:
+        pair.value[:] = length, density
+        values = evaluate(point, stride=1 + len(space.cell_nodes) // _CELLS)[:, 0]
+        *sums, count = parallel.total(space.comm, [*values.sum(axis=0), len(values)])
+        return np.array(sums) / count
+
+    def speed(density: float) -> float:
+        if system.walkers:  # At a large p, the rounding of H leaves the law alone.
+            return float(at(1e9 / system.speed, density)[1])
+        low, high = system.scales.speed * np.array([1e-6, 1e6])
+        if not at(low, density)[0] < cost < at(high, density)[0]:
+            return np.nan
+        for _ in range(_BISECTIONS):
+            middle = np.sqrt(low * high)
+            low, high = (middle, high) if at(middle, density)[0] < cost else (low, middle)
+        return float(at(low, density)[1])
+
+    return np.array([speed(density) for density in densities])

@@ -1,0 +1,206 @@
+"""Bringing formulas, readings and foreign Functions into a space."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal
+
+import dolfinx
+import numpy as np
+import ufl
+
+from femfg.arrays import Array
+from femfg.case import game as model
+from femfg.case.data import is_function
+from femfg.case.spelling import spell
+from femfg.data.readings import Readings
+from femfg.errors import InputError
+from femfg.fem.assembly import FormKernel
+from femfg.fem.calculus import Calculus
+from femfg.fem.distance import WalkingDistance
+from femfg.fem.evaluator import Evaluator
+from femfg.fem.linear.algebra import LinearSolver, combine
+from femfg.fem.space import NodalSpace
+from femfg.fem.symbolic import to_ufl
+from femfg.runtime import clock, parallel
+
+
+class Transfer:
+    """Interpolates fields, or projects them by way of a richer space."""
+
+    def __init__(
+        self,
+        calculus: Calculus,
+        parameters: Mapping[str, float],
+        distance: WalkingDistance | None = None,
+    ) -> None:
+        """Formulas take these `parameters`, unless they are handed others."""
+        self._distance, self._distances = distance, dict[NodalSpace, Array]()
+        self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
+        #: Things to tell the user about the fields met so far.
+        self.warnings: list[str] = []
+
+    @cached_property
+    def rich(self) -> NodalSpace:
+        """A space whose interpolation error is negligible beside that of the working space."""
+        degree = self._space.degree
+        extra = 2 if degree == 1 or self._space.domain.dimension == 3 else 3
+        return NodalSpace(self._space.mesh, degree + extra)
+
+    def interpolate(
+        self,
+        name: str,
+        source: Any,
+        space: NodalSpace | None = None,
+        time: float = 0.0,
+        parameters: Mapping[str, float] | None = None,
+        **fields: Array,
+    ) -> Array:
+        """The nodal values of `source`, which may depend on other `fields` of the same space."""
+        space = space or self._space
+        if isinstance(source, Readings):
+            values = _from_readings(space, source, non_negative=name == "initial_density")
+        elif is_function(source):
+            values = _from_function(space, name, source)
+        else:
+            if self._distance:
+                fields = fields | {"distance": self.distance(space)}
+            at_cells = _from_term(
+                space, name, source, fields, {**self._parameters, **(parameters or {})}, time
+            )
+            values = space.average(at_cells)
+            self._check_seam(space, name, at_cells, values)
+        bad = space.comm.allgather(space.points[~np.isfinite(values)][:1])
+        if len(places := np.concatenate(bad)):
+            raise InputError(f"{_key(name)}: the value at {spell(places[0])} is not finite.")
+        return values
+
+    def distance(self, space: NodalSpace) -> Array:
+        """The walking distance to the nearest exit, at the nodes."""
+        assert self._distance is not None
+        if space not in self._distances:
+            lengths = self._distance(space.points)
+            if parallel.anywhere(space.comm, np.isinf(lengths)):
+                raise InputError("distance: a part of the room has no way to an exit.")
+            self._distances[space] = lengths
+        return self._distances[space]
+
+    def project(self, rich_values: Array, norm: Literal["L2", "H1"]) -> Array:
+        """The best approximation of a field of the rich space.
+
+        The discrete Laplacian of an H¹ projection is the projection of the true Laplacian,
+        whereas that of an interpolant oscillates from node to node.
+        """
+        f, values, slopes = self._loads
+        self.rich.assign(f, rich_values)
+        if norm == "L2":
+            return self._calculus.inverse_mass(values.vector())
+        length = self._space.domain.size.max()
+        return self._inverse_h1(slopes.vector() + values.vector() / length**2)
+
+    def represent(self, name: str, source: Any, norm: Literal["L2", "H1"]) -> Array:
+        """Data as a field of the space. Data that already are one stay as they are."""
+        if _holds_the_nodes(self._space, source):
+            return self.interpolate(name, source)
+        return self.project(self.interpolate(name, source, self.rich), norm)
+
+    @cached_property
+    def _loads(self) -> tuple[dolfinx.fem.Function, FormKernel, FormKernel]:
+        f, v = self.rich.function(), ufl.TestFunction(self._space.V)
+        forms = f * v * ufl.dx, ufl.inner(ufl.grad(f), ufl.grad(v)) * ufl.dx
+        return f, FormKernel(self._space, forms[0]), FormKernel(self._space, forms[1])
+
+    @cached_property
+    def _inverse_h1(self) -> LinearSolver:
+        mass, stiffness = self._calculus.mass.matrix, self._calculus.stiffness.matrix
+        matrix = combine((1.0, stiffness), (self._space.domain.size.max() ** -2, mass))
+        return self._calculus.inverse(matrix, "projection_")
+
+    def _check_seam(self, space: NodalSpace, name: str, at_cells: Array, values: Array) -> None:
+        domain, comm = space.domain, space.comm
+        if not any(domain.periodic):
+            return
+
+        def on_seam(points: Array) -> np.ndarray:
+            fractions = (points - domain.lower) / domain.size
+            return ((np.abs(fractions - 0.5) > 0.5 - 1e-9) & domain.periodic).any(axis=-1)
+
+        cells = on_seam(space.mesh.corners[..., : domain.dimension]).any(axis=1)
+        gaps = np.abs(at_cells[cells] - space.with_ghosts(values)[space.cell_nodes[cells]])
+        jump = 2 * parallel.largest(comm, gaps[on_seam(space.cell_points()[cells])])
+        spread = parallel.largest(comm, values) + parallel.largest(comm, -values)
+        if jump > max(1e-3 * spread, 1e-9 * parallel.largest(comm, np.abs(values))):
+            self.warnings.append(
+                f"{_key(name)} jumps by {jump:.2g} across a periodic side, where its mean is used. "
+                "Make it periodic, or set space.periodic to false for walls."
+            )
+
+
+def _key(name: str) -> str:
+    return f"game.{name}" if name in model.ARGUMENTS else name
+
+
+def _from_term(
+    space: NodalSpace,
+    term: str,
+    definition: Any,
+    fields: dict[str, Array],
+    parameters: Mapping[str, float],
+    time: float,
+) -> Array:
+    """Values at each cell's nodes. Formulas go through NumPy, so a new one compiles nothing."""
+    if isinstance(definition, str):
+        # Rounding makes neighbouring cells agree on a node that lies on a jump.
+        scale = space.domain.size.max()
+        x = np.moveaxis(scale * (space.cell_points() / scale).round(14), -1, 0)
+        names = {key: space.with_ghosts(field)[space.cell_nodes] for key, field in fields.items()}
+        known = {**parameters, **names, **dict(zip(model.AXES, x, strict=False)), "t": time}
+        values = model.formula(term, definition, parameters)(known)
+        return np.broadcast_to(values, space.cell_nodes.shape)
+    functions = {key: space.function(field) for key, field in fields.items()}
+    mesh = space.mesh.dolfinx
+    x, t = ufl.SpatialCoordinate(mesh), dolfinx.fem.Constant(mesh, float(time))
+    constants = {name: dolfinx.fem.Constant(mesh, value) for name, value in parameters.items()}
+    return Evaluator(space, to_ufl(term, definition, constants, x=x, t=t, **functions))()[..., 0]
+
+
+def _from_readings(space: NodalSpace, readings: Readings, non_negative: bool) -> Array:
+    with clock.paused():  # SciPy's splines are slow to import, and many runs need none.
+        from femfg.data.interpolants import interpolant
+
+    values = interpolant(readings, space.domain)(space.points)
+    if non_negative and parallel.anywhere(space.comm, values < 0):
+        values = interpolant(readings, space.domain, monotone=True)(space.points)
+    return values
+
+
+def _from_function(space: NodalSpace, name: str, source: dolfinx.fem.Function) -> Array:
+    mesh, target = source.function_space.mesh, space.function()
+    if source.ufl_shape or mesh.geometry.dim != space.domain.dimension:
+        raise InputError(
+            f"{_key(name)}: the Function must be a scalar in {space.domain.dimension}D."
+        )
+    if mesh is space.mesh.dolfinx:
+        target.interpolate(source)
+        return target.x.array[: space.size].copy()
+    # The padding lets the polygonal holes of two meshes differ.
+    cells = np.arange(len(space.cell_nodes), dtype=np.int32)
+    padding = 0.25 * space.domain.size.max() / space.domain.simplices ** (1 / mesh.geometry.dim)
+    owners = dolfinx.fem.create_interpolation_data(space.V, source.function_space, cells, padding)
+    if parallel.anywhere(space.comm, np.asarray(owners.src_owner) < 0):
+        raise InputError(f"{_key(name)}: the Function's mesh does not cover the domain.")
+    target.interpolate_nonmatching(source, cells, owners)
+    return target.x.array[: space.size].copy()
+
+
+def _holds_the_nodes(space: NodalSpace, source: Any) -> bool:
+    """Whether the source is a Function of the space, or has a reading at each node of degree 1."""
+    if is_function(source):
+        return bool(source.function_space == space.V)
+    if space.degree > 1 or not isinstance(source, Readings) or source.axes is None:
+        return False
+    misses = False
+    for column, axis in zip(space.points.T, source.axes, strict=True):
+        slack = 1e-9 * np.ptp(axis)
+        nearest = axis[np.searchsorted(axis, column - slack).clip(max=len(axis) - 1)]
+        misses |= bool((np.abs(nearest - column) > slack).any())
+    return not parallel.anywhere(space.comm, misses)
