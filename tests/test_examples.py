@@ -38,7 +38,7 @@ def test_the_bottleneck_gives_what_it_gave():
     assert summary["parameters"]["eps"]["value"] == pytest.approx(0.00424, abs=1e-4)
     assert summary["parameters"]["eps"]["std"] == pytest.approx(9.4e-5, rel=0.2)
     assert summary["parameters"]["c"]["value"] == pytest.approx(4.6e-4, abs=1.9e-4)
-    assert [entry["value"] for entry in summary["egress"].values()] == pytest.approx(
+    assert [summary["egress"][share]["value"] for share in ("50", "90")] == pytest.approx(
         [31.8, 58.8], abs=1
     )
 

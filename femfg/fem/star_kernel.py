@@ -80,6 +80,8 @@ class AtNodes:
                 return (
                     first.x.array[: self._stars.space.size] if hasattr(first, "x") else first(self)
                 )
+            case "where" if not self._known[first].any():  # As for the spare pieces of a curve.
+                return self._known[node.args[2]]
         return NUMPY[node.op](*(self._known[operand] for operand in node.args))
 
 

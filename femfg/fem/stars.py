@@ -124,15 +124,11 @@ class Stars:
         )
         return back, -forth
 
-    def ends(self, m: Expr, axis: int) -> tuple[Expr, Expr]:
-        """A field where those two differences end."""
-        back, forth = (
-            m
-            - total(c * drop for c, drop in zip(side, self.drops(m), strict=True))
-            / (total(side) + 1e-300)
-            for side in self._differences[axis]
-        )
-        return back, forth
+    def ahead(self, nodal: Expr, axis: int, side: int) -> Expr:
+        """Its value where the backward difference ends, or the forward one."""
+        factors = self._differences[axis][side]
+        drop = total(c * drop for c, drop in zip(factors, self.drops(nodal), strict=True))
+        return nodal - drop / (total(factors) + 1e-300)
 
     def slope(self, u: Expr, axis: int) -> Expr:
         """The mean of those that do not lead through a wall."""

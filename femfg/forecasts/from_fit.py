@@ -6,7 +6,15 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.case import Case
-from femfg.case.game import functions, has_exit, has_obstacle, unknowns, variables, without_obstacle
+from femfg.case.game import (
+    functions,
+    has_exit,
+    has_obstacle,
+    unknowns,
+    variables,
+    with_unit_obstacle,
+    without_obstacle,
+)
 from femfg.case.parameters import Parameter
 from femfg.data.records import functions_of, recovered
 from femfg.errors import InputError
@@ -35,7 +43,7 @@ def with_fitted_parameters(found: Contents, case: Case) -> FittedCase:
         raise InputError("A forecast needs the result of femfg invert, but this is none.")
     if not summary["converged"]:
         raise InputError("That fit did not converge, so nothing can be forecast from it.")
-    if not has_obstacle(case.game) and not recovered(summary):
+    if not has_obstacle(with_unit_obstacle(case.game)) and not recovered(summary):
         raise InputError("game.obstacle: the fit took b as given, so the forecast needs it too.")
     strange = {*(case.game.populations or [""])} - found.populations.keys()
     if recovered(summary) and found.obstacle_count > 1 and strange:

@@ -5,6 +5,7 @@ be chosen is set to that of the residuals, and the marginal likelihood says how 
 
 The misfit of steps has many minima: a queue that ends one time step early is far too fast for all
 who are left. That of a view's counts is smooth, so they are fitted first, and the steps join then.
+They stay out where the view holds a speed law to their speeds, at the densities that were measured.
 """
 
 from collections.abc import Sequence
@@ -41,7 +42,7 @@ from femfg.solvers.stopping import Goal
 _SETTLED = 0.1
 #: The ε of tracks has settled when a stage moves it by less than so many standard deviations.
 _SCATTER = 0.25
-#: Bends that make the data less than this much more probable, in the logarithm, are no better.
+#: Smoothing parameters that raise the log-probability of the data by less are no better.
 _TIE = 1.0
 _STAGE = Goal(1e-5, 0.01)
 #: The factor on the Hessian falls by the first of these in a step at most, and not below the other.
@@ -67,15 +68,21 @@ class Calibration:
         self.smoothness = Smoothness(self.unknowns, self.series.levels.pinned)
         self._set_smoothing([FIRST_SMOOTHING] * len(self.unknowns.curves))
         self._objective = Objective(self.unknowns, self.series.lead.misfit, self._prior, _NoModel())
-        comparisons = [term.comparison for term in self.series.terms]
-        self._viewed = {c.view.steps for c in comparisons if isinstance(c, CountLikelihood)}
+        sums = {t: c for t in self.series.terms if isinstance(c := t.comparison, CountLikelihood)}
+        self._viewed = {c.view.steps for c in sums.values()}
+        #: Steps that the pairs of density and speed stand for. An unknown ε needs the steps.
+        self._paired = {
+            c.view.steps
+            for term, c in sums.items()
+            if c.kind == "speeds" and term.diffusion not in self.unknowns.names
+        }
         self.settled = False
 
     def run(self, state: State, history: History, tolerance: float) -> Stop:
         begun = history.last("steps_count", False)
         if state.restart.choice:
             self._set_smoothing(state.restart.choice["bends"])
-        for weight in (1.0,) if begun or not self._viewed else (_FAINT, 1.0):
+        for weight in (1.0,) if begun or self._viewed <= self._paired else (_FAINT, 1.0):
             history.context |= {"steps_count": weight == 1} if self._viewed else {}
             if (stop := self._alternate(state, history, weight)) is not Stop.CONVERGED:
                 return stop
@@ -97,7 +104,7 @@ class Calibration:
     ) -> Stop:
         """Choose the noise and the smoothing, and minimise roughly, until they have settled."""
         for steps in self._viewed:
-            steps.weight = weight
+            steps.weight = _FAINT if steps in self._paired else weight
         try:
             state.adopt(self.series.solve(self.series.vector(state), state, Goal(_STAGE.tolerance)))
         except BreakdownError as error:
@@ -107,7 +114,7 @@ class Calibration:
         for _ in range(STAGES):
             if (stop := self._minimize(state, history, _STAGE)) is not Stop.CONVERGED:
                 return stop
-            bent = bending and self._revise_bends(state)
+            bent = bending and self._revise_smoothing(state)
             moved = bending and weight == 1 and self.series.measure_scatter(state) > _SCATTER
             if settled := self._revise_noise(state) < _SETTLED and not (bent or moved):
                 break
@@ -169,7 +176,7 @@ class Calibration:
         self.smoothing = smoothing
         self._prior.set_numbers(self.smoothness.centre, self.smoothness.variances(smoothing))
 
-    def _revise_bends(self, state: State) -> bool:
+    def _revise_smoothing(self, state: State) -> bool:
         """To those that maximise the marginal likelihood. Say whether they have changed."""
         if not self.smoothing or self._last is None:
             return False

@@ -76,6 +76,7 @@ def _dense(axes: Axes, views: Views) -> None:
         return
     palette = {"cmap": "Reds", "norm": Normalize(0, np.nanmax(times) or views.times[-1])}
     image(axes, views, times, title + views.caption, palette)
+    axes.set_title(axes.get_title(), pad=12)
     if (peak := views.summary.get("max_density")) and peak["value"] is not None:
         axes.plot(*peak["place"][:2], "x", color="black", clip_on=False, zorder=4)
     doors = enumerate(views.doors if not views.populations else [], 1)

@@ -26,6 +26,8 @@ _FINE, _COARSE = (600, 256, 48), (600, 160, 96)
 _FRAMES, _FLOW_TIMES, _KNOTS = 41, 16, 5
 #: A room with less than this share of its largest crowd counts as empty.
 _EMPTY = 0.005
+#: A stream at capacity has the critical density. A queue is denser by this factor, or more.
+_DENSE = 1.5
 #: The speed is averaged within so many ranges of the density.
 _BINS = 24
 
@@ -108,7 +110,7 @@ def _dense(contents: Contents, raster: Raster) -> DenseCrowd | None:
     laws = [own.get("law") or {} for own in (summary, *summary.get("populations", {}).values())]
     level, meaning = highest.max() / 2, "half of the highest"
     if critical := max(law.get("critical_density") or 0 for law in laws):
-        level, meaning = critical, "critical density"
+        level, meaning = _DENSE * critical, f"{_DENSE} × critical density"
     spent = contents.space.zeros()
     for k, step in enumerate(np.diff(times)):  # Within a step, the density is taken as linear.
         low, high = np.sort([rows[k], rows[k + 1]], axis=0)

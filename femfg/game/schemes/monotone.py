@@ -10,7 +10,9 @@ In the first two, a difference sees the density along it. With that of its own n
 whose flow falls as it thickens would be taken from downwind, and would be unstable.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import ufl
@@ -67,29 +69,39 @@ class MonotoneHamiltonian:
         return substitute(H, dict.fromkeys(lengths, _SQUARE))
 
     def _isotropic(self, u: Expr, H: Expr, densities: list[Expr]) -> Expr:
-        """For H as a function of |p|². Each edge counts by what H is in its middle."""
-        stars, terms = self._stars, []
+        """For H as a function of |p|².
+
+        If H = f(m)²|p|², each edge takes the mean of f at its ends.
+        """
+        stars, terms = self._stars, list[tuple[Expr, Callable[[Expr], Expr]]]()
         if stars.delaunay:
             for w, drop, slot in zip(stars.weights, stars.drops(u), stars.slots, strict=True):
-                middle = {m: (m + at(m, slot)) / 2 for m in densities}
-                terms.append((w / stars.volume * square(positive(drop)), middle))
+                terms.append((w / stars.volume * square(positive(drop)), partial(at, slot=slot)))
         else:
-            for axis in range(len(self._p)):
-                for side, p in enumerate(stars.one_sided(u, axis)):
-                    term = square(positive(-p if side else p))
-                    terms.append((term, self._between(densities, axis, side)))
+            for axis, side in itertools.product(range(len(self._p)), (0, 1)):
+                p = stars.one_sided(u, axis)[side]
+                ahead = partial(stars.ahead, axis=axis, side=side)
+                terms.append((square(positive(-p if side else p)), ahead))
         at_rest, slope = substitute(H, {_SQUARE: NUDGE**2}), graph.derivative(H, _SQUARE)
+        if not {*densities} & {*graph.leaves(slope)}:
+            return substitute(H, {_SQUARE: total(term for term, _ in terms) + NUDGE**2})
+
+        def along_edges(a: Expr) -> list[Expr]:
+            root = apply("sqrt", positive(a) + NUDGE**2)
+            return [square((at(root, 0) + ahead(root)) / 2) for _, ahead in terms]
+
         if degree(H, [_SQUARE]) <= 1:
-            return at_rest + total(term * substitute(slope, middle) for term, middle in terms)
-        if {*densities} & {*graph.leaves(slope)}:
-            # For H = a(m) |p|^γ, this takes a from the middle exactly.
-            typical = square(self._scale_of_p)
-            rise = substitute(H, {_SQUARE: typical}) - at_rest + NUDGE
-            power = where(
-                rise > 2 * NUDGE, rise / (typical * substitute(slope, {_SQUARE: typical})), 1.0
-            )
-            terms = [(x * apply("pow", substitute(rise, m) / rise, power), m) for x, m in terms]
-        return substitute(H, {_SQUARE: total(term for term, _ in terms) + NUDGE**2})
+            means = along_edges(slope)
+            return at_rest + total(x * a for (x, _), a in zip(terms, means, strict=True))
+        # For H = a(m) |p|^γ, this gives each edge its mean of a exactly.
+        typical = square(self._scale_of_p)
+        rise = substitute(H, {_SQUARE: typical}) - at_rest + NUDGE
+        power = where(
+            rise > 2 * NUDGE, rise / (typical * substitute(slope, {_SQUARE: typical})), 1.0
+        )
+        factors = (apply("pow", mean / rise, power) for mean in along_edges(rise))
+        length = total(x * factor for (x, _), factor in zip(terms, factors, strict=True))
+        return substitute(H, {_SQUARE: length + NUDGE**2})
 
     def _capped(self, H: Expr) -> Expr:
         """As a function of |p|². Beyond the cap on |p|, H goes on along its tangent."""
@@ -122,13 +134,13 @@ class MonotoneHamiltonian:
         return result
 
     def _between(
-        self, densities: list[Expr], axis: int, side: int, drift: Expr = graph.ZERO
+        self, densities: list[Expr], axis: int, side: int, drift: Expr
     ) -> dict[Expr, Expr]:
         """In the middle of a difference; but at its end if they slow the drift that way, and at its
         start if they hasten it. Then the flow of traffic is monotone in the density too.
         """
         shares = {m: (1 - apply("sign", graph.derivative(drift, m))) / 2 for m in densities}
-        return {m: m + s * (self._stars.ends(m, axis)[side] - m) for m, s in shares.items()}
+        return {m: m + s * (self._stars.ahead(m, axis, side) - m) for m, s in shares.items()}
 
     def _levels(self, h: Expr) -> tuple[Expr, Expr, Expr]:
         """h(0), min h, and whether there is a minimum. One that is infinite is the other."""

@@ -35,7 +35,7 @@ class CountLikelihood(Likelihood):
     adjustable, variation = True, 0.0
 
     def __init__(self, view: View, kind: Sum) -> None:
-        self.view, self._kind, self.space, self.nodes = view, kind, view.space, view.nodes
+        self.view, self.kind, self.space, self.nodes = view, kind, view.space, view.nodes
         zones = len(view.volumes)
         self._pooling = np.eye(zones) if kind in ("zones", "speeds") else np.ones((1, zones))
         self._matrix = csr_array(csr_array(self._pooling) @ view.integrals)
@@ -46,8 +46,10 @@ class CountLikelihood(Likelihood):
         self._weights = view.samples[:, None, None] / variances + 0 * self.counts
         self.count = max(round(view.samples.sum() * self.counts.any(axis=0).sum()), 1)
         if kind == "speeds":
-            self._weights *= view.counts[:, None] / (_PACES * view.steps.rms * view.volumes) ** 2
-            self.count = max(round(view.samples @ (view.counts > 0).sum(axis=1)), 1)
+            # They stand for the steps, so each agent counts once for each axis.
+            pairs = view.space.domain.dimension * view.counts[:, None] * view.heads_per_mass
+            self.count = max(round((self._weights * pairs).sum()), 1)
+            self._weights *= pairs / (_PACES * view.steps.rms * view.volumes) ** 2
         self.sigma = self.stated = 1.0
         self.rms = self._rms(self.counts) or 1.0
 
@@ -79,15 +81,15 @@ class CountLikelihood(Likelihood):
             return None
         pulls = self._weights * self.fitted(changes) / self.sigma**2
         counts = self._of(batches)
-        if self._kind == "speeds":  # A batch adds to a mean what it lies above it.
+        if self.kind == "speeds":  # A batch adds to a mean what it lies above it.
             counts -= self.fitted(prediction) * batches[..., :1, :] / self._heads
         counts = self.view.steps.batch_scale * counts
         return -np.tensordot(counts, pulls, ([1, 2, 3], [1, 2, 3]))
 
     def _of(self, sums: Array) -> Array:
-        if self._kind == "speeds":
+        if self.kind == "speeds":
             return sums[..., -1:, :] / self._heads * self.view.volumes
-        return (sums[..., 1:-1, :] if self._kind == "flow" else sums[..., :1, :]) @ self._pooling.T
+        return (sums[..., 1:-1, :] if self.kind == "flow" else sums[..., :1, :]) @ self._pooling.T
 
     @property
     def _heads(self) -> Array:

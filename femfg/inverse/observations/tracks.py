@@ -339,7 +339,7 @@ def _along_walls(system: System, duals: Array) -> Array:
     on_wall = lengths > 1e-6 * calculus.nodal_volumes ** (1 - 1 / len(normals))
     if system.doors.fixed is not None:
         on_wall &= ~system.doors.fixed
-    normals = np.where(on_wall, normals / lengths, 0.0)
+    normals = on_wall * normals / lengths.clip(1e-300)
     return duals - normals * (normals * duals).sum(axis=1, keepdims=True)
 
 
