@@ -9,9 +9,11 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 from benchmarks import (
     accuracy,
+    bodies,
     commands,
     crowds,
     diffusion,
+    doors,
     error_bars,
     gates,
     mcmc,
@@ -19,11 +21,13 @@ from benchmarks import (
     populations,
     precision,
     queues,
+    random_rooms,
     rooms,
     scale,
     series,
     speed,
     waiting,
+    winds,
 )
 
 #: The figures of docs/performance.md, which need a quiet machine, and those of docs/accuracy.md.
@@ -48,6 +52,10 @@ GROUPS = {
         *diffusion.BENCHMARKS,
         *mcmc.BENCHMARKS,
         *crowds.BENCHMARKS,
+        *winds.BENCHMARKS,
+        *doors.BENCHMARKS,
+        *random_rooms.BENCHMARKS,
+        *bodies.BENCHMARKS,
         *queues.BENCHMARKS,
         *rooms.BENCHMARKS,
         *series.BENCHMARKS,

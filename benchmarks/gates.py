@@ -33,7 +33,9 @@ def gate_case(file: Path, *overrides: str) -> femfg.Case:
     return replace(
         case, data=(data,), time=case.time.replace(horizon=horizon),
         space=case.space.replace(polygon=case.space.polygon.replace("0.7 ", f"{half} ")),
-        game=case.game.replace(mass=len(np.unique(rows[:, 0]))),
+        game=case.game.replace(
+            mass=len(np.unique(rows[:, 0])), lines={"gate": f"LINESTRING ({half} 0, -{half} 0)"}
+        ),
     )  # fmt: skip
 
 
@@ -61,9 +63,8 @@ def _mean_density(solved: femfg.Solution, box: tuple[float, ...], time: float) -
     return float(np.nanmean(solved.sample("density", points, time)))
 
 
-def _forecast_time(solved: femfg.Solution, half: float) -> float:
-    within = [8 * half * _mean_density(solved, (-half, half, 0, 4), t) for t in solved.times]
-    entered = np.add(within, solved.summary["outflow"][0]) / solved.summary["population"][0]
+def _forecast_time(solved: femfg.Solution) -> float:
+    entered = np.divide(solved.summary["lines"]["gate"], solved.summary["population"][0])
     return float(np.interp(0.9, np.maximum.accumulate(entered), solved.times))
 
 
@@ -93,7 +94,7 @@ def forecasts(found: femfg.Solution, files: list[Path], **options: int) -> Rows:
         solved = femfg.forecast(
             found, case.game, case.space, case.time, case.data, solver=case.solver, **options
         )
-        measured, time = _measured_time(case), _forecast_time(solved, width / 200)
+        measured, time = _measured_time(case), _forecast_time(solved)
         in_proportion = _measured_time(fitted) * _FITTED / width * case.game.mass / fitted.game.mass
         yield {
             "width m": width / 100,
@@ -110,7 +111,8 @@ def gate_forecasts(folder: Path, measured: Path) -> Rows:
     """The time by which 90 % have entered the gate, after a fit to the gate of 1.4 m alone."""
     file = measured_file(measured, f"b{_FITTED}.txt")
     found = invert(gate_case(file))
-    print(found.summary["parameters"], flush=True)
+    print(found.summary["parameters"], found.summary["law"], flush=True)
+    found.save(folder / "gate")
     yield from forecasts(found, sorted(file.parent.glob("b[0-9][0-9][0-9].txt")))
 
 
@@ -121,7 +123,7 @@ def gate_series(folder: Path, measured: Path) -> Rows:
         lower=0.01, monotone="decreasing",
     )  # fmt: skip
     laws = {
-        "curve": {"parameters": {"f": speed}, "hamiltonian": "f(m)^2*p^2/2"},
+        "curve": {"parameters": {"f": speed}, "speed": "f(m)"},
         "three numbers": {},
     }
     for law, keys in laws.items():
@@ -139,7 +141,7 @@ def gate_series(folder: Path, measured: Path) -> Rows:
         for name in ("b120", "b180"):
             case = cases[name]
             solved = femfg.forecast(found, case.game, case.space, case.time, solver=case.solver)
-            observed, time = _measured_time(case), _forecast_time(solved, int(name[1:]) / 200)
+            observed, time = _measured_time(case), _forecast_time(solved)
             yield {
                 "speed": law,
                 "width m": int(name[1:]) / 100,

@@ -125,3 +125,6 @@ def random_rooms(folder: Path) -> Rows:
         "largest flow over capacity": f"{max(flows):.5f}",
         "failures": "; ".join(failures),
     }
+
+
+BENCHMARKS = (random_rooms,)

@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from femfg.case.case import Case
-from femfg.case.game import populations, sees_density
+from femfg.case.game import has_speed, populations, sees_density
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
@@ -25,6 +25,8 @@ _PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 64
 _BASE = 2.2e8
 #: The space-time fields of a solve and of a fit; and the Krylov basis where transport dominates.
 _FIELDS, _KRYLOV = (12, 17), 35
+#: Walkers evaluate their law over whole fields, and their matrices reach neighbours' neighbours.
+_WALKERS = 100
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -77,6 +79,7 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
         # Nested dissection fills in n log n entries, which every rank holds.
         factors = ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
     fields = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
+    fields += _WALKERS * (linearized and has_speed(case.game))
     # A linearisation has its own A, and E unless that is its transpose; and B and C if they fit.
     sweeps, blocks = 1 + linearized * (1 + congested), 2 * linearized * (matrices < budget)
     return set_up + fields * field + sweeps * (min(matrices, budget) + factors) + blocks * matrices

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import femfg
@@ -43,13 +44,16 @@ def test_the_bottleneck_gives_what_it_gave():
     )
 
 
-def test_the_gates_give_what_they_gave():
-    """The tracks were simulated on the same grid, with v0 = 0.961 and a = 2.69."""
+def test_the_gates_forecast_a_crowd_of_discs():
+    """In `benchmarks.bodies`, nine in ten leave by 1.4 m after 63.8 s, and by 1.8 m after 52.3."""
     case = example("gates", "inverse.estimate_error=false")
     found, wider = invert(case), femfg.read_case(case.data[0].file.with_name("wider.toml"))
-    values = [found.summary["parameters"][name]["value"] for name in ("v0", "a")]
-    assert values == pytest.approx([0.968, 2.684], abs=0.04)
+    assert found.summary["warnings"] == []
+    assert found.summary["law"]["capacity"] == pytest.approx(1.97, abs=0.05)
+    law = found._contents.law  # Those in the queue creep at 0.1 m/s, at 6 to a square metre.
+    assert np.interp(6, law.densities, law.speeds) == pytest.approx(0.1, abs=0.04)
     forecast = femfg.forecast(
         found, wider.game, wider.space, wider.time, solver=wider.solver, draws=0
     )
-    assert forecast.summary["egress"]["90"]["value"] == pytest.approx(52.1, abs=1)
+    times = [own.summary["egress"]["90"]["value"] for own in (found, forecast)]
+    assert times == pytest.approx([63.8, 52.3], rel=0.04)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femfg.case.case import data_faults
+from femfg.case.case import Case, data_faults
 from femfg.case.domain import Domain
-from femfg.case.game import constants
+from femfg.case.game import constants, has_speed
 from femfg.case.remarks import unheard
 from femfg.case.triangulation import Triangulation
 from femfg.data.problem import Problem
@@ -47,12 +47,7 @@ def coarse_grids(problem: Problem) -> Iterator[Problem]:
         cells = tuple(count // 2 if count >= 12 else count for count in domain.cells)
         yield replace(problem, case=case, domain=replace(domain, cells=cells))
     elif case.space.polygon is not None:
-        from femfg.mesh.polygon import mesh_polygon
-
-        size = f"2*({case.space.cell_size})"
-        with unheard():
-            mesh = mesh_polygon(case.space.polygon, size, constants(case.game), case.game.boundary)
-        yield replace(problem, case=case, domain=Domain.meshed(mesh))
+        yield replace(problem, case=case, domain=_coarser_polygon(case, passages=False))
     elif case.space.degree > 2:
         yield replace(problem, case=replace(case, space=case.space.replace(degree=2)))
     yield replace(problem, case=case)
@@ -68,12 +63,25 @@ def _other_space(problem: Problem) -> Other:
         # Coarse meshes are seldom in the asymptotic range, so count on third order at most.
         order = 1 if upwind else min(degree + 1, 3)
         return Other("space", replace(problem, domain=replace(domain, cells=cells)), 2.0**order - 1)
+    if has_speed(case.game) and case.space.polygon is not None:  # A finer queue is very costly.
+        return Other("space", replace(problem, domain=_coarser_polygon(case, passages=True)), 1.0)
     if upwind and isinstance(domain.cells, Triangulation) and domain.dimension == 2:
         finer = replace(domain, cells=_refined(domain.cells))
         return Other("space", replace(problem, domain=finer), -0.5)
     other, factor = (2, -0.8) if degree == 1 else (degree - 1, 5.0)
     space = case.space.replace(degree=other, stabilization="none")
     return Other("space", replace(problem, case=replace(case, space=space)), factor)
+
+
+def _coarser_polygon(case: Case, passages: bool) -> Domain:
+    """With cells of twice the size; but with `passages`, those keep the cells that they need."""
+    from femfg.mesh.polygon import mesh_polygon
+
+    assert case.space.polygon is not None
+    size, game = f"2*({case.space.cell_size})", case.game
+    with unheard():
+        mesh = mesh_polygon(case.space.polygon, size, constants(game), game.boundary, passages)
+    return Domain.meshed(mesh)
 
 
 def _other_steps(problem: Problem) -> Other:

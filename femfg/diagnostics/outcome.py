@@ -13,7 +13,6 @@ from femfg.game.coefficients import Point
 from femfg.game.fields import Fields
 from femfg.game.steady_stream import steady_speeds
 from femfg.game.system import System
-from femfg.game.velocity import NodalVelocity
 from femfg.results.contents import Rows
 from femfg.runtime import parallel
 
@@ -119,15 +118,17 @@ def stored_fields(
 class Velocities:
     """The velocity at a stored time, computed when it is asked for."""
 
-    velocity: NodalVelocity
+    system: System
     value: Rows
     density: Rows
     times: Array
     point: Point
 
     def __call__(self, index: int) -> list[Array]:
-        point = self.point.at(self.times[index])
-        return list(self.velocity(self.value[index], self.density[index], point))
+        system, time = self.system, self.times[index]
+        fields = self.value[index], self.density[index], self.point.at(time, node=True)
+        share = system.walkers.unblocked(*fields) if system.walkers else 1.0
+        return list(share * system.velocity(*fields))
 
 
 def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Speeds]) -> Speeds:

@@ -145,7 +145,7 @@ class Report(Findings):
         return Contents(
             system.space, figures, times, SCHEMES[self._problem.case.time.scheme].order, stored,
             outcome.Velocities(
-                system.velocity, stored["value"], stored["density"], times, system.point(fields)
+                system, stored["value"], stored["density"], times, system.point(fields)
             ),
             doors=outcome.stored_doors(system, times), tracks=self.tracks[name], speeds=speeds,
             law=outcome.speed_law(system, fields, mass, speeds) if pictured else None,

@@ -69,7 +69,7 @@ def make_terms(
             own = system.populations[system.owner(data)]
             view = View(own, f"data[{number}]", data.view, source, steps)
             law: dict[Sum, Kind] = {}
-            if has_unknown_law(own) and not steps.sampling.brownian:  # Noise would add speed.
+            if has_unknown_law(own) and view.orderly and not steps.sampling.brownian:
                 law["speeds"] = partial(LawAtMeasuredDensity, view)
             terms += [
                 Term(observation(system, data, kind), CountLikelihood(view, s))

@@ -2,6 +2,9 @@
 
 Rank 0 moves all of them, so that the tracks do not depend on the ranks. It is sent the velocity
 of one stored step at a time.
+
+Between nodes, walkers take the mean velocity of the people on them. A plain mean would let the
+empty floor behind a queue push its tail forwards.
 """
 
 import functools
@@ -17,6 +20,7 @@ from femfg.case.tracks import Tracks
 from femfg.errors import InputError
 from femfg.fem.floor import EXIT, Floor
 from femfg.results.contents import Contents
+from femfg.runtime import parallel
 from femfg.runtime.parallel import together
 from femfg.simulation.arrivals import arrive
 
@@ -31,6 +35,8 @@ _STRIDE = 1 / 200
 _SUBSTEPS = 8
 #: The whole simulation has at most this many, however wild the velocity.
 _MOST_SUBSTEPS = 100_000
+#: An empty node has this share of the weight of the fullest.
+_NOBODY = 1e-9
 
 
 def simulate(contents: Contents, agents: int, interval: float, seed: int) -> Tracks | None:
@@ -52,10 +58,13 @@ def simulate(contents: Contents, agents: int, interval: float, seed: int) -> Tra
     moments = (interval * np.arange(count)).clip(max=times[-1])
 
     keys = comm.gather(contents.space.keys)
-    density = comm.gather(contents.fields["density"][0])
+    density, walkers = comm.gather(contents.fields["density"][0]), "law" in contents.summary
 
     def velocity(index: int) -> list[Array] | None:
-        return comm.gather(np.transpose(contents.velocity(0 if contents.stationary else index)))
+        """Times its weight, which comes last."""
+        m = contents.fields["density"][index := 0 if contents.stationary else index]
+        weight = m.clip(_NOBODY * parallel.largest(comm, m) or 1.0) if walkers else np.ones_like(m)
+        return comm.gather(np.transpose([*(weight * contents.velocity(index)), weight]))
 
     def gather_crowd() -> _Crowd | None:
         if keys is None or density is None:
@@ -107,11 +116,11 @@ class _Crowd:
                 first, last = self._floor.evaluate(
                     both, self._cells[inside], self._points[inside]
                 ).swapaxes(0, 1)
-                substeps = math.ceil((stop - time) / self._substep(first, last))
+                substeps = math.ceil((stop - time) / self._substep(*map(_mean, (first, last))))
                 later = stop if substeps == 1 else time + (stop - time) / substeps
                 share = ((time + later) / 2 - start) / (end - start)
                 durations = (later - self._arrivals[inside]).clip(0, later - time)
-                self._move(inside, first + share * (last - first), durations)
+                self._move(inside, _mean(first + share * (last - first)), durations)
                 time = later
             if stop in moments:
                 self._observe(stop)
@@ -147,6 +156,10 @@ class _Crowd:
     def _observe(self, time: float) -> None:
         inside = np.flatnonzero((self._cells != EXIT) & (self._arrivals <= time))
         self._seen.append((inside, self._points[inside]))
+
+
+def _mean(weighted: Array) -> Array:
+    return weighted[:, :-1] / weighted[:, -1:]
 
 
 def _diffusion(contents: Contents) -> float:

@@ -88,3 +88,16 @@ def test_a_file_may_hold_a_collection_with_heights(tmp_path):
 def test_a_fault_is_named(polygon, size, message):
     with pytest.raises(InputError, match=message):
         mesh_polygon(polygon, size)
+
+
+def test_a_passage_gets_four_cells_across_for_walkers_alone():
+    rooms = shapely.box(0, 0, 8, 8) | shapely.box(8, 3, 12, 4) | shapely.box(12, 0, 20, 8)
+
+    def longest_edge_within(mesh):
+        corners = mesh.points[mesh.cells]
+        within = corners[np.abs(corners.mean(axis=1)[:, 0] - 10) < 1.5]
+        return np.linalg.norm(within - np.roll(within, 1, axis=1), axis=2).max()
+
+    plain, walked = (mesh_polygon(rooms.wkt, 1.0, walkers=each) for each in (False, True))
+    assert longest_edge_within(plain) > 0.8 and longest_edge_within(walked) < 0.4
+    assert len(walked.cells) < 5 * len(plain.cells)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import femfg
-from benchmarks import agents, fourier
+from benchmarks import agents, fourier, winds
 from benchmarks.games import invert, noisy
 from benchmarks.queues import LAWS, gates
 from femfg import Data, Inverse, Space, Time
@@ -105,9 +105,21 @@ def queue(folder):
     return found
 
 
+def walkers(folder):
+    """Stars that reach across ranks: a queue with lines, and a wind with a cross term."""
+    from tests.game import test_lines as room
+
+    game = room.ROOMS["walkers"][0].replace(lines=room.LINES, mass=20)
+    solved = femfg.solve(game, Space(polygon=room.ROOM, cell_size=0.5), Time(horizon=12, steps=8))
+    return solved.summary["lines"] | {
+        "velocity": solved.sample("velocity", [[5, 2], [5.5, 3]], 6.0).tolist(),
+        "wind": winds.error(list(winds.WINDS)[-1], 0.4),
+    }
+
+
 def forecast(folder):
     """A calibration with a view and an entrance from tracks, and forecasts of both kinds."""
-    from tests.forecast import test_forecast as line
+    from tests.forecasts import test_forecast as line
     from tests.game import test_arrivals as room
 
     data = Data(

@@ -47,6 +47,10 @@ def test_a_queue_is_the_same_on_two_ranks(tmp_path):
     assert_same(job("queue", tmp_path, 2), job("queue", tmp_path, 1))
 
 
+def test_walkers_and_winds_are_the_same_on_three_ranks(tmp_path):
+    assert_same(job("walkers", tmp_path, 3), job("walkers", tmp_path, 1))
+
+
 def test_a_calibration_and_its_forecast_are_the_same_on_two_ranks(tmp_path):
     serial, found = (job("forecast", tmp_path, ranks) for ranks in (1, 2))
     for name, values in serial.items():

@@ -3,6 +3,7 @@
 import pytest
 
 import femfg
+from benchmarks.games import example
 from benchmarks.queues import LAWS, gates
 from femfg import Solver, Space, Time
 from tests.support import GAME, SMALL, grid, relative
@@ -19,6 +20,17 @@ def test_a_queue_flows_at_the_capacity_of_its_speed_law(name):
     assert gate.flow_over_capacity(law, solved) == pytest.approx(1, abs=0.1)
     assert methods(solved).count("policy") < 20 and methods(solved).count("newton") < 120
     assert solved.summary["min_density"] > -1e-9 and solved.summary["mass_error"] < 1e-7
+
+
+def test_a_steep_law_in_the_hamiltonian_converges():
+    case = example("gates")
+    game = femfg.Game(
+        diffusion=0.05, hamiltonian="(0.97*exp(-((m + 1e-3)/2.68)^8) + 0.01)^2 * p^2/2", coupling=0,
+        obstacle=0.5, initial_density="-13.67 < y < -4", mass=176, terminal_cost="0.5*(4 - y)",
+        boundary=case.game.boundary,
+    )  # fmt: skip
+    summary = femfg.solve(game, case.space, case.time, solver=case.solver).summary
+    assert summary["egress"]["90"]["value"] == pytest.approx(65.9, abs=1)
 
 
 def test_an_easy_game_takes_policy_iteration_and_newton_agrees_in_fewer_steps():

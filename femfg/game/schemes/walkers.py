@@ -124,6 +124,21 @@ class Walkers:
             rates[door] = slope * self._calculus.weights * self.shares[door] / whole.clip(1e-300)
         return rates
 
+    def unblocked(self, u: Array, m: Array, point: Point) -> Array:
+        """The share of f(m) at which the supply ahead lets each node's people walk.
+
+        It is 1 but for the tail of a queue, where a node is partly empty floor and partly queue.
+        """
+        return self.evaluate(self._unblocked, m, point, u)
+
+    @cached_property
+    def _unblocked(self) -> Expr:
+        law = self.law()
+        ahead, open_ = (self._squared_slope(_U, share) for share in (law.supply_share, graph.ONE))
+        speed = law.demand_speed * where(open_ > 0, apply("sqrt", ahead / open_), 1.0)
+        inside = where(speed < law.speed, speed / law.speed, 1.0)
+        return where(total(self._exits.values()) > 0, 1.0, inside)
+
     def _check(self, density: float) -> None:
         space, point = self._calculus.space, self._coefficients.at({})
         for time in self._times[[0, -1]]:
@@ -141,17 +156,20 @@ class Walkers:
                 )
 
     def _least_time(self, u: Expr, demand: Expr, supply: Expr, free: Expr) -> Expr:
-        stars, pace = self._stars, at(_pace(free), 0)
-        edges = zip(stars.flow_weights, stars.drops(u), stars.slots, strict=True)
-        slope = total(w * square(at(supply, slot) * positive(drop)) for w, drop, slot in edges)
+        pace = at(_pace(free), 0)
+        slope = self._squared_slope(u, supply)
         rounding = where(total(self._exits.values()) > 0, _AT_DOORS, ROUNDING) * pace
-        walking = (
-            apply("sqrt", slope / stars.volume + square(rounding)) - rounding + ROUNDING * pace
-        )
+        walking = apply("sqrt", slope + square(rounding)) - rounding + ROUNDING * pace
         leaving = (
             self._leaving(u - at(cost, 0), pace, share) for cost, share in self._exits.items()
         )
         return at(demand, 0) * (walking + total(leaving))
+
+    def _squared_slope(self, u: Expr, supply: Expr) -> Expr:
+        stars = self._stars
+        edges = zip(stars.flow_weights, stars.drops(u), stars.slots, strict=True)
+        terms = (w * square(at(supply, slot) * positive(drop)) for w, drop, slot in edges)
+        return total(terms) / stars.volume
 
     def _leaving(self, gain: Expr, pace: Expr, share: Expr) -> Expr:
         """The slope towards the outside, which lies as far off as makes u the cost itself, for one

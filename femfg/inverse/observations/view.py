@@ -25,8 +25,9 @@ from femfg.game.system import System
 from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.runtime import parallel
 
-#: A zone holds about so many agents where the crowd is as dense as it is for most of them.
-_PER_ZONE = 1
+#: Bodies that are among this share of the closest have so many times the room of independent draws.
+#: In seven measured crowds, they have 2.5 to 6.4 times as much.
+_CLOSEST, _ROOM = 0.05, 2.0
 #: The view has about so many zones at most, in 1D, 2D and 3D.
 _MOST_ZONES = (40, 400, 500)
 #: A count is the mean over so many moments about its time node.
@@ -63,7 +64,11 @@ class View:
         self._amounts = np.column_stack(
             [np.ones(len(points)), velocities, np.linalg.norm(velocities, axis=1)]
         )
-        self._side = self._side_of_zones(layers, points)
+        near, far = self._gaps(layers, points)
+        self._side = self._side_of_zones(near, points)
+        #: Whether they keep apart, as bodies do. If not, they are independent draws from a density,
+        #: as simulated agents are, and the count about one of them says little of what it meets.
+        self.orderly = _keep_apart(near, far, self.space.domain.dimension)
         self._shape = tuple((self.space.domain.size // self._side).astype(int) + 1)
         self._zones, self.integrals = self._integrate()
         self.volumes = parallel.total(self.space.comm, self.integrals.sum(axis=1))
@@ -175,13 +180,16 @@ class View:
         values = Formula(str(self._condition), [*place, *numbers])(numbers | place)
         return np.broadcast_to(np.asarray(values) > 0, points.shape[:-1])
 
-    def _side_of_zones(self, layers: Indices, points: Array) -> float:
-        """From the distance to the nearest neighbours at the same moment."""
+    def _gaps(self, layers: Indices, points: Array) -> Array:
+        """From some positions to their two nearest neighbours at the same moment."""
         from scipy.spatial import KDTree
 
+        apart = np.column_stack([points, 10 * self.space.domain.size.max() * layers])
+        return KDTree(apart).query(apart[:: 1 + len(apart) // 5000], [2, 3])[0].T
+
+    def _side_of_zones(self, gaps: Array, points: Array) -> float:
+        """A zone holds about one agent where the crowd is as dense as it is for most of them."""
         domain, dimension = self.space.domain, self.space.domain.dimension
-        apart = np.column_stack([points, 10 * domain.size.max() * layers])
-        gaps, _ = KDTree(apart).query(apart[:: 1 + len(apart) // 5000], [_PER_ZONE + 1])
         ball = (2, np.pi, 4.19)[dimension - 1] * np.median(gaps) ** dimension
         box = np.maximum(np.ptp(points, axis=0), 1e-3 * domain.size).prod()
         return float(np.clip(ball, box / _MOST_ZONES[dimension - 1], box) ** (1 / dimension))
@@ -208,6 +216,12 @@ class View:
         rows = np.repeat(np.searchsorted(zones, keys), space.element.dim)
         places = rows, space.cell_nodes[cells].ravel()
         return zones, csr_array((entries.ravel(), places), (len(zones), space.local_size))
+
+
+def _keep_apart(near: Array, far: Array, dimension: int) -> bool:
+    """For independent draws, the ratio of the two balls' volumes is uniform from 0 to 1."""
+    ratios = (near / far.clip(1e-300)) ** dimension
+    return bool(np.quantile(ratios, _CLOSEST) > _ROOM * _CLOSEST)
 
 
 def _positions(
