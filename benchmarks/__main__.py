@@ -25,6 +25,7 @@ from benchmarks import (
     rooms,
     scale,
     series,
+    solution_errors,
     speed,
     waiting,
     winds,
@@ -38,6 +39,7 @@ GROUPS = {
         *waiting.BENCHMARKS,
         *scale.BENCHMARKS,
         *precision.BENCHMARKS,
+        solution_errors.estimate_cost,
     ],
     "quick": [
         speed.against_baseline,
@@ -52,6 +54,7 @@ GROUPS = {
         *diffusion.BENCHMARKS,
         *mcmc.BENCHMARKS,
         *crowds.BENCHMARKS,
+        *solution_errors.BENCHMARKS,
         *winds.BENCHMARKS,
         *doors.BENCHMARKS,
         *random_rooms.BENCHMARKS,

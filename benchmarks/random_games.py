@@ -84,6 +84,43 @@ class RandomGame:
             np.mean(np.abs(b - truth) <= 1.96 * std), found.summary["warnings"],
         )  # fmt: skip
 
+    def solve(self) -> tuple[str, dict[str, tuple[float, float]]]:
+        """On a random grid. For u and m: the true error, and the stated one."""
+        random, side = np.random.default_rng([self._seed, 2]), 0.5 if self._walls else 1.0
+        dimension, upwind = self._dimension, "upwind" in self._features
+        degree = 1 if upwind else int(random.integers(1, 4))
+        cells = side * (16, 12)[dimension - 1] * (8, 3)[dimension - 1] ** random.random()
+        space = femfg.Space(
+            cells=[max(round(cells * 2 / (1 + degree)), 4)] * dimension, degree=degree,
+            size=[side * self._length] * dimension, periodic=not self._walls,
+            stabilization="upwind" if upwind else "none",
+        )  # fmt: skip
+        time = femfg.Time(
+            horizon=self._horizon * self._time, steps=round(10 * 8 ** random.random()),
+            scheme="euler" if upwind or random.random() < 0.3 else "second-order",
+        )  # fmt: skip
+        self._features = [name for name in self._features if name != "parameter"]
+        reference, cost = self._solution, (self._length / self._time) ** 2
+        axis = np.linspace(0, side, (400, 80)[dimension - 1], endpoint=bool(self._walls))
+        nodes = np.array(np.meshgrid(*[axis] * dimension)).reshape(dimension, -1)
+        obstacle = femfg.Samples(self._length * nodes.T, cost * self._truth(nodes))
+        found, errors = femfg.solve(self._game(side).replace(obstacle=obstacle), space, time), {}
+
+        kept = (reference.points * self._period <= side).all(axis=1)
+        points = self._length * self._period * reference.points[kept]
+        units = {"value": cost * self._time, "density": self._mass / self._length**dimension}
+        if self._period > 1:
+            units["density"] /= np.trapezoid(reference.density(0)[kept], dx=1 / (kept.sum() - 1))
+        spans = np.convolve(np.diff(found.times), [0.5, 0.5])
+        for name, unit in units.items():
+            moments = (found.times / self._time).clip(max=self._horizon)
+            true = unit * np.array([getattr(reference, name)(t)[kept] for t in moments])
+            own = np.array([found.sample(name, points, t) for t in found.times])
+            error = np.sqrt((spans @ (own - true) ** 2).sum() / (spans @ true**2).sum())
+            errors[name] = float(error), found.summary["solution_error"][name]
+        grid = f"{space.cells} cells of degree {degree}, {time.steps} steps, {time.scheme}"
+        return f"{dimension}D {self._shape} {' '.join(self._features)}: {grid}", errors
+
     def _choose_features(self, random: np.random.Generator) -> None:
         possible = {
             "exit": self._dimension == 1,

@@ -66,7 +66,7 @@ class Session:
                 announce(f"Setting up: a mesh with {dofs:,} unknowns")
             calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), *kind), lumped=kind[1])
         mention("Setting up: the equations")
-        grid = TimeGrid.build(case.time, problem.moments())
+        grid = TimeGrid.build(case.time, problem.moments(), problem.switches)
         return CoupledSystem(problem, calculus, grid)
 
     def begin(
@@ -86,9 +86,9 @@ class Session:
         self.checkpoints.follow(spaces, state, history)
         return history
 
-    def aside(self, limit: int) -> History:
+    def aside(self, limit: int, *listeners: Listener) -> History:
         """The history of a solve that only serves the main one."""
-        return History(limit, [mention_iteration, *filter(None, [self.checkpoints])])
+        return History(limit, [mention_iteration, *listeners, *filter(None, [self.checkpoints])])
 
     @clock.paused()
     def _report(self, record: Record, state: State) -> None:

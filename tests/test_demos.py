@@ -1,6 +1,8 @@
 import json
 import sys
 
+import pytest
+
 from tests.support import ROOT, run
 
 
@@ -11,11 +13,12 @@ def test_every_demo_runs_and_recovers_its_obstacle(tmp_path):
         "plaza": 0.3, "custom_hamiltonian": 0.01, "three_dimensions": 1e-6,
         "several_crowds": 0.02, "crossing": 0.15,
     }  # fmt: skip
-    rooms = "evacuation_free", "evacuation_congested"
+    rooms = "evacuation_two_doors", "evacuation_one_door"
     assert {path.name for path in tmp_path.iterdir()} == {"forward_game", *rooms, *bounds}
-    free, congested = (json.loads((tmp_path / n / "summary.json").read_text()) for n in rooms)
-    assert free["warnings"] == congested["warnings"] == []
-    assert sum(congested["population"]) > 1.3 * sum(free["population"])
+    two, one = (json.loads((tmp_path / n / "summary.json").read_text()) for n in rooms)
+    assert all("discretisation error is" in text for text in two["warnings"] + one["warnings"])
+    assert one["egress"]["90"]["value"] == pytest.approx(54 / (0.8 * 1.225), rel=0.05)
+    assert two["egress"]["90"]["value"] < one["egress"]["90"]["value"] / 2
     for name, bound in bounds.items():
         assert json.loads((tmp_path / name / "summary.json").read_text())["obstacle_error"] < bound
         assert (tmp_path / name / "obstacle.png").exists()

@@ -4,6 +4,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.mesh_transfer import MeshTransfer
+from femfg.fem.time_grid import interpolation
 from femfg.game.coupled import CoupledSystem
 from femfg.solvers.state import RestartState, State
 
@@ -11,12 +12,15 @@ from femfg.solvers.state import RestartState, State
 def interpolated_state(
     state: State, source: CoupledSystem, target: CoupledSystem, transfer: MeshTransfer
 ) -> State:
-    """A start for the target. Each of its steps takes the policy of the step it lies in."""
-    middles = target.grid.times[:-1] + target.grid.dt / 2
-    steps, policy = np.searchsorted(source.grid.times, middles) - 1, source.policy(state.policy)
+    """A start for the target, from the state's policy."""
+    policy = source.policy(state.policy)
 
     def interpolated(stages: Array) -> Array:
-        return target.join([transfer(stages[steps, part]) for part in source.parts])
+        times = source.grid.stage_times
+        nodes, weights = interpolation(times, target.grid.stage_times.clip(times[0], times[-1]), 2)
+        return np.array(
+            [moved(w @ stages[n], source, transfer) for n, w in zip(nodes, weights, strict=True)]
+        )
 
     w = interpolated(policy.w)
     iterate = target.iterate(w, interpolated(policy.crowd) if target.congested else w)
@@ -26,3 +30,8 @@ def interpolated_state(
     )
     # Policy iteration would lead away from a queue, however near it starts.
     return State(iterate, obstacle, parameters, RestartState(cautious=target.congested))
+
+
+def moved(field: Array, source: CoupledSystem, transfer: MeshTransfer) -> Array:
+    """A field with all populations."""
+    return transfer(source.apart(field)).ravel()

@@ -48,7 +48,8 @@ def by_inversion(
     problem: Problem, session: Session, system: CoupledSystem, inversion: Inversion, found: State
 ) -> dict[str, Array] | None:
     """The error of b from space and from time."""
-    plan, errors, last = replace(inversion.plan, gamma=inversion.gamma), {}, found.obstacle.rows
+    plan, last = replace(inversion.plan, gamma=inversion.gamma), found.obstacle.rows
+    errors: dict[str, Array] = {}
     for other in other_grids(problem):
         announce(f"Estimating the discretisation error: in {other.part}")
         solver = other.problem.case.solver
@@ -62,7 +63,7 @@ def by_inversion(
             return None
         again.series.center(state)
         rows = MeshTransfer(coarse.space, system.space)(state.obstacle.rows)
-        errors[other.part], last = (rows - last) / other.factor, rows
+        errors[other.part], last = errors.get(other.part, 0.0) + (rows - last) / other.factor, rows
     return errors
 
 
@@ -114,15 +115,16 @@ class PredictionError:
 
     @clock.paused()
     def __call__(self, state: State) -> Errors | None:
-        fields, errors = state.fields, {}
+        fields, errors = state.fields, dict[str, dict[Term, Array]]()
         last = [term.predict(fields) for term in self._terms]
         try:
             for grid in self._other_grids:
                 announce(f"Estimating the discretisation error: in {grid.other.part}")
                 if (predictions := self._predict(grid, state)) is None:
                     return None
+                earlier = errors.get(grid.other.part, {})
                 errors[grid.other.part] = {
-                    term: (new - old) / grid.other.factor
+                    term: earlier.get(term, 0.0) + (new - old) / grid.other.factor
                     for term, new, old in zip(self._terms, predictions, last, strict=True)
                 }
                 last = predictions

@@ -1,19 +1,30 @@
 """Other discretisations of a problem: for Richardson's rule, and for rough fits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from femfg.arrays import Mask
 from femfg.case.case import Case, data_faults
 from femfg.case.domain import Domain
-from femfg.case.game import constants, has_speed
+from femfg.case.game import constants, has_speed, sees_density
 from femfg.case.remarks import unheard
 from femfg.case.triangulation import Triangulation
 from femfg.data.problem import Problem
 from femfg.fem.time_grid import SCHEMES
 
 _FEWEST_STEPS = 20
+#: An axis with fewer cells is doubled, as half of them would resolve nothing.
+_FEWEST_CELLS = 8
+#: A line with so many unknowns in space and time is solved on a finer grid in an instant.
+_SMALL = 200_000
+#: The order with a singularity. It tends to 1, but the smooth part of the error falls faster.
+_SINGULAR = 1.3
+#: The details of a polygon keep their cells. Its mesh counts as coarser by the first of these
+#: factors at least, unless it is so by less than the second.
+_COARSER, _HARDLY_COARSER = 1.25, 1.05
 
 
 @dataclass(frozen=True)
@@ -25,15 +36,33 @@ class Other:
     factor: float
 
 
-def other_grids(problem: Problem) -> list[Other]:
-    """The second changes both space and steps, so the two errors can be told apart."""
-    in_space = _other_space(problem)
-    if problem.case.time.stationary:
-        return [in_space]
-    if in_space.factor < 0:  # A finer space is costly, so it gets the other steps alone.
-        in_time = _other_steps(problem)
-        return [in_time, _other_space(in_time.problem)]
-    return [in_space, _other_steps(in_space.problem)]
+def other_grids(problem: Problem, finer: bool = False, singular: bool = False) -> list[Other]:
+    """Each changes the one before it in one way, and together they change every axis and the steps.
+
+    If the order is lower than the scheme's, a coarser grid understates the error many times, and a
+    `finer` one twice at most. A `singular` solution has a low order in space.
+    """
+    order = min(space_order(problem.case), _SINGULAR if singular else np.inf)
+    changes = [partial(change, order=order) for change in _in_space(problem, finer)]
+    if not problem.case.time.stationary:  # A finer space is costly, so it gets the other steps.
+        first = not finer and changes[0](problem).factor < 0
+        changes.insert(0 if first else 1, partial(_other_steps, finer=finer))
+    others: list[Other] = []
+    for change in changes:
+        others.append(change(others[-1].problem if others else problem))
+    return others
+
+
+def is_small(problem: Problem) -> bool:
+    case, domain = problem.case, problem.domain
+    unknowns = domain.dofs(case.space.degree) * (case.time.steps or 1)
+    unknowns *= 20 if sees_density(case.game, "hamiltonian") else 1  # Newton's method costs more.
+    return domain.dimension == 1 and isinstance(domain.cells, tuple) and unknowns < _SMALL
+
+
+def space_order(case: Case) -> int:
+    """Coarse meshes are seldom in the asymptotic range, so count on third order at most."""
+    return 1 if case.space.stabilization == "upwind" else min(case.space.degree + 1, 3)
 
 
 def coarse_grids(problem: Problem) -> Iterator[Problem]:
@@ -54,21 +83,45 @@ def coarse_grids(problem: Problem) -> Iterator[Problem]:
     yield problem
 
 
-def _other_space(problem: Problem) -> Other:
-    """Half the cells if that is possible; or twice as many, or another degree."""
-    case, domain, degree = problem.case, problem.domain, problem.case.space.degree
-    upwind = case.space.stabilization == "upwind"
-    if isinstance(domain.cells, tuple) and max(domain.cells) >= 8:
-        cells = tuple(count // 2 if count >= 6 else count for count in domain.cells)
-        # Coarse meshes are seldom in the asymptotic range, so count on third order at most.
-        order = 1 if upwind else min(degree + 1, 3)
-        return Other("space", replace(problem, domain=replace(domain, cells=cells)), 2.0**order - 1)
-    if has_speed(case.game) and case.space.polygon is not None:  # A finer queue is very costly.
-        return Other("space", replace(problem, domain=_coarser_polygon(case, passages=True)), 1.0)
-    if upwind and isinstance(domain.cells, Triangulation) and domain.dimension == 2:
-        finer = replace(domain, cells=_refined(domain.cells))
-        return Other("space", replace(problem, domain=finer), -0.5)
-    other, factor = (2, -0.8) if degree == 1 else (degree - 1, 5.0)
+def _in_space(problem: Problem, finer: bool) -> list[Callable[..., Other]]:
+    """A box has half the cells. If an axis has too few for that, it has a lower degree; or at
+    degree 1, it then has twice as many along those axes.
+    """
+    case, domain = problem.case, problem.domain
+    if isinstance(domain.cells, tuple):
+        halved = (np.array(domain.cells) >= _FEWEST_CELLS) & (not finer)
+        if case.space.degree > 1 and not (finer or halved.all()):
+            return [_other_degree]
+        groups = ((halved, 0.5), (~halved, 2.0))
+        return [partial(_other_box, axes=axes, scale=s) for axes, s in groups if axes.any()]
+    if case.space.polygon is not None:
+        for passages in (True, False)[not has_speed(case.game) :]:
+            coarse = _coarser_polygon(case, passages)
+            if (ratio := float(np.sqrt(domain.simplices / coarse.simplices))) > _COARSER:
+                break
+        if ratio > _HARDLY_COARSER:
+            return [partial(_on, domain=coarse, ratio=max(ratio, _COARSER))]
+    if case.space.stabilization == "upwind" and domain.dimension == 2:
+        return [partial(_on, domain=replace(domain, cells=_refined(domain.cells)), ratio=0.5)]
+    return [_other_degree]
+
+
+def _on(problem: Problem, order: float, domain: Domain, ratio: float) -> Other:
+    """Whose cells are larger by this ratio."""
+    return Other("space", replace(problem, domain=domain), ratio**order - 1)
+
+
+def _other_box(problem: Problem, order: float, axes: Mask, scale: float) -> Other:
+    cells = np.array(problem.domain.cells)
+    other = np.where(axes, (scale * cells).astype(int), cells)
+    domain = replace(problem.domain, cells=tuple(other.tolist()))
+    return _on(problem, order, domain, float((cells / other)[axes].mean()))
+
+
+def _other_degree(problem: Problem, order: float) -> Other:
+    """The factors are those of a smooth solution, whose error falls 5 or 6 times with a degree."""
+    case, degree = problem.case, problem.case.space.degree
+    other, factor = (2, -0.8) if degree == 1 else (degree - 1, 5.0 if order > _SINGULAR else 1.5)
     space = case.space.replace(degree=other, stabilization="none")
     return Other("space", replace(problem, case=replace(case, space=space)), factor)
 
@@ -84,12 +137,13 @@ def _coarser_polygon(case: Case, passages: bool) -> Domain:
     return Domain.meshed(mesh)
 
 
-def _other_steps(problem: Problem) -> Other:
+def _other_steps(problem: Problem, finer: bool) -> Other:
     case, time = problem.case, problem.case.time
     steps = time.steps or 1
     other = max(steps // 2, 1)
-    # Under 20 steps the error is far from its asymptotic rate, so go finer instead.
-    if other < 20 or any(data_faults(case.data, time.replace(steps=other))):
+    # With few steps the error of b is far from its asymptotic rate, so go finer instead.
+    few = other < (_FEWEST_STEPS if problem.inverting else _FEWEST_STEPS / 4)
+    if finer or few or any(data_faults(case.data, time.replace(steps=other))):
         other = 2 * steps
     factor = (steps / other) ** SCHEMES[time.scheme].order - 1
     return Other(

@@ -7,7 +7,7 @@ import functools
 import operator
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -101,10 +101,10 @@ class Formula:
         with np.errstate(all="ignore"):
             return evaluate(self._tree)
 
-    def lifted(self) -> tuple["Formula", dict[str, float]]:
+    def lifted(self, constants: Mapping[str, float]) -> tuple["Formula", dict[str, float]]:
         """The formula with a name for each of its numbers, and their values.
 
-        Small whole exponents stay, because they make a power a product.
+        Whole exponents stay, even if `constants` spell them, as their bases may be negative.
         """
         numbers: dict[str, float] = {}
 
@@ -114,13 +114,27 @@ class Formula:
                 return name
             if isinstance(tree, str):
                 return tree
-            if tree[0] == "pow" and tree[2] in range(-8, 9):
-                return "pow", lift(tree[1]), tree[2]
+            if tree[0] == "pow" and (power := self._of(tree[2])).variables <= constants.keys():
+                exponent = float(power(constants))
+                if exponent.is_integer():
+                    return "pow", lift(tree[1]), exponent
             return tree[0], *map(lift, tree[1:])
 
         twin = copy.copy(self)
         twin._tree = lift(self._tree)
         return twin, numbers
+
+    def conditions(self) -> list["Formula"]:
+        """Expressions at whose changes of sign the formula may jump."""
+        parts = [part for part in _parts(self._tree) if isinstance(part, tuple)]
+        trees = [("-", *part[1:]) for part in parts if part[0] in _COMPARISONS.values()]
+        trees += [part[1] for part in parts if part[0] == "sign"]
+        return list(map(self._of, dict.fromkeys(trees)))
+
+    def _of(self, tree: Tree) -> "Formula":
+        twin = copy.copy(self)
+        twin._tree, twin.variables = tree, {part for part in _parts(tree) if isinstance(part, str)}
+        return twin
 
     def _translate(self, node: ast.expr, depth: int) -> Tree:
         if depth > MAX_DEPTH:
@@ -184,6 +198,12 @@ class Formula:
             )
         self.variables.add(name)
         return name
+
+
+def _parts(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for operand in tree[1:] if isinstance(tree, tuple) else ():
+        yield from _parts(operand)
 
 
 def _call(name: str, arguments: list[Tree]) -> Tree:

@@ -56,6 +56,8 @@ class Solver(Description):
     acceleration: Literal["anderson", "none"] = "anderson"
     #: Gigabytes per rank for the matrices of the time steps. Those beyond it are recomputed.
     matrix_memory: Annotated[Number, Field(ge=0)] = 2.0
+    #: Whether a solve or a forecast estimates its discretisation error, on two other grids.
+    estimate_error: Flag = True
     #: Entries for PETSc's options database: the [petsc] table of a case file.
     petsc: Annotated[dict[str, Any], PlainValidator(_petsc_options)] = Field(default_factory=dict)
 

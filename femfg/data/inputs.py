@@ -65,6 +65,7 @@ def load_problem(case: Case, inverting: bool | None) -> Problem:
             replace(case, data=tuple(block for block, _ in pairs)), domain,
             next(iter(given.values())), tuple(source for _, source in pairs),
             own_fields=given if case.game.populations else {}, stated_data=case.data,
+            inverting=bool(inverting),
         )  # fmt: skip
         if not faults:
             faults += rules.time_faults(case.game, case.time, problem.case.data)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from femfg.case.case import Case
 from femfg.case.data import Data
 from femfg.case.domain import Domain
 from femfg.case.game import populations, without_obstacle
+from femfg.case.switches import switches
 from femfg.data.readings import Readings
 
 #: If the times of frames would take more than this share of the steps, they are interpolated.
@@ -33,6 +35,7 @@ class Problem:
     own_fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: The data as the case stated them, before tracks were sorted by their populations.
     stated_data: tuple[Data, ...] | None = None
+    inverting: bool = False
 
     def populations(self) -> dict[str, "Problem"]:
         """That of each by its name, with the data that are its alone."""
@@ -54,6 +57,14 @@ class Problem:
         frames = {float(t) for times in series if times is not None for t in np.unique(times)}
         wanted = stated | frames | set(self.case.inverse.knots or ())
         return sorted(wanted if len(wanted) <= _CROWDED * time.steps else stated)
+
+    @cached_property
+    def switches(self) -> list[float]:
+        """The times at which its formulas jump. Those of a b that is to be found are its secret."""
+        case = self.case
+        secret = self.inverting and case.inverse.recovers
+        game = without_obstacle(case.game) if secret else case.game
+        return switches(game, case.time.horizon) if case.time.horizon else []
 
     def blind(self) -> "Problem":
         """The problem without its true obstacle. One that is given is no secret."""

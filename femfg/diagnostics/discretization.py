@@ -1,13 +1,12 @@
-"""What a result says of its discretisation error, and what to refine."""
+"""What a fit says of the discretisation error of b, and what to refine."""
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.diagnostics.report import Findings
+from femfg.diagnostics.solution_error import WARN_ABOVE
 from femfg.game.coupled import CoupledSystem
-
-WARN_ABOVE = 0.05
 
 
 def report_error(

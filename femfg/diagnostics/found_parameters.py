@@ -9,8 +9,8 @@ import numpy as np
 from femfg.case.game import unknowns
 from femfg.case.parameters import Parameter, Values
 from femfg.data.records import CurveFit, ParameterPosterior
-from femfg.diagnostics.discretization import WARN_ABOVE
 from femfg.diagnostics.report import Findings
+from femfg.diagnostics.solution_error import WARN_ABOVE
 from femfg.inverse.laplace import ErrorBar
 from femfg.inverse.parameter_errors import ParameterErrors, with_scatter
 from femfg.inverse.priors.hyperparameters import Hyperparameters

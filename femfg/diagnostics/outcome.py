@@ -8,13 +8,18 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.data.records import Door, Speeds
 from femfg.errors import BreakdownError
+from femfg.fem.time_grid import TimeGrid
 from femfg.game.balance import EGRESS, Balance
 from femfg.game.coefficients import Point
+from femfg.game.costs import Costs, costs
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
-from femfg.game.steady_stream import steady_speeds
+from femfg.game.steady_stream import mean_obstacle, steady_speeds
+from femfg.game.sweeps import REDUCTION
 from femfg.game.system import System
 from femfg.results.contents import Rows
-from femfg.runtime import parallel
+from femfg.runtime import clock, parallel
+from femfg.solvers.state import State
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,22 @@ def crowd_figures(
             for share, time, std in zip(EGRESS, mass.egress(grid.times), stds, strict=True)
         }
     return figures | ({"population_std": band.population[kept].tolist()} if band else {})
+
+
+@clock.paused()
+def cost_figures(system: CoupledSystem, state: State, converged: bool) -> list[dict[str, Any]]:
+    """For each of the `balances`. The last iterate of a failed run need not have any."""
+    count, fields = len(system.parts), state.fields
+    try:
+        found = costs(
+            system, state.policy, state.parameters, fields.obstacle, fields.density,
+            REDUCTION if converged else 1e-8,
+        )  # fmt: skip
+    except BreakdownError:
+        found = Costs(np.ones(count), *np.full((2, count), np.nan))
+    rows = np.column_stack([found.mean, found.exploitability])
+    rows = np.vstack([np.average(rows, 0, found.agents), rows])[count == 1 :]
+    return [{"mean_cost": _number(mean), "exploitability": _number(gain)} for mean, gain in rows]
 
 
 def door_figures(systems: list[System]) -> dict[str, Any]:
@@ -132,14 +153,10 @@ class Velocities:
 
 
 def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Speeds]) -> Speeds:
-    """For the b that an agent meets on average."""
-    grid, m = system.grid, fields.density.stages
-    weights = grid.dt[:, None] * m * system.calculus.nodal_volumes
-    sums = (weights * fields.obstacle.over(grid.stage_times)).sum(), weights.sum()
-    cost, agents = parallel.total(system.comm, sums)
     most = max([mass.highest.density, *(points.densities.max(initial=0) for points in measured)])
     densities = np.linspace(0, most, 41)
-    return Speeds(densities, steady_speeds(system, system.point(fields), cost / agents, densities))
+    cost = mean_obstacle(system, fields)
+    return Speeds(densities, steady_speeds(system, system.point(fields), cost, densities))
 
 
 def stored_doors(system: System, times: Array) -> list[Door]:
@@ -150,10 +167,23 @@ def stored_doors(system: System, times: Array) -> list[Door]:
     for door in doors.doors:
         inflow = None
         if door.block.kind == "entrance":
-            weights = doors.facets.weights[door.facets]
-            inflow = whole(np.array([(weights * doors.flux(door, t)).sum(1) for t in times]), 1)
+            weights, grid = doors.facets.weights[door.facets], system.grid
+            rates = np.array(
+                [(weights * doors.mean_flux(door, n)).sum(1) for n in range(len(grid))]
+            )
+            inflow = whole(rates if grid.stationary else _at_nodes(rates, grid, times), 1)
         result.append(Door(door.block.kind, whole(doors.facets.corners[door.facets], 0), inflow))
     return result
+
+
+def _at_nodes(rates: Array, grid: TimeGrid, times: Array) -> Array:
+    """Rates of the steps as the heights of hat functions at these times, with the same integral."""
+    middles, hats = grid.times[:-1] + grid.dt / 2, np.arange(len(times))
+    first, share = np.divmod(np.interp(middles, times, hats), 1)
+    sums = np.zeros((len(times), rates.shape[1]))
+    for side, weight in enumerate((1 - share, share)):
+        np.add.at(sums, first.astype(int) + side, (grid.dt * weight)[:, None] * rates)
+    return sums / np.convolve(np.diff(times), [0.5, 0.5])[:, None]
 
 
 def _number(value: float) -> float | None:

@@ -6,7 +6,12 @@ from itertools import product
 import numpy as np
 
 from femfg.case.case import Case
+from femfg.case.game import RUNNING, stated_as, variables
+from femfg.case.populations import density_names
+from femfg.case.spelling import spell
 from femfg.diagnostics.checks.capacity import overloads
+from femfg.diagnostics.checks.law import implied_law, inputs_beyond
+from femfg.diagnostics.checks.uniqueness import attractions
 from femfg.errors import Stop
 from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
@@ -20,6 +25,9 @@ from femfg.solvers.state import State
 _NEGATIVE = 1e-3
 #: Beyond this cell Péclet number |q|h/2ε, the density of a Galerkin method oscillates.
 _PECLET = 2.0
+_ENDS = {Stop.STALLED: "stalled", Stop.ROUND_OFF: "stalled", Stop.DIVERGED: "come no closer"}
+#: A trend is read from so many iterations at least, and at most.
+_FEWEST, _TREND = 3, 10
 _UPWIND = 'set space.stabilization = "upwind" with degree 1 and "euler"'
 
 
@@ -37,8 +45,8 @@ def failure(case: Case, system: CoupledSystem, state: State, history: History, s
         text += (
             f"the last change was {changes[-1]:.2g}, for a tolerance of {case.solver.tolerance:g}."
         )
-    if stop is not Stop.ITERATION_LIMIT:
-        text += " The iteration was stopped, because it had stalled."
+    if stop in _ENDS and not history.breakdown:
+        text += f" The iteration was stopped, because it had {_ENDS[stop]}."
     if history.last("continuation"):
         text += f" The continuation was at ε = {history.last('diffusion'):.3g}."
     return f"{text} {next(_remedies(case, system, state, history, stop))}"
@@ -55,12 +63,17 @@ def _remedies(
             "somewhere. Add a small constant to m in game.coupling, as in log(m + 1e-3), or to "
             "game.initial_density."
         )
+    for own, at in each:
+        yield from overloads(own, at)
+        yield from inputs_beyond(own, law) if (law := implied_law(own, at)) else ()
     if case.solver.acceleration == "none" and case.solver.method != "newton":
         yield "The plain iteration may diverge: turn solver.acceleration on."
     if stop is Stop.ROUND_OFF:
         yield "The change is as small as round-off allows: raise solver.tolerance."
     if stop is Stop.ITERATION_LIMIT and _advancing(history):
         yield "It was still converging: raise solver.max_iterations."
+    if stop is Stop.ITERATION_LIMIT and len(history.records) < _TREND:
+        yield "That is too few to show a trend: raise solver.max_iterations."
     if case.solver.method == "policy" and system.congested:
         yield "Policy iteration cannot solve a queue: remove solver.method."
     walking = any(own.walkers for own in system.populations)
@@ -69,8 +82,6 @@ def _remedies(
             "More may come in than the narrowest passage can carry, and then there is no steady "
             "state. Lower the flux, or give the game a horizon."
         )
-    for own in each:
-        yield from overloads(*own)
     if system.grid.stationary and not system.diffusion(state.parameters):
         yield (
             "Without diffusion, a stationary game has no density where its agents come to rest. "
@@ -86,35 +97,64 @@ def _remedies(
         )
     if case.solver.method == "policy" and not case.data:
         yield "Newton's method is the surer one: remove solver.method."
-    if stop is not Stop.NOT_FINITE and any(
-        _falling_coupling(own, at, 0.0, 10 * own.scales.density) for own, at in each
-    ):
-        yield "The coupling falls with the density, so the game may have no stable equilibrium."
+    for own, at in each if stop is not Stop.NOT_FINITE else ():
+        for cause in attractions(own, at, 0.0, 10 * own.scales.density):
+            yield f"{cause} So the game may have no stable equilibrium."
     if case.data and not history.breakdown:
         yield (
             "The data may not fit this game. Check their units, time and mass, state their noise, "
             "and check that the game itself converges with femfg solve."
         )
-    if history.breakdown:
-        yield (
-            "Check that the coupling and the Hamiltonian are finite for all densities, or refine "
-            "space.cells and time.steps."
-        )
+    felt = [
+        f"game.{stated_as(system.game, term)}"
+        for term in (*RUNNING, "terminal_cost")
+        if variables(system.game, term) & {"m", "ms", *density_names(system.game.populations)}
+    ]
+    finer = _finer(case)
+    if stop is Stop.NOT_FINITE:
+        terms = " and ".join(felt) or "game.hamiltonian"
+        yield f"Check that {terms} is finite for all its arguments, or {finer}."
     if walking and len(system.parts) > 1:
         yield "Streams that block each other may have no stable equilibrium. Add some diffusion."
-    if walking:
-        yield "A front of a queue does not settle. Raise time.steps, or add a little diffusion."
-    yield "The coupling may be too strong for this ε. Refine space.cells and time.steps."
+    peak = state.balances(system)[0].highest
+    where = f"at {spell(np.array(peak.place))}" + f" and t = {peak.time:.3g}" * (
+        not case.time.stationary
+    )
+    if felt and np.isfinite(peak.density):
+        yield (
+            f"The crowd acts on itself through {' and '.join(felt)}, and its density reached "
+            f"{peak.density:.3g} {where}. Raise game.diffusion, or {finer}."
+        )
+    yield f"The agents do not feel the crowd, so the HJB equation itself fails: {finer}."
+
+
+def _finer(case: Case) -> str:
+    space = case.space
+    mesh = (
+        "raise space.cells"
+        if space.cells
+        else "lower space.cell_size"
+        if space.cell_size
+        else "use a finer mesh"
+    )
+    return mesh + " and raise time.steps" * (not case.time.stationary)
 
 
 def _advancing(history: History) -> bool:
-    """Gauss–Newton and Newton stop by themselves when they make no headway."""
-    if history.last("objective") is not None or history.last("method") == "newton":
+    """Whether the last iterations lowered the objective, the change, or the ε of a continuation."""
+    records = history.records[-_TREND:]
+    if len(records) < _FEWEST or history.breakdown:
+        return False
+    if "objective" in records[-1]:  # Each stage has an objective of its own.
+        own = [r["objective"] for r in records if r.get("stage") == records[-1].get("stage")]
+        return len(own) < _FEWEST or own[-1] < own[0] - 1e-6 * abs(own[0])
+    raised = [record["diffusion"] for record in history.records if "continuation" in record]
+    if "continuation" in records[0] and history.last("diffusion") < min(
+        raised[: -len(records)] or raised[:1]
+    ):
         return True
-    changes = [record["change"] or np.inf for record in history.records[-10:]]
-    continued = any("continuation" in record for record in history.records[-50:])
-    falling = len(changes) < 10 or changes[-1] < changes[0] / 2
-    return falling and not (continued or history.breakdown)
+    changes = [record["change"] or np.inf for record in records]
+    return bool(changes[-1] < changes[0] / 2 and changes[-1] <= min(changes))
 
 
 def density_warnings(system: System, fields: Fields, balance: Balance) -> Iterator[str]:
@@ -126,24 +166,6 @@ def density_warnings(system: System, fields: Fields, balance: Balance) -> Iterat
             f"The density falls to {lowest:.2g}, against a maximum of {highest:.2g}. Refine "
             f"space.cells and time.steps, {also}."
         )
-    if m := _falling_coupling(system, fields, lowest, highest):
-        yield (
-            f"The coupling is not monotone: it falls with the density at m = {m:.2g}. "
-            "The solution may not be unique."
-        )
-
-
-def _falling_coupling(
-    system: System, fields: Fields, lowest: float, highest: float
-) -> float | None:
-    """A density in this range at which F falls."""
-    noise = 1e-12 * system.scales.cost / system.scales.density
-    for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8):
-        crowd, point = np.full(system.space.size, m), system.point(fields)
-        slopes = np.array(system.scheme.coupling_slopes(crowd, point))
-        if parallel.anywhere(system.comm, slopes < -noise):
-            return float(m)
-    return None
 
 
 def _singular_coupling(system: System, fields: Fields) -> bool:

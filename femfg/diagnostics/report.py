@@ -1,19 +1,23 @@
 """From the last iterate of a run to a `Solution`, with the checks that every result gets."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from femfg.accuracy.of_solves import Errors, solution_errors
 from femfg.arrays import Array
 from femfg.case.game import functions
 from femfg.data.problem import Problem
 from femfg.data.records import CurveFit, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.diagnostics import outcome, remedies
+from femfg.diagnostics.checks.horizon import stragglers
+from femfg.diagnostics.checks.law import against_the_law
 from femfg.diagnostics.checks.uniqueness import several_equilibria
 from femfg.diagnostics.outcome import Band
+from femfg.diagnostics.solution_error import add_errors, solution_warnings
 from femfg.errors import NotConvergedError, Stop
 from femfg.fem.time_grid import SCHEMES, Trajectory
 from femfg.game.balance import Balance
@@ -25,6 +29,7 @@ from femfg.inverse.misfit import Term
 from femfg.results.contents import FORMAT_VERSION, Contents, Rows, stored_as
 from femfg.runtime import clock, options
 from femfg.runtime.stack import versions
+from femfg.session import Session
 from femfg.solution import Solution
 from femfg.solvers.history import History
 from femfg.solvers.state import State
@@ -63,6 +68,23 @@ class Report(Findings):
         self.bands: list[Band] = []
         #: Whether the game cannot have made the data.
         self.unexplained = False
+        #: The discretisation errors of a solution, from space and from time.
+        self.errors: dict[str, Errors] = {}
+        self._masses: list[Balance] = []
+
+    @clock.paused()
+    def judge(self, session: Session, system: CoupledSystem, state: State) -> None:
+        """Hold the solution of a solve or a forecast against its own game, and other grids."""
+        problem, self._masses = self._problem, state.balances(system)
+        each = system.populations, system.split(state.fields), self._masses[-len(system.parts) :]
+        for own in zip(*each, strict=True):
+            name, (warnings, notes) = own[0].game.name, stragglers(*own)
+            self.warnings += _naming(name, [*against_the_law(*own), *warnings])
+            self.notes += _naming(name, notes)
+        if problem.case.solver.estimate_error:
+            self.errors = solution_errors(problem, session, system, state) or {}
+            times = np.array([mass.egress(system.grid.times) for mass in self._masses])
+            self.warnings += solution_warnings(problem, self.errors, times)
 
     def finish(self, system: CoupledSystem, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
@@ -71,12 +93,13 @@ class Report(Findings):
         moments = map(grid.node_at, self._problem.moments())
         kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
         kept = kept[:1] if grid.stationary else kept
-        masses = state.balances(system)
+        work = replace(system.work)  # What follows is no part of the solve.
+        masses = self._masses or state.balances(system)
         bands: Sequence[Band | None] = self.bands or [None for _ in masses]
         failure = None if converged else remedies.failure(case, system, state, history, stop)
         self._remark(system)
         if converged:
-            self.warnings += several_equilibria(system, state.fields)
+            self.warnings += several_equilibria(system, state.fields, masses[-len(system.parts) :])
         count, names = len(system.parts), [own.game.name for own in system.populations]
         each = [
             self._part(*own, kept, converged)
@@ -89,6 +112,12 @@ class Report(Findings):
             )
         ]
         whole = each[0] if count == 1 else _everybody(system, each, masses[0], bands[0], kept)
+        summaries = [own.summary for own in [whole, *each][: len(masses)]]
+        for figures, of_costs in zip(
+            summaries, outcome.cost_figures(system, state, converged), strict=True
+        ):
+            figures |= of_costs
+        add_errors(summaries, self.errors, "method" not in self.figures)
         summary = {
             "format_version": FORMAT_VERSION,
             "converged": converged,
@@ -98,8 +127,8 @@ class Report(Findings):
             "dofs": space.dofs,
             "steps": len(grid),
             "ranks": system.comm.size,
-            "pde_solves": system.work.sweeps,
-            "krylov_iterations": system.work.krylov_iterations,
+            "pde_solves": work.sweeps,
+            "krylov_iterations": work.krylov_iterations,
             **({"stationary": True} if grid.stationary else {}),
             **whole.summary,
             **(
@@ -169,7 +198,7 @@ def _from_tracks(system: System) -> Iterator[str]:
         )
 
 
-def _naming(population: str, remarks: Iterator[str]) -> list[str]:
+def _naming(population: str, remarks: Iterable[str]) -> list[str]:
     return [f"{population}: {remark}" if population else remark for remark in remarks]
 
 

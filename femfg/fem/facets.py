@@ -45,11 +45,10 @@ class Facets:
         edges = self.corners[:, 1:] - self.corners[:, :1]
         return np.linalg.svd(edges)[2][:, -1]
 
-    def nodes_of(self, chosen: Mask) -> Mask:
-        """The owned nodes that lie on chosen facets, of this rank or another."""
-        marks = np.zeros(self._space.local_size)
-        marks[self._nodes[chosen]] = 1.0
-        return self._space.accumulate(marks) > 0
+    def around(self, chosen: Mask) -> Array:
+        """For each owned node, how many chosen facets it lies on, of this rank or another."""
+        counts = np.bincount(self._nodes[chosen].ravel(), minlength=self._space.local_size)
+        return self._space.accumulate(counts.astype(float))
 
     def load(self, values: Array) -> Array:
         """∫ f v over the boundary, for f at the `points`."""

@@ -85,7 +85,9 @@ def to_ufl(
     try:
         wanted = model.arguments(term, definition, constants)
         result = ufl.as_ufl(definition(*(names[name] for name in wanted)))
-    except (TypeError, ValueError, IndexError) as error:
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
         raise InputError(
             f"game.{term}: the callable must build a UFL expression (use ufl.sin, not numpy.sin), "
             f"but it failed with: {error}"

@@ -27,11 +27,17 @@ class TimeGrid:
     stationary: bool = False
 
     @staticmethod
-    def build(time: Time, moments: Iterable[float] = ()) -> "TimeGrid":
-        """The grid of a scheme, with a node at each of the given moments."""
+    def build(
+        time: Time, moments: Iterable[float] = (), switches: Sequence[float] = ()
+    ) -> "TimeGrid":
+        """That of a scheme. It has a node at each moment, and at the switches if they are few."""
         if time.horizon is None or time.steps is None:
             return TimeGrid(np.array([0.0, 1.0]), np.ones(1), stationary=True)
         knots = np.unique([0.0, *moments, time.horizon])
+        if len(knots) + len(switches) <= time.steps / 2 + 2 and len(switches) < time.steps:
+            knots = np.union1d(
+                knots, [s for s in switches if not np.isclose(s, knots, 1e-9, 0).any()]
+            )
         knots = knots[np.r_[np.diff(knots) > 1e-12 * time.horizon, True]]
         scheme = SCHEMES[time.scheme]
         return scheme.weigh(scheme.place(knots, time.steps), knots)
@@ -50,8 +56,16 @@ class TimeGrid:
 
     @cached_property
     def stage_times(self) -> Array:
-        """When the stages of the value lie. H, F and b are taken at these times."""
-        return self.times[1:] - self.tau
+        """When the stages of the value lie. H, F and b are taken at these times.
+
+        They lie strictly within their steps, so a condition that switches at a node is the step's.
+        """
+        return self.within(self.times[1:] - self.tau)
+
+    def within(self, times: Array) -> Array:
+        """A time for each step, moved off its ends by a little more than round-off."""
+        margin = 0.0 if self.stationary else np.minimum(1e-12 * self.horizon, self.dt / 4)
+        return times.clip(self.times[:-1] + margin, self.times[1:] - margin)
 
     @property
     def damped(self) -> bool:
@@ -66,14 +80,18 @@ class TimeGrid:
         return int(np.abs(self.times - time).argmin())
 
     def interpolation(self, times: Array, width: int) -> tuple[Indices, Array]:
-        """The `width` nodes around each time, and their Lagrange weights: two (times, width)."""
-        width = min(width, len(self.times))
-        first = np.searchsorted(self.times, times) - width // 2
-        nodes = first.clip(0, len(self.times) - width)[:, None] + np.arange(width)
-        near, weights = self.times[nodes], np.ones(nodes.shape)
-        for i, j in itertools.permutations(range(width), 2):
-            weights[:, i] *= (times - near[:, j]) / (near[:, i] - near[:, j])
-        return nodes, np.where(np.abs(weights) < 1e-9, 0.0, weights)
+        return interpolation(self.times, times, width)
+
+
+def interpolation(known: Array, times: Array, width: int) -> tuple[Indices, Array]:
+    """The `width` known times around each time, and their Lagrange weights: two (times, width)."""
+    width = min(width, len(known))
+    first = np.searchsorted(known, times) - width // 2
+    nodes = first.clip(0, len(known) - width)[:, None] + np.arange(width)
+    near, weights = known[nodes], np.ones(nodes.shape)
+    for i, j in itertools.permutations(range(width), 2):
+        weights[:, i] *= (times - near[:, j]) / (near[:, i] - near[:, j])
+    return nodes, np.where(np.abs(weights) < 1e-9, 0.0, weights)
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,7 @@ class Forecast:
             report.curves = {name: fit for name, fit in found.curves.items() if name in self._names}
             if stop is Stop.CONVERGED:
                 self._warn_of_the_unseen(state)
+                report.judge(session, system, state)
                 self._add_band(equations, state, state.balances(system), draws, seed)
                 if terms:
                     with clock.paused():

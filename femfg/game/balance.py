@@ -7,6 +7,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coupled import CoupledSystem
 from femfg.game.doors import Opening
 from femfg.game.frozen import FrozenGame
 from femfg.game.sweeps import Sweeps
@@ -39,14 +40,32 @@ class Balance:
 
     def egress(self, times: Array, more: Array | float = 0.0) -> Array:
         """When each share in `EGRESS` has left, or NaN. `more` is added to the population."""
-        left, found = self.outflow.sum(axis=0) - more, []
-        for share in EGRESS:
-            wanted = share / 100 * (self.population[0] + self.inflow[-1])
-            n = int(np.argmax(left >= wanted))
-            found.append(
-                np.interp(wanted, left[n - 1 : n + 1], times[n - 1 : n + 1]) if n else np.nan
-            )
-        return np.array(found)
+        left = self.outflow.sum(axis=0) - more
+        return _egress(times, left, self.population[0] + self.inflow[-1])
+
+
+def egress_times(system: CoupledSystem, density: Trajectory) -> Array:
+    """Those of each of the `balances`, from the head counts alone."""
+    grid, counts = system.grid, np.zeros((2, len(system.parts), len(system.grid) + 1))
+    for n, m in density.walk():
+        counts[0, :, n] = system.apart(m) @ system.calculus.weights
+    for row, own in zip(counts[1], system.populations, strict=True):
+        if inflow := own.inflow():
+            row[1:] = np.cumsum(grid.dt * inflow(slice(None)).sum(axis=1))
+    counts = parallel.total(system.comm, counts)
+    if len(system.parts) > 1:
+        counts = np.concatenate([counts.sum(axis=1, keepdims=True), counts], axis=1)
+    return np.array(
+        [_egress(grid.times, m[0] + come - m, m[0] + come[-1]) for m, come in counts.swapaxes(0, 1)]
+    )
+
+
+def _egress(times: Array, left: Array, everybody: float) -> Array:
+    found = []
+    for wanted in np.array(EGRESS) / 100 * everybody:
+        n = int(np.argmax(left >= wanted))
+        found.append(np.interp(wanted, left[n - 1 : n + 1], times[n - 1 : n + 1]) if n else np.nan)
+    return np.array(found)
 
 
 def balances(frozen: FrozenGame, density: Trajectory) -> list[Balance]:
@@ -103,9 +122,7 @@ def _rates(system: System, sweeps: Sweeps, step: int, stage: Array, before: Arra
     grid, doors, space = system.grid, system.doors, system.space
     policy = sweeps.policy.w[step], sweeps.policy.crowd[step]
     point, growth = sweeps.point.at(grid.stage_times[step]), (stage - before) / grid.tau[step]
-    entering = {
-        door: doors.inflow(grid.times[step] + grid.tau[step], [door]) for door in doors.entrances
-    }
+    entering = {door: doors.inflow(step, [door]) for door in doors.entrances}
     inflow, leaving = sum(entering.values(), space.zeros()), dict[Opening, Array]()
     A = system.scheme.A.local_matrix(*policy, given=point)
     if system.walkers:
@@ -114,8 +131,7 @@ def _rates(system: System, sweeps: Sweeps, step: int, stage: Array, before: Arra
         }
     elif doors.exits:
         residual = inflow - space.product(A.T, stage) - system.calculus.mass(growth)
-        for door in doors.exits:  # A node that two have counts for the first.
-            leaving[door], residual = residual * door.nodes, residual * ~door.nodes
+        leaving = {door: residual * share for door, share in doors.parts.items()}
     rates: list[float] = [inflow.sum(), *(flow.sum() for flow in leaving.values())]
     if system.crossings:
         through = leaving | {door: -flow for door, flow in entering.items()}

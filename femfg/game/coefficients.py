@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from femfg.arrays import Array
+from femfg.case.data import is_function
 from femfg.case.formula import Formula
 from femfg.case.game import (
     AXES,
@@ -27,6 +28,7 @@ from femfg.errors import InputError
 from femfg.fem.given import Given, GivenField, GivenNumbers, GivenTime
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
+from femfg.game.callables import checked_callable
 from femfg.game.curves import SLOTS, curve_at, curve_numbers
 from femfg.game.other_populations import Densities, OtherPopulations
 from femfg.runtime import parallel
@@ -60,12 +62,15 @@ class Coefficients:
         self.entries = entries(unknowns(game))
         numbers = [0.0, _ROUNDING * min(density, 1.0), *self._constants.values()]
         self._slots = {name: _FLOOR + 1 + i for i, name in enumerate(self._constants)}
+        fixed = {n: value for n, value in self._constants.items() if n not in unknowns(game)}
         self._terms: dict[str, tuple[Any, dict[str, int]]] = {}
         for term in ("hamiltonian", "coupling", "terminal_cost"):
             definition, lifted = getattr(game, key := stated_as(game, term)), dict[str, float]()
             if isinstance(definition, str) and definition != QUADRATIC:
                 parsed = formula(key, definition, game.parameters, game.populations)
-                definition, lifted = parsed.lifted()
+                definition, lifted = parsed.lifted(fixed)
+            elif callable(definition) and not is_function(definition):
+                definition = checked_callable(space, key, definition)
             self._terms[term] = definition, {n: len(numbers) + i for i, n in enumerate(lifted)}
             numbers += lifted.values()
         self._curves = {

@@ -7,6 +7,7 @@ entrance is a source of the Fokker–Planck equation.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,12 +22,15 @@ from femfg.errors import InputError
 from femfg.fem.calculus import Calculus
 from femfg.fem.distance import WalkingDistance
 from femfg.fem.facets import Facets
+from femfg.fem.quadrature import even_in_a_cube, instants, step_means
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.arrivals import Arrivals, at_doors
 from femfg.runtime import parallel
 
 #: The cosine between the normals of two facets of one wall.
 _PARALLEL = 0.85
+#: A flux is probed in time at about so many places.
+_PLACES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,7 @@ class Doors:
         )
         #: Of the entrances that have no flux of their own.
         self.arrivals = self._from_tracks(grid, tracks, empty)
+        self._instants = {door: self._instants_of(door, grid) for door in self.entrances}
 
     def walking_distance(self) -> WalkingDistance:
         exits = np.any([door.facets for door in self.exits], axis=0)
@@ -74,6 +79,13 @@ class Doors:
     def shares(self, door: Opening) -> Array:
         """Each node's share of that."""
         return self.facets.load(np.broadcast_to(door.facets[:, None], self.facets.weights.shape))
+
+    @cached_property
+    def parts(self) -> dict[Opening, Array]:
+        """Each exit's part of what leaves at each node. Exits that touch split it evenly."""
+        counts = {door: self.facets.around(door.facets) for door in self.exits}
+        whole = np.sum(list(counts.values()), axis=0).clip(1)
+        return {door: count / whole for door, count in counts.items()}
 
     def asked_length(self, door: Opening) -> float:
         """That of the walls on which its condition holds, less any margin round a corner."""
@@ -100,10 +112,11 @@ class Doors:
         if self.fixed is None:
             return None
         if key not in self._over_time:
-            self._over_time[key] = [self.values(key, time) for time in grid.times]
+            ends = grid.within(grid.times[:-1] if backward else grid.times[1:])
+            self._over_time[key] = [self.values(key, time) for time in ends]
         stages, current = np.empty((len(grid), self.fixed.sum())), start[self.fixed]
         for n in reversed(range(len(grid))) if backward else range(len(grid)):
-            following = self._over_time[key][n + (not backward)]
+            following = self._over_time[key][n]
             stages[n], current = current + grid.theta[n] * (following - current), following
         return stages
 
@@ -123,12 +136,28 @@ class Doors:
             return self.arrivals[door](time)
         return self._evaluate(door, "flux", self.facets.points[door.facets], time)
 
-    def inflow(self, time: float, entrances: Sequence[Opening] = ()) -> Array:
-        """∫ flux v over some entrances, or over all."""
+    def inflow(self, step: int, entrances: Sequence[Opening] = ()) -> Array:
+        """∫ flux v over some entrances, or over all, in a step."""
         flux = np.zeros(self.facets.weights.shape)
         for door in entrances or self.entrances:
-            flux[door.facets] = self.flux(door, time)
+            flux[door.facets] = self.mean_flux(door, step)
         return self.facets.load(flux)
+
+    def mean_flux(self, door: Opening, step: int) -> Array:
+        return np.mean([self.flux(door, time) for time in self._instants[door][step]], axis=0)
+
+    def _instants_of(self, door: Opening, grid: TimeGrid) -> Sequence[Array]:
+        """For each step, the times whose mean gives the flux. Tracks give that mean themselves."""
+        if door in self.arrivals:
+            return list((grid.times[:-1] + grid.tau)[:, None])
+        places = np.unique(self.points_on(door.facets).round(9), axis=0)
+        places = places[:: 1 + len(places) // _PLACES]
+
+        def flux(times: Array) -> Array:
+            points = np.broadcast_to(places, (len(times), *places.shape))
+            return self._formula(door.block, "flux", points, times[:, None])
+
+        return step_means(grid, flux) or list(instants(grid, 1) * (not grid.stationary))
 
     def _from_tracks(
         self, grid: TimeGrid, tracks: Sequence[Tracks], empty: bool
@@ -165,7 +194,7 @@ class Doors:
             )
         return values
 
-    def _formula(self, block: Boundary, key: str, points: Array, time: float) -> Array:
+    def _formula(self, block: Boundary, key: str, points: Array, time: float | Array) -> Array:
         text = getattr(block, key)
         if (key, text) not in self._formulas:
             self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self.parameters])
@@ -187,7 +216,7 @@ class Doors:
                     f"{name} and {other.name} both claim the facet at "
                     f"{spell(self._first(midpoints[both]))}. Narrow one of them."
                 )
-        return Opening(name, block, facets, self.facets.nodes_of(facets))
+        return Opening(name, block, facets, self.facets.around(facets) > 0)
 
     def _group(self, name: str, group: str, midpoints: Array) -> Mask:
         from scipy.spatial import KDTree
@@ -221,6 +250,4 @@ class Doors:
 
 def _evenly(corners: int) -> Array:
     """The barycentric coordinates of points that cover a segment or a triangle evenly."""
-    index = np.arange(64)[:, None] + 0.5
-    cuts = np.sort(np.hstack([index / 64, index * (5**0.5 - 1) / 2 % 1])[:, : corners - 1])
-    return np.diff(cuts, prepend=0, append=1)
+    return np.diff(np.sort(even_in_a_cube(corners - 1, 64)), prepend=0, append=1)

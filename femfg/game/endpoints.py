@@ -23,7 +23,7 @@ from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
 from femfg.game.other_populations import OtherPopulations
 from femfg.game.schemes.walkers import Walkers
-from femfg.game.transfer import Transfer
+from femfg.game.transfer import EFFORT, Transfer
 from femfg.runtime import parallel
 
 
@@ -51,14 +51,18 @@ class InitialDensity:
         unscaled = transfer.interpolate("initial_density", source, self.fine_space)
         if self.crowd is None:
             _check_sign(self.fine_space, unscaled)
-        field = unscaled if calculus.lumped else transfer.project(unscaled, "L2")
+        if rough := transfer.integrated("initial_density", source, monotone=space.degree == 1):
+            field = rough(0.0, {}, EFFORT)
+            unscaled = field if calculus.lumped else unscaled
+        else:
+            field = unscaled if calculus.lumped else transfer.project(unscaled, "L2")
         self.mass = calculus.integral(field) if mass == "as given" else float(mass or 1)
         fed = any(block.feeds for block in boundary)
-        if self.mass == 0 and fed and not parallel.anywhere(space.comm, unscaled):
+        if self.mass == 0 and fed and not parallel.anywhere(space.comm, field):
             self.field, self.fine = field, unscaled
             return
         self.fine = unscaled * (self.mass / _mass(calculus, field))
-        if space.degree == 1:
+        if space.degree == 1 and not rough:
             field = transfer.interpolate("initial_density", source)
         self.field = field * (self.mass / _mass(calculus, field))
 

@@ -7,12 +7,22 @@ import ufl
 from femfg.arrays import Array
 from femfg.fem.evaluator import Evaluator
 from femfg.game.coefficients import Point
+from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.runtime import parallel
 
 #: Terms that depend on the place are averaged over about so many cells of each rank.
 _CELLS = 50
-_BISECTIONS = 30
+_STEPS = 100
+
+
+def mean_obstacle(system: System, fields: Fields) -> float:
+    """The b that an agent meets on average."""
+    grid, m = system.grid, fields.density.stages
+    weights = grid.dt[:, None] * np.nan_to_num(m).clip(1e-300) * system.calculus.nodal_volumes
+    sums = (weights * fields.obstacle.over(grid.stage_times)).sum(), weights.sum()
+    cost, agents = parallel.total(system.comm, sums)
+    return float(cost / agents)
 
 
 def steady_speeds(system: System, point: Point, cost: float, densities: Array) -> Array:
@@ -35,12 +45,15 @@ def steady_speeds(system: System, point: Point, cost: float, densities: Array) -
     def speed(density: float) -> float:
         if system.walkers:  # At a large p, the rounding of H leaves the law alone.
             return float(at(1e9 / system.speed, density)[1])
-        low, high = system.scales.speed * np.array([1e-6, 1e6])
-        if not at(low, density)[0] < cost < at(high, density)[0]:
+        # Newton's method on the convex H(|p|), whose slope is the speed.
+        length = 1e3 * system.scales.speed
+        if not at(1e-6 * system.scales.speed, density)[0] < cost:
             return np.nan
-        for _ in range(_BISECTIONS):
-            middle = np.sqrt(low * high)
-            low, high = (middle, high) if at(middle, density)[0] < cost else (low, middle)
-        return float(at(low, density)[1])
+        for _ in range(_STEPS):
+            level, slope = at(length, density)
+            if not abs(level - cost) > 1e-8 * slope * length:
+                return float(slope) if slope else np.nan
+            length -= (level - cost) / (slope or np.nan)
+        return np.nan
 
     return np.array([speed(density) for density in densities])

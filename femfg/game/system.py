@@ -209,11 +209,11 @@ class System:
         return lambda steps: load.over(self.grid.stage_times[steps])
 
     def inflow(self) -> Source:
-        """What the entrances add at each step, at the time of the density's stage."""
-        times = self.grid.times[:-1] + self.grid.tau
+        """What the entrances add at each step."""
+        numbers = range(len(self.grid))
         if not self.doors.entrances:
             return None
-        return lambda steps: np.array([self.doors.inflow(time) for time in times[steps]])
+        return lambda steps: np.array([self.doors.inflow(n) for n in numbers[steps]])
 
     def source(self, w: Array, crowd: Array, m: Array, point: Point) -> Array:
         """L(q) + F(m), as a dual vector."""

@@ -1,6 +1,6 @@
 """Bringing formulas, readings and foreign Functions into a space."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -8,9 +8,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Indices
 from femfg.case import game as model
 from femfg.case.data import is_function
+from femfg.case.formula import Formula
 from femfg.case.spelling import spell
 from femfg.data.readings import Readings
 from femfg.errors import InputError
@@ -19,9 +20,14 @@ from femfg.fem.calculus import Calculus
 from femfg.fem.distance import WalkingDistance
 from femfg.fem.evaluator import Evaluator
 from femfg.fem.linear.algebra import LinearSolver, combine
+from femfg.fem.quadrature import CellQuadrature, InCells
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
+from femfg.game.callables import checked_callable, from_function
 from femfg.runtime import clock, parallel
+
+#: The values of a rough formula that its integrals over the cells may take.
+EFFORT = 2e6
 
 
 class Transfer:
@@ -38,6 +44,8 @@ class Transfer:
         self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
         #: Things to tell the user about the fields met so far.
         self.warnings: list[str] = []
+        #: Whether any of them was a formula that the nodes do not resolve.
+        self.rough = False
 
     @cached_property
     def rich(self) -> NodalSpace:
@@ -60,7 +68,7 @@ class Transfer:
         if isinstance(source, Readings):
             values = _from_readings(space, source, non_negative=name == "initial_density")
         elif is_function(source):
-            values = _from_function(space, name, source)
+            values = from_function(space, _key(name), source)
         else:
             if self._distance:
                 fields = fields | {"distance": self.distance(space)}
@@ -73,6 +81,54 @@ class Transfer:
         if len(places := np.concatenate(bad)):
             raise InputError(f"{_key(name)}: the value at {spell(places[0])} is not finite.")
         return values
+
+    def integrated(
+        self, name: str, source: Any, times: Sequence[float] = (0.0,), monotone: bool = False
+    ) -> Callable[..., Array] | None:
+        """What stands in for `interpolate`, if this is a formula that is rough at any of the times.
+
+        Its field has the formula's integrals. It takes the time, the parameters and an effort.
+        """
+        cells, monotone = self.quadrature, monotone or self._calculus.lumped
+        if not isinstance(source, str):
+            return None
+        if not model.formula(name, source, self._parameters).variables & {*model.AXES}:
+            return None
+        if not any(cells.is_rough(self.in_cells(name, source, {"t": time})) for time in times):
+            return None
+        self.rough = True
+
+        def integrate(time: float, parameters: Mapping[str, float], effort: float) -> Array:
+            nodal = self.interpolate(name, source, time=time, parameters=parameters)
+            f = self.in_cells(name, source, {**parameters, "t": time})
+            field = cells.project(f, nodal, effort, monotone)
+            return np.where(np.isfinite(field), field, nodal)
+
+        return integrate
+
+    @cached_property
+    def quadrature(self) -> CellQuadrature:
+        return CellQuadrature(self._calculus)
+
+    def in_cells(self, name: str, source: str | Formula, numbers: Mapping[str, Any]) -> InCells:
+        """A formula with these numbers for its other variables."""
+        space, known = self._space, {**self._parameters, **numbers}
+        formula = (
+            model.formula(name, source, self._parameters) if isinstance(source, str) else source
+        )
+        walks = self._distance and "distance" in formula.variables
+        distance = space.with_ghosts(self.distance(space)) if walks else None
+
+        def evaluate(cells: Indices, points: Array) -> Array:
+            corners = space.mesh.corners[cells, :, : space.domain.dimension]
+            barycentric = np.column_stack([1 - points.sum(axis=1), points])
+            values = dict(zip(model.AXES, np.moveaxis(corners, 2, 0) @ barycentric.T, strict=False))
+            if distance is not None:
+                basis = space.element.tabulate(0, points)[0, :, :, 0]
+                values["distance"] = distance[space.cell_nodes[cells]] @ basis.T
+            return np.broadcast_to(formula(known | values), (len(cells), len(points)))
+
+        return evaluate
 
     def distance(self, space: NodalSpace) -> Array:
         """The walking distance to the nearest exit, at the nodes."""
@@ -156,6 +212,7 @@ def _from_term(
         known = {**parameters, **names, **dict(zip(model.AXES, x, strict=False)), "t": time}
         values = model.formula(term, definition, parameters)(known)
         return np.broadcast_to(values, space.cell_nodes.shape)
+    definition = checked_callable(space, term, definition)
     functions = {key: space.function(field) for key, field in fields.items()}
     mesh = space.mesh.dolfinx
     x, t = ufl.SpatialCoordinate(mesh), dolfinx.fem.Constant(mesh, float(time))
@@ -171,25 +228,6 @@ def _from_readings(space: NodalSpace, readings: Readings, non_negative: bool) ->
     if non_negative and parallel.anywhere(space.comm, values < 0):
         values = interpolant(readings, space.domain, monotone=True)(space.points)
     return values
-
-
-def _from_function(space: NodalSpace, name: str, source: dolfinx.fem.Function) -> Array:
-    mesh, target = source.function_space.mesh, space.function()
-    if source.ufl_shape or mesh.geometry.dim != space.domain.dimension:
-        raise InputError(
-            f"{_key(name)}: the Function must be a scalar in {space.domain.dimension}D."
-        )
-    if mesh is space.mesh.dolfinx:
-        target.interpolate(source)
-        return target.x.array[: space.size].copy()
-    # The padding lets the polygonal holes of two meshes differ.
-    cells = np.arange(len(space.cell_nodes), dtype=np.int32)
-    padding = 0.25 * space.domain.size.max() / space.domain.simplices ** (1 / mesh.geometry.dim)
-    owners = dolfinx.fem.create_interpolation_data(space.V, source.function_space, cells, padding)
-    if parallel.anywhere(space.comm, np.asarray(owners.src_owner) < 0):
-        raise InputError(f"{_key(name)}: the Function's mesh does not cover the domain.")
-    target.interpolate_nonmatching(source, cells, owners)
-    return target.x.array[: space.size].copy()
 
 
 def _holds_the_nodes(space: NodalSpace, source: Any) -> bool:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from femfg.plots.report.findings import percent
 from femfg.plots.room import head_count
 from femfg.plots.style import BLUE, GREY, ORANGE, Layout, Panel, chart, legend
 from femfg.plots.views import CREDIBLE, Views
@@ -22,8 +23,13 @@ def speeds_figure(views: Views) -> Layout:
 
 def _crowd(axes: Axes, views: Views) -> None:
     head_count(axes, views)
+    label = "discretisation error"
     for share, entry in (views.summary.get("egress") or {}).items():
         if (time := entry["value"]) is not None:
+            if error := entry.get("error"):
+                axes.axvspan(time - error, time + error, color=GREY, alpha=0.2, lw=0, label=label)
+                label = ""
+                legend(axes)
             axes.axvline(time, color=GREY, linewidth=0.8, linestyle=":")
             axes.annotate(
                 f"{share} % out", (time, 0.65), fontsize=8, color=GREY,
@@ -34,7 +40,9 @@ def _crowd(axes: Axes, views: Views) -> None:
 def _density(axes: Axes, views: Views) -> None:
     assert views.crowding is not None
     crowding = views.crowding
-    chart(axes, "t", "density", "Density over time")
+    error = (views.summary.get("solution_error") or {}).get("density")
+    note = f" (discretisation error {percent(error)})" if error else " over time"
+    chart(axes, "t", "density", f"Density{note}")
     axes.plot(views.times, crowding.highest, color=BLUE, label="highest")
     reach = CREDIBLE * crowding.highest_std
     axes.fill_between(

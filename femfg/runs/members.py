@@ -56,7 +56,7 @@ def _prepare(
     if "obstacle" not in problem.fields:
         return problem, None
     with clock.paused():
-        truth = given_obstacle(problem, system, {})
+        truth = given_obstacle(problem, system, {}, nodal=problem.case.inverse.recovers)
     if any(block.synthetic for block in problem.case.data):
         announce("Making synthetic data on the same grid")
         problem = with_synthetic_data(problem, session, system, truth)

@@ -30,6 +30,8 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
         history = session.begin([system], state, solver.max_iterations)
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
         complete(system, state, stop)
+        if stop is Stop.CONVERGED:
+            report.judge(session, system, state)
         return report.finish(system, state, history, stop)
 
 

@@ -139,11 +139,13 @@ class Newton:
         return float(size)
 
     def _along(self, correction: Correction, length: float) -> Fields:
-        at = correction.fields
-        return self.equations.system.fields(
-            at.obstacle, at.parameters, at.value.stages + length * correction.value,
-            at.density.stages + length * correction.density, at.raised,
-        )  # fmt: skip
+        """An ergodic m goes like exp(−u/ε), which no straight step follows. So it is solved for."""
+        system, at = self.equations.system, correction.fields
+        u = at.value.stages + length * correction.value
+        m = at.density.stages + length * correction.density
+        if system.grid.stationary and not (system.has_exit or system.congested):
+            FrozenGame(system, u, at.parameters, at.raised).fokker_planck(m)
+        return system.fields(at.obstacle, at.parameters, u, m, at.raised)
 
     def _start(self, raised: float | None) -> Fields:
         """Without fields, those of the state's policy."""

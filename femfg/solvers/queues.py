@@ -35,6 +35,8 @@ _AIM, _REFUSED, _TRIES = 3.0, 20.0, 8
 _FALL, _EASE, _RISE = 0.2, 0.6, 1.5
 #: Below this share of the scheme's own, it is 0.
 _NONE = 1e-3
+#: Without a speed law, this share of the density that an agent meets stands for the critical one.
+_CHOP = 0.3
 #: A stage of a continuation ends at a correction of this relative size.
 _STAGE = 0.1
 #: The method gives up when so many steps have not lowered the residual by a tenth.
@@ -123,12 +125,20 @@ class QueueNewton(Newton):
                 # An entrance may heap people up beyond the jam.
                 bound[:, part] = np.maximum(critical, -gap)
                 room[:, part] = np.where(gap > 0, np.maximum(gap / 2, critical / 100), np.inf)
+            elif own.congested:
+                m = at.density.stages.clip(0)
+                sums = [system.grid.dt @ m**k @ own.calculus.weights for k in (2, 1)]
+                bound[:, part] = _CHOP * np.divide(*parallel.total(system.comm, sums))
         return bound, room
 
     def _start(self, raised: float | None) -> Fields:
         """From rest, u is the free walking time. Only a stationary crowd follows it at once."""
         system, state = self.equations.system, self.state
-        if state.value is not None or system.is_moving(state.policy):
+        if (
+            state.value is not None
+            or system.is_moving(state.policy)
+            or not any(own.walkers for own in system.populations)
+        ):
             return super()._start(raised)
         policy = system.policy(state.policy)
         u = policy.w + system.join([own.free_value(state.parameters) for own in system.populations])

@@ -70,6 +70,7 @@ def test_each_exit_counts_its_own_and_egress_follows_the_heat_equation():
     assert summary["egress"]["50"] == {
         "value": pytest.approx(np.log(2) / 0.98696, rel=1e-3),
         "std": None,
+        "error": pytest.approx(0, abs=1e-3),
     }
     assert summary["egress"]["90"]["value"] is None
 

@@ -26,7 +26,7 @@ CONGESTED = {"parameters": {"a": Parameter(guess=0.5)}, "hamiltonian": "p^2/(2*(
 WALLED, STEADY = Space(cells=12, degree=2, periodic=False), Time(stationary=True)
 UPWIND = Space(cells=(6, 5), periodic=[False, False], degree=1, stabilization="upwind")
 EULER, SLOPE = Time(horizon=0.5, steps=8, scheme="euler"), "sin(2*pi*(x+y)+1) + 0.3*y"
-TRAFFIC = {"parameters": CONGESTED["parameters"], "hamiltonian": "p^2/2 - a*(1 - m/4)*px"}
+TRAFFIC = {"parameters": CONGESTED["parameters"], "hamiltonian": "p^2/2 - a*(1 - m/8)*px"}
 WALKERS = {
     "parameters": CONGESTED["parameters"], "speed": "exp(-a*m)", "diffusion": 0, "coupling": 0,
     "boundary": (DOORS[0].replace(flux=0.3), DOORS[1].replace(density=None)),
@@ -42,7 +42,11 @@ GAMES = {
     "upwind, congestion": ({"boundary": DOORS, "terminal_cost": SLOPE, **CONGESTED}, UPWIND, EULER),
     "degree 1, congestion": (CONGESTED, Space(cells=12, degree=1), EULER),
     "upwind, drift": ({"hamiltonian": "p^2/2 + 0.4*px", "terminal_cost": SLOPE}, UPWIND, EULER),
-    "no diffusion": ({"diffusion": 0, **TRAFFIC, "terminal_cost": SLOPE}, UPWIND, EULER),
+    "no diffusion": (
+        {"diffusion": 0, "coupling": "0.2*m", **TRAFFIC, "terminal_cost": SLOPE},
+        UPWIND,
+        EULER,
+    ),
     "walkers": (WALKERS, UPWIND, EULER),
     "ergodic": (CONGESTED, WALLED, STEADY),
     "stationary, doors": ({"boundary": DOORS, **CONGESTED}, WALLED, STEADY),

@@ -99,7 +99,7 @@ def queue(folder):
     small = replace(gate, space=gate.space.replace(cell_size=1.0), people=40, start="0 < y < 3")
     found = {}
     for steps in (20, 300):
-        solved = small.empty(LAWS["exponential"], steps)
+        solved = small.empty(LAWS["exponential"], steps, method="newton", estimate_error=False)
         assert solved.summary["history"][-1]["method"] == "newton"
         found[f"{steps} steps"] = solved.sample("density", [[0, 0.5], [0, -1]], 10.0).tolist()
     return found
@@ -113,6 +113,7 @@ def walkers(folder):
     solved = femfg.solve(game, Space(polygon=room.ROOM, cell_size=0.5), Time(horizon=12, steps=8))
     return solved.summary["lines"] | {
         "velocity": solved.sample("velocity", [[5, 2], [5.5, 3]], 6.0).tolist(),
+        "errors": [*solved.summary["solution_error"].values(), solved.summary["mean_cost"]],
         "wind": winds.error(list(winds.WINDS)[-1], 0.4),
     }
 

@@ -48,7 +48,9 @@ def test_a_queue_is_the_same_on_two_ranks(tmp_path):
 
 
 def test_walkers_and_winds_are_the_same_on_three_ranks(tmp_path):
-    assert_same(job("walkers", tmp_path, 3), job("walkers", tmp_path, 1))
+    serial, found = (job("walkers", tmp_path, ranks) for ranks in (1, 3))
+    assert found.pop("errors") == pytest.approx(serial.pop("errors"), rel=0.02)
+    assert_same(found, serial)
 
 
 def test_a_calibration_and_its_forecast_are_the_same_on_two_ranks(tmp_path):

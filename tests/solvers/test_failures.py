@@ -35,7 +35,7 @@ STEEP = GAME.replace(diffusion=1e-3, obstacle="100*sin(2*pi*x + 0.3)")
 def test_a_hopeless_run_stops_early_and_says_why(case, tolerance, cause, stop):
     with pytest.raises(femfg.NotConvergedError, match=cause) as caught:
         femfg.solve(*case, solver=Solver(tolerance=tolerance, max_iterations=LIMIT))
-    assert "stalled" in str(caught.value)
+    assert ("stalled" in str(caught.value)) == (stop == "round_off")
     assert caught.value.solution.summary["iterations"] < LIMIT / 10
     assert caught.value.solution.summary["stop"] == stop
 

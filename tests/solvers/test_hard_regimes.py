@@ -125,7 +125,7 @@ def test_doubtful_games_run_with_a_warning(terms, message):
 
 
 def test_a_coupling_that_is_not_finite_ends_in_a_clear_failure():
-    with pytest.raises(femfg.NotConvergedError, match="Check that the coupling"):
+    with pytest.raises(femfg.NotConvergedError, match=r"Check that game\.coupling"):
         femfg.solve(GAME.replace(coupling="log(m - 5)"), *SMALL)
 
 

@@ -5,6 +5,7 @@ from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.diagnostics.checks.capacity import check_steady_flow
 from femfg.diagnostics.checks.clock import absurd_speeds, late_start
+from femfg.diagnostics.checks.resolution import hidden_features
 from femfg.diagnostics.checks.room import door_warnings, room_warnings
 from femfg.diagnostics.checks.visits import Visits
 from femfg.diagnostics.report import Report
@@ -16,7 +17,11 @@ def check_case(report: Report, problem: Problem, whole: CoupledSystem) -> None:
     for own in whole.populations:
         with named(own.game.name and f"populations.{own.game.name}"):
             check_steady_flow(own)
-    warnings = list(dict.fromkeys(w for own in whole.populations for w in door_warnings(own)))
+    warnings = list(
+        dict.fromkeys(
+            w for own in whole.populations for w in (*door_warnings(own), *hidden_features(own))
+        )
+    )
     for block, tracks in zip(problem.case.data, problem.data, strict=True):
         if isinstance(tracks, Tracks):
             system = whole.populations[whole.owner(block)]

@@ -33,7 +33,7 @@ def check_steady_flow(system: System) -> None:
     limits = [(f"{d.name}.flux", [d], "it", capacity_of(doors.shares(d))) for d in doors.entrances]
     limits.append(("boundary", doors.entrances, "the exits", capacity_of(*walkers.shares.values())))
     for place, entrances, carrier, most in limits:
-        if (inflow := total(doors.inflow(0.0, entrances))) > most:
+        if (inflow := total(doors.inflow(0, entrances))) > most:
             raise InputError(
                 f"{place}: {inflow:.4g} agents come in per unit of time, but {carrier} can carry "
                 f"{most:.4g} at this speed. So there is no steady state. Lower the flux, or give "
@@ -51,7 +51,7 @@ def overloads(system: System, fields: Fields) -> Iterator[str]:
         for nodal in (law.capacity * law.supply_share, law.capacity)
     )
     for door in doors.entrances:
-        given = np.array([doors.inflow(time, [door]) for time in grid.times[1:]])[:, door.nodes]
+        given = np.array([doors.inflow(n, [door]) for n in range(len(grid))])[:, door.nodes]
         shares = doors.shares(door)[door.nodes]
         parts = given, (given - np.nan_to_num(supply[:, door.nodes]) * shares).clip(0)
         come, heaped = parallel.total(comm, [grid.dt @ part.sum(axis=1) for part in parts])

@@ -1,7 +1,8 @@
-"""Whether populations mind each other so much that the game may have several equilibria.
+"""Whether agents attract each other, so that the game may have several equilibria.
 
-Lasry and Lions' condition for a unique one is that the costs are monotone in the densities. Here
-it is tried on the mean of ∂(F − H)/∂m over the crowd, with a row and a column for each population.
+Lasry and Lions' condition for a unique one is that the costs are monotone in the densities. For a
+population's own, F − H(0) and the terminal cost are tried at every node. Beyond that, the condition
+is tried on the mean of ∂(F − H)/∂m over the crowd, with a row and a column for each population.
 Each may count its cost in a unit of its own, so the test is on the eigenvalues of that matrix.
 """
 
@@ -10,17 +11,53 @@ from dataclasses import replace
 
 import numpy as np
 
+from femfg.case.game import variables
+from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.residual import Residual
+from femfg.game.system import System
 from femfg.runtime import parallel
 
 #: The change of a density, relative to its scale; and an eigenvalue that is more than its error.
-_STEP, _NEGATIVE = 1e-6, 1e-3
+_STEP, _NEGATIVE, _NOISE = 1e-6, 1e-3, 1e-12
+_NOT_UNIQUE = "The solution may not be unique."
 
 
-def several_equilibria(system: CoupledSystem, fields: Fields) -> Iterator[str]:
-    if not any(own.others.running for own in system.populations):
+def several_equilibria(
+    system: CoupledSystem, fields: Fields, masses: list[Balance]
+) -> Iterator[str]:
+    found = [
+        f"{own.game.name}: " * bool(own.game.name) + f"{cause} {_NOT_UNIQUE}"
+        for own, at, mass in zip(system.populations, system.split(fields), masses, strict=True)
+        for cause in attractions(own, at, mass.lowest, mass.highest.density)
+    ]
+    yield from found or _on_average(system, fields)
+
+
+def attractions(system: System, fields: Fields, lowest: float, highest: float) -> Iterator[str]:
+    """At a density in this range."""
+    point, scales, comm = system.point(fields), system.scales, system.comm
+    in_h = system.congested and not system.walkers
+    tried = in_h or variables(system.game, "coupling") & {"m", "ms"}
+    for m in np.linspace(max(lowest, 1e-3 * highest), highest, 8 * bool(tried)):
+        slopes = np.array(system.scheme.coupling_slopes(np.full(system.space.size, m), point))
+        if parallel.anywhere(comm, slopes < -_NOISE * scales.cost / scales.density):
+            what = "F − H" if in_h else "it"
+            yield f"The coupling is not monotone: {what} falls with the density at m = {m:.2g}."
+            break
+    if (
+        system.terminal_cost
+        and (slope := system.terminal_cost.slopes(fields.density, point).get("m")) is not None
+    ):
+        noise = _NOISE * scales.value / scales.density * system.calculus.nodal_volumes
+        if parallel.anywhere(comm, system.space.accumulate(slope.diagonal()) < -noise):
+            yield "The terminal cost is not monotone: it falls with the final density."
+
+
+def _on_average(system: CoupledSystem, fields: Fields) -> Iterator[str]:
+    moved = any(own.congested and not own.walkers for own in system.populations)
+    if not (moved or any(own.others.running for own in system.populations)):
         return
     residual, density = Residual(system), fields.density
     weights = system.grid.dt[:, None] * system.apart(density.stages).clip(0).sum(axis=1)
@@ -34,7 +71,11 @@ def several_equilibria(system: CoupledSystem, fields: Fields) -> Iterator[str]:
     if not np.isfinite(matrix).all():
         return
     values, vectors = np.linalg.eig(matrix)
-    if values.real.min() < -_NEGATIVE * np.abs(values).max():
+    agents = parallel.total(system.comm, (weights @ system.calculus.weights).sum())
+    least = -_NEGATIVE * max(np.abs(values).max(), _STEP * _NEGATIVE * system.scales.cost * agents)
+    if len(values) == 1 and values[0] < least:
+        yield f"H is not monotone: it rises with the density, so a crowd attracts. {_NOT_UNIQUE}"
+    elif values.real.min() < least:
         leading = np.sort(np.argsort(np.abs(vectors[:, values.real.argmin()]))[-2:])
         names = " and ".join(system.populations[number].game.name for number in leading)
         yield (

@@ -22,6 +22,7 @@ from femfg.fem.evaluator import Evaluator
 from femfg.fem.space import NodalSpace
 from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
+from femfg.game.hamiltonian import NUDGE
 from femfg.game.smoothing import Smoothing
 
 
@@ -117,7 +118,7 @@ class Scheme(ABC):
         )
 
     def coupling_slopes(self, m: Array, point: Point) -> tuple[Array, Array]:
-        """dF/dm at the nodes for a short wave in m, which ms ignores, and for a long one."""
+        """∂(F − H(0))/∂m at the nodes: for a short wave in m, which ms ignores, and a long one."""
         self._space.assign(self._m, m)
         short, smoothed = map(self._space.average, np.moveaxis(self._slopes(point), -1, 0))
         return short, short + smoothed
@@ -141,4 +142,7 @@ class Scheme(ABC):
     @cached_property
     def _slopes(self) -> Evaluator:
         both = ufl.variable(ufl.as_vector([self._m, self._m]))
-        return Evaluator(self._space, ufl.diff(self._forms.coupling(both[0], both[1]), both))
+        at_rest = ufl.as_vector([NUDGE] * self._space.domain.dimension)
+        cost = self._forms.coupling(both[0], both[1])
+        cost -= self._forms.hamiltonian(at_rest, both[0]) if self.congested else 0.0
+        return Evaluator(self._space, ufl.diff(cost, both))

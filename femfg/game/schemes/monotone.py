@@ -29,6 +29,8 @@ from femfg.game.schemes.search import Function, Search, maximizer
 _DENSITY, _SQUARE, _SLOPE = map(field, ("m", "p²", "p"))
 #: A minimiser beyond this multiple of the scale of p is none.
 _FAR = 1e9
+#: The slope of a speed is a secant to a density that is lower by this share, so it has no jumps.
+_THINNER = 0.1
 
 
 class MonotoneHamiltonian:
@@ -71,7 +73,8 @@ class MonotoneHamiltonian:
     def _isotropic(self, u: Expr, H: Expr, densities: list[Expr]) -> Expr:
         """For H as a function of |p|².
 
-        If H = f(m)²|p|², each edge takes the mean of f at its ends.
+        If H = f(m)²|p|², each edge takes the mean of f at its ends. In a queue, where m f(m) falls,
+        its start counts less, so that the flow along it does not fall as the start fills.
         """
         stars, terms = self._stars, list[tuple[Expr, Callable[[Expr], Expr]]]()
         if stars.delaunay:
@@ -88,7 +91,10 @@ class MonotoneHamiltonian:
 
         def along_edges(a: Expr) -> list[Expr]:
             root = apply("sqrt", positive(a) + NUDGE**2)
-            return [square((at(root, 0) + ahead(root)) / 2) for _, ahead in terms]
+            thinner = substitute(root, {m: (1 - _THINNER) * m for m in densities})
+            weight = 0.5 / apply("max", (thinner / root - 1) / _THINNER, 1.0)
+            ends = ((ahead(root), ahead(weight)) for _, ahead in terms)
+            return [square(end + share * (at(root, 0) - end)) for end, share in ends]
 
         if degree(H, [_SQUARE]) <= 1:
             means = along_edges(slope)

@@ -114,15 +114,26 @@ class Walkers:
 
     def exit_rates(self, w: Array, crowd: Array, point: Point) -> dict[Opening, Array]:
         """The flow from each node through each exit, over the density."""
-        law, rates = self.law(), {}
+        slopes, rates = (
+            {c: self.evaluate(x, crowd, point, w) for c, x in self._ways_out.items()},
+            {},
+        )
         for door, cost in self._costs.items():
-            leaving = law.demand_speed * self._leaving(
-                _U - cost, _pace(law.free), self._exits[cost]
-            )
-            slope = self.evaluate(graph.derivative(leaving, _U), crowd, point, w)
             whole = self._stars.values(self._exits[cost])
-            rates[door] = slope * self._calculus.weights * self.shares[door] / whole.clip(1e-300)
+            rates[door] = (
+                slopes[cost] * self._calculus.weights * self.shares[door] / whole.clip(1e-300)
+            )
         return rates
+
+    @cached_property
+    def _ways_out(self) -> dict[Expr, Expr]:
+        """The rate of leaving through all exits of each cost."""
+        law = self.law()
+        return {
+            cost: law.demand_speed
+            * graph.derivative(self._leaving(_U - cost, _pace(law.free), share), _U)
+            for cost, share in self._exits.items()
+        }
 
     def unblocked(self, u: Array, m: Array, point: Point) -> Array:
         """The share of f(m) at which the supply ahead lets each node's people walk.

@@ -1,7 +1,7 @@
 """What the data say about the prior and the noise, as far as the current iterate shows it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -90,7 +90,7 @@ class PriorChoice:
 
     def to_store(self) -> dict[str, Any]:
         return {
-            "priors": [asdict(start) for start in self._starts],
+            "priors": [start.keys for start in self._starts],
             "levels": [noise.level for noise in self.noises],
             "waves": self.subspace.count,
         }

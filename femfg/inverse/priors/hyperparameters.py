@@ -1,6 +1,6 @@
 """What the marginal likelihood chooses, and what is thought of it before the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,11 @@ class Hyperparameters:
         """Format 2 has the prior of b alone."""
         materns = tuple(Matern(**each) for each in keys.get("materns", [keys]))
         return cls(materns, tuple(keys.get("bends", ())))
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """What is `stored`."""
+        return {"materns": list(map(asdict, self.materns)), "bends": self.smoothing}
 
     @property
     def order(self) -> int:

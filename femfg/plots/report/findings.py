@@ -41,6 +41,7 @@ def findings(summary: Summary) -> list[tuple[str, str]]:
         *_egress(summary),
         *_passages(summary),
         *_populations(summary),
+        *_costs(summary),
         *_errors(summary),
     ]
 
@@ -78,6 +79,11 @@ def verdict(summary: Summary) -> str:
     if "forecast" in summary:
         sentences[0] = "This is a forecast, with what a fit found."
         sentences += [f"{topic} at {text}." for topic, text in _egress(summary)][:2][-1:]
+    if error := summary.get("solution_error"):
+        sentences.append(
+            f"The mesh and the time steps put u off by about {percent(error['value'])}, and the "
+            f"density by {percent(error['density'])}."
+        )
     noise, mesh = summary.get("statistical_error"), summary.get("discretization_error")
     if noise and mesh is not None and summary.get("stated_error") is not None:
         cause = "the limits of the data" if noise > mesh else "the mesh and the time steps"
@@ -246,7 +252,24 @@ def _egress(summary: Summary) -> Iterator[tuple[str, str]]:
     for share, entry in (summary.get("egress") or {}).items():
         if (time := entry["value"]) is not None:
             spread = f" ± {entry['std']:.2g}" if entry["std"] else ""
+            error = entry.get("error")
+            spread += (
+                f" (discretisation error {max(error, 1e-3 * time):.2g})"
+                if error is not None
+                else ""
+            )
             yield f"{share} % have left", f"t = {time:,.{4 if time < 9999 else 7}g}{spread}"
+
+
+def _costs(summary: Summary) -> Iterator[tuple[str, str]]:
+    if (cost := summary.get("mean_cost")) is not None and "method" not in summary:
+        yield "mean cost", f"{cost:.5g}" + " for each unit of time" * ("stationary" in summary)
+        if (gain := summary["exploitability"]) is not None:
+            floor = 1e-8 * abs(cost)  # Below it, the figure is the linear solvers' own error.
+            yield "exploitability", f"{gain:.2g}" if gain >= floor else f"below {floor:.0e}"
+    if error := summary.get("solution_error"):
+        sizes = f"about {percent(error['value'])} in u and {percent(error['density'])} in m"
+        yield "discretisation error", sizes
 
 
 def _errors(summary: Summary) -> Iterator[tuple[str, str]]:
