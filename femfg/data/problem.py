@@ -68,8 +68,9 @@ class Problem:
 
     def blind(self) -> "Problem":
         """The problem without its true obstacle. One that is given is no secret."""
-        if self.case.inverse.obstacle == "given":
-            return self
+        return self if self.case.inverse.obstacle == "given" else self.without_obstacle()
+
+    def without_obstacle(self) -> "Problem":
         fields, *own = (
             {name: source for name, source in given.items() if name != "obstacle"}
             for given in (self.fields, *self.own_fields.values())

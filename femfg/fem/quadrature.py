@@ -25,8 +25,8 @@ _ROUGH_IN_SPACE, _ROUGH_IN_TIME = 1e-3, 1e-2
 #: The points at which the whole mesh is probed, in 1D, 2D and 3D; the most that one cell gets; and
 #: those that are evaluated at once.
 _PROBES, _MOST, _CHUNK = (20_000, 60_000, 60_000), 8192, 200_000
-#: The times at which the whole horizon is probed.
-_INSTANTS = 8192
+#: The times at which the whole horizon is probed, and those that its means may take.
+_INSTANTS, _TAKEN = 8192, 1000
 
 
 class CellQuadrature:
@@ -124,8 +124,10 @@ def step_means(grid: TimeGrid, f: Callable[[Array], Array]) -> list[Array] | Non
     variation = grid.dt @ (np.abs(means[-1] - overall) + 1e-9 * np.abs(overall)).sum(axis=1)
     if misses[0].sum() <= _ROUGH_IN_TIME * variation:
         return None
-    enough = np.maximum.accumulate(misses[::-1])[::-1] <= 1e-3 * variation / len(grid)
-    return [rules[level][step] for step, level in enumerate(enough.argmax(axis=0))]
+    misses, allowed = np.maximum.accumulate(misses[::-1])[::-1], 1e-3 * variation / len(grid)
+    while counts[levels := (misses <= allowed).argmax(axis=0)].sum() > _TAKEN + 2 * len(grid):
+        allowed *= 2
+    return [rules[level][step] for step, level in enumerate(levels)]
 
 
 def instants(grid: TimeGrid, count: int) -> Array:

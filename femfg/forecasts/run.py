@@ -49,7 +49,9 @@ class Forecast:
     ) -> None:
         """`problem` is the fitted case, with its files read."""
         self._found, self._names, self._problem = found, fitted_case.names, problem
-        self._session, self._report = session, Report(problem)
+        if recovered(found.summary):  # Walkers would have their b of 1 on other grids.
+            self._problem = problem.without_obstacle()
+        self._session, self._report = session, Report(self._problem)
         self._report.warnings += fitted_case.warnings
         self._report.notes += fitted_case.notes
 

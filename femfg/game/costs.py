@@ -45,7 +45,9 @@ def costs(
         if len(paid) > 1 and not (step > np.maximum(_OF_GAIN * gain, floor)).any():
             break
         iterate = system.iterate(value.stages, density.stages)
-    return Costs(agents, paid[0], gain.clip(0))
+    # Those who come in through an exit cannot be told from those who leave by it.
+    fed = [any(door.block.density for door in own.doors.exits) for own in system.populations]
+    return Costs(agents, np.where(fed, np.nan, paid[0]), gain.clip(0))
 
 
 def _agents(system: CoupledSystem, density: Trajectory) -> Array:

@@ -42,10 +42,18 @@ class Transfer:
         """Formulas take these `parameters`, unless they are handed others."""
         self._distance, self._distances = distance, dict[NodalSpace, Array]()
         self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
-        #: Things to tell the user about the fields met so far.
-        self.warnings: list[str] = []
+        self._jumps: dict[str, float] = {}
         #: Whether any of them was a formula that the nodes do not resolve.
         self.rough = False
+
+    @property
+    def warnings(self) -> list[str]:
+        """About the fields met so far."""
+        return [
+            f"{_key(name)} jumps by {jump:.2g} across a periodic side, where its mean is used. "
+            "Make it periodic, or set space.periodic to false for walls."
+            for name, jump in self._jumps.items()
+        ]
 
     @cached_property
     def rich(self) -> NodalSpace:
@@ -185,10 +193,7 @@ class Transfer:
         jump = 2 * parallel.largest(comm, gaps[on_seam(space.cell_points()[cells])])
         spread = parallel.largest(comm, values) + parallel.largest(comm, -values)
         if jump > max(1e-3 * spread, 1e-9 * parallel.largest(comm, np.abs(values))):
-            self.warnings.append(
-                f"{_key(name)} jumps by {jump:.2g} across a periodic side, where its mean is used. "
-                "Make it periodic, or set space.periodic to false for walls."
-            )
+            self._jumps[name] = max(jump, self._jumps.get(name, 0.0))
 
 
 def _key(name: str) -> str:

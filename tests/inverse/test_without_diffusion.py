@@ -61,3 +61,12 @@ def test_a_slow_zone_is_recovered_from_the_times_to_go():
     )  # fmt: skip
     found = femfg.invert(game, CORRIDOR, Time(horizon=12, steps=24), Data(kind="value"))
     assert found.summary["obstacle_error"] < 0.05
+    time = Time(horizon=12, steps=24)
+    errors = [
+        solution.summary["solution_error"]["value"]
+        for solution in (
+            femfg.forecast(found, game.replace(obstacle=None), CORRIDOR, time, draws=0),
+            femfg.solve(game, CORRIDOR, time),
+        )
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.3)
