@@ -11,6 +11,8 @@ import femfg
 from benchmarks.games import Rows
 from femfg.case.formula import Formula
 
+_NO_ESTIMATE = femfg.Solver(estimate_error=False)
+
 
 @dataclass(frozen=True)
 class Law:
@@ -110,7 +112,7 @@ def random_rooms(folder: Path) -> Rows:
     for seed in range(100):
         case, law = random_room(seed)
         try:
-            solution = femfg.solve(case.game, case.space, case.time)
+            solution = femfg.solve(case.game, case.space, case.time, solver=_NO_ESTIMATE)
         except femfg.NotConvergedError as error:
             failures.append(f"{seed}: {error}")
             continue

@@ -1,5 +1,7 @@
 """The setting of a run: its ranks, its listeners and its resources."""
 
+import gc
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,6 +28,9 @@ from femfg.solvers.state import State
 _THREADS = ThreadpoolController()
 #: With so many unknowns on a rank, building the mesh takes seconds.
 _LARGE = 100_000
+#: A game holds a dozen communicators in cycles, and MPICH has about 2,000. Python's own collections
+#: are too rare for that, so there is one after so many games.
+_GAMES, _COLLECTED = itertools.count(1), 50
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,9 @@ class Session:
     def discretize(self, problem: Problem, others: Sequence[CoupledSystem] = ()) -> CoupledSystem:
         """It shares the finite elements of any of the `others` that has the same."""
         case, domain = problem.case, problem.domain
+        if not next(_GAMES) % _COLLECTED:
+            gc.collect()
+            PETSc.garbage_cleanup(self.comm)
         kind = case.space.degree, case.space.stabilization == "upwind"
         for calculus in (other.calculus for other in others):
             if (calculus.space.degree, calculus.lumped) == kind and domain.is_meshed_as(

@@ -246,7 +246,7 @@ def many(folder):
     )
     for count in range(1000):
         if count % 10:
-            femfg.solve(game, space, time, solver=solver)
+            femfg.solve(game, space, time, solver=solver.replace(estimate_error=count < 300))
         else:
             femfg.invert(
                 game, space, time, Data(kind="value"), inverse=Inverse(regularization=1e-6)
