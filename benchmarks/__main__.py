@@ -21,6 +21,7 @@ from benchmarks import (
     populations,
     precision,
     queues,
+    random_fits,
     random_rooms,
     rooms,
     scale,
@@ -51,6 +52,7 @@ GROUPS = {
     "accuracy": [
         *accuracy.BENCHMARKS,
         *error_bars.BENCHMARKS,
+        *random_fits.BENCHMARKS,
         *diffusion.BENCHMARKS,
         *mcmc.BENCHMARKS,
         *crowds.BENCHMARKS,

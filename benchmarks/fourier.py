@@ -181,6 +181,7 @@ def solve(
     policy: Formula = lambda x, p: p,
     mobility: Formula = lambda m: 1.0,
     smoothing: float | None = None,
+    tide: Formula = lambda x, t: 0.0,
     tolerance: float = 1e-9,
     max_iterations: int = 200,
 ) -> Solution:
@@ -189,7 +190,8 @@ def solve(
     The formulas are initial_density(x), which is scaled to mass 1, terminal_cost(x, m0, m),
     obstacle(x), coupling(x, m, ms), hamiltonian(x, p) and its gradient policy(x, p).
     Both are multiplied by mobility(m), which is congestion.
-    `smoothing` is ℓ; without it ms = m. Raises `RuntimeError` if the iteration fails.
+    `smoothing` is ℓ; without it ms = m. tide(x, t) is added to b.
+    Raises `RuntimeError` if the iteration fails.
     """
     torus = _Torus(tuple(shape))
     x, nabla, modes, values = torus.x, torus.nabla, torus.modes, torus.values
@@ -197,9 +199,9 @@ def solve(
     b, m0 = obstacle(x) * ones, initial_density(x) * ones
     m0 /= np.abs(m0).mean()
 
-    def running_cost(m: Array) -> Array:
+    def running_cost(m: Array, t: float) -> Array:
         ms = values(modes(m) / (1 - smoothing**2 * torus.laplacian)) if smoothing else m
-        return b + coupling(x, m, ms)
+        return b + tide(x, t) + coupling(x, m, ms)
 
     def fokker_planck(time: _Stepper, u: Array) -> Array:
         q = [policy(x, p) for p in time.at_stages(values(nabla * modes(u)[:, None]))]
@@ -212,7 +214,7 @@ def solve(
 
     def best_response(time: _Stepper, u: Array) -> Array:
         m = fokker_planck(time, u)
-        cost = time.at_stages(np.array([running_cost(now) for now in m]))[::-1]
+        cost = time.at_stages(np.array(list(map(running_cost, m, time.times))))[::-1]
         final = modes(terminal_cost(x, m0, m[-1]) * ones)
         ease = [mobility(now) for now in time.at_stages(m)[::-1]]
         u = time.march(
@@ -238,11 +240,34 @@ def solve(
         points=x.T,
         shape=torus.shape,
         obstacle=b,
-        terminal_rate=rate - running_cost(m[-1]),
+        terminal_rate=rate - running_cost(m[-1], horizon),
         time_error=float(np.abs(correction / size).max()),
         value=_spline(times, u),
         density=_spline(times, m),
     )
+
+
+def stationary(
+    shape: tuple[int, ...], *, diffusion: float, obstacle: Formula, coupling: Formula
+) -> Solution:
+    """The ergodic game with H = |p|²/2. With m = φ² and u = −2ε log φ, it is
+    −2ε² Δφ + (b + F) φ = λ φ, which a preconditioned gradient flow solves.
+    """
+    torus = _Torus(tuple(shape))
+    b, stiffness = obstacle(torus.x), -2 * diffusion**2 * torus.laplacian
+    phi = np.ones(len(b))
+    for _ in range(20_000):
+        cost = b + coupling(torus.x, phi**2, phi**2)
+        residual = torus.values(stiffness * torus.modes(phi)) + cost * phi
+        residual -= np.mean(residual * phi) * phi
+        step = torus.values(torus.modes(residual) / (stiffness + 5 * np.abs(cost).max()))
+        phi = (phi - step) / np.sqrt(np.mean((phi - step) ** 2))
+        if np.abs(step).max() < 1e-12:
+            break
+    else:
+        raise RuntimeError("The stationary game did not converge.")
+    u = -2 * diffusion * (np.log(phi) - np.log(phi).mean())
+    return Solution(torus.x.T, torus.shape, b, 0 * b, 0.0, lambda _: u, lambda _: phi**2)
 
 
 _COMMON: dict[str, Any] = {"diffusion": 0.3, "horizon": 1.0, "coupling": lambda x, m, ms: m**2}

@@ -45,8 +45,12 @@ class RandomGame:
         self._length, self._time, self._mass = 10 ** random.uniform(-3, 3, 3)
         self._coupling = str(random.choice(list(COUPLINGS)))
         self._choose_features(np.random.default_rng([seed, 1]))
-        self._start, self._end = self._waves(0.4), self._waves(0.15)
-        self._truth = self._obstacle()
+        self._start, self._end = (
+            random_waves(random, self._dimension, self._walls, size) for size in (0.4, 0.15)
+        )
+        self._truth = random_obstacle(
+            random, self._dimension, self._shape, self._walls, "positive" in self._features
+        )
         try:
             self._solution = self._solve(30)
         except RuntimeError:  # Its explicit steps were too long.
@@ -153,8 +157,8 @@ class RandomGame:
             (1024,) if exits else (128,) if self._dimension == 1 else (32, 32),
             diffusion=self._eps / period**2, horizon=self._horizon, steps=steps,
             obstacle=lambda x: sign(x) * self._truth(period * x),
-            initial_density=lambda x: fading(x) * np.exp(_evaluate(self._start, period * x)),
-            terminal_cost=lambda x, m0, m: fading(x) * _evaluate(self._end, period * x),
+            initial_density=lambda x: fading(x) * np.exp(evaluate_waves(self._start, period * x)),
+            terminal_cost=lambda x, m0, m: fading(x) * evaluate_waves(self._end, period * x),
             coupling=lambda x, m, ms: sign(x) * COUPLINGS[self._coupling](sign(x) * m),
             hamiltonian=lambda x, p: sign(x) * (p**2).sum(axis=0) / 2,
             policy=lambda x, p: sign(x) * p, mobility=lambda m: self._ease(m) / period**2,
@@ -174,48 +178,11 @@ class RandomGame:
             diffusion="eps",
             hamiltonian=f"p^2/(2*(1 + {m})^a)" if "congestion" in has else "p^2/2",
             coupling=f"c * {self._coupling.replace('m', m)}",
-            initial_density=f"{fading} * exp({_formula(self._start, length)})",
+            initial_density=f"{fading} * exp({spell_waves(self._start, length)})",
             mass=self._mass * side**self._dimension,
-            terminal_cost=f"{cost * self._time} * {fading} * ({_formula(self._end, length)})",
+            terminal_cost=f"{cost * self._time} * {fading} * ({spell_waves(self._end, length)})",
             boundary=[femfg.Boundary(kind="exit", where=f"x > {0.499 * length}")] * ("exit" in has),
         )
-
-    def _waves(self, size: float) -> list[tuple[float, int, int, float]]:
-        """Each has an amplitude, an axis, a wavenumber and a phase."""
-        random = self._random
-        return [
-            (size * random.normal() / k, axis, k, 0.0 if self._walls else random.uniform(0, 6.28))
-            for axis in range(self._dimension)
-            for k in (1, 2)
-        ]
-
-    def _obstacle(self) -> fourier.Formula:
-        random, dimension, shape = self._random, self._dimension, self._shape
-        most = 3 if shape == "smooth" else 40 if dimension == 1 else 10
-        k = np.indices((2 * most + 1,) * dimension).reshape(dimension, -1).T - most
-        k = k[k.any(axis=1)]
-        lengths, centres = np.linalg.norm(k, axis=1), random.random((3, dimension))
-        if shape in ("smooth", "rough"):
-            decay = lengths ** -(1 + dimension / 2 + random.random())
-            weights = decay * (random.normal(size=len(k)) + 1j * random.normal(size=len(k)))
-        else:
-            width = random.uniform(1.5, 4)
-            decay = (1 + (lengths / width) ** 2) ** (-0.5 - dimension / 2)
-            decay = np.exp(-((lengths / width) ** 2) / 2) if shape == "bumps" else decay
-            weights = decay * (np.exp(-2j * np.pi * k @ centres.T) @ random.normal(size=3))
-        size, level = 0.2 * 5 ** random.random(), 0.5 * random.normal()
-
-        def waves(x: np.ndarray) -> np.ndarray:
-            signs = (
-                np.indices((2,) * dimension).reshape(dimension, -1).T[: None if self._walls else 1]
-            )
-            return sum((weights @ np.exp(2j * np.pi * k * (1 - 2 * s) @ x)).real for s in signs)
-
-        count = 128 if dimension == 1 else 32
-        sample = waves(np.indices((count,) * dimension).reshape(dimension, -1) / count)
-        if "positive" in self._features:
-            level = abs(level) + 0.1 - sample.min() / sample.std()
-        return lambda x: size * (waves(x) / sample.std() + level)
 
     def _data(self, side: float) -> list[femfg.Data]:
         random, horizon = self._random, self._horizon
@@ -275,11 +242,50 @@ class RandomGame:
         return speed**2 * solution.at(solution.terminal_rate, points)
 
 
-def _evaluate(waves: list, x: np.ndarray) -> np.ndarray:
+def random_obstacle(
+    random: np.random.Generator, dimension: int, shape: str, walls: bool, positive: bool = False
+) -> fourier.Formula:
+    most = 3 if shape == "smooth" else 40 if dimension == 1 else 10
+    k = np.indices((2 * most + 1,) * dimension).reshape(dimension, -1).T - most
+    k = k[k.any(axis=1)]
+    lengths, centres = np.linalg.norm(k, axis=1), random.random((3, dimension))
+    if shape in ("smooth", "rough"):
+        decay = lengths ** -(1 + dimension / 2 + random.random())
+        weights = decay * (random.normal(size=len(k)) + 1j * random.normal(size=len(k)))
+    else:
+        width = random.uniform(1.5, 4)
+        decay = (1 + (lengths / width) ** 2) ** (-0.5 - dimension / 2)
+        decay = np.exp(-((lengths / width) ** 2) / 2) if shape == "bumps" else decay
+        weights = decay * (np.exp(-2j * np.pi * k @ centres.T) @ random.normal(size=3))
+    size, level = 0.2 * 5 ** random.random(), 0.5 * random.normal()
+
+    def waves(x: np.ndarray) -> np.ndarray:
+        signs = np.indices((2,) * dimension).reshape(dimension, -1).T[: None if walls else 1]
+        return sum((weights @ np.exp(2j * np.pi * k * (1 - 2 * s) @ x)).real for s in signs)
+
+    count = 128 if dimension == 1 else 32
+    sample = waves(np.indices((count,) * dimension).reshape(dimension, -1) / count)
+    if positive:
+        level = abs(level) + 0.1 - sample.min() / sample.std()
+    return lambda x: size * (waves(x) / sample.std() + level)
+
+
+def random_waves(
+    random: np.random.Generator, dimension: int, walls: bool, size: float
+) -> list[tuple[float, int, int, float]]:
+    """Each has an amplitude, an axis, a wavenumber and a phase."""
+    return [
+        (size * random.normal() / k, axis, k, 0.0 if walls else random.uniform(0, 6.28))
+        for axis in range(dimension)
+        for k in (1, 2)
+    ]
+
+
+def evaluate_waves(waves: list, x: np.ndarray) -> np.ndarray:
     return sum(a * np.cos(2 * np.pi * k * x[axis] + phase) for a, axis, k, phase in waves)
 
 
-def _formula(waves: list, length: float) -> str:
+def spell_waves(waves: list, length: float) -> str:
     return " + ".join(
         f"{a}*cos({2 * k}*pi*{'xy'[axis]}/{length} + {phase})" for a, axis, k, phase in waves
     )
