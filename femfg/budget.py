@@ -13,8 +13,8 @@ from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.game.sweeps import FILL
-from femfg.inverse.plan import needs_prior
-from femfg.inverse.reduced.basis import FIRST_MODES
+from femfg.inverse.models.basis import FIRST_MODES
+from femfg.inverse.plan import choose_method, needs_prior
 from femfg.runtime.parallel import Comm, together
 
 #: PETSc's indices are 32 bits wide in most builds.
@@ -31,12 +31,12 @@ _WALKERS = 100
 _CHUNK_ROWS = 1_000_000
 
 
-def memory_per_rank(problem: Problem, ranks: int) -> float:
+def memory_per_rank(problem: Problem, ranks: int, others: Sequence[Problem] = ()) -> float:
     """An estimate of the peak, in bytes. docs/clusters.md compares it with measurements."""
     case, domain = problem.case, problem.domain
     steps, newton = case.time.steps or 1, _takes_newton(case)
-    total = _for_game(problem, ranks, 1, steps, newton or _takes_gauss_newton(case))
-    meshed = not isinstance(domain.cells, tuple)
+    total = _for_game(problem, ranks, 1, steps, newton or _is_linearized([problem, *others]))
+    meshed = not isinstance(domain.cells, tuple) and case.space.polygon is None
     if case.data and case.inverse.estimate_error and meshed and case.space.degree == 1:
         for finer in (1, 2**domain.dimension):  # The grids that estimate the error.
             total += _for_game(problem, ranks, finer, steps / 2, newton)
@@ -49,11 +49,9 @@ def _takes_newton(case: Case) -> bool:
     return case.solver.method == "newton" or (case.solver.method == "auto" and queue)
 
 
-def _takes_gauss_newton(case: Case) -> bool:
-    unknown = any(not isinstance(each, float | int) for each in case.game.parameters.values())
-    crowd = any(block.kind == "density" or block.view for block in case.data)
-    chosen = case.inverse.method == "gauss-newton" or (crowd and not case.inverse.method)
-    return bool(case.data) and (unknown or case.inverse.positive or chosen)
+def _is_linearized(problems: Sequence[Problem]) -> bool:
+    """Whether their fit takes the tangent or the adjoint of the whole game."""
+    return problems[0].inverting and choose_method(problems) != ("policy", True)
 
 
 def _is_congested(case: Case) -> bool:
@@ -102,7 +100,7 @@ def check_size(problems: Sequence[Problem], comm: Comm) -> None:
         raise InputError(f"space.cells: the limit is {MAX_DOFS:,} unknowns. Use fewer cells.")
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed = node.size * (
-        _BASE + sum(memory_per_rank(each, comm.size) - _BASE for each in problems)
+        _BASE + sum(memory_per_rank(each, comm.size, problems[1:]) - _BASE for each in problems)
     )
     node.Free()
 

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from femfg.fem.mesh_transfer import MeshTransfer
 from femfg.game.coupled import CoupledSystem
 from femfg.game.linearization import Equations
 from femfg.inverse.empirical_bayes import Errors
-from femfg.inverse.inversion import Inversion
+from femfg.inverse.fit import Fit
 from femfg.inverse.member import Member
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations import observation
@@ -45,7 +46,7 @@ def is_wanted(member: Member) -> bool:
 
 
 def by_inversion(
-    problem: Problem, session: Session, system: CoupledSystem, inversion: Inversion, found: State
+    problem: Problem, session: Session, system: CoupledSystem, inversion: Fit, found: State
 ) -> dict[str, Array] | None:
     """The error of b from space and from time."""
     plan, last = replace(inversion.plan, gamma=inversion.gamma), found.obstacle.rows
@@ -55,7 +56,7 @@ def by_inversion(
         solver = other.problem.case.solver
         try:
             coarse = session.discretize(other.problem)
-            again = Inversion([Member("", other.problem, coarse)], plan)
+            again = Fit([Member("", other.problem, coarse)], plan)
             state, history = again.series.first_state(), session.aside(solver.max_iterations)
             if again.run(state, history, max(_TOLERANCE, solver.tolerance)) is not Stop.CONVERGED:
                 return None
@@ -89,6 +90,18 @@ class SeriesError:
             else None
             for member, each, on in zip(series.members, series.experiments, wanted, strict=True)
         ]
+
+    @classmethod
+    def of(cls, fit: Fit, session: Session) -> Self | None:
+        wanted = []
+        for member in fit.series.members:
+            # Data that state no noise may be exact, and a field then needs the estimate as theirs.
+            data = member.problem.case.data
+            stated = fit.plan.calibrates or all(
+                b.noise or b.sigma or b.kind == "tracks" for b in data
+            )
+            wanted.append(is_wanted(member) or not (stated or all(b.synthetic for b in data)))
+        return cls(fit.series, session, wanted) if any(wanted) else None
 
     def __call__(self, state: State) -> Errors | None:
         found: Errors = defaultdict(dict)

@@ -100,6 +100,20 @@ class Parameter(Description):
             )
 
 
+class _SizedCurve(Parameter):
+    """A fit has found its guess to be no measure of its size."""
+
+    size: float
+
+
+def with_size(parameter: Parameter, value: float) -> Parameter:
+    """With this guess. A curve keeps its own, which may fix its level, and takes only the size."""
+    if parameter.of == "m":
+        keys: dict[str, Any] = {**dict(parameter), "size": value}
+        return _SizedCurve(**keys)
+    return parameter.replace(guess=float(np.clip(value, *bounds(parameter))))
+
+
 @dataclass(frozen=True)
 class Entry:
     """One unknown number: a parameter, or one of those that make a curve."""
@@ -127,6 +141,8 @@ def bounds(parameter: Parameter) -> tuple[float, float]:
 
 def size(parameter: Parameter, of_guess: float) -> float:
     """That of its guess, or else of its bounds."""
+    if isinstance(parameter, _SizedCurve):
+        return parameter.size
     return of_guess or max(abs(parameter.lower or 0.0), abs(parameter.upper or 0.0)) or 1.0
 
 

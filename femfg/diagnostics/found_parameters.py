@@ -11,10 +11,11 @@ from femfg.case.parameters import Parameter, Values
 from femfg.data.records import CurveFit, ParameterPosterior
 from femfg.diagnostics.report import Findings
 from femfg.diagnostics.solution_error import WARN_ABOVE
-from femfg.inverse.laplace import ErrorBar
 from femfg.inverse.parameter_errors import ParameterErrors, with_scatter
+from femfg.inverse.posterior import ErrorBar
 from femfg.inverse.priors.hyperparameters import Hyperparameters
 from femfg.inverse.series import Series
+from femfg.inverse.starts import DECISIVE
 from femfg.inverse.support import support
 from femfg.results.contents import stored_as
 from femfg.solvers.state import State
@@ -31,9 +32,13 @@ def blank_entries(series: Series) -> dict[str, Any]:
     return {name: _blank(entry) for game in games for name, entry in unknowns(game).items()}
 
 
-def report_numbers(report: Findings, series: Series, state: State, errors: ParameterErrors) -> None:
+def report_numbers(
+    report: Findings, series: Series, state: State, errors: ParameterErrors | None
+) -> None:
     """The plain parameters and the curves."""
     found, entries = series.unknowns, report.figures["parameters"]
+    none = np.zeros((len(found.names),) * 2)
+    errors = errors or ParameterErrors(none[:0], none, [])
     report.warnings += [_undetermined(series, name) for name in errors.undetermined]
     if not found.names:
         return
@@ -49,7 +54,9 @@ def report_numbers(report: Findings, series: Series, state: State, errors: Param
     for name, value, std, bounds in zip(
         found.names, values, stds, found.stated_limits[1:], strict=True
     ):
-        if name in entries and name not in errors.undetermined:
+        if name in errors.undetermined:
+            entries[name] = {"value": None, "std": None}
+        elif name in entries:
             entries[name] = {"value": float(value), "std": float(std) or None}
             if np.isclose(value, bounds, rtol=1e-12, atol=0).any():
                 report.notes.append(f"{name} lies on a bound. The error bar ignores that.")
@@ -99,6 +106,26 @@ def report_fields(
             )
 
 
+def report_optima(state: State, report: Findings) -> None:
+    for other in state.restart.optima:
+        where = ", ".join(f"{name} = {value:.3g}" for name, value in other["parameters"].items())
+        text = (
+            f"Starts on a coarse grid ended at different optima. Another lies near {where}, with a "
+            f"negative log-posterior that is higher by {max(other['excess'], 0):.2g}."
+        )
+        if other["guessed"]:
+            report.warnings.append(
+                f"{text} Your guesses led there, and the fit went on from the better one. "
+                "There may be more: try other guesses, and bound the parameters."
+            )
+        elif other["excess"] < DECISIVE:
+            report.warnings.append(
+                f"{text} The error bars leave it out. Bound the parameters, or add data."
+            )
+        else:
+            report.notes.append(text)
+
+
 def _blank(parameter: Parameter) -> dict[str, Any]:
     if not parameter.of:
         return {"value": None, "std": None}
@@ -123,7 +150,7 @@ def _report_curve(
     )
     report.figures["parameters"][name] |= {
         "value": spline(entries, knots).clip(*spline.bounds).tolist(),
-        "std": at_knots.tolist(),
+        "std": [std or None for std in at_knots.tolist()],
         "covered": reached.tolist(),
         "densities": [crowds.low, crowds.high],
     }

@@ -1,6 +1,6 @@
-"""How far a converged inversion can be trusted: its error bars and warnings."""
+"""How far a fit can be trusted: its error bars and warnings."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from femfg.errors import BreakdownError
 from femfg.game.obstacle import Obstacle
 from femfg.inverse.agreement import Agreement
 from femfg.inverse.empirical_bayes import STAGES, Errors, whole
-from femfg.inverse.inversion import Inversion
-from femfg.inverse.laplace import ErrorBar, LaplaceApproximation
+from femfg.inverse.fit import Fit
+from femfg.inverse.posterior import ErrorBar, Posterior
 from femfg.inverse.priors.weight_search import flattens
 from femfg.results.contents import stored_as
 from femfg.runtime import clock, parallel
@@ -37,58 +37,70 @@ _BOUNDS = (
 
 
 class Diagnostics:
-    def __init__(self, inversion: Inversion, state: State, report: Findings) -> None:
-        self._inversion, self._series, lead = (
-            inversion,
-            inversion.series,
-            inversion.series.members[0],
-        )
+    def __init__(self, fit: Fit, state: State, report: Findings) -> None:
+        self._fit, self._series, lead = fit, fit.series, fit.series.members[0]
         self._problem, self._system = lead.problem, lead.system
         self._state, self._report, self._figures = state, report, report.figures
         self._bar: ErrorBar | None = None
         self._agreement: Agreement | None = None
         #: What the discretisation error in space and in time does to b and the parameters.
         self._shifts: dict[str, tuple[Obstacle, Values]] = {}
+        if state.restart.gauss_newton:
+            report.notes.append("Gauss–Newton took over, as policy iteration did not settle.")
+        self._figures |= _first_figures(fit, state)
+        for name in self._figures["parameters"].keys() & fit.unknowns.names:
+            self._figures["parameters"][name]["value"] = (
+                state.parameters[name] if fit.plan.calibrates else None
+            )
 
     def assess(self) -> None:
         """Find the error bar, before b is shifted to its conventional level."""
-        inversion, report = self._inversion, self._report
-        if flattens(inversion.gamma, self._state.restart.curve):
+        fit, report = self._fit, self._report
+        if flattens(fit.gamma, self._state.restart.curve):
             report.warnings.append(
                 "The data show almost no shape of b above their noise, so the regularisation has "
                 "flattened it. Unless b is nearly constant, it takes more readings or less noise."
             )
-        if inversion.bayes and not inversion.bayes.settled:
+        if fit.bayes and not fit.bayes.settled:
             report.warnings.append(
                 f"The choice of the prior and the noise had not settled after {STAGES} stages, and "
-                "the last one was kept. b and its error bar depend on it more than they should. "
-                "State the noise of the data, or check that the game can explain them."
+                "the last one was kept. The answer and its error bar depend on it more than they "
+                "should. State the noise of the data, or check that the game can explain them."
             )
-        if inversion.plan.norm != "pointwise":
+        if fit.plan.norm != "pointwise":
             self._without_noise()
             return
         announce("Computing the error bars")
         try:
-            posterior = inversion.posterior(self._state)
-            self._bar = posterior.error_bar(optimal=inversion.prior == "matern")
-            if errors := inversion.bayes.errors if inversion.bayes else None:
+            posterior = fit.posterior(self._state)
+            self._bar = posterior.error_bar(optimal=fit.prior == "matern")
+            if errors := fit.bayes.errors if fit.bayes else None:
                 self._shift_by(posterior, errors)
                 report.mesh_errors = whole(errors) or {}
+            elif not fit.series.lead.share.recovers and any(
+                map(of_fits.is_wanted, fit.series.members)
+            ):
+                report.warnings.append(
+                    "The discretisation error could not be estimated, because the game fails on "
+                    "another discretisation. The error bars leave it out."
+                )
             if self._state.others:
                 self._agreement = posterior.agreement(whole(errors))
         except BreakdownError as error:
             report.warnings.append(f"There is no error bar, because {error}.")
             return
-        if inversion.prior == "matern" and self._series.lead.share.recovers:
+        if fit.prior == "matern" and self._series.lead.share.recovers:
             self._figures["regularization"] = parallel.on_root(
                 self._system.comm, posterior.equivalent_weight
             )
 
     def report(self, session: Session) -> None:
         """For the obstacle as it is handed out."""
-        inversion = self._inversion
+        fit = self._fit
         if self._bar is not None:
             self._report_parameters(self._bar)
+        elif self._fit.plan.calibrates:
+            report_numbers(self._report, self._series, self._state, None)
         if self._agreement is not None:
             report_agreement(self._report, self._series, self._agreement)
         if not self._series.lead.share.recovers:
@@ -97,9 +109,9 @@ class Diagnostics:
             self._report_bar(self._bar)
         if any(map(of_fits.is_wanted, self._series.members)):
             with clock.paused():
-                arguments = self._problem, session, self._system, inversion, self._state
+                arguments = self._problem, session, self._system, fit, self._state
                 shifts = {part: obstacle.rows for part, (obstacle, _) in self._shifts.items()}
-                errors = (shifts or None) if inversion.bayes else of_fits.by_inversion(*arguments)
+                errors = (shifts or None) if fit.bayes else of_fits.by_inversion(*arguments)
             report_error(
                 self._problem, self._system, self._state.obstacle.rows, errors,
                 self._figures["statistical_error"] or 0.0, self._report,
@@ -109,8 +121,8 @@ class Diagnostics:
             self._figures["stated_error"] = float(np.hypot(parts[0], parts[1] or 0.0))
 
     def _without_noise(self) -> None:
-        inversion, state, unknown = self._inversion, self._state, self._inversion.unknowns
-        if not (inversion.plan.noisy or inversion.gamma):
+        fit, state, unknown = self._fit, self._state, self._fit.unknowns
+        if not (fit.plan.noisy or fit.gamma):
             self._figures["statistical_error"] = 0.0
         else:
             self._report.notes.append(
@@ -119,31 +131,36 @@ class Diagnostics:
             )
         x = unknown.vector(state.obstacle, state.parameters)
         active = parallel.anywhere(unknown.comm, unknown.on_bounds(x))
-        if inversion.plan.norm == "whitened" and active:
+        if fit.plan.norm == "whitened" and active:
             beyond = 2 * self._series.misfit(state) / self._system.calculus.volume
             if np.sqrt(beyond) > _CONFLICT * unknown.size(state.obstacle):
                 self._report.warnings.append(_BOUNDS)
 
     @clock.paused()
-    def _shift_by(self, posterior: LaplaceApproximation, errors: Errors) -> None:
-        unknown, obstacle = self._inversion.unknowns, self._state.obstacle
+    def _shift_by(self, posterior: Posterior, errors: Errors) -> None:
+        unknown, obstacle = self._fit.unknowns, self._state.obstacle
         self._shifts = {p: unknown.change(obstacle, -posterior.shift(e)) for p, e in errors.items()}
 
     def _report_parameters(self, bar: ErrorBar) -> None:
-        series, bayes, errors = self._series, self._inversion.bayes, bar.parameters
+        series, bayes, errors = self._series, self._fit.bayes, bar.parameters
         shifts = [values for _, values in self._shifts.values()]
         for bias in ([values[name] for name in series.unknowns.names] for values in shifts):
             errors = replace(errors, rest=errors.rest + np.outer(bias, bias))
-        report_numbers(self._report, series, self._state, errors)
-        chosen = bayes.hyperparameters if bayes and self._inversion.prior == "matern" else None
+        if unchecked := bar.unchecked and self._fit.plan.calibrates:
+            self._report.warnings.append(
+                "There is no error bar, because the unknowns can meet so few readings exactly, and "
+                "nothing is left to tell their noise. State it in data.sigma, or add readings."
+            )
+        report_numbers(self._report, series, self._state, None if unchecked else errors)
+        chosen = bayes.hyperparameters if bayes and self._fit.prior == "matern" else None
         report_fields(self._report, series, self._state, bar, chosen, shifts)
 
     def _report_bar(self, bar: ErrorBar) -> None:
-        inversion, report, state = self._inversion, self._report, self._state
-        rows = inversion.unknowns.of_obstacle
+        fit, report, state = self._fit, self._report, self._state
+        rows = fit.unknowns.of_obstacle
         bar = replace(bar, std=bar.std[rows], deviations=bar.deviations[:, rows])
         report.warnings += [_BOUNDS] * bar.conflict
-        if inversion.prior == "tv":
+        if fit.prior == "tv":
             report.notes.append(
                 "There is no error bar for b, because no Gaussian describes what total variation "
                 'believes of edges. penalty = "auto" gives one.'
@@ -161,14 +178,14 @@ class Diagnostics:
         self._remark_on(bar, error)
 
     def _remark_on(self, bar: ErrorBar, error: float) -> None:
-        inversion, report, state = self._inversion, self._report, self._state
+        fit, report, state = self._fit, self._report, self._state
         if error > _LARGE and (visited := self._where_the_crowd_is(bar)) < _LARGE:
             report.notes.append(
                 f"The error of b lies mostly where few agents go. Weighted by the crowd, it is "
                 f"{visited:.0%}."
             )
         elif error > _LARGE:
-            drowned = error > _DROWNED and inversion.unknowns.transform.linear
+            drowned = error > _DROWNED and fit.unknowns.transform.linear
             report.warnings.append(
                 "The noise drowns the shape of b, and has flattened it. "
                 * drowned
@@ -183,8 +200,8 @@ class Diagnostics:
                     np.resize(state.obstacle.knots, len(bar.std))[bar.ignorance > _IGNORANT]
                 )
             ]
-        x = inversion.unknowns.vector(state.obstacle, state.parameters)
-        if parallel.anywhere(self._system.comm, inversion.unknowns.on_bounds(x)):
+        x = fit.unknowns.vector(state.obstacle, state.parameters)
+        if parallel.anywhere(self._system.comm, fit.unknowns.on_bounds(x)):
             report.notes.append(
                 "Some bounds are active. The error bar ignores them, so it errs on the safe side."
             )
@@ -203,16 +220,21 @@ class Diagnostics:
         return float(np.sqrt(variance / size))
 
 
-def first_figures(inversion: Inversion) -> dict[str, Any]:
-    """The summary's entries on trust, as they stand for a run that has not converged."""
-    settings = inversion.series.members[0].problem.case.inverse
+def _first_figures(fit: Fit, state: State) -> dict[str, Any]:
+    """The summary's entries on the method and on trust, for a run that has not converged."""
+    settings, bayes = fit.series.members[0].problem.case.inverse, fit.bayes
     limits = {"positive": settings.positive, "lower": settings.lower, "upper": settings.upper}
     prior: dict[str, Any] | None = None
-    if inversion.prior != "matern":
-        prior = {"kind": inversion.prior, **limits} if inversion.prior else None
-    elif inversion.bayes and inversion.bayes.chosen:
-        prior = {"kind": "matern", **limits, **inversion.bayes.chosen}
+    if fit.prior != "matern":
+        prior = {"kind": fit.prior, **limits} if fit.prior else None
+    elif bayes and (chosen := bayes.hyperparameters) and chosen.materns:
+        prior = {"kind": "matern", **limits, **asdict(chosen.materns[0])}
+        prior["modes"] = bayes.choice.subspace.count
     return {
+        "method": fit.plan.method,
+        "regularization": fit.gamma,
+        "regularization_criterion": fit.plan.criterion,
+        "regularization_curve": state.restart.curve,
         "prior": prior,
         "statistical_error": None,
         "discretization_error": None,

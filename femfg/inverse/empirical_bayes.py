@@ -3,21 +3,24 @@
 One loop alternates two things. It linearises the game, and chooses the prior and the noise that
 maximise the marginal likelihood. It then minimises roughly under that choice. When a stage leaves
 the choice as it was, the bounds on b come into force, and the last minimisation goes all the way.
+
+A calibration is a fit without a field. Its quadratic model is exact, and also serves each step.
 """
 
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
 from femfg.inverse.gauss_newton import GaussNewton
-from femfg.inverse.laplace import LaplaceApproximation
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.methods import start_method
 from femfg.inverse.misfit import Term
+from femfg.inverse.models.basis import Numbers
+from femfg.inverse.models.exact import ExactSeries
 from femfg.inverse.plan import Plan
+from femfg.inverse.posterior import Posterior
 from femfg.inverse.preconditioners.low_rank import PenaltyHessian, SpectralHessian
 from femfg.inverse.priors.choice import PriorChoice
 from femfg.inverse.priors.hyperparameters import Hyperparameters
@@ -43,6 +46,10 @@ _SETTLED = 0.25
 _STIFFER = 100.0
 #: Where the data are weak, it is at most this much stiffer than in the lowest mode.
 _STIFFEST = 1e6
+#: The likelihood weight of the steps of tracks while a calibration fits the counts of their view.
+_FAINT = 1e-3
+#: A calibration's first steps are short, as a long one may leap to a game that has no queue.
+_RADIUS = 0.25
 
 
 class EmpiricalBayes:
@@ -53,10 +60,11 @@ class EmpiricalBayes:
     def __init__(self, series: Series, plan: Plan, model_error: ModelError | None) -> None:
         self._series, self._plan, self._model_error = series, plan, model_error
         self._unknowns, self._prior = series.unknowns, SpectralPrior()
-        self._model = SpectralHessian(self._unknowns, self._hessian_here)
+        self._model = SpectralHessian(
+            self._unknowns, None if plan.calibrates else self._hessian_here
+        )
         self._objective = Objective(self._unknowns, series.lead.misfit, self._prior, self._model)
-        #: The prior in force, as the summary gives it.
-        self.chosen: dict[str, float] = {}
+        #: The prior in force.
         self.hyperparameters: Hyperparameters | None = None
         #: Whether the choice has come to rest within the `STAGES`.
         self.settled = False
@@ -64,26 +72,45 @@ class EmpiricalBayes:
         self.errors: Errors | None = None
 
     def run(self, state: State, history: History, tolerance: float) -> Stop:
-        if (stop := self._choose(state, history, tolerance)) is not Stop.CONVERGED:
-            return stop
+        is_hint = bool(state.restart.choice and not history.records)
+        for weight in self._weights(history):
+            stop, is_hint = self._choose(state, history, tolerance, weight, is_hint), False
+            if stop is not Stop.CONVERGED:
+                return stop
         history.context["stage"] += 1
         stop = self._minimize(self._objective, state, history, Goal(tolerance))
         if stop is Stop.CONVERGED:
             self._measure(state, final=True)
         return stop
 
-    def _choose(self, state: State, history: History, tolerance: float) -> Stop:
+    def _weights(self, history: History) -> Iterator[float]:
+        """For the steps of views, in turn.
+
+        Their misfit has many minima: a queue that ends one time step early is far too fast for all
+        who are left. That of the counts is smooth, so a calibration fits those first.
+        """
+        if self._plan.calibrates and not all(self._series.viewed.values()):
+            if not history.last("steps_count"):
+                yield _FAINT
+            history.context["steps_count"] = True
+        yield 1.0
+
+    def _choose(
+        self, state: State, history: History, tolerance: float, weight: float, is_hint: bool = False
+    ) -> Stop:
         """The outer loop."""
         series, unknowns, self._state = self._series, self._unknowns, state
         goal, first = Goal(max(tolerance, _LOOSE), _REDUCTION), history.last("stage", 0) + 1
+        for steps, paired in series.viewed.items() if self._plan.calibrates else ():
+            steps.weight = _FAINT if paired else weight
         # Far from the solution, the linearised game would send b from one bound to the other.
         unknowns.bound(field=False)
         try:
-            self._begin(state, is_hint=bool(state.restart.choice and not history.records))
+            self._begin(state, is_hint)
             for stage in range(STAGES + 1):
                 if stage:
                     self._measure(state, final=False)
-                moved = series.measure_scatter(state) if stage else 0.0
+                moved = series.measure_scatter(state) if stage and weight == 1 else 0.0
                 moved = max(moved, self.choice.revise(state, whole(self.errors)))
                 self.settled = stage > 0 and moved < _SETTLED
                 if last := self.settled or stage == STAGES:
@@ -123,34 +150,46 @@ class EmpiricalBayes:
                 self._set_level(state)
 
     def explore(self, state: State, history: History, known: list[Optimum]) -> Optimum | None:
-        """A rough fit on few modes, under the prior that was chosen where the first such began.
+        """A rough fit, or None if it breaks down or is on its way to an optimum that is `known`.
 
-        It gives None if it breaks down, or is on its way to an optimum that is `known`.
+        Fields have few modes, and the prior that was chosen where the first such fit began. A
+        calibration has its own noise, which its objective therefore counts.
         """
         series, unknowns, self._state = self._series, self._unknowns, state
-        unknowns.bound(field=False)
         try:
-            x = unknowns.vector(state.obstacle, state.parameters)
-            if self.chosen:
-                x = unknowns.join(unknowns.rows(self._prior.mean), unknowns.numbers(x))
-            state.adopt(series.solve(x, state, Goal(_LOOSE, _REDUCTION**2)))
-            if not self.chosen:
-                self.choice = PriorChoice(series, coupled=True, rough=True)
-                self._set_level(state)
-                self.choice.revise(state)
-                self._install(state)
-            method = GaussNewton(series, self._objective, state, history, known=known)
-            stop = method.converge(Goal(_LOOSE, _REDUCTION**2))
-            if attracted(known, state, objective := history.last("objective", np.inf)):
+            if self._plan.calibrates:
+                stop = self._choose(state, history, _LOOSE, _FAINT)
+                objective = series.misfit(state) if history.records else np.nan
+                objective += sum(n.count * np.log(n.level) for n in self.choice.noises if n.free)
+            else:
+                stop = self._explore_fields(state, history, known)
+                objective = history.last("objective", np.inf)
+            if not np.isfinite(objective) or attracted(known, state, objective):
                 return None
-            hessian = self._hessian_here()
-            space, covariance = self.choice.subspace, invert(hessian, self._prior.precision)[0]
+            covariance = invert(self._hessian_here(), self._prior.precision)[0]
         except BreakdownError:
             return None
-        numbers, turn = slice(space.field_size, None), space.to_numbers
+        numbers, turn = (
+            slice(self.choice.subspace.field_size, None),
+            self.choice.subspace.to_numbers,
+        )
         stds = unknowns.stds(turn @ covariance[numbers, numbers] @ turn.T)
         state.restart.choice = self.choice.to_store()
         return Optimum(state, objective, stds, stop)
+
+    def _explore_fields(self, state: State, history: History, known: list[Optimum]) -> Stop:
+        series, unknowns, goal = self._series, self._unknowns, Goal(_LOOSE, _REDUCTION**2)
+        unknowns.bound(field=False)
+        x = series.vector(state)
+        if self.hyperparameters:
+            x = unknowns.join(unknowns.rows(self._prior.mean), unknowns.numbers(x))
+        state.adopt(series.solve(x, state, goal))
+        if not self.hyperparameters:
+            self.choice = PriorChoice(series, coupled=True, rough=True)
+            self._set_level(state)
+            self.choice.revise(state)
+            self._install(state)
+        return GaussNewton(series, self._objective, state, history, known=known).converge(goal)
 
     def penalize(
         self, state: State, history: History, tolerance: float, total_variation: bool,
@@ -160,7 +199,7 @@ class EmpiricalBayes:
         series, space, best = self._series, self.choice.subspace, self.choice.best
         x = self._unknowns.vector(state.obstacle, state.parameters)
         if gamma is None:
-            gamma = LaplaceApproximation(series, self.choice, state).equivalent_weight()
+            gamma = Posterior(series, self.choice, state).equivalent_weight()
             if total_variation:  # The two penalties pull alike at the typical slope.
                 energy = space.spread(space.eigenvalues, 0.0) @ space.coordinates(x) ** 2
                 gamma *= float(np.sqrt(energy / (space.rows * space.volume)))
@@ -178,7 +217,18 @@ class EmpiricalBayes:
         return self._minimize(objective, state, history, Goal(tolerance)), gamma
 
     def _minimize(self, objective: Objective, state: State, history: History, goal: Goal) -> Stop:
+        if self._plan.calibrates:
+            return GaussNewton(
+                self._series, objective, state, history, first_radius=_RADIUS, linearize=self._exact
+            ).converge(goal)
         return start_method(self._plan, self._series, objective, state, history).converge(goal)
+
+    def _exact(self, series: Series, state: State) -> ExactSeries:
+        basis = self.choice.basis
+        assert isinstance(basis, Numbers)
+        here = ExactSeries(series, state, basis.subspace, basis.parts(state))
+        self._model.set(self._prior, here.model.hessian, series.vector(state))
+        return here
 
     def _set_level(self, state: State) -> None:
         """Give a flat positive b, whose level the data do not see, one that suits its variation."""
@@ -194,29 +244,30 @@ class EmpiricalBayes:
         choice = self.choice
         space, best, dispersion = choice.subspace, choice.best, choice.dispersion
         self._hessian = best.hessian * np.sqrt(np.outer(dispersion, dispersion))
-        precision, shortest = dispersion * best.precision, space.shortest(1 / 4)
+        precision = dispersion * best.precision
+        tail = self._stiffen(precision) if space.rows else np.diag(self._hessian + precision).max()
+        if last and self._series.levels.held and len(self._unknowns.field_limits):
+            # The bounds must be able to move it.
+            precision[space.constants[self._unknowns.of_obstacle]] = 1 / space.volume
+        self._prior.set(space, choice.centre, precision, float(tail), float(dispersion[0]))
+        self._model.set(self._prior, self._hessian, self._series.vector(state))
+        self.hyperparameters, state.restart.choice = best.prior, choice.to_store()
+
+    def _stiffen(self, precision: Array) -> float:
+        """Cap the precision of the modes in place, and return that beyond the subspace."""
+        space = self.choice.subspace
 
         def rounded(stiffness: Array) -> Array:
             return precision[1] * 4 ** np.ceil(np.log(stiffness / precision[1]) / np.log(4))
 
         # Stiffer modes would be no closer to zero, but would leave no digits to place bounds with.
-        lowest = precision[space.constants + 1].max()
+        lowest, shortest = precision[space.constants + 1].max(), space.shortest(1 / 4)
         stiff = rounded(np.maximum(_STIFFEST * lowest, _STIFFER**2 * np.diag(self._hessian)))
         modes = space.spread(np.arange(space.count), 0) > 0
         precision[modes] = np.minimum(precision, stiff)[modes]
         stiffest = np.linalg.eigvalsh(self._hessian[np.ix_(shortest, shortest)])[-1]
-        tail = rounded(
-            np.maximum(precision[space.constants + space.count - 1].max(), _STIFFER * stiffest)
-        )
-        if last and self._series.levels.held and len(self._unknowns.field_limits):
-            # The bounds must be able to move it.
-            precision[space.constants[self._unknowns.of_obstacle]] = 1 / space.volume
-        self._prior.set(space, choice.centre, precision, float(tail), float(dispersion[0]))
-        x = self._unknowns.vector(state.obstacle, state.parameters)
-        self._model.set(self._prior, self._hessian, x)
-        self.chosen = asdict(best.prior.materns[0]) | {"modes": space.count}
-        self.hyperparameters = best.prior
-        state.restart.choice = choice.to_store()
+        highest = precision[space.constants + space.count - 1].max()
+        return float(rounded(np.maximum(highest, _STIFFER * stiffest)))
 
     def _impose_bounds(self, state: State) -> None:
         unknowns = self._unknowns
@@ -227,14 +278,15 @@ class EmpiricalBayes:
             self._series.give(state, self._series.vector(state))
 
     def _hessian_here(self) -> Array:
-        return self.choice.reduce(self._state).hessian()
+        return self.choice.basis.model(self._state).hessian()
 
     def _measure(self, state: State, final: bool) -> None:
         """The discretisation error. It is all the noise of data that state none, and may be exact.
 
-        For those it is measured in each stage, and for other readings in the first.
+        For those it is measured in each stage, and for other readings in the first. A few numbers
+        cannot fit it, so a calibration needs it only at the end.
         """
-        free = [noise for noise in self.choice.noises if noise.floored]
+        free = [n for n in self.choice.noises if n.floored and not self._plan.calibrates]
         due = not all(noise.stated for noise in free)
         if self._model_error and (not due if final else due or (free and self.errors is None)):
             self.errors = self._model_error(state)

@@ -16,8 +16,8 @@ from femfg.errors import BreakdownError, Stop
 from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.series import LinearizedSeries, Series, together
 from femfg.inverse.starts import Optimum, attracted
-from femfg.inverse.stopping import AMPLIFICATION, ROUGH, Progress
-from femfg.inverse.trust_region import FullStep, Step, destination, trust_region_step
+from femfg.inverse.stopping import AMPLIFICATION, CLOSE, ROUGH, Progress
+from femfg.inverse.trust_region import Step, destination, trust_region_step
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
@@ -28,9 +28,8 @@ _RADIUS, _LARGEST = 1.0, 2.0
 _POOR, _GOOD = 0.25, 0.75
 #: The solve that follows a step reduces the error of the tangent's prediction by this factor.
 _REDUCTION = 1e-2
-
-#: Gives the step from x within a radius.
-type Subproblem = Callable[[LinearizedSeries, Objective, Array, float], tuple[Step, FullStep]]
+#: The method has stalled if so many steps gain nothing. Rejections shorten them a millionfold.
+_PATIENCE = 10
 
 
 @dataclass
@@ -39,10 +38,12 @@ class GaussNewton:
     objective: Objective
     state: State
     history: History
-    subproblem: Subproblem = trust_region_step
+    #: Whether the Hessian is the game's, or else that of step (ii).
+    coupled: bool = True
     #: Optima at which the method need not arrive again.
     known: list[Optimum] = field(default_factory=list)
     first_radius: float = _RADIUS
+    linearize: Callable[[Series, State], LinearizedSeries] = LinearizedSeries
 
     def converge(self, goal: Goal) -> Stop:
         try:
@@ -57,9 +58,9 @@ class GaussNewton:
         x, progress = unknowns.vector(state.obstacle, state.parameters), Progress(goal)
         radius = self.first_radius
         here = self._linearize(x, accuracy, first=True)
-        value = here.misfit + prior.value(x)
+        values = [value := here.misfit + prior.value(x)]
         while not self.history.exhausted:
-            step, full_step = self.subproblem(here, self.objective, x, radius)
+            step, full_step = trust_region_step(here, self.objective, x, radius, self.coupled)
             trial = destination(self.objective, x, step.vector)
             unit = here.variance * prior.unit
             change = unknowns.rms(step.vector) / unknowns.size(state.obstacle)
@@ -89,7 +90,9 @@ class GaussNewton:
             # The linearised game is no guide any more, and what it promises does not matter.
             if poor and predicted < unit / 2 and left < ROUGH:
                 return Stop.CONVERGED
-            if poor and change < accuracy.tolerance:
+            values.append(value)
+            stalled = len(values) > _PATIENCE and values[-1 - _PATIENCE] - value < CLOSE * unit
+            if stalled or (poor and change < accuracy.tolerance):
                 return Stop.NO_DESCENT
             # A rejection may be the fault of the solve and the adjoint, so both are improved.
             here = self._linearize(x, None if gained > 0 else accuracy)
@@ -105,7 +108,7 @@ class GaussNewton:
             state.adopt(solved or solve(Goal(accuracy.tolerance)))
         if first or not model.reweighs:
             model.update(state.fields, x)
-        return LinearizedSeries(self.series, state)
+        return self.linearize(self.series, state)
 
     def _solve(self, x: Array, step: Step, accuracy: Goal) -> State | None:
         """From the tangent's prediction. A solve that fails is a step that is rejected."""

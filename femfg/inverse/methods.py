@@ -1,6 +1,5 @@
 """The three ways to minimise an objective."""
 
-from functools import partial
 from typing import Protocol
 
 from femfg.errors import Stop
@@ -10,7 +9,6 @@ from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.plan import Plan
 from femfg.inverse.policy_iteration import step_two
 from femfg.inverse.series import Series
-from femfg.inverse.trust_region import trust_region_step
 from femfg.solvers.history import History
 from femfg.solvers.policy_iteration import PolicyIteration
 from femfg.solvers.state import State
@@ -26,8 +24,8 @@ def start_method(
     plan: Plan, series: Series, objective: Objective, state: State, history: History
 ) -> Method:
     if plan.method == "gauss-newton" or not plan.linear:
-        step = partial(trust_region_step, coupled=plan.method != "policy")
-        return GaussNewton(series, objective, state, history, step)
+        coupled = plan.method != "policy"
+        return GaussNewton(series, objective, state, history, coupled)
     if plan.method == "direct":
         return DirectMethod(series, objective, state, history)
     system, accelerate = series.system, series.lead.solver.acceleration == "anderson"

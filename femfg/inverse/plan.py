@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from femfg.case.data import Data
-from femfg.case.game import has_exit
+from femfg.case.game import has_exit, populations, sees_density
 from femfg.case.series import is_spatial
 from femfg.case.tracks import Tracks
 from femfg.data.noise import apparent_noise
@@ -36,9 +36,12 @@ _NOT_LINEAR = {
 }
 
 
+type Method = Literal["policy", "direct", "gauss-newton"]
+
+
 @dataclass(frozen=True)
 class Plan:
-    method: Literal["policy", "direct", "gauss-newton"]
+    method: Method
     criterion: Literal["none", "given", "discrepancy", "cross-validation", "evidence"]
     #: γ, unless it is to be chosen.
     gamma: float | None
@@ -71,41 +74,40 @@ def wavenumbers(system: CoupledSystem) -> tuple[float, float]:
     return 2 * np.pi / system.space.domain.size.max(), np.pi / system.calculus.spacing
 
 
+def choose_method(problems: Sequence[Problem]) -> tuple[Method, bool]:
+    """The method; and whether there is one experiment, whose u is linear in the unknowns."""
+    case, settings = problems[0].case, problems[0].case.inverse
+    linear = settings.recovers and not (problems[1:] or settings.positive or separable(problems)[0])
+    slowed = {own.name for own in populations(case.game) if sees_density(own, "hamiltonian")}
+    sees_crowd = any(
+        block.kind == "density" or block.view
+        or (block.kind in _FLOWS and (block.population or "") in slowed)
+        for block in case.data
+    )  # fmt: skip
+    return settings.method or ("policy" if linear and not sees_crowd else "gauss-newton"), linear
+
+
 def make_plan(members: Sequence[Member]) -> Plan:
     """The first of them leads."""
-    parameters, warnings = separable(members)
-    notes, case = (
-        [note for member in members for note in _missing(member.problem)],
-        members[0].problem.case,
-    )
-    settings = case.inverse
-    if len(members) == 1 and settings.recovers:
-        return _for_one(members[0].system, members[0].problem, parameters, notes, warnings)
+    problems, settings = [member.problem for member in members], members[0].problem.case.inverse
+    (parameters, warnings), (method, linear) = separable(problems), choose_method(problems)
+    notes = [_NOT_LINEAR[method]] if method in _NOT_LINEAR and not linear else []
+    notes += [note for problem in problems for note in _missing(problem)]
     gamma = None if settings.regularization == "auto" else float(settings.regularization)
-    notes += [_NEEDS_PRIOR] * (gamma == 0)
-    method = settings.method or "gauss-newton"
-    notes += [_NOT_LINEAR[method]] if method in _NOT_LINEAR else []
-    plan = partial(
-        Plan, method, norm="pointwise", parameters=parameters, notes=tuple(notes),
-        warnings=tuple(warnings), linear=False,
+    plan = Plan(
+        method, "given" if gamma else "evidence", gamma or None, "pointwise", bayesian=True,
+        parameters=parameters, calibrates=not is_spatial(problems[0].case), linear=linear,
     )  # fmt: skip
-    if not is_spatial(case):
-        return plan("none", 0.0, calibrates=True)
-    return plan("given" if gamma else "evidence", gamma or None, bayesian=True)
+    if len(members) == 1 and settings.recovers:
+        plan = _for_one(members[0], plan, gamma, warnings)
+    notes += [_NEEDS_PRIOR] * (plan.bayesian and gamma == 0)
+    return replace(plan, notes=tuple(notes), warnings=tuple(warnings))
 
 
-def _for_one(
-    system: CoupledSystem, problem: Problem, parameters: tuple[str, ...], notes: list[str],
-    warnings: list[str],
-) -> Plan:  # fmt: skip
-    """For a single experiment whose b is unknown."""
-    case, settings = problem.case, problem.case.inverse
+def _for_one(member: Member, plan: Plan, gamma: float | None, warnings: list[str]) -> Plan:
+    """A single experiment whose b is unknown may be of the paper's kind."""
+    system, problem, case = member.system, member.problem, member.problem.case
     observed = [observation(system, data) for data in case.data]
-    linear = not (settings.positive or parameters)
-    suits_policy = linear and not any(block.sees_crowd or block.data.view for block in observed)
-    method = settings.method or ("policy" if suits_policy else "gauss-newton")
-    if method != "gauss-newton" and not linear:
-        notes.insert(0, _NOT_LINEAR[method])
     pairs = list(zip(observed, problem.data, strict=True))
     files = [(block, source) for block, source in pairs if isinstance(source, Readings)]
     complete = all(source.axes is not None for _, source in files)
@@ -118,7 +120,6 @@ def _for_one(
         and (level := _harmful_noise(system, block, source))
     ]
     exact = complete and not (any(stated) or noisy)
-    gamma = None if settings.regularization == "auto" else float(settings.regularization)
     readings = sum(len(s.samples.values) if isinstance(s, Readings) else np.inf for _, s in pairs)
     if gamma == 0 and not complete and readings < system.space.dofs:
         raise InputError(
@@ -132,27 +133,21 @@ def _for_one(
             "Set data.noise if you know it."
         )
 
-    plain = not parameters and _is_plain(problem)
-    may_change = method == "policy" and not settings.method and case.solver.acceleration != "none"
-    plan = partial(
-        Plan, method, parameters=parameters, linear=linear, noisy=bool(noisy),
-        may_change=may_change, persistent=not may_change or (plain and not system.congested),
-    )  # fmt: skip
-    automatic = gamma is None and settings.penalty == "auto"
-    if not (needs_prior(problem) or parameters or noisy or gamma):
-        chosen = plan("none" if gamma is None else "given", 0.0, "whitened")
-    elif plain and gamma == 0 and complete:
+    plain = not plan.parameters and _is_plain(problem)
+    may_change = not case.inverse.method and case.solver.acceleration != "none" and plan.frozen
+    persistent = not may_change or (plain and not system.congested)
+    plan = replace(plan, noisy=bool(noisy), may_change=may_change, persistent=persistent)
+    tikhonov = partial(replace, plan, bayesian=False, gamma=gamma)
+    if not (needs_prior(problem) or plan.parameters or noisy or gamma):
+        return tikhonov(criterion="none" if gamma is None else "given", gamma=0.0, norm="whitened")
+    if plain and gamma == 0 and complete:
         warnings.append("The data are noisy and regularization is 0, so b may be mostly noise.")
-        chosen = plan("given", 0.0, "whitened")
-    elif automatic or not plain or pivoting_lu() is None:
-        if gamma == 0:
-            notes.append(_NEEDS_PRIOR)
-        chosen = plan("given" if gamma else "evidence", gamma or None, "pointwise", bayesian=True)
-    elif gamma is None:
-        chosen = plan("discrepancy" if all(stated) else "cross-validation", None, "pointwise")
-    else:
-        chosen = plan("given", gamma, "fields" if exact else "pointwise")
-    return replace(chosen, notes=tuple(notes), warnings=tuple(warnings))
+        return tikhonov(criterion="given", norm="whitened")
+    if (gamma is None and case.inverse.penalty == "auto") or not plain or pivoting_lu() is None:
+        return plan
+    if gamma is None:
+        return tikhonov(criterion="discrepancy" if all(stated) else "cross-validation")
+    return tikhonov(criterion="given", norm="fields" if exact else "pointwise")
 
 
 def _missing(problem: Problem) -> Iterator[str]:

@@ -4,33 +4,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femfg.case.game import unknowns
+from femfg.case.game import populations, unknowns
 from femfg.case.series import is_spatial
-from femfg.case.tracks import Tracks
+from femfg.data.problem import Problem
 from femfg.data.readings import Readings
-from femfg.inverse.member import Member
-from femfg.inverse.observations import observation
 from femfg.inverse.unknowns.vector import obstacle_rows
 
 
-def separable(members: Sequence[Member]) -> tuple[tuple[str, ...], list[str]]:
+def separable(problems: Sequence[Problem]) -> tuple[tuple[str, ...], list[str]]:
     """The parameters to fit, and a warning for each of the others.
 
     b and each field can reproduce one field of data. Numbers and curves need one more.
     """
-    lead = members[0].problem.case
-    stated = {name: entry for m in members for name, entry in unknowns(m.system.game).items()}
-    spare = sum(_shown(member) for member in members if is_spatial(member.problem.case))
-    rivals = ["b"] if lead.inverse.recovers else []
-    spare -= obstacle_rows(lead.inverse, members[0].system)
+    cases = [problem.case for problem in problems]
+    stated = {name: entry for case in cases for name, entry in unknowns(case.game).items()}
+    spare = sum(_shown(problem) for problem in problems if is_spatial(problem.case))
+    rivals = ["b"] if cases[0].inverse.recovers else []
+    spare -= obstacle_rows(cases[0].inverse, len(cases[0].game.populations) or 1)
     fields = [name for name, entry in stated.items() if entry.of == "space"][: max(spare, 0)]
     fitted = set(fields)
-    for member in members:
-        game = member.system.game
-        if spare > len(fields) or not is_spatial(member.problem.case):
-            fitted |= {name for name, entry in unknowns(game).items() if entry.of != "space"}
-        for block in (b for b in member.problem.case.data if b.kind == "tracks"):  # By the scatter.
-            fitted.add(str(member.system.diffusions[member.system.owner(block)]))
+    for case in cases:
+        if spare > len(fields) or not is_spatial(case):
+            fitted |= {name for name, entry in unknowns(case.game).items() if entry.of != "space"}
+        tracked = {block.population or "" for block in case.data if block.kind == "tracks"}
+        # Their scatter tells it.
+        fitted |= {str(own.diffusion) for own in populations(case.game) if own.name in tracked}
     others = " and ".join(rivals + fields)
     warnings = [
         f"These data cannot tell {name} from {others}, as they show too few fields to separate "
@@ -43,14 +41,14 @@ def separable(members: Sequence[Member]) -> tuple[tuple[str, ...], list[str]]:
     return tuple(name for name in stated if name in fitted), warnings
 
 
-def _shown(member: Member) -> int:
-    shown, grid = set(), member.system.grid
-    for block, source in zip(member.problem.case.data, member.problem.data, strict=True):
-        observed = observation(member.system, block)
-        times = [observed.time]
-        if isinstance(source, Tracks):
-            times = list(grid.times)
+def _shown(problem: Problem) -> int:
+    shown, time = set(), problem.case.time
+    for block, source in zip(problem.case.data, problem.data, strict=True):
+        times = [0.0 if block.kind == "terminal_rate" else block.time or 0.0]
+        if block.kind == "tracks":
+            times = list(np.linspace(0, time.horizon or 0, (time.steps or 0) + 1))
         elif isinstance(source, Readings) and source.samples.times is not None:
             times = list(np.unique(source.samples.times))
-        shown |= {(observed.symbol, not grid.stationary and t) for t in times}
+        kind = "velocity" if block.kind == "tracks" else block.kind
+        shown |= {(kind, block.population, not time.stationary and t) for t in times}
     return len(shown)

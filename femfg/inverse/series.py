@@ -13,13 +13,16 @@ from femfg.arrays import Array
 from femfg.case.game import unknowns
 from femfg.case.parameters import Values
 from femfg.errors import BreakdownError
+from femfg.fem.time_grid import Trajectory
 from femfg.game.fields import Change
 from femfg.inverse.experiment import Experiment, LinearizedExperiment, Slopes
 from femfg.inverse.levels import Levels
 from femfg.inverse.member import Member
+from femfg.inverse.observations.counts import CountLikelihood
 from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.inverse.plan import Plan
 from femfg.inverse.unknowns.vector import Unknowns
+from femfg.runtime import parallel
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
@@ -47,6 +50,12 @@ class Series:
             self.amplitude,
         )
         self.levels = Levels(self.experiments, self.unknowns)
+        #: The steps of each view, and whether its pairs of density and speed can stand for them.
+        self.viewed = dict[StepLikelihood, bool]()
+        for term in self.terms:
+            if isinstance(sums := term.comparison, CountLikelihood):
+                paired = sums.kind == "speeds" and term.diffusion not in self.unknowns.names
+                self.viewed[sums.view.steps] = self.viewed.get(sums.view.steps) or paired
 
     def first_state(self) -> State:
         """With a constant b and the guesses of the parameters, within their bounds."""
@@ -106,6 +115,12 @@ def together(states: list[State]) -> State:
     return states[0]
 
 
+def stages_of(change: Change) -> Array:
+    """Those of u, and those of m."""
+    assert isinstance(change.value, Trajectory) and isinstance(change.density, Trajectory)
+    return np.array([change.value.stages, change.density.stages])
+
+
 class LinearizedSeries:
     """At its equilibria, as a function of x."""
 
@@ -116,6 +131,7 @@ class LinearizedSeries:
             for experiment, own in zip(series.experiments, state.each, strict=True)
         ]
         self.misfit = sum(part.misfit.value for part in self.parts)
+        self._latest: tuple[Array, list[Change], float] | None = None
 
     @property
     def variance(self) -> float:
@@ -125,20 +141,26 @@ class LinearizedSeries:
     def gradient(self) -> Array:
         return self._sum([part.gradient() for part in self.parts])
 
+    def hessian(self, step: Array, coupled: bool = True) -> tuple[float, Array]:
+        """½ s·H s and H s. Unless it is `coupled`, H is that of a crowd that stands still."""
+        changes = self.tangent(step, coupled)
+        found = [part.hessian(c, coupled) for part, c in zip(self.parts, changes, strict=True)]
+        self._latest = step, changes, (curvature := sum(half for half, _ in found))
+        return curvature, self._sum([slopes for _, slopes in found])
+
+    def along(self, step: Array, coupled: bool = True) -> tuple[list[Array], float]:
+        """What a step does to the stages of u and m in each experiment, and ½ s·H s."""
+        if self._latest and not parallel.anywhere(self._unknowns.comm, step != self._latest[0]):
+            _, changes, curvature = self._latest
+        else:
+            pairs = zip(self.parts, changes := self.tangent(step, coupled), strict=True)
+            curvature = sum(part.misfit.curvature(c, coupled=True)[0] for part, c in pairs)
+        return list(map(stages_of, changes)), curvature
+
     def tangent(self, step: Array, coupled: bool = True) -> list[Change]:
         """For each experiment."""
         steps = self._unknowns.change(self.obstacle, step)
         return [part.tangent(*steps, coupled) for part in self.parts]
-
-    def curvature(self, changes: list[Change]) -> float:
-        """½ s·H s, from the `tangent` of a step s."""
-        pairs = zip(self.parts, changes, strict=True)
-        return sum(part.misfit.curvature(change, coupled=True)[0] for part, change in pairs)
-
-    def hessian(self, changes: list[Change], coupled: bool = True) -> tuple[float, Array]:
-        """The same, and H s."""
-        found = [part.hessian(c, coupled) for part, c in zip(self.parts, changes, strict=True)]
-        return sum(half for half, _ in found), self._sum([slopes for _, slopes in found])
 
     def _sum(self, parts: list[Slopes]) -> Array:
         total: Values = defaultdict(float)

@@ -11,8 +11,6 @@ from functools import partial
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.fem.time_grid import Trajectory
-from femfg.game.fields import Change
 from femfg.inverse.least_squares.objective import InnerLimits, Objective
 from femfg.inverse.preconditioners.low_rank import LowRankHessian
 from femfg.inverse.series import LinearizedSeries
@@ -57,7 +55,6 @@ class FullStep:
 def trust_region_step(
     here: LinearizedSeries, objective: Objective, x: Array, radius: float, coupled: bool = True
 ) -> tuple[Step, FullStep]:
-    """Unless it is `coupled`, the Hessian is that of step (ii), for a crowd that stands still."""
     unknowns, model = objective.unknowns, objective.model
     dot = partial(parallel.dot, unknowns.comm)
     quadratic = _QuadraticMisfit(here, objective, coupled)
@@ -72,16 +69,10 @@ def trust_region_step(
     if isinstance(model, LowRankHessian) and unknowns.step_norm(x, free) > radius:
         quadratic.damping = _damping(objective, model, x, quadratic.gradient, radius)
     vector = objective.descend(x, quadratic, _LIMITS, radius).step
-    changes, curvature = quadratic.along(vector)
+    stages, curvature = here.along(vector, coupled)
     norm, slope = unknowns.step_norm(x, vector), dot(quadratic.gradient, vector)
-    step = Step(vector, norm, list(map(stages_of, changes)), slope, curvature)
+    step = Step(vector, norm, stages, slope, curvature)
     return step.scaled(radius / norm) if norm > _SLACK * radius else step, full_step
-
-
-def stages_of(change: Change) -> Array:
-    """Those of u, and those of m."""
-    assert isinstance(change.value, Trajectory) and isinstance(change.density, Trajectory)
-    return np.array([change.value.stages, change.density.stages])
 
 
 def destination(objective: Objective, x: Array, step: Array) -> Array:
@@ -122,12 +113,9 @@ class _QuadraticMisfit:
     def __init__(self, here: LinearizedSeries, objective: Objective, coupled: bool) -> None:
         self._here, self._model, self._coupled = here, objective.model, coupled
         self._comm, self.gradient, self.damping = objective.unknowns.comm, here.gradient(), 0.0
-        self._latest: tuple[Array, list[Change], float] | None = None
 
     def __call__(self, step: Array) -> tuple[float, Array]:
-        change = self._here.tangent(step, self._coupled)
-        curvature, product = self._here.hessian(change, self._coupled)
-        self._latest, pull = (step, change, curvature), np.zeros_like(step)
+        (curvature, product), pull = self._here.hessian(step, self._coupled), np.zeros_like(step)
         if self.damping and isinstance(self._model, LowRankHessian):
             pull = self.damping * self._model.metric(step)
         value = parallel.dot(self._comm, self.gradient + pull / 2, step) + curvature
@@ -135,10 +123,3 @@ class _QuadraticMisfit:
 
     def accept(self, step: Array, change: float, decrease: float) -> bool:
         return False
-
-    def along(self, step: Array) -> tuple[list[Change], float]:
-        """The tangent of a step, and ½ step·H step."""
-        if self._latest is not None and not parallel.anywhere(self._comm, step != self._latest[0]):
-            return self._latest[1:]
-        change = self._here.tangent(step, self._coupled)
-        return change, self._here.curvature(change)

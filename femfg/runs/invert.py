@@ -3,25 +3,23 @@
 from collections.abc import Mapping
 from functools import partial
 
-from femfg.accuracy.of_fits import SeriesError, is_wanted
+from femfg.accuracy.of_fits import SeriesError
 from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.diagnostics.checks.before import check_case
 from femfg.diagnostics.fit import report_fit
-from femfg.diagnostics.found_parameters import blank_entries
+from femfg.diagnostics.found_parameters import blank_entries, report_optima
 from femfg.diagnostics.report import Findings, Report, complete
 from femfg.diagnostics.scoring import beside, score
 from femfg.diagnostics.series_report import copy_findings
-from femfg.diagnostics.trust import Diagnostics, first_figures
+from femfg.diagnostics.trust import Diagnostics
 from femfg.errors import NotConvergedError, Stop
 from femfg.game.obstacle import Obstacle
-from femfg.inverse.calibration import Calibration
-from femfg.inverse.inversion import Inversion
+from femfg.inverse.fit import Fit
 from femfg.inverse.plan import make_plan
 from femfg.inverse.series import Series
-from femfg.runs.calibrate import calibrate
 from femfg.runs.members import set_up
-from femfg.runs.multi_start import report_optima, start_from_the_best
+from femfg.runs.multi_start import choose_start, with_guesses
 from femfg.runtime import clock, parallel
 from femfg.session import Session
 from femfg.solution import Solution
@@ -45,7 +43,7 @@ def invert_problems(problems: Mapping[str, Problem], session: Session) -> dict[s
         for member in members:
             check_case(reports[member.name], member.problem, member.system)
         plan, cases = make_plan(members), [member.problem.case for member in members]
-        fit = (Calibration if plan.calibrates else Inversion)(members, plan)
+        fit = Fit(members, plan)
         series, lead, found = fit.series, members[0].name, _first_findings(fit, list(problems))
         iterates: list[Array] = []
         listeners: list[Listener] = []
@@ -57,22 +55,22 @@ def invert_problems(problems: Mapping[str, Problem], session: Session) -> dict[s
             )
         state, limit = series.first_state(), max(case.solver.max_iterations for case in cases)
         history = session.begin([member.system for member in members], state, limit, listeners)
-        arguments = session, state, history, min(case.solver.tolerance for case in cases), found
-        stop = (
-            calibrate(fit, *arguments)
-            if isinstance(fit, Calibration)
-            else _recover(fit, *arguments)
-        )
+        if state.restart.guesses:
+            fit = with_guesses(session, fit, state.restart.guesses)
+        elif plan.parameters and not history.records:
+            fit = choose_start(session, fit, state)
+        tolerance = min(case.solver.tolerance for case in cases)
+        stop = _recover(fit, session, state, history, tolerance, found)
         report_optima(state, found)
         if iterates:
             reports[lead].fields["iterates"] = iterates
-        solutions = _finish(series, state, history, stop, found, reports, truths)
+        solutions = _finish(fit.series, state, history, stop, found, reports, truths)
     if stop is not Stop.CONVERGED:
         raise NotConvergedError(solutions[lead].summary["warnings"][0], solutions)
     return solutions
 
 
-def _first_findings(fit: Inversion | Calibration, names: list[str]) -> Findings:
+def _first_findings(fit: Fit, names: list[str]) -> Findings:
     series, plan = fit.series, fit.plan
     synthetic = any(b.synthetic for member in series.members for b in member.problem.case.data)
     found = Findings(warnings=list(plan.warnings), notes=list(plan.notes))
@@ -111,32 +109,13 @@ def _first_findings(fit: Inversion | Calibration, names: list[str]) -> Findings:
 
 
 def _recover(
-    inversion: Inversion, session: Session, state: State, history: History, tolerance: float,
-    report: Findings,
-) -> Stop:  # fmt: skip
-    series, wanted = inversion.series, []
-    for member in series.members:
-        data = member.problem.case.data
-        # Data that state no noise may be exact, and then need the estimate as their noise.
-        stated = all(b.noise or b.sigma or b.kind == "tracks" for b in data)
-        wanted.append(is_wanted(member) or not (stated or all(b.synthetic for b in data)))
-    if any(not entry.of for entry in series.unknowns.parameters.values()) and not history.records:
-        start_from_the_best(session, inversion, state)
-    model_error = SeriesError(series, session, wanted) if any(wanted) else None
-    stop = inversion.run(state, history, tolerance, model_error)
-    if state.restart.gauss_newton:
-        report.notes.append("Gauss–Newton took over, as policy iteration did not settle.")
-    report.figures |= {
-        "method": inversion.plan.method,
-        "regularization": inversion.gamma,
-        "regularization_criterion": inversion.plan.criterion,
-        "regularization_curve": state.restart.curve,
-        **first_figures(inversion),
-    }
-    diagnostics = Diagnostics(inversion, state, report)
+    fit: Fit, session: Session, state: State, history: History, tolerance: float, report: Findings
+) -> Stop:
+    stop = fit.run(state, history, tolerance, SeriesError.of(fit, session))
+    diagnostics = Diagnostics(fit, state, report)
     if stop is Stop.CONVERGED:
         diagnostics.assess()
-    series.center(state)
+    fit.series.center(state)
     if stop is Stop.CONVERGED:
         diagnostics.report(session)
     return stop

@@ -1,120 +1,113 @@
 """With unknown parameters, a fit starts from the best of a few rough fits on a coarse grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from femfg.accuracy.grid_transfer import interpolated_state
 from femfg.accuracy.other_grids import coarse_grids
 from femfg.activity import announce
-from femfg.diagnostics.report import Findings
+from femfg.case.game import unknowns
+from femfg.case.parameters import with_size
+from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.fem.mesh_transfer import MeshTransfer
-from femfg.inverse.calibration import Calibration
 from femfg.inverse.empirical_bayes import EmpiricalBayes
-from femfg.inverse.inversion import Inversion
+from femfg.inverse.fit import Fit
+from femfg.inverse.guesses import felt_guesses, outgrown_guesses, usable_diffusions
 from femfg.inverse.member import Member
+from femfg.inverse.plan import Plan
 from femfg.inverse.series import Series, together
-from femfg.inverse.starts import DECISIVE, Optimum, distinct, other_guesses
+from femfg.inverse.starts import Optimum, distinct, other_guesses
 from femfg.session import Session
-from femfg.solvers.history import History
 from femfg.solvers.state import State
 
 #: A rough fit takes so many steps at most.
 _STEPS = 25
 
-type Explore = Callable[[State, History, list[Optimum]], Optimum | None]
 
-
-def start_from_the_best(session: Session, inversion: Inversion, state: State) -> None:
-    """`state` is left as it is if no start leads anywhere."""
-    plan, series = replace(inversion.plan, method="gauss-newton"), inversion.series
-    if (rough := _on_a_coarse_grid(series.members, session, partial(Inversion, plan=plan))) is None:
-        return
-    explore = EmpiricalBayes(rough.series, rough.plan, None).explore
-    if (
-        best := _best_start(session, series, rough.series, explore, state)
-    ) and series.lead.share.recovers:
-        # In the entries of x, so that interpolation keeps a positive b positive.
-        transfer, transform = (
-            MeshTransfer(rough.series.system.space, series.system.space),
-            series.unknowns.transform,
-        )
-        rows = transform.values(transfer(transform.entries(best.obstacle.rows)))
-        state.obstacle = state.obstacle.like(rows)
-
-
-def start_calibration(session: Session, fit: Calibration, state: State) -> None:
-    """The same for parameters alone."""
-    if rough := _on_a_coarse_grid(fit.series.members, session, partial(Calibration, plan=fit.plan)):
-        _best_start(session, fit.series, rough.series, rough.explore, state)
-    fit.series.give(state, fit.series.vector(state))
-
-
-def _on_a_coarse_grid[T](
-    members: Sequence[Member], session: Session, make: Callable[[list[Member]], T]
-) -> T | None:
-    grids = [list(coarse_grids(member.problem)) for member in members]
-    for level in range(-max(map(len, grids)), 0):
-        with suppress(InputError):  # Such as a door that falls between the coarse nodes.
-            coarse: list[Member] = []
-            for member, own in zip(members, grids, strict=True):
-                problem, others = own[max(level, -len(own))], [each.system for each in coarse]
-                coarse.append(Member(member.name, problem, session.discretize(problem, others)))
-            return make(coarse)
-    return None
-
-
-def _best_start(
-    session: Session, fine: Series, rough: Series, explore: Explore, state: State
-) -> State | None:
-    """Move `state` to it, and return it as it is on the coarse grid."""
-    guesses = [{}, *other_guesses(fine.unknowns)]
-    optima: list[Optimum | None] = []
-    for number, guess in enumerate(guesses, 1):
-        announce(f"Trying other guesses on a coarse grid: {number} of {len(guesses)}")
-        start = rough.first_state()
-        start.parameters |= guess
-        optima.append(explore(start, session.aside(_STEPS), list(filter(None, optima))))
-    if not any(optima):
-        return None
-    best, *others = distinct([optimum for optimum in optima if optimum])
-    systems = [[member.system for member in series.members] for series in (rough, fine)]
-    state.adopt(
-        together(
-            [
-                interpolated_state(own, source, target, MeshTransfer(source.space, target.space))
-                for own, source, target in zip(best.state.each, *systems, strict=True)
-            ]
-        )
-    )
+def choose_start(session: Session, fit: Fit, state: State) -> Fit:
+    """Move `state` there, and return the fit with guesses that suit it."""
+    members, plan = fit.series.members, replace(fit.plan, method="gauss-newton")
+    guesses = state.restart.guesses = usable_diffusions(fit.series)
+    if (rough := _on_a_coarse_grid(session, members, plan, guesses)) is None:
+        return fit
+    raised, solved = felt_guesses(rough)
+    if raised:
+        guesses |= raised
+        rough = _on_a_coarse_grid(session, members, plan, guesses) or rough
+    optima = _optima(session, rough, plan, solved if plan.calibrates and not raised else None)
+    if optima:
+        best, *others = distinct([optimum for optimum in optima if optimum])
+        guesses |= (outgrown := outgrown_guesses(rough, best.state.parameters))
+    if guesses:
+        state.adopt((fit := with_guesses(session, fit, guesses)).series.first_state())
+    if not optima:
+        return fit
+    _refine(best.state, rough, fit.series, state)
     guessed = optima[0].state.parameters if optima[0] else None
-    state.restart.choice = best.state.restart.choice
+    state.restart.choice = None if outgrown else best.state.restart.choice
     state.restart.optima = [
         {"parameters": {name: other.state.parameters[name] for name in other.stds},
          "excess": other.objective - best.objective,
          "guessed": bool(guessed and other.is_at(guessed) and not best.is_at(guessed))}
         for other in others
     ]  # fmt: skip
-    return best.state
+    return fit
 
 
-def report_optima(state: State, report: Findings) -> None:
-    for other in state.restart.optima:
-        where = ", ".join(f"{name} = {value:.3g}" for name, value in other["parameters"].items())
-        text = (
-            f"Starts on a coarse grid ended at different optima. Another lies near {where}, with a "
-            f"negative log-posterior that is higher by {max(other['excess'], 0):.2g}."
-        )
-        if other["guessed"]:
-            report.warnings.append(
-                f"{text} Your guesses led there, and the fit went on from the better one. "
-                "There may be more: try other guesses, and bound the parameters."
-            )
-        elif other["excess"] < DECISIVE:
-            report.warnings.append(
-                f"{text} The error bars leave it out. Bound the parameters, or add data."
-            )
-        else:
-            report.notes.append(text)
+def with_guesses(session: Session, fit: Fit, guesses: Mapping[str, float]) -> Fit:
+    members = []
+    for member in fit.series.members:
+        problem = _guessing(member.problem, guesses)
+        members.append(Member(member.name, problem, session.discretize(problem, [member.system])))
+    return Fit(members, fit.plan)
+
+
+def _guessing(problem: Problem, guesses: Mapping[str, float]) -> Problem:
+    game = problem.case.game
+    new = {n: with_size(entry, guesses[n]) for n, entry in unknowns(game).items() if n in guesses}
+    game = game.replace(parameters=game.parameters | new) if new else game
+    return replace(problem, case=replace(problem.case, game=game))
+
+
+def _on_a_coarse_grid(
+    session: Session, members: Sequence[Member], plan: Plan, guesses: Mapping[str, float]
+) -> Series | None:
+    grids = [list(coarse_grids(_guessing(member.problem, guesses))) for member in members]
+    for level in range(-max(map(len, grids)), 0):
+        with suppress(InputError):  # Such as a door that falls between the coarse nodes.
+            coarse: list[Member] = []
+            for member, own in zip(members, grids, strict=True):
+                problem, others = own[max(level, -len(own))], [each.system for each in coarse]
+                coarse.append(Member(member.name, problem, session.discretize(problem, others)))
+            return Series(coarse, plan)
+    return None
+
+
+def _optima(
+    session: Session, rough: Series, plan: Plan, solved: State | None
+) -> list[Optimum | None]:
+    """From the guesses, for which the game may be `solved`, and from others. Empty if all fail."""
+    guesses, optima = [{}, *other_guesses(rough.unknowns)], list[Optimum | None]()
+    explore = EmpiricalBayes(rough, plan, None).explore
+    for number, guess in enumerate(guesses if guesses[1:] or plan.calibrates else (), 1):
+        announce(f"Trying other guesses on a coarse grid: {number} of {len(guesses)}")
+        start = solved if solved and not guess else rough.first_state()
+        start.parameters |= guess
+        optima.append(explore(start, session.aside(_STEPS), list(filter(None, optima))))
+    return optima if any(optima) else []
+
+
+def _refine(found: State, rough: Series, fine: Series, state: State) -> None:
+    """Move `state` to what was `found` on the coarse grid."""
+    systems = [[member.system for member in series.members] for series in (rough, fine)]
+    transfers = [MeshTransfer(a.space, b.space) for a, b in zip(*systems, strict=True)]
+    state.adopt(together(list(map(interpolated_state, found.each, *systems, transfers))))
+    if fine.lead.share.recovers:
+        # In the entries of x, so that interpolation keeps a positive b positive.
+        transform = fine.unknowns.transform
+        rows = transform.values(transfers[0](transform.entries(found.obstacle.rows)))
+        state.obstacle = state.obstacle.like(rows)
+    else:
+        fine.give(state, fine.vector(state))

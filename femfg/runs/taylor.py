@@ -6,7 +6,6 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.data.problem import Problem
-from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.inverse.plan import make_plan
 from femfg.inverse.policy_iteration import frozen_gradient
@@ -30,9 +29,9 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         members, _ = set_up({"": problem}, session)
         series = Series(members, plan := make_plan(members))
         system, unknowns, misfit = series.system, series.unknowns, series.lead.misfit
-        rows = unknowns.rows(unknowns.flat() + _waves(system, unknowns, 0.3, 0.0) / 4)
+        rows = unknowns.rows(unknowns.flat() + _waves(unknowns, 0.3, 0.0) / 4)
         x = unknowns.bounds.clip(unknowns.join(rows, unknowns.guesses))
-        direction = _waves(system, unknowns, 1.4, 0.5)
+        direction = _waves(unknowns, 1.4, 0.5)
         direction[unknowns.on_bounds(x + _STEPS[0] * direction)] *= -1
         state = series.solve(x, series.first_state(), Goal(_TIGHT))
         frozen = state.frozen(system)
@@ -61,17 +60,10 @@ def taylor_orders(problem: Problem, session: Session) -> list[float]:
         return [float(np.log2(a / b)) for a, b in itertools.pairwise(remainders)]
 
 
-def _waves(system: CoupledSystem, unknowns: Unknowns, phase: float, offset: float) -> Array:
+def _waves(unknowns: Unknowns, phase: float, offset: float) -> Array:
     """A vector of the unknowns' own size, whose fields are smooth and have no symmetry."""
-    rows = [_wave(system, phase + knot) + offset for knot in range(unknowns.shape[0])]
+    rows = [unknowns.wave(phase + knot) + offset for knot in range(unknowns.shape[0])]
     for field in unknowns.fields.values():
         rows[field.row] *= unknowns.row_scale / unknowns.scale / 2
     numbers = np.cos(phase * np.arange(len(unknowns.names)))
     return unknowns.scale * unknowns.join(np.array(rows), numbers)
-
-
-def _wave(system: CoupledSystem, phase: float) -> Array:
-    domain = system.space.domain
-    angles = 2 * np.pi * (system.space.points - domain.lower) / domain.size
-    angles += phase * np.arange(1, domain.dimension + 1)
-    return np.sin(angles).sum(axis=1) + 0.5 * np.cos(2 * angles.sum(axis=1) + phase)

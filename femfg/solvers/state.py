@@ -29,6 +29,8 @@ class RestartState:
     choice: dict[str, Any] | None = None
     #: The other optima that starts on a coarse grid have led to.
     optima: list[dict[str, Any]] = field(default_factory=list)
+    #: What stands in for those of the case's guesses that are far too small.
+    guesses: dict[str, float] = field(default_factory=dict)
 
     def for_another_solve(self) -> "RestartState":
         """What a solve of a nearby game should know."""

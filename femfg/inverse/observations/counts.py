@@ -27,6 +27,8 @@ _ORDERLY = 0.1
 _FEWEST = 0.25
 #: People's speeds at one density differ by this share of their RMS velocity, or more.
 _PACES = 0.1
+#: Counts and steps are of the same agents. If their errors go together, they add up to twice one.
+_REPEATED = 2.0
 
 
 class CountLikelihood(Likelihood):
@@ -50,8 +52,10 @@ class CountLikelihood(Likelihood):
             pairs = view.space.domain.dimension * view.counts[:, None] * view.heads_per_mass
             self.count = max(round((self._weights * pairs).sum()), 1)
             self._weights *= pairs / (_PACES * view.steps.rms * view.volumes) ** 2
-        self.sigma = self.stated = 1.0
         self.rms = self._rms(self.counts) or 1.0
+        self.sigma = self.stated = 1.0
+        if not view.orderly:
+            self.sigma = self.stated = max(_REPEATED * self._design_effect() ** 0.5, 1.0)
 
     def fitted(self, prediction: Array) -> Array:
         return self._integrate(self.space.with_ghosts(prediction))
@@ -85,6 +89,23 @@ class CountLikelihood(Likelihood):
             counts -= self.fitted(prediction) * batches[..., :1, :] / self._heads
         counts = self.view.steps.batch_scale * counts
         return -np.tensordot(counts, pulls, ([1, 2, 3], [1, 2, 3]))
+
+    def _design_effect(self) -> float:
+        """How many times more the longest waves of the sums scatter than their weights say.
+
+        Bodies keep a crowd's density even. Independent agents keep a chance excess for as long as
+        they take to cross the room, so that counts at all times repeat the same error.
+        """
+        view, first = self.view, int(self.kind == "flow")
+        waves = np.ones((1, len(self._pooling)))
+        if self.kind == "zones":
+            angles = 2 * np.pi * view.centres.T / self.space.domain.size[:, None]
+            waves = np.r_[waves, np.cos(angles), np.sin(angles)]
+        return max(
+            view.scatter((weights * wave) @ self._pooling, amount) / np.sum(weights * wave**2)
+            for amount, weights in enumerate(self._weights.swapaxes(0, 1), first)
+            for wave in waves
+        )
 
     def _of(self, sums: Array) -> Array:
         if self.kind == "speeds":

@@ -105,8 +105,7 @@ class View:
     def nearest_zones(self, points: Array) -> Indices:
         from scipy.spatial import KDTree
 
-        centres = np.transpose(np.unravel_index(self._zones, self._shape)) + 0.5
-        return KDTree(self.space.domain.lower + self._side * centres).query(points)[1]
+        return KDTree(self.centres).query(points)[1]
 
     def _sum(self, chosen: Mask) -> Array:
         """Over some of the positions."""
@@ -115,6 +114,31 @@ class View:
         sums = np.zeros((len(self._system.grid) + 1, len(self._zones), self._amounts.shape[1]))
         np.add.at(sums, (layers[chosen], zones[chosen]), self._amounts[chosen] / self._share)
         return sums[self.nodes].swapaxes(1, 2)
+
+    def scatter(self, weights: Array, amount: int) -> float:
+        """The variance of Σ weights × one of the `sums`, if the agents are independent.
+
+        The weights have the shape (nodes, zones). The number of those who come in is chance too.
+        """
+        (layers, zones), table = (
+            self._cells,
+            np.zeros((len(self._system.grid) + 1, len(self._zones))),
+        )
+        table[self.nodes] = weights
+        terms = (zones >= 0) * table[layers, zones] * self._amounts[:, amount] / self._share
+        each = np.bincount(np.searchsorted(self.agents, self._agents), terms, len(self.agents))
+        closed = self._condition is True and not self._system.doors.entrances
+        return float(np.sum((each - closed * each.mean()) ** 2))
+
+    @cached_property
+    def agents(self) -> Indices:
+        return np.unique(self._agents)
+
+    @cached_property
+    def centres(self) -> Array:
+        """Those of the zones."""
+        places = np.transpose(np.unravel_index(self._zones, self._shape)) + 0.5
+        return self.space.domain.lower + self._side * places
 
     def zone_of(self, points: Array) -> Indices:
         """−1 for a point in none."""

@@ -83,13 +83,11 @@ class LowRankHessian(RestrictedHessian):
         if not deficit.any():
             return invert(self._matrix, np.zeros(len(deficit)))[0]
         # Bounds hold entries, so each equation must be that of one entry, or τ would swamp A.
-        turn, numbers = np.eye(len(deficit)), slice(self._subspace.field_size, None)
-        turn[numbers, numbers], matrix = self._unknowns.axes, self._matrix.copy()
-        matrix[numbers] = self._unknowns.axes @ matrix[numbers]
-        held = deficit.copy()
-        held[:, numbers] = deficit[:, numbers] @ self._unknowns.axes
+        turn = self._subspace.to_entries
+        matrix = turn @ self._matrix
         try:
-            return np.linalg.solve(self._tau * held + matrix - deficit @ matrix, turn)
+            held = self._tau * (deficit @ turn)
+            return np.linalg.solve(held + matrix - deficit @ matrix, turn.toarray())
         except np.linalg.LinAlgError:
             raise BreakdownError(Stop.LINEAR_SOLVER, "the linearised game is singular") from None
 
@@ -99,7 +97,7 @@ class LowRankHessian(RestrictedHessian):
 
     @abstractmethod
     def _deficit(self) -> Array:
-        """E, for the numbers by their entries."""
+        """E, by the rows of x and the entries of the numbers."""
 
     @abstractmethod
     def _product(self, step: Array) -> Array:
@@ -116,8 +114,8 @@ class LowRankHessian(RestrictedHessian):
 class SpectralHessian(LowRankHessian):
     """For a `SpectralPrior`: A = G + P, and S = τ D with the prior's own τ."""
 
-    def __init__(self, unknowns: Unknowns, hessian_at: Callable[[], Array]) -> None:
-        """`hessian_at` gives G at the present iterate."""
+    def __init__(self, unknowns: Unknowns, hessian_at: Callable[[], Array] | None) -> None:
+        """`hessian_at` gives G at the present iterate, unless each iteration `set`s it."""
         super().__init__(unknowns)
         self._hessian_at = hessian_at
 
@@ -136,7 +134,7 @@ class SpectralHessian(LowRankHessian):
         """G changes with log b and with the parameters, so it follows them."""
         unknowns, last = self._unknowns, self._linearized_at
         stale = _STALE[bool(unknowns.curves or unknowns.fields)]
-        if not unknowns.linear and unknowns.step_norm(last, x - last) > stale:
+        if self._hessian_at and not unknowns.linear and unknowns.step_norm(last, x - last) > stale:
             self.set(self._prior, self._hessian_at(), x)
 
     def linearize_prior(self, x: Array) -> None:

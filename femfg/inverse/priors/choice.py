@@ -10,17 +10,16 @@ import numpy as np
 from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.inverse.misfit import Term
+from femfg.inverse.models.base import QuadraticModel
+from femfg.inverse.models.basis import Eigenmodes, Numbers
 from femfg.inverse.priors.floors import harmless_floors
 from femfg.inverse.priors.hyperparameters import Hyperparameters, Hyperprior
 from femfg.inverse.priors.marginal_likelihood import (
-    Block,
     GaussianPosterior,
     MarginalLikelihood,
 )
 from femfg.inverse.priors.noise import noise_levels
 from femfg.inverse.priors.smoothness import Smoothness
-from femfg.inverse.reduced.basis import Basis
-from femfg.inverse.reduced.model import ReducedSeries
 from femfg.inverse.series import Series
 from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime.parallel import on_root
@@ -46,7 +45,7 @@ _LOG_SPREAD, _FIRST_LOG_SPREAD = 3.0, 0.7
 _CONTRAST, _HELD = 0.4, 0.01
 #: The prior standard deviation of the mean of b, in units of the amplitude that the data suggest.
 _MEAN_SPREAD = 1e3
-#: Relative to its guess, another field has a first σ, and a largest one.
+#: Relative to its size, another field has a first σ, and a largest one.
 _FIELD_SPREADS = 0.3, 3.0
 
 
@@ -54,7 +53,7 @@ class PriorChoice:
     #: The best posterior of each order, the best of all first.
     candidates: list[GaussianPosterior]
     evidence: MarginalLikelihood
-    reduced: ReducedSeries
+    model: QuadraticModel
     #: The prior's mean, and by how much the gradient scatters more than it should, by coordinate.
     centre: Array
     dispersion: Array
@@ -64,18 +63,23 @@ class PriorChoice:
         rough: bool = False,
     ) -> None:  # fmt: skip
         """`stored` is what `to_store` gave in a run that this one resumes."""
-        self._series, self._coupled, self._basis = series, coupled, Basis(series, rough)
-        self._unknowns, self._comm = series.unknowns, series.system.comm
-        self.smoothness = Smoothness(series.unknowns, series.levels.pinned)
+        # A calibration of format 3 stored its smoothing alone.
+        stored = {"priors": [{"materns": [], **stored}], **stored} if stored else {}
+        self._series, self._unknowns, self._comm = series, series.unknowns, series.system.comm
+        self.coupled, self.basis = (
+            coupled,
+            (
+                Eigenmodes(series, coupled, rough, stored.get("waves", 0))
+                if series.unknowns.shape[0]
+                else Numbers(series)
+            ),
+        )
         self.noises = [n for each in series.experiments for n in noise_levels(each.misfit.terms)]
-        self._starts = list(map(Hyperparameters.stored, stored["priors"])) if stored else []
+        self._starts = list(map(Hyperparameters.stored, stored.get("priors", ())))
         self._last_step: Array | None = None
         self._relaxation = 1.0
-        if stored:
-            if stored["waves"] > self.subspace.count:
-                self._basis.resize(stored["waves"])
-            for noise, level in zip(self.noises, stored["levels"], strict=True):
-                noise.level = level
+        for noise, level in zip(self.noises, stored.get("levels", ()), strict=False):
+            noise.level = level
 
     @property
     def best(self) -> GaussianPosterior:
@@ -83,10 +87,7 @@ class PriorChoice:
 
     @property
     def subspace(self) -> Subspace:
-        return self._basis.subspace
-
-    def reduce(self, state: State) -> ReducedSeries:
-        return ReducedSeries(self._series, self._basis, state, self._coupled)
+        return self.basis.subspace
 
     def to_store(self) -> dict[str, Any]:
         return {
@@ -101,28 +102,29 @@ class PriorChoice:
         `errors` are the discretisation errors of the predictions, if they are known.
         """
         # A linearisation in log b says nothing of a far larger σ, which has to be earned.
-        sigma = self._starts[0].materns[0].sigma if self._starts else 0.0
+        sigma = sum(matern.sigma for start in self._starts[:1] for matern in start.materns[:1])
         self._most_spread = min(1.5 * sigma, _LOG_SPREAD)
         # The first linearisation is far from the solution, and would ask for modes in vain.
         before, grown = self._starts[:1], False
         while True:
-            announce(f"Choosing the prior: {self.subspace.count} eigenmodes")
-            # At a flat b and guessed parameters, a nonlinear game says nothing of ℓ, and the
-            # gradient scatters because they are wrong.
+            if count := self.subspace.count:
+                announce(f"Choosing the prior: {count} eigenmodes")
+            # At a flat b and guessed parameters, a nonlinear game says nothing of ℓ.
             informed = bool(before) or self._unknowns.linear
-            self._linearize(state, dispersed=informed)
+            self._linearize(state, informed)
             self.evidence = replace(self.evidence, usual_length=not informed)
-            if errors and self._starts:
-                self._set_floors(errors)
+            before = [self.evidence.completed(prior, prior.order) for prior in before]
+            if errors and before:
+                self._set_floors(errors, *before)
             self.candidates = on_root(self._comm, self._choose)
             if before:
                 self.candidates = on_root(
                     self._comm, partial(self._relaxed, before[0], self._share(*before))
                 )
             self._starts = [posterior.prior for posterior in self.candidates]
-            if not (before and self._basis.can_grow() and self._wants_more_modes()):
+            if not (before and self._wants_more_modes() and isinstance(self.basis, Eigenmodes)):
                 break
-            self._basis.resize(2 * self.subspace.count)
+            self.basis.resize(2 * count)
             grown = True
         moved = np.inf
         if before and not grown:
@@ -152,9 +154,7 @@ class PriorChoice:
             level = _NOISE_LATTICE ** round(np.log(noise.level) / np.log(_NOISE_LATTICE))
             factors[i] *= level / noise.level if noise.free else 1.0
             noise.level = level
-        search = partial(
-            self.evidence.near(self._sizes).on_lattice, best.prior, factors, unknowns.scale
-        )
+        search = partial(self.evidence.near.on_lattice, best.prior, factors, unknowns.scale)
         found = on_root(unknowns.comm, lambda: self._like(search()))
         self.candidates[0] = replace(found, cost=best.cost)
 
@@ -175,29 +175,30 @@ class PriorChoice:
                 others.append(replace(other, cost=posterior.cost + max(other.cost - own, 0.0)))
         return self.candidates + others
 
-    def _linearize(self, state: State, dispersed: bool = True) -> None:
-        self.reduced, space, unknowns = self.reduce(state), self.subspace, self._unknowns
-        misfits, scatter = zip(*(self.reduced.quadratic(n.terms) for n in self.noises), strict=True)
+    def _linearize(self, state: State, at_optimum: bool = True) -> None:
+        self.model, space, unknowns = self.basis.model(state), self.subspace, self._unknowns
+        each = (self.model.of[n.terms[0]].quadratic(n.terms, at_optimum) for n in self.noises)
+        misfits, scatter = zip(*each, strict=True)
         weights = np.array([np.diag(misfit.hessian) for misfit in misfits]) + np.finfo(float).tiny
-        if not dispersed:
-            scatter = tuple(self.reduced.least_dispersion(noise.terms) for noise in self.noises)
         self.dispersion = np.average(scatter, 0, weights)
         blocks = [
-            Block(misfit.dispersed(self.dispersion), noise.count, *noise.limits(misfit.value))
+            noise.block(misfit.dispersed(self.dispersion))
             for noise, misfit in zip(self.noises, misfits, strict=True)
         ]
         x, domain = self._series.vector(state), self._series.system.space.domain
-        self.centre, self._sizes = space.coordinates(unknowns.flat()), unknowns.sizes(x)
+        self.smoothness = Smoothness(unknowns, self._series.levels.pinned, x)
+        # The means of the fields are free, as the numbers are. That of b is if it is a convention.
+        self.centre, means = np.zeros(space.size), space.constants
+        self.centre[means] = space.coordinates(x)[means]
+        if not self._series.levels.held:
+            means = means[unknowns.of_obstacle]
+            self.centre[means] = space.coordinates(unknowns.flat())[means]
         self.centre[space.field_size :] = np.sqrt(space.volume) * self.smoothness.centre
-        if self._series.levels.held:
-            constants = space.constants[unknowns.of_obstacle]
-            self.centre[constants] = space.coordinates(x)[constants]
-        first, most = unknowns.row_scale * np.array(_FIELD_SPREADS)
         hyperpriors = [self._of_obstacle(x)] if unknowns.of_obstacle.stop else []
-        hyperpriors += [
-            Hyperprior(slice(field.row, field.row + 1), most, first, most)
-            for field in unknowns.fields.values()
-        ]
+        for row in (field.row for field in unknowns.fields.values()):
+            size = max(unknowns.row_scale, self._series.system.calculus.rms(unknowns.rows(x)[row]))
+            first, most = size * np.array(_FIELD_SPREADS)
+            hyperpriors.append(Hyperprior(slice(row, row + 1), most, first, most))
         self.evidence = MarginalLikelihood(
             space, blocks, space.coordinates(x) - self.centre, hyperpriors, self.smoothness,
             domain.dimension, domain.size.max(),
@@ -210,36 +211,28 @@ class PriorChoice:
                 _HELD if levels.held else _LOG_SPREAD,
                 max(self._most_spread, _FIRST_LOG_SPREAD),
             )
-            return Hyperprior(rows, mean, _FIRST_LOG_SPREAD, most, usual=not levels.held)
+            return Hyperprior(rows, mean, _FIRST_LOG_SPREAD, most, not levels.held, not levels.held)
         amplitude = max(self._series.amplitude, 1e-3 * unknowns.rms(x))
         mean = _MEAN_SPREAD * amplitude
         if levels.free:  # It means nothing, but bounds must be able to move it.
             limits = np.abs(unknowns.field_limits)
             mean = amplitude + limits.max() if len(limits) else 1e-6 * amplitude
-        return Hyperprior(rows, mean, amplitude, _MEAN_SPREAD * amplitude)
+        return Hyperprior(rows, mean, amplitude, _MEAN_SPREAD * amplitude, False, not levels.free)
 
-    def _set_floors(self, errors: Mapping[Term, Array]) -> None:
+    def _set_floors(self, errors: Mapping[Term, Array], prior: Hyperparameters) -> None:
         """Add the noise that stands for the discretisation error."""
         own = [{term: errors[term] for term in noise.terms} for noise in self.noises]
-        pulls = np.array([self.reduced.pull_back(part) / self.dispersion for part in own])
+        pulls = np.array([self.model.pull_back(part) / self.dispersion for part in own])
         levels = np.array([noise.level_of(errors) for noise in self.noises])
-        search = partial(
-            harmless_floors, self.evidence, self._starts[0], self.noises, levels, pulls
-        )
+        search = partial(harmless_floors, self.evidence, prior, self.noises, levels, pulls)
         for noise, floor in zip(self.noises, on_root(self._comm, search), strict=True):
             noise.floor = floor
-        blocks = [
-            Block(block.misfit, block.count, *noise.limits(block.misfit.value))
-            for noise, block in zip(self.noises, self.evidence.blocks, strict=True)
-        ]
-        self.evidence = replace(self.evidence, blocks=blocks)
+        pairs = zip(self.noises, self.evidence.blocks, strict=True)
+        self.evidence = replace(self.evidence, blocks=[n.block(old.misfit) for n, old in pairs])
 
     def _choose(self) -> list[GaussianPosterior]:
-        """A stated noise is kept, unless the data plainly have more.
-
-        The linearisation says nothing of far other parameters, which must not explain b away.
-        """
-        near = self.evidence.near(self._sizes)
+        """A stated noise is kept, unless the data plainly have more."""
+        near = self.evidence.near
         best, *others = near.best(self._starts)
         blocks = [
             replace(block, most=block.least)
@@ -250,7 +243,7 @@ class PriorChoice:
         if any(new is not old for new, old in zip(blocks, near.blocks, strict=True)):
             best = replace(replace(near, blocks=blocks).improve(best.prior), cost=best.cost)
         return [
-            self._like(posterior) if len(self._sizes) else posterior
+            self._like(posterior) if self._unknowns.names else posterior
             for posterior in (best, *others)
         ]
 
@@ -277,6 +270,8 @@ class PriorChoice:
 
     def _wants_more_modes(self) -> bool:
         space, best = self.subspace, self.best
+        if not self.basis.can_grow:
+            return False
         variances, shortest = np.diag(best.covariance), space.shortest(1 / 3)
         for matern, known in zip(best.prior.materns, self.evidence.hyperpriors, strict=True):
             own, tails = space.of_rows(known.rows), best.tails[known.rows]
@@ -291,9 +286,10 @@ class PriorChoice:
     def _distance(self, before: Hyperparameters) -> float:
         best, fields = self.best, slice(self.subspace.field_size)
         earlier = self.evidence.posterior(before, np.ones(len(self.noises)))
-        spread = np.diag(best.covariance)[fields].sum() + best.tails.mean()
-        near = self.evidence.near(self._sizes)
-        if near.posterior(before, earlier.factors).cost < best.cost + _TIE:
+        if self.evidence.near.posterior(before, earlier.factors).cost < best.cost + _TIE:
             return 0.0
-        moved = np.linalg.norm((best.step - earlier.step)[fields]) / np.sqrt(spread)
-        return float(max(moved, np.abs(np.log(best.factors)).max()))
+        squares, variances = (best.step - earlier.step) ** 2, np.diag(best.covariance)
+        moved = np.max(squares / variances)
+        if fields.stop:
+            moved = squares[fields].sum() / (variances[fields].sum() + best.tails.mean())
+        return float(max(np.sqrt(moved), np.abs(np.log(best.factors)).max()))

@@ -16,7 +16,7 @@ _LOG_SIGMA_SPREAD = 0.3
 class Hyperparameters:
     #: For b, if it is unknown, and then for each field. They are of one order.
     materns: tuple[Matern, ...]
-    #: For each curve.
+    #: For each curve; and last, if b has knots, how much it changes in time beside its σ.
     smoothing: tuple[float, ...] = ()
 
     @classmethod
@@ -32,7 +32,7 @@ class Hyperparameters:
 
     @property
     def order(self) -> int:
-        return self.materns[0].order
+        return self.materns[0].order if self.materns else 0
 
     @property
     def numbers(self) -> Array:
@@ -71,6 +71,8 @@ class Hyperprior:
     largest: float
     #: Whether σ is thought to be near that size.
     usual: bool = False
+    #: Whether the data see how its mean changes in time. If not, each knot's has that deviation.
+    level_is_seen: bool = True
 
     def cost(self, sigma: float) -> tuple[float, float]:
         """Of σ before the data, and its slope in log σ."""

@@ -13,15 +13,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # It loads each of its parts at the first use.
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Mask
 from femfg.errors import BreakdownError, Stop
 from femfg.inverse.priors.hyperparameters import Hyperparameters, Hyperprior
 from femfg.inverse.priors.matern import ORDERS, Matern
-from femfg.inverse.priors.smoothness import FIRST_SMOOTHING, SMOOTHING_RANGE, Smoothness
+from femfg.inverse.priors.smoothness import Smoothness
 from femfg.inverse.unknowns.subspace import Subspace
 
 #: Before the data, ℓ√order is thought to be this fraction of the domain, give or take this factor.
-_LENGTH, _LENGTH_FACTOR = 0.1, 4.0
+_LENGTH, _FACTOR = 0.1, 4.0
+#: Likewise a curve bends by this fraction of its size, and b changes in time by as much.
+_BEND, _BEND_RANGE = 0.3, np.array([1e-4, 10.0]) / 0.3
 #: G is a sum of products, and so is positive only up to this fraction of its diagonal.
 _RIDGE = 1e-13
 #: A direction counts as unseen if its curvature is below this fraction of the diagonal.
@@ -73,6 +75,14 @@ class Block:
     #: The range of the factor by which that level may change.
     least: float
     most: float
+    #: Whether nothing is known of it. Its prior is then uniform in √σ: one that is uniform in log σ
+    #: would let a few readings be fitted exactly.
+    unknown: bool
+
+    @property
+    def exponent(self) -> float:
+        """That of 1/σ in the marginal likelihood."""
+        return self.count - self.unknown / 2
 
 
 @dataclass(frozen=True)
@@ -104,29 +114,35 @@ class MarginalLikelihood:
     extent: float
     #: Whether ℓ is held at what is usual for its order.
     usual_length: bool = False
-    #: In place of the prior's, the standard deviations of the numbers that it leaves free.
-    sizes: Array | None = None
+    #: Whether each free number is held within about its size of where it is.
+    local: bool = False
 
     def best(self, starts: Sequence[Hyperparameters] = ()) -> list[GaussianPosterior]:
         """The best posterior of each order, the best of them first."""
         known = {start.order: start for start in starts}
-        found = [self.improve(known.get(order) or self._first(order)) for order in ORDERS]
+        orders = ORDERS if self.hyperpriors else (0,)
+        found = [self.improve(self.completed(known.get(order), order)) for order in orders]
         return sorted(found, key=lambda posterior: posterior.cost)
 
-    def near(self, sizes: Array) -> "MarginalLikelihood":
-        """With each parameter within about this size of where it is."""
-        space = self.subspace
-        offset = space.spread(1.0, ~self.smoothness.free) * self.offset
-        return replace(self, offset=offset, sizes=np.sqrt(sizes**2 @ space.unknowns.axes**2))
+    @property
+    def near(self) -> "MarginalLikelihood":
+        """The linearisation says nothing of far other parameters."""
+        return replace(self, local=True)
+
+    def completed(self, start: Hyperparameters | None, order: int) -> Hyperparameters:
+        """With the usual values for whatever it lacks."""
+        usual = tuple(Matern(h.sigma, self._usual(order), order) for h in self.hyperpriors)
+        start = start or Hyperparameters(usual)
+        return replace(start, smoothing=(*start.smoothing, *self._bends[len(start.smoothing) :]))
 
     def improve(self, start: Hyperparameters) -> GaussianPosterior:
-        shortest = 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * start.order)
-        lengths = (shortest, 2 * self.extent)
-        if self.usual_length:
-            lengths = (self._usual(start.order),) * 2
         limits = np.log(
-            [pair for h in self.hyperpriors for pair in ((1e-6 * h.sigma, h.largest), lengths)]
-            + [SMOOTHING_RANGE] * len(start.smoothing)
+            [
+                pair
+                for h in self.hyperpriors
+                for pair in ((1e-6 * h.sigma, h.largest), self._lengths(start.order))
+            ]
+            + [usual * _BEND_RANGE for usual in self._bends]
             + [(block.least, block.most) for block in self.blocks]
         )
         first = np.clip(np.log([*start.numbers, *[1] * len(self.blocks)]), *limits.T)
@@ -149,6 +165,8 @@ class MarginalLikelihood:
             np.tile([unit, self.extent], len(start.materns)), np.ones(len(start.smoothing))
         ]
         powers = (np.log(start.numbers / units) / np.log(_LATTICE)).round().astype(int)
+        if not start.materns:
+            return self.posterior(start.with_numbers(_LATTICE ** (1.0 * powers)), factors)
         best, centre = tuple(powers[:2].tolist()), None
         tried = dict[tuple[int, ...], GaussianPosterior]()
         for _ in range(_LATTICE_STEPS):
@@ -169,12 +187,20 @@ class MarginalLikelihood:
         space = self.subspace
         modes, tails = np.empty((space.rows, space.count)), np.empty(space.rows)
         for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
-            variances, tails[known.rows] = matern.variances(space, self.dimension)
-            modes[known.rows] = looseness * np.r_[space.volume * known.mean**2, variances]
+            variances, tail = matern.variances(space, self.dimension)
+            modes[known.rows] = np.r_[space.volume * known.mean**2, variances]
+            tails[known.rows] = tail
+            if (tides := space.unknowns.tides[known.rows]).any():
+                change, knots = prior.smoothing[-1] ** 2, len(tides) / np.sum(tides == 0)
+                modes[known.rows, 1:] *= np.where(tides, change * tides, knots)[:, None]
+                tails[known.rows] *= 1 + change
+                if known.level_is_seen:
+                    levels = space.volume * matern.sigma**2 * change * tides
+                    modes[known.rows, 0] = np.where(tides, levels, knots * modes[known.rows, 0])
         numbers = self.smoothness.variances(np.sqrt(looseness) * np.array(prior.smoothing))
-        if self.sizes is not None:
-            numbers = np.where(self.smoothness.free, self.sizes**2, numbers)
-        precision = 1 / np.r_[modes.ravel(), space.volume * numbers]
+        if self.local:
+            numbers = np.where(self.smoothness.free, self.smoothness.sizes**2, numbers)
+        precision = 1 / np.r_[looseness * modes.ravel(), space.volume * numbers]
         weighted = list(zip(factors**-2.0, (block.misfit for block in self.blocks), strict=True))
         hessian = np.sum([weight * misfit.hessian for weight, misfit in weighted], axis=0)
         slope = precision * self.offset + sum(weight * q.gradient for weight, q in weighted)
@@ -184,10 +210,10 @@ class MarginalLikelihood:
         cost = sum(weight * misfit.at(step) for weight, misfit in weighted)
         cost += precision @ (self.offset + step) ** 2 / 2
         cost += (log_determinant - np.log(precision).sum()) / 2
-        cost += np.log(factors) @ [block.count for block in self.blocks]
+        cost += np.log(factors) @ [block.exponent for block in self.blocks]
         for matern, known in zip(prior.materns, self.hyperpriors, strict=True):
             cost += self._surprise(matern) ** 2 / 2 + known.cost(matern.sigma)[0]
-        cost += self.smoothness.cost(prior.smoothing)
+        cost += np.sum(self._bend_surprises(prior) ** 2) / 2
         return GaussianPosterior(
             prior, factors, float(cost), precision, hessian, step, covariance, tails
         )
@@ -197,32 +223,57 @@ class MarginalLikelihood:
         space, step, found = self.subspace, posterior.step, list[float]()
         moments = (self.offset + step) ** 2 + np.diag(posterior.covariance)
         by_variance = (1 - posterior.precision * moments) / 2
+        by_rows, tides = (
+            by_variance[: space.field_size].reshape(space.rows, space.count),
+            self._tides,
+        )
+        seen = (h.rows for h in self.hyperpriors if h.level_is_seen)
+        by_levels = sum(float(by_rows[rows, 0] @ tides[rows]) for rows in seen)
         for matern, known in zip(posterior.prior.materns, self.hyperpriors, strict=True):
-            by_mode = by_variance[space.of_rows(known.rows)].reshape(-1, space.count).sum(0)[1:]
+            by_mode = by_rows[known.rows, 1:].sum(axis=0)
             longer, now = (
                 replace(matern, length=matern.length * factor).variances(space, self.dimension)[0]
                 for factor in (np.exp(1e-6), 1.0)
             )
             by_length = by_mode @ np.log(longer / now) / 1e-6
-            found.append(2 * by_mode.sum() + known.cost(matern.sigma)[1])
-            found.append(by_length + self._surprise(matern) / np.log(_LENGTH_FACTOR))
-        found += self.smoothness.slopes(posterior.prior.smoothing, by_variance[space.field_size :])
+            by_sigma = 2 * (by_mode.sum() + by_levels * tides[known.rows].any())
+            found.append(by_sigma + known.cost(matern.sigma)[1])
+            found.append(by_length + self._surprise(matern) / np.log(_FACTOR))
+        by_bends = [by_variance[space.field_size :][bent].sum() for bent in self.smoothness.bent]
+        by_bends += [by_rows[tides, 1:].sum() + by_levels] * bool(tides.any())
+        found += list(
+            2 * np.array(by_bends) + self._bend_surprises(posterior.prior) / np.log(_FACTOR)
+        )
         by_noise = [
-            block.count - (2 * q.at(step) + np.vdot(q.hessian, posterior.covariance)) / factor**2
+            block.exponent - (2 * q.at(step) + np.vdot(q.hessian, posterior.covariance)) / factor**2
             for block, factor in zip(self.blocks, posterior.factors, strict=True)
             for q in [block.misfit]
         ]  # fmt: skip
         return np.array(found + by_noise)
 
-    def _first(self, order: int) -> Hyperparameters:
-        materns = tuple(Matern(h.sigma, self._usual(order), order) for h in self.hyperpriors)
-        return Hyperparameters(materns, (FIRST_SMOOTHING,) * len(self.smoothness.bent))
+    @property
+    def _tides(self) -> Mask:
+        """The rows of the coordinates along which b changes in time."""
+        return self.subspace.unknowns.tides > 0
+
+    @property
+    def _bends(self) -> list[float]:
+        """The usual smoothing parameters."""
+        return [_BEND * size for size in self.smoothness.growth + [1.0] * bool(self._tides.any())]
+
+    def _bend_surprises(self, prior: Hyperparameters) -> Array:
+        return np.log(np.divide(prior.smoothing, self._bends)) / np.log(_FACTOR)
+
+    def _lengths(self, order: int) -> tuple[float, float]:
+        if self.usual_length:
+            return self._usual(order), self._usual(order)
+        return 0.3 / np.sqrt(self.subspace.eigenvalues[-1] * order), 2 * self.extent
 
     def _usual(self, order: int) -> float:
         return float(_LENGTH * self.extent / np.sqrt(order))
 
     def _surprise(self, matern: Matern) -> float:
-        return float(np.log(matern.length / self._usual(matern.order)) / np.log(_LENGTH_FACTOR))
+        return float(np.log(matern.length / self._usual(matern.order)) / np.log(_FACTOR))
 
 
 @dataclass

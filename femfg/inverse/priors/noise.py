@@ -10,6 +10,7 @@ from femfg.arrays import Array
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.counts import CountLikelihood
 from femfg.inverse.observations.readings import PointComparison
+from femfg.inverse.priors.marginal_likelihood import Block, Quadratic
 
 #: One linearisation is trusted to shrink a residual by this factor.
 _TRUST = 0.05
@@ -55,12 +56,6 @@ class Noise:
             term.likelihood.sigma = level * _base(term)
 
     @property
-    def variation(self) -> float:
-        """That of the data, in units of their σ."""
-        squares = [(t.comparison.variation / t.likelihood.sigma) ** 2 for t in self.terms]
-        return float(np.sqrt(np.mean(squares))) or 1.0
-
-    @property
     def expected(self) -> float:
         """The level that the statement and the discretisation account for."""
         return max(float(np.hypot(self.stated, self.floored * self.floor)), _FINEST)
@@ -70,13 +65,13 @@ class Noise:
         """An estimate up to this factor above that may be chance."""
         return float(1.15 + 3 / np.sqrt(2 * self.count))
 
-    def limits(self, misfit: float) -> tuple[float, float]:
-        """The least and the largest factor on the level, where the misfit has this value."""
+    def block(self, misfit: Quadratic) -> Block:
+        """With the least and the largest factor on the level."""
         if not self.free:
-            return 1.0, 1.0
-        residual = float(np.sqrt(2 * misfit / self.count))
+            return Block(misfit, self.count, 1.0, 1.0, unknown=False)
+        residual = float(np.sqrt(2 * misfit.value / self.count))
         least = max(self.expected / self.level, _TRUST * residual)
-        return least, max(least, 3 * residual)
+        return Block(misfit, self.count, least, max(least, 3 * residual), not self.stated)
 
     def level_of(self, changes: Mapping[Term, Array]) -> float:
         """The RMS of a change of each term's prediction, as a level."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from femfg.arrays import Array
 from femfg.fem.linear.algebra import Operator, combine
 from femfg.inverse.priors.base import Prior
-from femfg.inverse.unknowns.vector import PARAMETER_SPREAD, Unknowns
+from femfg.inverse.unknowns.vector import Unknowns
 
 
 class Penalty(ABC):
@@ -38,11 +38,7 @@ class Roughness(Prior):
     def __init__(self, unknowns: Unknowns, penalties: Sequence[Penalty]) -> None:
         self._unknowns, self._penalties, self.weight = unknowns, penalties, 0.0
         self.quadratic = all(penalty.quadratic for penalty in penalties)
-        count = len(unknowns.names)
-        self.set_numbers(
-            unknowns.axes.T @ unknowns.guesses,
-            np.full(count, (PARAMETER_SPREAD * unknowns.scale) ** 2),
-        )
+        self.set_numbers(*np.ones((2, len(unknowns.names))))
 
     def set_numbers(self, centre: Array, variances: Array) -> None:
         """Along `Unknowns.axes`."""

@@ -1,7 +1,10 @@
 """Where data can say most about the unknowns: in the low eigenmodes, and in the parameters."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import block_diag, csr_array, kron
 
 from femfg.arrays import Array, Indices
 from femfg.case.parameters import Values
@@ -14,15 +17,14 @@ from femfg.runtime import parallel
 class Subspace:
     """The columns of a matrix Q with Qᵀ D Q = I, where D holds `Unknowns.volumes`.
 
-    The coordinates ξ are those of the modes for each row of x in turn, and then those of the
-    numbers, along `Unknowns.axes`.
-    Every rank has all of ξ, and its own nodes of the modes.
+    The coordinates ξ are those of the modes for each of the `Unknowns.row_axes` in turn, and then
+    those of the numbers, along `Unknowns.axes`. Every rank has all of ξ, and its own nodes.
     """
 
     def __init__(self, unknowns: Unknowns, modes: Modes) -> None:
         self.unknowns, self._comm = unknowns, unknowns.comm
         self.eigenvalues, self.complete = modes.eigenvalues, modes.complete
-        self.volumes = unknowns.rows(unknowns.volumes)[0]
+        self.volumes = unknowns.nodal_volumes
         self.volume = float(parallel.total(self._comm, self.volumes.sum()))
         gram = parallel.total(self._comm, (modes.fields * self.volumes) @ modes.fields.T)
         self.modes = orthonormal(modes.fields, gram)
@@ -34,19 +36,33 @@ class Subspace:
         self.to_numbers = unknowns.axes / np.sqrt(self.volume)
         #: The coordinate of each row's mean.
         self.constants = np.arange(self.rows) * self.count
+        #: Turns the coordinates from those axes to the rows and the numbers of x.
+        self.to_entries = csr_array(
+            block_diag([kron(unknowns.row_axes, np.eye(self.count), "csr"), unknowns.axes])
+        )
 
     def project(self, dual: Array) -> Array:
         """Qᵀ dual."""
         of_modes = parallel.total(self._comm, self.unknowns.rows(dual) @ self.modes.T)
-        return np.r_[of_modes.ravel(), self.unknowns.numbers(dual) @ self.to_numbers]
+        return np.r_[
+            (self.unknowns.row_axes.T @ of_modes).ravel(),
+            self.unknowns.numbers(dual) @ self.to_numbers,
+        ]
 
     def coordinates(self, x: Array) -> Array:
         return self.project(self.unknowns.volumes * x)
 
     def expand(self, coordinates: Array) -> Array:
         """Q ξ."""
-        rows = coordinates[: self.field_size].reshape(self.rows, -1) @ self.modes
+        rows = self.fields(coordinates[: self.field_size])
         return self.unknowns.join(rows, self.to_numbers @ coordinates[self.field_size :])
+
+    def fields(self, coordinates: Array) -> Array:
+        """The rows of x from the coordinates of the modes, or from many along leading axes."""
+        shape = *coordinates.shape[:-1], self.rows
+        turned = self.unknowns.row_axes @ coordinates.reshape(*shape, self.count)
+        rows = turned.reshape(math.prod(shape), self.count) @ self.modes
+        return rows.reshape(*shape, self.modes.shape[1])
 
     def remainder(self, x: Array) -> Array:
         """The higher modes in x. The second pass removes the round-off of the first."""
@@ -69,8 +85,8 @@ class Subspace:
         if self.size == self.count and self.unknowns.linear:
             return at.like(self.modes[:, None]), {}
         rows = np.zeros((self.size, *self.unknowns.shape))
-        for row in range(self.rows):
-            rows[row * self.count : (row + 1) * self.count, row] = self.modes
+        for row, axis in enumerate(self.unknowns.row_axes.T):
+            rows[row * self.count : (row + 1) * self.count] = axis[:, None] * self.modes[:, None]
         return self.unknowns.changes(
             at, rows, np.pad(self.to_numbers.T, ((self.field_size, 0), (0, 0)))
         )

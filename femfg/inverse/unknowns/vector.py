@@ -16,11 +16,9 @@ from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
 from femfg.inverse.unknowns.curve import Curve
 from femfg.inverse.unknowns.field import Field
+from femfg.inverse.unknowns.knots import modes_in_time
 from femfg.inverse.unknowns.transforms import Identity, Logarithm
 from femfg.runtime import parallel
-
-#: The prior standard deviation of a parameter, in units of its guess: it is all but free.
-PARAMETER_SPREAD = 1e4
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,9 @@ class Bounds:
         return np.clip(x, self.lower, self.upper)
 
 
-def obstacle_rows(settings: Inverse, system: CoupledSystem) -> int:
+def obstacle_rows(settings: Inverse, populations: int) -> int:
     """How many unknown fields b has."""
-    count = {"given": 0, "unknown": 1, "each": len(system.parts)}[settings.obstacle]
+    count = {"given": 0, "unknown": 1, "each": populations}[settings.obstacle]
     return count * len(settings.knots or [0])
 
 
@@ -57,7 +55,7 @@ class Unknowns:
         #: The size of the rows of x, as far as it is known beforehand.
         self.row_scale = self.transform.size(amplitude)
         #: Which rows belong to b.
-        self.of_obstacle = slice(0, obstacle_rows(settings, system))
+        self.of_obstacle = slice(0, obstacle_rows(settings, len(system.parts)))
         self._count = len(system.parts) if settings.obstacle == "each" else 1
         spatial = [name for name, parameter in parameters.items() if parameter.of == "space"]
         self.fields = {
@@ -69,6 +67,13 @@ class Unknowns:
         self.row_units = np.r_[
             np.ones(self.of_obstacle.stop), [f.unit for f in self.fields.values()]
         ]
+        #: Orthonormal columns, along which the prior of the rows is diagonal; and how much b
+        #: changes in time along each, which is 0 for its mean over the knots.
+        self.row_axes, self.tides = np.eye(self.shape[0]), np.zeros(self.shape[0])
+        if self.knots is not None and self.of_obstacle.stop:
+            axes, variances = modes_in_time(self.knots)
+            self.row_axes[self.of_obstacle, self.of_obstacle] = np.kron(np.eye(self._count), axes)
+            self.tides[self.of_obstacle] = np.tile(variances, self._count)
         given = entries(parameters)
         #: Those of the numbers.
         self.names = list(given)
@@ -86,7 +91,8 @@ class Unknowns:
             place = slice(own[0], own[-1] + 1)
             self.curves[name] = Curve(spline(parameters[name]), place, self.units, self.scale)
             self.axes[place, place] = self.curves[name].axes
-        volumes = np.broadcast_to(self._calculus.nodal_volumes, self.shape)
+        self.nodal_volumes = self._calculus.nodal_volumes
+        volumes = np.broadcast_to(self.nodal_volumes, self.shape)
         #: Weights that make a sum over x an integral.
         self.volumes = self.join(volumes, np.full(len(given), self._calculus.volume))
         limits = [(settings.lower, settings.upper), *((e.lower, e.upper) for e in given.values())]
@@ -137,8 +143,15 @@ class Unknowns:
 
     def flat(self) -> Array:
         """A constant b, with the guesses of the parameters."""
-        rows = self._stack(self._level, [0.0] * len(self.fields))
+        rows = self._stack(self._level, [field.guess for field in self.fields.values()])
         return self.join(rows, self.guesses)
+
+    def wave(self, phase: float) -> Array:
+        """A smooth field of size 1 that has no symmetry."""
+        space = self._calculus.space
+        angles = 2 * np.pi * (space.points - space.domain.lower) / space.domain.size
+        angles += phase * np.arange(1, space.domain.dimension + 1)
+        return np.sin(angles).sum(axis=1) + 0.5 * np.cos(2 * angles.sum(axis=1) + phase)
 
     def vector(self, obstacle: Obstacle, parameters: Values) -> Array:
         """A b that is given has no part in it."""

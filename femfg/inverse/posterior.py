@@ -1,8 +1,9 @@
-"""Error bars: the Laplace approximation of the posterior, a Gaussian about the MAP estimate.
+"""The posterior: a Gaussian about the MAP estimate, whose covariance is the sandwich B (S + P) Bᵀ.
 
-They count what the noise leaves open in the modes of the subspace, the prior's variance in all
-higher modes, and the doubt about the prior itself. They ignore the bounds, which can only help
-if they are true.
+P is the prior's precision, S the covariance of the misfit's gradient, and B the response of the fit
+to that gradient. With the Gauss–Newton Hessian G, independent readings have S = G and
+B = (G + P)⁻¹, which is Laplace's approximation. To it come the prior's variance in all higher
+modes, and the doubt about the prior and the noise. Bounds are ignored: true ones can only help.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from femfg.inverse.agreement import Agreement, agreement
 from femfg.inverse.misfit import Term
 from femfg.inverse.parameter_errors import UNSEEN, ParameterErrors, probes
 from femfg.inverse.priors.choice import PriorChoice
-from femfg.inverse.priors.marginal_likelihood import invert
+from femfg.inverse.priors.marginal_likelihood import GaussianPosterior, invert
 from femfg.inverse.series import Series
 from femfg.runtime import parallel
 from femfg.solvers.state import State
@@ -29,6 +30,7 @@ _DROPPED = 2e-3
 _LOOSER = 100.0
 #: Bounds hold b against the data if they cost this much in χ², per direction that the data inform.
 _CONFLICT = 1.0
+_ROUGHER, _UNEVEN = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,15 @@ class ErrorBar:
     #: field are in its own unit.
     deviations: Array
     parameters: ParameterErrors
-    #: For each knot, the posterior's share of the prior variance.
+    #: For each knot, the share of the prior's variance that its own data leave.
     ignorance: Array
     #: Whether the bounds hold b far from where the data would put it.
     conflict: bool
+    #: Whether the noise of some readings is neither stated nor shown, as they are too few.
+    unchecked: bool
 
 
-class LaplaceApproximation:
+class Posterior:
     def __init__(self, series: Series, choice: PriorChoice, state: State) -> None:
         """`choice` must have been revised at this state, or close to it."""
         self._series, self._choice, self._state = series, choice, state
@@ -57,21 +61,18 @@ class LaplaceApproximation:
             for gauge in series.levels.gauges(state)
         ]
         self._response = self._best.covariance
-        self._amplification = None
-        if not choice.reduced.coupled:
+        if not choice.coupled:
             # The method fits as if the crowd stood still, but an error in b moves the crowd too.
             calm = np.outer(choice.dispersion, choice.dispersion) ** -0.5
-            true = calm * choice.reduced.against_coupled()
+            true = calm * sum(part.against_coupled() for part in choice.model.parts)
             scale = np.sqrt(np.diag(self._best.hessian) + self._best.precision)
             scaled = (true + np.diag(self._best.precision)) / np.outer(scale, scale)
             self._response = np.linalg.inv(scaled) / np.outer(scale, scale)
-            self._amplification = self._response @ (
-                self._best.hessian + np.diag(self._best.precision)
-            )
+        self._scatters = [part.scatter() for part in choice.model.parts]
 
     def error_bar(self, optimal: bool) -> ErrorBar:
         """Unless x is the posterior's `optimal` point, its distance from that counts as error."""
-        space, unknowns, best = self._space, self._series.unknowns, self._best
+        space, unknowns = self._space, self._series.unknowns
         conflict = self._conflicts()
         covariance, tails = self._covariance()
         rest = np.zeros(unknowns.shape)
@@ -89,9 +90,10 @@ class LaplaceApproximation:
             unknowns.comm,
             lambda: np.linalg.eigh(covariance[fields, fields] / np.outer(sizes, sizes)),
         )
+        # The signs would otherwise be those of round-off, and so would the draws of a seed.
+        directions *= np.copysign(1, np.cos(np.arange(len(directions))) @ directions)
         variances = variances.clip(0)
-        roots = (sizes[:, None] * directions * np.sqrt(variances)).T.reshape(-1, space.count)
-        deviations = (roots @ space.modes).reshape(space.field_size, *unknowns.shape)
+        deviations = space.fields((sizes[:, None] * directions * np.sqrt(variances)).T)
         variance = np.einsum("ikn,ikn->kn", deviations, deviations) + rest**2
         variance += tails[:, None] / space.volume
         rows = unknowns.of_obstacle
@@ -99,10 +101,6 @@ class LaplaceApproximation:
             self._state.obstacle.rows[rows], variance[rows]
         )
         kept = np.flatnonzero(np.cumsum(variances) >= _DROPPED * variances.sum())[::-1]
-        after, before = (
-            spread[fields].reshape(space.rows, -1)[rows, 1:].sum(axis=1)
-            for spread in (np.diag(best.covariance), 1 / best.precision)
-        )
         to_entries = unknowns.units[:, None] * space.to_numbers
         duals = directions[:, kept] / np.sqrt(variances[kept]) / sizes[:, None]
         shared = duals.T @ covariance[fields, numbers] @ to_entries.T
@@ -110,12 +108,13 @@ class LaplaceApproximation:
         units = unknowns.row_units[:, None]
         return ErrorBar(
             units * np.sqrt(variance), (units * deviations[kept]).astype(np.float32),
-            ParameterErrors(shared, left, self._undetermined()), after / before, conflict,
+            ParameterErrors(shared, left, self._undetermined()), self._ignorance(), conflict,
+            self._unchecked(),
         )  # fmt: skip
 
     def shift(self, changes: dict[Term, Array]) -> Array:
         """How x would change with these changes of each term's data."""
-        gradient = self._choice.reduced.pull_back(changes)
+        gradient = self._choice.model.pull_back(changes)
         return self._space.expand(
             self._gauged(self._response @ (gradient / self._choice.dispersion))
         )
@@ -127,10 +126,14 @@ class LaplaceApproximation:
             choice.noises, choice.evidence.blocks, best.factors, strict=True
         ):
             blocks[noise.terms[0]] = noise, block.misfit.times(factor**-2)
-        experiments = [
-            [blocks[term] for term in experiment.misfit.terms if term in blocks]
-            for experiment in self._series.experiments
-        ]
+        experiments = []
+        for part, scatter in zip(choice.model.parts, self._scatters, strict=True):
+            own, weight = [blocks[term] for term in part.terms if term in blocks], 1.0
+            if scatter is not None:  # Each counts for as much as its scatter says.
+                expected = float(sum(np.vdot(best.covariance, q.hessian) for _, q in own))
+                found = max(float(np.vdot(best.covariance, scatter)), expected, 1e-300)
+                weight = expected / found
+            experiments.append([(n, replace(q.times(weight), value=q.value)) for n, q in own])
         found = agreement(experiments, best.precision, choice.evidence.offset, errors)
         return replace(
             found, misses=np.array([self._space.expand(self._gauged(m)) for m in found.misses])
@@ -176,17 +179,68 @@ class LaplaceApproximation:
         return self._best.step - moved
 
     def _covariance(self) -> tuple[Array, Array]:
-        best, candidates = self._best, self._choice.alternatives()
+        """That of the coordinates, and the variance of each row beyond them."""
+        best, evidence, candidates = self._best, self._choice.evidence, self._choice.alternatives()
         weights = np.exp([(best.cost - posterior.cost) / _TEMPERING for posterior in candidates])
         weights /= weights.sum()
+        if self._space.rows and __import__("os").environ.get("HEDGE", "1") != "0":
+            rough = evidence.posterior(best.prior.stretched(_ROUGHER), best.factors)
+            share = self._unseen(rough)
+            candidates, weights = [*candidates, rough], np.r_[(1 - share) * weights, share]
+        freedom = self._freedom().clip(1)  # The noise's prior has taken half a degree of it.
+        widening = scipy.special.stdtrit(freedom, 0.975) / 1.96 * np.sqrt(1 - 0.5 / freedom)
+        if widening.max() > 1.02:
+            candidates = [evidence.posterior(c.prior, widening * c.factors) for c in candidates]
         covariance = np.zeros_like(best.covariance)
         for weight, posterior in zip(weights, candidates, strict=True):
             covariance += weight * (
                 posterior.covariance + np.outer(*[posterior.step - best.step] * 2)
             )
-        if self._amplification is not None:
-            covariance = self._amplification @ covariance @ self._amplification.T
+        prior = np.diag(best.precision)
+        if not self._choice.coupled:
+            amplification = self._response @ (best.hessian + prior)
+            covariance = amplification @ covariance @ amplification.T
+        if scatters := [scatter for scatter in self._scatters if scatter is not None]:
+            excess = _beyond(sum(scatters) + prior, best.hessian + prior)
+            covariance += self._response @ excess @ self._response.T
         return covariance, weights @ [posterior.tails for posterior in candidates]
+
+    def _freedom(self) -> Array:
+        """For each noise, the degrees of freedom of its estimate.
+
+        Its level is widened by as much as Student's interval is wider than the normal one.
+        """
+        best = self._best
+        return np.array([
+            block.count - np.vdot(block.misfit.hessian, best.covariance) / factor**2
+            if block.unknown else np.inf
+            for block, factor in zip(self._choice.evidence.blocks, best.factors, strict=True)
+        ])  # fmt: skip
+
+    def _unchecked(self) -> bool:
+        return bool(self._freedom().sum() < 0.5)
+
+    def _unseen(self, rough: GaussianPosterior) -> float:
+        """The share of its variance that lies where the data see far less than elsewhere."""
+        space, fields = self._space, slice(self._space.field_size)
+        turn = space.to_entries[fields, fields]
+        covariance, sums = turn @ rough.covariance[fields, fields] @ turn.T, np.zeros(2)
+        for row, tail in enumerate(rough.tails):
+            own = slice(row * space.count + 1, (row + 1) * space.count)
+            variance = np.sum(covariance[own, own] @ space.modes[1:] * space.modes[1:], axis=0)
+            variance += tail / space.volume
+            seen = space.volume / parallel.dot(space.unknowns.comm, space.volumes, 1 / variance)
+            parts = np.array([(variance - _UNEVEN * seen).clip(0), variance]) @ space.volumes
+            sums += (parts := parallel.total(space.unknowns.comm, parts)) / parts[1]
+        return float(sums[0] / sums[1])
+
+    def _ignorance(self) -> Array:
+        space, best = self._space, self._best
+        turn, shape = space.to_entries, (space.rows, space.count)
+        before = (turn**2 @ (1 / best.precision))[: space.field_size].reshape(shape)[:, 1:]
+        seen = (turn * (turn @ best.hessian)).sum(axis=1)[: space.field_size].reshape(shape)[:, 1:]
+        shares = np.sum(before / (1 + before * seen), axis=1) / before.sum(axis=1)
+        return shares[space.unknowns.of_obstacle]
 
     def _conflicts(self) -> bool:
         unknowns, best, x = self._series.unknowns, self._best, self._x
@@ -206,7 +260,7 @@ class LaplaceApproximation:
             rows = np.pad(rows @ space.to_numbers, ((0, 0), (space.field_size, 0)))
             now, then = (np.trace(rows @ covariance @ rows.T) for covariance in covariances)
             growth = _LOOSER / (5 if name in unknowns.curves else 2)
-            if not (then < growth**2 * now and now < (_LOOSER * UNSEEN) ** 2):
+            if not (now < UNSEEN**2 and (then < growth**2 * now or not space.rows)):
                 found.append(name)
         for name, field in unknowns.fields.items():
             # With the other priors loosened, the data must still inform half a mode of it.
@@ -215,3 +269,12 @@ class LaplaceApproximation:
             if np.sum((1 - precision * np.diag(invert(best.hessian, precision)[0]))[own]) < 0.5:
                 found.append(name)
         return found
+
+
+def _beyond(scatter: Array, hessian: Array) -> Array:
+    """A scatter that a few batches show to be below the Hessian, in some direction, is chance."""
+    scale = np.sqrt(np.outer(np.diag(hessian), np.diag(hessian)))
+    floor = hessian / scale + 1e-13 * np.eye(len(scale))
+    ratios, directions = scipy.linalg.eigh(scatter / scale, floor)
+    duals = floor @ directions
+    return scale * ((duals * (ratios - 1).clip(0)) @ duals.T)

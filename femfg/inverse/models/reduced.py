@@ -1,7 +1,7 @@
-"""The misfit near one point, as a quadratic function on a `Subspace`."""
+"""Where a field is unknown, the model has the Jacobian of the game on the lowest eigenmodes."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +13,11 @@ from femfg.game.fields import Change, Fields
 from femfg.game.obstacle import Obstacle
 from femfg.inverse.experiment import Experiment, LinearizedExperiment
 from femfg.inverse.misfit import Term
+from femfg.inverse.models.base import ExperimentModel
+from femfg.inverse.models.tangent import ReducedTangent
 from femfg.inverse.priors.marginal_likelihood import Quadratic, round_off
-from femfg.inverse.reduced.basis import Basis
-from femfg.inverse.reduced.tangent import ReducedTangent
-from femfg.inverse.series import Series
 from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime import parallel
-from femfg.solvers.state import State
 
 #: The dispersion of the lowest modes is averaged over about so many, in 1D, 2D and 3D.
 _POOLED = (2, 12, 25)
@@ -28,44 +26,12 @@ _POOLED = (2, 12, 25)
 _HOPELESS = 8.0
 
 
-class ReducedSeries:
-    def __init__(self, series: Series, basis: Basis, state: State, coupled: bool) -> None:
-        """Unless it is `coupled`, it is the model of step (ii), in which the crowd stands still."""
-        self.coupled, directions = coupled, basis.subspace.directions(state.obstacle)
-        self._models = [
-            ReducedModel(experiment, basis.subspace, directions, modes, own.fields, coupled)
-            for experiment, modes, own in zip(
-                series.experiments, basis.states, state.each, strict=True
-            )
-        ]
-        self._model_of = {term: model for model in self._models for term in model.terms}
-
-    def quadratic(self, terms: Sequence[Term]) -> tuple[Quadratic, Array]:
-        """For terms of one experiment."""
-        return self._model_of[terms[0]].quadratic(terms)
-
-    def least_dispersion(self, terms: Sequence[Term]) -> Array:
-        return self._model_of[terms[0]].least_dispersion(terms)
-
-    def hessian(self) -> Array:
-        """For all terms."""
-        return np.sum([model.quadratic(model.terms)[0].hessian for model in self._models], axis=0)
-
-    def against_coupled(self) -> Array:
-        return np.sum([model.against_coupled() for model in self._models], axis=0)
-
-    def pull_back(self, changes: Mapping[Term, Array]) -> Array:
-        pulls = [self._model_of[term].pull_back({term: each}) for term, each in changes.items()]
-        return np.sum(pulls, axis=0)
-
-
-class ReducedModel:
-    """That of one experiment."""
-
+class ReducedModel(ExperimentModel):
     def __init__(
         self, experiment: Experiment, subspace: Subspace, directions: tuple[Obstacle, Values],
         modes: Sequence[Modes], fields: Fields, coupled: bool,
     ) -> None:  # fmt: skip
+        """Unless it is `coupled`, it is the model of step (ii), in which the crowd stands still."""
         self._system, self.terms = experiment.system, experiment.misfit.terms
         self.fields, self.subspace, self.coupled = fields, subspace, coupled
         here = LinearizedExperiment(experiment, fields)
@@ -74,8 +40,8 @@ class ReducedModel:
         self._tangent = ReducedTangent(self._system, here.game, directions, modes, moments)
         self._misfit, self._steps = here.misfit, directions[1]
 
-    def quadratic(self, terms: Sequence[Term]) -> tuple[Quadratic, Array]:
-        """The misfit of these terms, and how many times more its gradient scatters than it should.
+    def quadratic(self, terms: Sequence[Term], at_optimum: bool = True) -> tuple[Quadratic, Array]:
+        """It counts for so many times less as its gradient scatters more than it should.
 
         The gradient is the model's own. The exact one would have parts that the Hessian does not
         answer for, and a wide prior would seem to gain without end from those.
@@ -103,11 +69,13 @@ class ReducedModel:
             gradient += slope * step
             hessian += curvature * np.outer(step, step)
         dispersion = np.ones(size)
-        if len(variances) == len(terms):
+        if not at_optimum:  # The gradient scatters because the unknowns are wrong.
+            dispersion = self._least_dispersion(terms)
+        elif len(variances) == len(terms):
             dispersion = self._dispersion(np.sum(variances, axis=0), hessian)
         return Quadratic(squares / 2, gradient, hessian), dispersion
 
-    def least_dispersion(self, terms: Sequence[Term]) -> Array:
+    def _least_dispersion(self, terms: Sequence[Term]) -> Array:
         """That of Brownian steps without a drift: x coth x for a mode with x = ε λ Δt/2."""
         x = (
             min(self._misfit.likelihood(term).mixing for term in terms)
@@ -119,7 +87,6 @@ class ReducedModel:
         return self.subspace.spread(_discounted(x.clip(1e-8) / np.tanh(x.clip(1e-8))), 1.0)
 
     def against_coupled(self) -> Array:
-        """Jᵀ W J̃ for all terms, where J̃ is the Jacobian of the game whose crowd responds."""
         total, coupled = np.zeros((self.subspace.size,) * 2), self._tangent.coupled()
         for term in self.terms:
             both = self._jacobians(term, self._change), self._jacobians(term, coupled)
@@ -127,13 +94,11 @@ class ReducedModel:
                 total += self._misfit.likelihood(term).hessian(layers, own, true)
         return parallel.total(self._system.comm, total)
 
-    def pull_back(self, changes: Mapping[Term, Array]) -> Array:
-        """The gradient that these changes of some terms' data would take away."""
+    def pull_back(self, term: Term, change: Array) -> Array:
         local, nodes = np.zeros(self.subspace.size), self._system.space.size
-        for term, change in changes.items():
-            dual = self._misfit.comparison(term).curvature(change)
-            for layers, jacobian in self._jacobians(term, self._change):
-                local += np.tensordot(jacobian[..., :nodes], dual[layers].sum(axis=0))
+        dual = self._misfit.comparison(term).curvature(change)
+        for layers, jacobian in self._jacobians(term, self._change):
+            local += np.tensordot(jacobian[..., :nodes], dual[layers].sum(axis=0))
         return parallel.total(self._system.comm, local)
 
     @cached_property

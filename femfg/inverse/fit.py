@@ -1,4 +1,4 @@
-"""An inversion on one discretisation, from its plan to its obstacle. It never sees the true one."""
+"""A fit on one discretisation, from its plan to its posterior. It never sees the true obstacle."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,9 +6,9 @@ from dataclasses import replace
 from femfg.activity import announce
 from femfg.errors import Stop
 from femfg.inverse.empirical_bayes import EmpiricalBayes, ModelError
-from femfg.inverse.laplace import LaplaceApproximation
 from femfg.inverse.member import Member
 from femfg.inverse.plan import Plan
+from femfg.inverse.posterior import Posterior
 from femfg.inverse.priors.choice import PriorChoice
 from femfg.inverse.series import Series
 from femfg.inverse.tikhonov import Tikhonov
@@ -17,7 +17,7 @@ from femfg.solvers.history import History
 from femfg.solvers.state import State
 
 
-class Inversion:
+class Fit:
     def __init__(self, members: Sequence[Member], plan: Plan) -> None:
         self.plan, self.series, problem = plan, Series(members, plan), members[0].problem
         self.unknowns, self._sources = self.series.unknowns, problem.data
@@ -25,6 +25,8 @@ class Inversion:
         self.prior: str | None = None if plan.gamma == 0 else problem.case.inverse.penalty
         if self.prior == "auto":
             self.prior = "h1" if plan.gamma else "matern"
+        if plan.calibrates:
+            self.prior = "matern"
         self.gamma = plan.gamma or 0.0
         self.bayes: EmpiricalBayes | None = None
 
@@ -49,7 +51,7 @@ class Inversion:
         self.plan = replace(self.plan, method="gauss-newton", may_change=False)
         return self._fit(state, history, tolerance, model_error)
 
-    def posterior(self, state: State) -> LaplaceApproximation:
+    def posterior(self, state: State) -> Posterior:
         """Under the Matérn prior, whichever prior led to `state`. The data must be readings."""
         coupled = not self.plan.frozen
         choice = self.bayes.choice if self.bayes else PriorChoice(self.series, coupled)
@@ -58,7 +60,7 @@ class Inversion:
                 choice.revise(state)
         elif coupled:
             choice.move_to(state)
-        return LaplaceApproximation(self.series, choice, state)
+        return Posterior(self.series, choice, state)
 
     def _fit(
         self, state: State, history: History, tolerance: float, model_error: ModelError | None

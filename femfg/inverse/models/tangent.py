@@ -22,7 +22,7 @@ from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change
 from femfg.game.linearization import Linearization
 from femfg.game.obstacle import Obstacle
-from femfg.inverse.reduced.projection import Projection
+from femfg.inverse.models.projection import Projection
 from femfg.runtime import parallel
 
 #: The steps are as many as take this number of operations, within these limits.

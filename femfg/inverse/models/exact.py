@@ -1,0 +1,109 @@
+"""Where all unknowns are numbers, the model has the exact Jacobian: one tangent for each."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.game.fields import Fields
+from femfg.inverse.experiment import Experiment, LinearizedExperiment
+from femfg.inverse.misfit import Term
+from femfg.inverse.models.base import ExperimentModel
+from femfg.inverse.priors.marginal_likelihood import Quadratic
+from femfg.inverse.series import LinearizedSeries, Series, stages_of
+from femfg.inverse.unknowns.subspace import Subspace
+from femfg.runtime import parallel
+from femfg.solvers.state import State
+
+
+class Jacobian:
+    """It has a column for each number that the experiment has, whatever the noise."""
+
+    def __init__(self, experiment: Experiment, subspace: Subspace, fields: Fields) -> None:
+        here, unknowns = LinearizedExperiment(experiment, fields), subspace.unknowns
+        own = np.eye(len(unknowns.names))[list(map(unknowns.names.index, here.share.numbers))]
+        #: Where it was taken, and the matrix that takes the coordinates to its numbers.
+        self.parameters, self.weights = fields.parameters, own @ subspace.to_numbers
+        steps = (unknowns.change(fields.obstacle, unknowns.join(np.empty(0), row)) for row in own)
+        changes = [here.tangent(*step) for step in steps]
+        increments = list(map(here.misfit.increments, changes))
+        self.stages = np.array(list(map(stages_of, changes)))
+        self.columns = {t: np.array([each[t] for each in increments]) for t in increments[0]}
+        #: How the ε of each term changes with the coordinates.
+        self.diffusions = {
+            term: np.array([here.misfit.diffusion_of(term, c) for c in changes]) @ self.weights
+            for term in self.columns
+        }
+
+
+class ExactModel(ExperimentModel):
+    def __init__(self, experiment: Experiment, jacobian: Jacobian, fields: Fields) -> None:
+        self.terms, self.jacobian = experiment.misfit.terms, jacobian
+        self._comm, self._misfit = experiment.system.comm, experiment.misfit.at(fields)
+        self._quadratics = {term: self._quadratic(term) for term in self.terms}
+
+    def quadratic(self, terms: Sequence[Term], at_optimum: bool = True) -> tuple[Quadratic, Array]:
+        misfit = reduce(add, map(self._quadratics.__getitem__, terms))
+        return misfit, np.ones(len(misfit.gradient))
+
+    def pull_back(self, term: Term, change: Array) -> Array:
+        return self._pair(term, self._misfit.comparison(term).curvature(change))
+
+    def scatter(self) -> Array:
+        """For tracks it is measured between batches of agents.
+
+        That counts all that one agent's steps and positions have in common.
+        """
+        misfit, weights, blocks = self._misfit, self.jacobian.weights, defaultdict(list)
+        total = np.zeros((weights.shape[1],) * 2)
+        for term, columns in self.jacobian.columns.items():
+            scores = misfit.likelihood(term).scores(misfit.predictions[term], columns)
+            if scores is None:
+                total += self._quadratics[term].hessian
+            else:
+                blocks[id(term.observation.data)].append(scores @ weights)
+                step = self.jacobian.diffusions[term]
+                total += misfit.by_diffusion[term][1] * np.outer(step, step)
+        for scores in (np.sum(parts, axis=0) for parts in blocks.values()):
+            total += len(scores) * np.atleast_2d(np.cov(scores.T))
+        return total
+
+    def _quadratic(self, term: Term) -> Quadratic:
+        jacobian, misfit = self.jacobian, self._misfit
+        (slope, curvature), step = misfit.by_diffusion[term], jacobian.diffusions[term]
+        products = [self.pull_back(term, column) for column in jacobian.columns[term]]
+        return Quadratic(
+            misfit.squares(term) / 2,
+            self._pair(term, misfit.duals[term]) + slope * step,
+            jacobian.weights.T @ products + curvature * np.outer(step, step),
+        )
+
+    def _pair(self, term: Term, dual: Array) -> Array:
+        local = np.tensordot(self.jacobian.columns[term], dual, 3)
+        return parallel.total(self._comm, local) @ self.jacobian.weights
+
+
+class ExactSeries(LinearizedSeries):
+    """Its products take no solve."""
+
+    def __init__(
+        self, series: Series, state: State, subspace: Subspace, models: Sequence[ExactModel]
+    ) -> None:
+        super().__init__(series, state)
+        self._space, self._jacobians = subspace, [model.jacobian for model in models]
+        self.model = reduce(add, (model.quadratic(model.terms)[0] for model in models))
+
+    def gradient(self) -> Array:
+        return self._unknowns.volumes * self._space.expand(self.model.gradient)
+
+    def hessian(self, step: Array, coupled: bool = True) -> tuple[float, Array]:
+        product = self.model.hessian @ (moved := self._space.coordinates(step))
+        return float(moved @ product / 2), self._unknowns.volumes * self._space.expand(product)
+
+    def along(self, step: Array, coupled: bool = True) -> tuple[list[Array], float]:
+        moved = self._space.coordinates(step)
+        stages = [np.tensordot(each.weights @ moved, each.stages, 1) for each in self._jacobians]
+        return stages, self.hessian(step)[0]

@@ -1,1 +1,0 @@
-"""The game and its misfit, linearised on the lowest eigenmodes."""
