@@ -256,7 +256,7 @@ class RandomFit:
     def _tracks(self, solution: fourier.Solution) -> list[femfg.Data]:
         ids, times, x = agents.simulate(
             solution, self._true["eps"], self._horizon, self._agents, 100, self._seed,
-            mobility=self._ease, substeps=3,
+            mobility=self._ease, substeps=10,
         )  # fmt: skip
         x = np.minimum(x, 1 - x) if self._walls else x
         tracks = femfg.Tracks(ids, self._time * times, self._length * x)

@@ -57,7 +57,9 @@ class Session:
             yield
 
     @clock.stage("Set-up")
-    def discretize(self, problem: Problem, others: Sequence[CoupledSystem] = ()) -> CoupledSystem:
+    def discretize(
+        self, problem: Problem, others: Sequence[CoupledSystem] = (), grid: TimeGrid | None = None
+    ) -> CoupledSystem:
         """It shares the finite elements of any of the `others` that has the same."""
         case, domain = problem.case, problem.domain
         if not next(_GAMES) % _COLLECTED:
@@ -74,7 +76,7 @@ class Session:
                 announce(f"Setting up: a mesh with {dofs:,} unknowns")
             calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), *kind), lumped=kind[1])
         mention("Setting up: the equations")
-        grid = TimeGrid.build(case.time, problem.moments(), problem.switches)
+        grid = grid or TimeGrid.build(case.time, problem.moments(), problem.switches)
         return CoupledSystem(problem, calculus, grid)
 
     def begin(

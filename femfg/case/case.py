@@ -26,11 +26,14 @@ from femfg.case.game import (
     walks,
     with_unit_obstacle,
 )
+from femfg.case.jumps import jumping_unknowns
 from femfg.case.lines import line_faults
 from femfg.case.populations import OWN_KEYS, density_names, relabelled
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.errors import InputError
+
+_RECOVERABLE = [f"game.{term}" for term in ARGUMENTS if term != "initial_density"]
 
 
 @dataclass(frozen=True)
@@ -288,17 +291,25 @@ def task_faults(
         if not unknowns(game):
             yield 'parameters: with inverse.obstacle = "given", one must be { guess = ... }.'
     yield from _parameter_faults(game, given)
+    yield from jumping_unknowns(game, {*ARGUMENTS} - {None if given else "obstacle"})
+
+
+def built_in(game: Game) -> set[str]:
+    """The names that a discrete game takes at their guesses: in its doors and its first crowd."""
+    used = (entry for own in populations(game) for entry in _names_used(own))
+    return set().union(
+        *(n for place, n in used if place not in _RECOVERABLE and isinstance(n, set))
+    )
 
 
 def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
     each, used = populations(game), defaultdict[str, set[str]](set)
     for place, names in (entry for own in each for entry in _names_used(own)):
         used[place] |= names if isinstance(names, set) else set()
-    recoverable = ("game.hamiltonian", "game.speed", "game.coupling", "game.terminal_cost")
     for name in unknowns(game):
         places = [place for place, names in used.items() if name in names]
         for place in places:
-            if place not in (*recoverable, "game.obstacle") and name in constants(game):
+            if place not in _RECOVERABLE and name in constants(game):
                 yield (
                     f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
                     "the terminal cost and the diffusion. Make it a constant."

@@ -69,6 +69,16 @@ class Tracks:
             rows=rows, set_aside={**self.set_aside, **counted},
         )  # fmt: skip
 
+    def shuffled(self) -> Self:
+        """Tidy tracks under new ids, in a random order that does not depend on the old ones."""
+        first = np.flatnonzero(np.diff(self.ids, prepend=self.ids[:1] - 1))
+        lengths = np.diff(first, append=len(self.ids))
+        ends = self.points[first], self.points[first + lengths - 1], self.times[first, None]
+        order = np.random.default_rng(0).permutation(np.lexsort(np.hstack(ends).T))
+        ids = np.repeat(np.arange(len(order)), lengths[order])
+        shifts = first[order] - np.cumsum(lengths[order]) + lengths[order]
+        return replace(self.take(np.arange(len(ids)) + shifts[ids]), ids=sealed(ids))
+
     @property
     def spacing(self) -> float:
         """The usual time between an agent's positions, once they are sorted; 0 if none has two."""

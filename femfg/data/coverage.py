@@ -14,6 +14,9 @@ from femfg.errors import InputError
 
 #: The share of the domain that may lie far from every reading of a field.
 _NEGLIGIBLE = 0.03
+#: A ball about a place holds a random reading nearly always if it has the first of these many
+#: equal shares of the domain. If they do not fill it, a reading stands for the second.
+_SHARES = 6.0, 1.0
 
 
 def check_covered(name: str, readings: Readings, given: Array, domain: Domain) -> None:
@@ -54,12 +57,16 @@ def integral(readings: Readings, chosen: Mask, domain: Domain) -> tuple[float, b
             )
         return float(total), True
     targets, volume = probes(domain, min(max(20_000, 2 * len(points)), 200_000))
-    nearest, covered = _nearest(points, targets, domain)
-    return float(volume * np.mean(values[nearest] * covered)), bool(covered.mean() > 0.97)
+    nearest, covered, distances = _nearest(points, targets, domain)
+    # Sensors along a wall are close to each other, but stand for little of the room.
+    shares = len(points) * (2, np.pi, 4.19)[domain.dimension - 1] * distances**domain.dimension
+    whole = bool(np.mean(covered & (shares < _SHARES[0] * volume)) > 1 - _NEGLIGIBLE)
+    covered &= whole | (shares < _SHARES[1] * volume)
+    return float(volume * np.mean(values[nearest] * covered)), whole
 
 
-def _nearest(points: Array, targets: Array, domain: Domain) -> tuple[Indices, Mask]:
-    """The point nearest to each target, and whether it is about as near as its own neighbours."""
+def _nearest(points: Array, targets: Array, domain: Domain) -> tuple[Indices, Mask, Array]:
+    """For each target: the nearest point, whether it is as near as its neighbours, and how near."""
     from scipy.spatial import KDTree
 
     # A period of three times the size is as good as a wall.
@@ -68,4 +75,4 @@ def _nearest(points: Array, targets: Array, domain: Domain) -> tuple[Indices, Ma
     distances, nearest = tree.query((targets - domain.lower) % periods)
     used, copies = np.unique(nearest, return_inverse=True)
     spacings = tree.query(tree.data[used], k=[min(7, len(points))])[0][copies, 0]
-    return nearest, distances <= 2.5 * spacings
+    return nearest, distances <= 2.5 * spacings, distances

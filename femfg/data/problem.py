@@ -10,7 +10,8 @@ import numpy as np
 from femfg.case.case import Case
 from femfg.case.data import Data
 from femfg.case.domain import Domain
-from femfg.case.game import populations, without_obstacle
+from femfg.case.game import populations, unknowns, without_obstacle
+from femfg.case.parameters import with_size
 from femfg.case.switches import switches
 from femfg.data.readings import Readings
 
@@ -65,6 +66,13 @@ class Problem:
         secret = self.inverting and case.inverse.recovers
         game = without_obstacle(case.game) if secret else case.game
         return switches(game, case.time.horizon) if case.time.horizon else []
+
+    def guessing(self, guesses: Mapping[str, float]) -> "Problem":
+        """With other guesses for some of the unknowns."""
+        game = self.case.game
+        new = {n: with_size(old, guesses[n]) for n, old in unknowns(game).items() if n in guesses}
+        game = game.replace(parameters=game.parameters | new) if new else game
+        return replace(self, case=replace(self.case, game=game))
 
     def blind(self) -> "Problem":
         """The problem without its true obstacle. One that is given is no secret."""

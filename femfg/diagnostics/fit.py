@@ -17,6 +17,7 @@ from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.comparisons import Likelihood
+from femfg.results.summary import Block
 
 #: A picture of a fit shows this many readings at most, and this many frames.
 _PICTURED, _FRAMES = 20_000, 3
@@ -33,8 +34,9 @@ def report_fit(
     blocks, of_views = [], terms[len(sources) :]
     for term, source in zip(terms, sources, strict=False):
         data = term.observation.data
-        block: dict[str, Any] = {"kind": data.kind, "time": None, "noise": data.noise}
-        block |= {"population": data.population} if system.game.populations else {}
+        block: Block = {"kind": data.kind, "time": None, "noise": data.noise}
+        if system.game.populations:
+            block["population"] = data.population
         block["misfit"] = term.comparison.relative_residual(term.predict(fields))
         if isinstance(source, Tracks):
             own = [each for each in of_views if each.observation.data is data]
@@ -50,9 +52,9 @@ def report_fit(
     report.figures |= {"misfit": misfit, "data": blocks}
 
 
-def _of_readings(system: CoupledSystem, term: Term, source: Any) -> dict[str, Any]:
+def _of_readings(system: CoupledSystem, term: Term, source: Any) -> Block:
     counted, times = isinstance(source, Readings), _frame_times(system, source)
-    block: dict[str, Any] = {
+    block: Block = {
         "readings": len(source.samples.values) if counted else system.space.dofs,
         "missing": source.missing if counted else 0,
     }
@@ -71,12 +73,11 @@ def _estimated_noise(term: Term) -> float | None:
     return None
 
 
-def _judge(report: Report, term: Term, block: dict[str, Any], pictures: list[Fit]) -> None:
+def _judge(report: Report, term: Term, block: Block, pictures: list[Fit]) -> None:
     comparison = term.comparison
+    noise = block["noise"]
     if isinstance(comparison, Likelihood) and comparison.stated:
         noise = comparison.stated / comparison.rms
-    else:
-        noise = block["noise"]
     # Three standard deviations of the RMS of so many readings, and some grace.
     margin = 1.2 + 3 / np.sqrt(2 * block["readings"])
     unexplained = np.clip(0.5 * comparison.variation / comparison.rms, 1e-4, 0.05)

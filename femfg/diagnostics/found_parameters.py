@@ -1,8 +1,6 @@
 """The numbers, curves and fields that a fit found, as its result holds them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +12,12 @@ from femfg.diagnostics.solution_error import WARN_ABOVE
 from femfg.inverse.parameter_errors import ParameterErrors, with_scatter
 from femfg.inverse.posterior import ErrorBar
 from femfg.inverse.priors.hyperparameters import Hyperparameters
+from femfg.inverse.priors.matern import Matern
 from femfg.inverse.series import Series
 from femfg.inverse.starts import DECISIVE
 from femfg.inverse.support import support
 from femfg.results.contents import stored_as
+from femfg.results.summary import Prior, Unknown
 from femfg.solvers.state import State
 
 #: A picture shows a curve at so many densities, and the crowd in so many ranges.
@@ -26,7 +26,7 @@ _POINTS, _RANGES = 200, 40
 _LARGE = 0.5
 
 
-def blank_entries(series: Series) -> dict[str, Any]:
+def blank_entries(series: Series) -> dict[str, Unknown]:
     """Those of the summary's `parameters`, for unknowns of which nothing has been found."""
     games = [member.system.game for member in series.members]
     return {name: _blank(entry) for game in games for name, entry in unknowns(game).items()}
@@ -83,25 +83,20 @@ def report_fields(
         if name in bar.parameters.undetermined:
             continue
         size = calculus.rms(values) or 1.0
-        entry |= {"value": calculus.mean(values), "std": calculus.rms(std)}
+        entry |= {"value": calculus.mean(values), "std": (spread := calculus.rms(std))}
         if prior:
-            matern = prior.materns[number]
-            entry["prior"] = {
-                "kind": "matern",
-                **asdict(matern),
-                "sigma": field.unit * matern.sigma,
-            }
+            entry["prior"] = matern_entry(prior.materns[number], field.unit)
         if shifts:
             error = float(np.linalg.norm([calculus.rms(shift[name]) for shift in shifts])) / size
             entry["discretization_error"] = error
-            if error > max(WARN_ABOVE, entry["std"] / size):
+            if error > max(WARN_ABOVE, spread / size):
                 report.warnings.append(
                     f"The discretisation error of {name} is about {error:.0%}. Refine the mesh, "
                     "and raise time.steps."
                 )
-        if entry["std"] > _LARGE * size:
+        if spread > _LARGE * size:
             report.warnings.append(
-                f"The statistical error of {name} is about {entry['std'] / size:.0%}. Where "
+                f"The statistical error of {name} is about {spread / size:.0%}. Where "
                 f"{name}_std is largest, {name} is the prior's, and not found."
             )
 
@@ -126,12 +121,16 @@ def report_optima(state: State, report: Findings) -> None:
             report.notes.append(text)
 
 
-def _blank(parameter: Parameter) -> dict[str, Any]:
+def matern_entry(matern: Matern, unit: float = 1.0) -> Prior:
+    return Prior(kind="matern", sigma=unit * matern.sigma, length=matern.length, order=matern.order)
+
+
+def _blank(parameter: Parameter) -> Unknown:
     if not parameter.of:
         return {"value": None, "std": None}
-    entry: dict[str, Any] = {"of": parameter.of, "value": None, "std": None}
+    entry: Unknown = {"of": parameter.of, "value": None, "std": None}
     if knots := parameter.knots:
-        entry |= {key: [None] * len(knots) for key in ("value", "std")}
+        entry |= {"value": [None] * len(knots), "std": [None] * len(knots)}
         entry |= {"knots": list(knots), "monotone": parameter.monotone}
     return entry | {"lower": parameter.lower, "upper": parameter.upper}
 

@@ -1,7 +1,6 @@
 """What one population's equilibrium comes to: its figures in the summary, and its stored parts."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from femfg.game.steady_stream import mean_obstacle, steady_speeds
 from femfg.game.sweeps import REDUCTION
 from femfg.game.system import System
 from femfg.results.contents import Rows
+from femfg.results.summary import Crowd, DoorSize
 from femfg.runtime import clock, parallel
 from femfg.solvers.state import State
 
@@ -37,12 +37,10 @@ class Band:
     failed: int
 
 
-def crowd_figures(
-    mass: Balance, band: Band | None, system: System, kept: list[int]
-) -> dict[str, Any]:
+def crowd_figures(mass: Balance, band: Band | None, system: System, kept: list[int]) -> Crowd:
     """For one population or for all, at the `kept` nodes of the system's time grid."""
     grid = system.grid
-    figures: dict[str, Any] = {
+    figures: Crowd = {
         "population": mass.population[kept].tolist(),
         "mass_error": mass.error,
         "min_density": mass.lowest,
@@ -65,11 +63,13 @@ def crowd_figures(
             str(share): {"value": _number(time), "std": _number(std)}
             for share, time, std in zip(EGRESS, mass.egress(grid.times), stds, strict=True)
         }
-    return figures | ({"population_std": band.population[kept].tolist()} if band else {})
+    if band:
+        figures["population_std"] = band.population[kept].tolist()
+    return figures
 
 
 @clock.paused()
-def cost_figures(system: CoupledSystem, state: State, converged: bool) -> list[dict[str, Any]]:
+def cost_figures(system: CoupledSystem, state: State, converged: bool) -> list[Crowd]:
     """For each of the `balances`. The last iterate of a failed run need not have any."""
     count, fields = len(system.parts), state.fields
     try:
@@ -84,21 +84,21 @@ def cost_figures(system: CoupledSystem, state: State, converged: bool) -> list[d
     return [{"mean_cost": _number(mean), "exploitability": _number(gain)} for mean, gain in rows]
 
 
-def door_figures(systems: list[System]) -> dict[str, Any]:
+def door_figures(systems: list[System]) -> Crowd:
     """In the order of the case. A door that several use counts once."""
     doors = {
-        number: {"kind": door.block.kind, "length": own.doors.length(door)}
+        number: DoorSize(kind=door.block.kind, length=own.doors.length(door))
         for own in systems
         for number, door in zip(own.game.door_numbers, own.doors.doors, strict=True)
     }
     return {"doors": [doors[number] for number in sorted(doors)]} if doors else {}
 
 
-def game_figures(system: System, fields: Fields) -> dict[str, Any]:
+def game_figures(system: System, fields: Fields) -> Crowd:
     """λ is the mean of the running cost L + F + b over the crowd."""
     point = system.point(fields)
     if not system.ergodic:
-        return {"diffusion": point.diffusion} | _law_figures(system, fields)
+        return Crowd(diffusion=point.diffusion) | _law_figures(system, fields)
     (u,), (m,) = fields.value.stages, fields.density.stages
     cost = system.source(u, m, m, point.at(system.grid.stage_times[0]))
     cost += system.calculus.mass(fields.obstacle.at(0.0))
@@ -106,7 +106,7 @@ def game_figures(system: System, fields: Fields) -> dict[str, Any]:
     return {"diffusion": point.diffusion, "ergodic_constant": constant}
 
 
-def _law_figures(system: System, fields: Fields) -> dict[str, Any]:
+def _law_figures(system: System, fields: Fields) -> Crowd:
     """The largest at any place and time. A law whose flow never falls has a free speed alone."""
     if not (walkers := system.walkers):
         return {}

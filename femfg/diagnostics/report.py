@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from femfg.game.obstacle import Obstacle
 from femfg.game.system import System
 from femfg.inverse.misfit import Term
 from femfg.results.contents import FORMAT_VERSION, Contents, Rows, stored_as
+from femfg.results.summary import Crowd, Figures, Summary
 from femfg.runtime import clock, options
 from femfg.runtime.stack import versions
 from femfg.session import Session
@@ -42,7 +42,7 @@ _MASS_ERROR = 1e-10
 class Findings:
     """What a run has to say. That about the unknowns of a fit holds for all its experiments."""
 
-    figures: dict[str, Any] = field(default_factory=dict)
+    figures: Figures = field(default_factory=Figures)
     fields: dict[str, Rows] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -111,14 +111,10 @@ class Report(Findings):
                 strict=True,
             )
         ]
-        whole = each[0] if count == 1 else _everybody(system, each, masses[0], bands[0], kept)
-        summaries = [own.summary for own in [whole, *each][: len(masses)]]
-        for figures, of_costs in zip(
-            summaries, outcome.cost_figures(system, state, converged), strict=True
-        ):
-            figures |= of_costs
-        add_errors(summaries, self.errors, "method" not in self.figures)
-        summary = {
+        whole = each[0] if count == 1 else _everybody(system, each, bands[0], kept)
+        crowds = _crowds(system, state, masses, bands, kept, converged)
+        add_errors(crowds, self.errors, "method" not in self.figures)
+        summary: Summary = {
             "format_version": FORMAT_VERSION,
             "converged": converged,
             "stop": stop.value,
@@ -129,28 +125,28 @@ class Report(Findings):
             "ranks": system.comm.size,
             "pde_solves": work.sweeps,
             "krylov_iterations": work.krylov_iterations,
-            **({"stationary": True} if grid.stationary else {}),
-            **whole.summary,
-            **(
-                {"populations": {n: own.summary for n, own in zip(names, each, strict=True)}}
-                if any(names)
-                else {}
-            ),
+            **crowds[0],
             **self.figures,
             "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
             "notes": self.notes,
             "versions": versions(),
             "history": history.records,
         }
+        if grid.stationary:
+            summary["stationary"] = True
+        if any(names):
+            summary["populations"] = dict(zip(names, crowds[-count:], strict=True))
+        for own, crowd in zip(each, crowds[-count:], strict=True):
+            own.summary.update(crowd)
         obstacle, times = state.obstacle, grid.times[kept]
-        if obstacle.knots is not None and not recovered(summary):
+        if obstacle.knots is not None and not recovered(dict(summary)):
             rows = [obstacle.of(p).at(time) for p in range(obstacle.count) for time in times]
             obstacle = Obstacle(np.array(rows), times, obstacle.count)
         stored = self.fields | {"obstacle": obstacle.rows} | whole.fields
         for name in functions(case.game, "space"):
             stored[stored_as(name)] = system.coefficients.values(state.parameters)[name][None]
         contents = replace(
-            whole, summary=summary, fields=stored, fits=self.fits,
+            whole, summary=dict(summary), fields=stored, fits=self.fits,
             case=replace(case, data=self._problem.stated_data or case.data),
             obstacle_times=obstacle.knots, obstacle_count=obstacle.count,
             parameters=self.parameters, curves=self.curves,
@@ -167,12 +163,10 @@ class Report(Findings):
         name, times = system.game.name, system.grid.times[kept]
         if converged:
             self.warnings += _naming(name, remedies.density_warnings(system, fields, mass))
-        figures = outcome.game_figures(system, fields) | outcome.door_figures([system])
-        figures |= outcome.crowd_figures(mass, band, system, kept)
         stored, speeds = outcome.stored_fields(system, fields, band, kept), self.speeds[name]
         pictured = converged and (speeds or "forecast" in self.figures)
         return Contents(
-            system.space, figures, times, SCHEMES[self._problem.case.time.scheme].order, stored,
+            system.space, {}, times, SCHEMES[self._problem.case.time.scheme].order, stored,
             outcome.Velocities(
                 system, stored["value"], stored["density"], times, system.point(fields)
             ),
@@ -202,17 +196,37 @@ def _naming(population: str, remarks: Iterable[str]) -> list[str]:
     return [f"{population}: {remark}" if population else remark for remark in remarks]
 
 
+def _crowds(
+    system: CoupledSystem, state: State, masses: list[Balance], bands: Sequence[Band | None],
+    kept: list[int], converged: bool,
+) -> list[Crowd]:  # fmt: skip
+    """The figures of each of the `balances`."""
+    each = system.populations
+    crowds = [
+        outcome.game_figures(own, fields) | outcome.door_figures([own])
+        for own, fields in zip(each, system.split(state.fields), strict=True)
+    ]
+    if each[1:]:
+        least = Crowd(diffusion=min(crowd["diffusion"] for crowd in crowds))
+        crowds.insert(0, least | outcome.door_figures(each))
+    costs, systems = (
+        outcome.cost_figures(system, state, converged),
+        [each[0], *each][-len(crowds) :],
+    )
+    return [
+        crowd | outcome.crowd_figures(mass, band, own, kept) | cost
+        for crowd, mass, band, own, cost in zip(crowds, masses, bands, systems, costs, strict=True)
+    ]
+
+
 def _everybody(
-    system: CoupledSystem, each: list[Contents], mass: Balance, band: Band | None, kept: list[int]
+    system: CoupledSystem, each: list[Contents], band: Band | None, kept: list[int]
 ) -> Contents:
     """Several populations together. They have a density, but no value and no velocity."""
-    figures = {"diffusion": min(own.summary["diffusion"] for own in each)}
-    figures |= outcome.door_figures(system.populations)
-    figures |= outcome.crowd_figures(mass, band, system.populations[0], kept)
     stored: dict[str, Rows] = {"density": np.sum([own.fields["density"] for own in each], axis=0)}
     stored |= {"density_std": band.density[kept]} if band else {}
     return Contents(
-        system.space, figures, each[0].times, each[0].order, stored, lambda _: [],
+        system.space, {}, each[0].times, each[0].order, stored, lambda _: [],
         doors=[door for own in each for door in own.doors],
         populations={s.game.name: own for s, own in zip(system.populations, each, strict=True)},
     )  # fmt: skip

@@ -6,7 +6,6 @@ from femfg.arrays import Array
 from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
 from femfg.runtime import clock
-from femfg.solvers.history import Record
 from femfg.solvers.state import State
 
 
@@ -21,11 +20,9 @@ def beside(system: CoupledSystem, truth: Obstacle, found: Obstacle, level_is_fre
 
 
 @clock.paused()
-def score(
-    system: CoupledSystem, truth: Obstacle, level_is_free: bool, record: Record, state: State
-) -> None:
+def score(system: CoupledSystem, truth: Obstacle, level_is_free: bool, state: State) -> float:
     calculus, true = system.calculus, beside(system, truth, state.obstacle, level_is_free)
     error = np.linalg.norm([calculus.rms(row) for row in state.obstacle.rows - true])
     size = np.linalg.norm([calculus.rms(row - level_is_free * calculus.mean(row)) for row in true])
     scale = system.scales.cost
-    record["obstacle_error"] = float(error / (size if size > 1e-12 * scale else scale))
+    return float(error / (size if size > 1e-12 * scale else scale))

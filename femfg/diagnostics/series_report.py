@@ -10,16 +10,9 @@ from femfg.inverse.agreement import Agreement
 from femfg.inverse.experiment import Experiment
 from femfg.inverse.series import Series
 from femfg.results.contents import stored_as
+from femfg.results.summary import OfObstacle
 
 _PARTS = ("std", "deviations", "between")
-#: The figures that only a result with a recovered b has.
-_OF_OBSTACLE = (
-    "regularization",
-    "prior",
-    "statistical_error",
-    "discretization_error",
-    "stated_error",
-)
 
 
 def report_agreement(report: Findings, series: Series, found: Agreement) -> None:
@@ -41,7 +34,8 @@ def report_agreement(report: Findings, series: Series, found: Agreement) -> None
         )
     if not len(found.misses):
         return
-    rows = np.array([unknowns.row_units[:, None] * unknowns.rows(miss) for miss in found.misses])
+    misses = found.misses[np.argsort(names)]
+    rows = np.array([unknowns.row_units[:, None] * unknowns.rows(miss) for miss in misses])
     if series.lead.share.recovers:
         report.fields[stored_as("obstacle", "between")] = np.concatenate(
             rows[:, unknowns.of_obstacle]
@@ -49,7 +43,7 @@ def report_agreement(report: Findings, series: Series, found: Agreement) -> None
     for name, field in unknowns.fields.items():
         report.fields[stored_as(name, "between")] = rows[:, field.row]
     if report.parameters:
-        numbers = np.array([unknowns.units * unknowns.numbers(miss) for miss in found.misses])
+        numbers = np.array([unknowns.units * unknowns.numbers(miss) for miss in misses])
         report.parameters = replace(report.parameters, between=numbers)
 
 
@@ -57,7 +51,8 @@ def copy_findings(findings: Findings, report: Report, experiment: Experiment) ->
     """An experiment gets all numbers and curves, and the fields that its game has."""
     share, figures = experiment.share, deepcopy(findings.figures)
     if not share.recovers:
-        figures = {key: value for key, value in figures.items() if not key.startswith(_OF_OBSTACLE)}
+        for key in OfObstacle.__optional_keys__:
+            figures.pop(key, None)  # type: ignore[misc]
         figures["obstacle"] = "given"
     report.figures |= figures
     report.warnings += findings.warnings

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.fem.time_grid import SCHEMES
 from femfg.game.balance import EGRESS
+from femfg.results.summary import Crowd
 
 WARN_ABOVE = 0.05
 #: A remedy aims at this share of that, in space and in time each.
@@ -24,12 +24,14 @@ _FAR = 0.15
 _AT_FRONTS = 0.75
 
 
-def add_errors(summaries: list[dict[str, Any]], parts: dict[str, Errors], wanted: bool) -> None:
+def add_errors(summaries: list[Crowd], parts: dict[str, Errors], wanted: bool) -> None:
     """To the summary of each of the `balances`, if they are `wanted`. They may be None."""
     total = reduce(add, parts.values()) if parts else None
     for row, summary in enumerate(summaries if wanted else ()):
-        summary["solution_error"] = total and dict(
-            zip(("value", "density"), total.fields[row].tolist(), strict=True)
+        summary["solution_error"] = (
+            dict(zip(("value", "density"), total.fields[row].tolist(), strict=True))
+            if total
+            else None
         )
         for column, entry in enumerate(summary.get("egress", {}).values()):
             known = total is not None and entry["value"] is not None

@@ -1,7 +1,6 @@
 """How a result fits tracks: the summary's figures, its warnings, and what the pictures show."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from femfg.game.fields import Fields
 from femfg.game.system import System
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.tracks import StepLikelihood
+from femfg.results.summary import Block
 
 #: A picture shows this many tracks at most, and this many positions.
 _TRACKS, _POSITIONS = 300, 100_000
@@ -28,7 +28,7 @@ _FAR = 4.0
 def report_tracks(
     report: Report, whole: CoupledSystem, term: Term, of_view: list[Term], tracks: Tracks,
     fields: Fields, fitted: bool,
-) -> dict[str, Any]:  # fmt: skip
+) -> Block:  # fmt: skip
     steps, prediction = term.comparison, term.predict(fields)
     system = whole.populations[number := whole.owner(term.observation.data)]
     own = whole.split(fields)[number]
@@ -38,14 +38,14 @@ def report_tracks(
     interpolated, picture = steps.sampling.interpolated, _pictured_tracks(system, steps)
     brownian = steps.sampling.brownian
     set_aside = {**tracks.set_aside, "interpolated": interpolated}
-    block = {
+    block: Block = {
         "agents": steps.agents,
         "steps": steps.used,
         "readings": steps.used,
         "missing": tracks.missing,
         "interval": steps.steps.interval,
         "likelihood": "brownian" if brownian else "smooth",
-        "position_noise": steps.scatter and steps.scatter.position_noise,
+        "position_noise": steps.scatter.position_noise if steps.scatter else None,
         "left_out": steps.left_out | {why: count for why, count in set_aside.items() if count},
         "residual_diffusion": (implied := steps.residual_diffusion(prediction)),
     }

@@ -1,7 +1,6 @@
 """How far a fit can be trusted: its error bars and warnings."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from femfg.accuracy import of_fits
 from femfg.activity import announce
 from femfg.case.parameters import Values
 from femfg.diagnostics.discretization import report_error
-from femfg.diagnostics.found_parameters import report_fields, report_numbers
+from femfg.diagnostics.found_parameters import matern_entry, report_fields, report_numbers
 from femfg.diagnostics.report import Findings
 from femfg.diagnostics.series_report import report_agreement
 from femfg.errors import BreakdownError
@@ -20,6 +19,7 @@ from femfg.inverse.fit import Fit
 from femfg.inverse.posterior import ErrorBar, Posterior
 from femfg.inverse.priors.weight_search import flattens
 from femfg.results.contents import stored_as
+from femfg.results.summary import Figures, Prior
 from femfg.runtime import clock, parallel
 from femfg.session import Session
 from femfg.solvers.state import State
@@ -116,7 +116,7 @@ class Diagnostics:
                 self._problem, self._system, self._state.obstacle.rows, errors,
                 self._figures["statistical_error"] or 0.0, self._report,
             )  # fmt: skip
-        parts = [self._figures[key] for key in ("statistical_error", "discretization_error")]
+        parts = self._figures["statistical_error"], self._figures["discretization_error"]
         if parts[0] is not None:
             self._figures["stated_error"] = float(np.hypot(parts[0], parts[1] or 0.0))
 
@@ -220,16 +220,17 @@ class Diagnostics:
         return float(np.sqrt(variance / size))
 
 
-def _first_figures(fit: Fit, state: State) -> dict[str, Any]:
+def _first_figures(fit: Fit, state: State) -> Figures:
     """The summary's entries on the method and on trust, for a run that has not converged."""
     settings, bayes = fit.series.members[0].problem.case.inverse, fit.bayes
-    limits = {"positive": settings.positive, "lower": settings.lower, "upper": settings.upper}
-    prior: dict[str, Any] | None = None
+    limits = Prior(positive=settings.positive, lower=settings.lower, upper=settings.upper)
+    prior = None
     if fit.prior != "matern":
-        prior = {"kind": fit.prior, **limits} if fit.prior else None
+        prior = Prior(kind=fit.prior) | limits if fit.prior else None
     elif bayes and (chosen := bayes.hyperparameters) and chosen.materns:
-        prior = {"kind": "matern", **limits, **asdict(chosen.materns[0])}
-        prior["modes"] = bayes.choice.subspace.count
+        prior = matern_entry(chosen.materns[0]) | limits | {"modes": bayes.choice.subspace.count}
+        if fit.unknowns.tides.any():
+            prior["change"] = chosen.smoothing[-1]
     return {
         "method": fit.plan.method,
         "regularization": fit.gamma,

@@ -1,7 +1,5 @@
 """How a result fits the counts in a view, and how fast people walked there at each density."""
 
-from typing import Any
-
 import numpy as np
 
 from femfg.arrays import Array
@@ -11,6 +9,7 @@ from femfg.game.system import System
 from femfg.inverse.misfit import Term
 from femfg.inverse.observations.counts import CountLikelihood
 from femfg.inverse.observations.view import View
+from femfg.results.summary import ViewFit
 from femfg.runtime import parallel
 
 #: A picture shows so many pairs of a density and a speed.
@@ -19,7 +18,7 @@ _PICTURED = 2000
 _NEARLY_ALL = 0.99
 
 
-def view_figures(terms: list[Term], fields: Fields) -> dict[str, Any]:
+def view_figures(terms: list[Term], fields: Fields) -> ViewFit:
     """From the terms of one view."""
     zones, whole = (counted(term) for term in terms[:2])
     fitted, heads = (counted(term).fitted(term.predict(fields)) for term in terms[:2])

@@ -5,6 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
+from femfg.case.case import built_in
 from femfg.case.game import functions
 from femfg.case.parameters import Values, owner
 from femfg.data.problem import Problem
@@ -109,7 +110,7 @@ class Forecast:
         self._drawn = fields + [
             name for name in self._names
             if name not in self._fields
-            and (of_obstacle or np.any(report.figures["parameters"][name]["std"]))
+            and (of_obstacle or np.array(report.figures["parameters"][name]["std"]).any())
         ]  # fmt: skip
         if not count or not (of_obstacle or self._drawn):
             why = (
@@ -138,7 +139,9 @@ class Forecast:
             for i, each in enumerate(numbers)
         ]
         slope = None if obstacles or fields else partial(self._slope, state)
-        propagation = Propagation(equations, state, self._problem.case.solver, self._session, slope)
+        build = self._built_with if built_in(system.game) & {*self._drawn} else None
+        solver = self._problem.case.solver
+        propagation = Propagation(equations, state, solver, self._session, slope, build)
         try:
             report.bands = band, *_ = propagation.bands(draws, masses)
         except BreakdownError as error:
@@ -148,14 +151,19 @@ class Forecast:
         report.notes.append(self._left_out(of_obstacle))
         if (tried := band.draws + band.failed) < count:
             report.notes.append(
-                f"The game is far from linear within the band, so it was solved in full for "
-                f"{tried} draws. The band's width is then uncertain by about a fifth."
+                f"The linearised game does not hold within the band, so the game was solved in "
+                f"full for {tried} draws. Its width is uncertain by {(2 * tried) ** -0.5:.0%}."
             )
         if band.failed:
             report.warnings.append(
                 f"The game could not be solved for {band.failed} of {tried} draws. The band leaves "
                 "them out, and may be too narrow."
             )
+
+    def _built_with(self, parameters: Values) -> CoupledSystem:
+        numbers = {name: float(x) for name, x in parameters.items() if not np.ndim(x)}
+        problem = self._problem.guessing(numbers)
+        return self._session.discretize(problem, [self._system], self._system.grid)
 
     def _obstacle_at(self, state: State, parameters: Values) -> Obstacle:
         if self._recovered:

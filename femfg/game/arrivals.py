@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femfg.arrays import Array, Mask
+from femfg.arrays import Array, Indices, Mask
 from femfg.case.tracks import Tracks
 from femfg.fem.crowd import STRAY
 from femfg.fem.facets import Facets
@@ -15,6 +15,8 @@ from femfg.runtime import parallel
 
 #: A track that begins inside the room has come through a door within this share of the domain.
 _NEAR = 0.2
+#: Somebody may be out of sight for this share of that way.
+_UNSEEN = 0.5
 
 
 def first_sightings(
@@ -37,12 +39,44 @@ def first_sightings(
             rows = rows[
                 ~np.isin(ids[rows], ids[early[Located.of(space, places[early], STRAY).inside]])
             ]
+        rows = rows[~_continues(tracks, rows, spacing)]
         later = np.minimum(rows + 5, np.searchsorted(ids, ids[rows], side="right") - 1)
         ways = np.linalg.norm(points[later] - points[rows], axis=1)
         speeds = ways / np.maximum(times[later] - times[rows], np.finfo(float).tiny)
         found.append(np.column_stack([times[rows], speeds, points[rows]]))
     table = np.unique(np.concatenate(found), axis=0)  # The same tracks may stand in two blocks.
     return table[:, 0], table[:, 2:], table[:, 1]
+
+
+def _continues(tracks: Tracks, rows: Indices, spacing: float) -> Mask:
+    """Which of these first positions lie where a track that has just ended was heading.
+
+    A tracker that loses somebody gives them a new id, and they would come in twice.
+    """
+    ids, times, points = tracks.ids, tracks.times, tracks.points
+    found, inner = np.zeros(len(rows), bool), np.flatnonzero(np.diff(ids) == 0)
+    if not len(inner):
+        return found
+    step = np.median(np.linalg.norm(points[inner + 1] - points[inner], axis=1))
+    last = np.flatnonzero(np.diff(ids, append=ids[-1] + 1))
+    last = last[np.argsort(times[last])]
+    earlier = np.maximum(last - 5, np.searchsorted(ids, ids[last]))
+    spans = (times[last] - times[earlier]).clip(spacing)[:, None]
+    velocities, pairs = (points[last] - points[earlier]) / spans, []
+    longest = max(_UNSEEN * _NEAR * np.ptp(points, axis=0).max() / (step or np.inf), 2.5) * spacing
+    for number, row in enumerate(rows):
+        ended = np.arange(*np.searchsorted(times[last], times[row] - [longest, -spacing / 2]))
+        pauses = times[row] - times[last[ended]]
+        ahead = points[last[ended]] + pauses[:, None] * velocities[ended]
+        misses = np.linalg.norm(ahead - points[row], axis=1) / (step * (2 + pauses / spacing / 2))
+        near = (misses < 1) & (ids[last[ended]] != ids[row])
+        pairs += [(miss, number, end) for miss, end in zip(misses[near], ended[near], strict=True)]
+    taken = set[int]()
+    for _, number, end in sorted(pairs):
+        if not (found[number] or end in taken):
+            found[number] = True
+            taken.add(end)
+    return found
 
 
 class Arrivals:

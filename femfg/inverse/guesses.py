@@ -43,8 +43,8 @@ def usable_diffusions(series: Series) -> dict[str, float]:
             if own.calculus.lumped and own.diffusion < numerical / _FAR**2:
                 found[name] = numerical
             elif not own.calculus.lumped and own.diffusion < numerical:
-                # The longest wave decays in the time that the crowd takes to cross it.
-                found[name] = max(speed * own.scales.length / (2 * np.pi) ** 2, numerical)
+                # As in a continuation, it is easier to come down from a large one.
+                found[name] = max(speed * own.scales.length / _FAR, numerical)
     for term in (term for term in series.terms if term.diffusion in series.unknowns.names):
         if isinstance(steps := term.comparison, StepLikelihood) and steps.sampling.brownian:
             apparent = steps.diffusion * (steps.rms / steps.sigma) ** 2

@@ -10,6 +10,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.parameters import Values, owner
+from femfg.case.tracks import Tracks
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.parameters import derivative
@@ -58,7 +59,8 @@ def make_terms(
 
     A block of unknown noise is taken to be as accurate as the best of the others.
     """
-    terms = []
+    # Batches and samples of agents go by their order.
+    terms, sources = [], [s.shuffled() if isinstance(s, Tracks) else s for s in sources]
     for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
         observed = observation(system, data)
         terms.append(Term(observed, observed.compare(f"data[{number}]", source, norm)))

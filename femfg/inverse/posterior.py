@@ -131,8 +131,7 @@ class Posterior:
             own, weight = [blocks[term] for term in part.terms if term in blocks], 1.0
             if scatter is not None:  # Each counts for as much as its scatter says.
                 expected = float(sum(np.vdot(best.covariance, q.hessian) for _, q in own))
-                found = max(float(np.vdot(best.covariance, scatter)), expected, 1e-300)
-                weight = expected / found
+                weight = expected / max(float(np.vdot(best.covariance, scatter)), expected, 1e-300)
             experiments.append([(n, replace(q.times(weight), value=q.value)) for n, q in own])
         found = agreement(experiments, best.precision, choice.evidence.offset, errors)
         return replace(

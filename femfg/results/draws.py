@@ -44,6 +44,7 @@ class Draws:
         """Of the numbers and the curves."""
         found, count = parameter_posterior(self.contents), self.count
         own = np.random.default_rng([self.seed, 0, 1]).standard_normal((count, len(found.names)))
+        own = own[:, found.names.argsort().argsort()]  # The order of the experiments is no matter.
         draws = found.values + self._weights(len(found.shared)) @ found.shared + own @ found.own
         roots = np.r_[found.shared, found.own]
         if self.between and found.between is not None:

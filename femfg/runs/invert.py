@@ -7,6 +7,7 @@ from femfg.accuracy.of_fits import SeriesError
 from femfg.arrays import Array
 from femfg.data.problem import Problem
 from femfg.diagnostics.checks.before import check_case
+from femfg.diagnostics.checks.repeats import repeated_data
 from femfg.diagnostics.fit import report_fit
 from femfg.diagnostics.found_parameters import blank_entries, report_optima
 from femfg.diagnostics.report import Findings, Report, complete
@@ -50,9 +51,8 @@ def invert_problems(problems: Mapping[str, Problem], session: Session) -> dict[s
         if cases[0].output.iterates and series.lead.share.recovers:
             listeners.append(lambda _, state: iterates.append(state.obstacle.rows[0]))
         if lead in truths:
-            listeners.append(
-                partial(score, series.system, truths[lead], series.levels.conventional)
-            )
+            error = partial(score, series.system, truths[lead], series.levels.conventional)
+            listeners.append(lambda record, state: record.update(obstacle_error=error(state)))
         state, limit = series.first_state(), max(case.solver.max_iterations for case in cases)
         history = session.begin([member.system for member in members], state, limit, listeners)
         if state.restart.guesses:
@@ -74,6 +74,7 @@ def _first_findings(fit: Fit, names: list[str]) -> Findings:
     series, plan = fit.series, fit.plan
     synthetic = any(b.synthetic for member in series.members for b in member.problem.case.data)
     found = Findings(warnings=list(plan.warnings), notes=list(plan.notes))
+    found.warnings += repeated_data(series.members)
     found.figures = {
         "method": plan.method,
         "synthetic_data": synthetic,
@@ -136,7 +137,7 @@ def _finish(
                 report_fit(report, system, terms, data, own.fields, stop is Stop.CONVERGED)
             if truth := truths.get(member.name):
                 free = series.levels.conventional
-                score(system, truth, free, report.figures, own)
+                report.figures["obstacle_error"] = score(system, truth, free, own)
                 report.fields["true_obstacle"] = beside(system, truth, own.obstacle, free)
         views = [
             block["view"]["densest"] for block in report.figures.get("data", []) if "view" in block

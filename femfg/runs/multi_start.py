@@ -7,9 +7,6 @@ from dataclasses import replace
 from femfg.accuracy.grid_transfer import interpolated_state
 from femfg.accuracy.other_grids import coarse_grids
 from femfg.activity import announce
-from femfg.case.game import unknowns
-from femfg.case.parameters import with_size
-from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.fem.mesh_transfer import MeshTransfer
 from femfg.inverse.empirical_bayes import EmpiricalBayes
@@ -46,7 +43,8 @@ def choose_start(session: Session, fit: Fit, state: State) -> Fit:
         return fit
     _refine(best.state, rough, fit.series, state)
     guessed = optima[0].state.parameters if optima[0] else None
-    state.restart.choice = None if outgrown else best.state.restart.choice
+    if not outgrown.keys() & rough.unknowns.curves:  # Their smoothing has the unit of their guess.
+        state.restart.choice = best.state.restart.choice
     state.restart.optima = [
         {"parameters": {name: other.state.parameters[name] for name in other.stds},
          "excess": other.objective - best.objective,
@@ -59,22 +57,15 @@ def choose_start(session: Session, fit: Fit, state: State) -> Fit:
 def with_guesses(session: Session, fit: Fit, guesses: Mapping[str, float]) -> Fit:
     members = []
     for member in fit.series.members:
-        problem = _guessing(member.problem, guesses)
+        problem = member.problem.guessing(guesses)
         members.append(Member(member.name, problem, session.discretize(problem, [member.system])))
     return Fit(members, fit.plan)
-
-
-def _guessing(problem: Problem, guesses: Mapping[str, float]) -> Problem:
-    game = problem.case.game
-    new = {n: with_size(entry, guesses[n]) for n, entry in unknowns(game).items() if n in guesses}
-    game = game.replace(parameters=game.parameters | new) if new else game
-    return replace(problem, case=replace(problem.case, game=game))
 
 
 def _on_a_coarse_grid(
     session: Session, members: Sequence[Member], plan: Plan, guesses: Mapping[str, float]
 ) -> Series | None:
-    grids = [list(coarse_grids(_guessing(member.problem, guesses))) for member in members]
+    grids = [list(coarse_grids(member.problem.guessing(guesses))) for member in members]
     for level in range(-max(map(len, grids)), 0):
         with suppress(InputError):  # Such as a door that falls between the coarse nodes.
             coarse: list[Member] = []

@@ -65,7 +65,7 @@ def linearised(name, positive=False):
 def test_the_reduced_model_agrees_with_the_exact_tangent(name, bound, positive):
     series, state, choice = linearised(name, positive)
     space, exact = choice.subspace, LinearizedSeries(series, state, rtol=1e-9)
-    reduced, _ = choice.reduce(state).quadratic(series.terms)
+    reduced, _ = choice.basis.model(state).parts[0].quadratic(series.terms)
     assert relative(reduced.gradient, space.project(exact.gradient())) < bound
     for coordinate in (0, 1, 4, space.constants[-1] + 2, space.size - 1):
         _, product = exact.hessian(exact.tangent(space.expand(np.eye(space.size)[coordinate])))

@@ -31,15 +31,15 @@ def test_the_objective_never_rises_under_a_fixed_prior():
 
 def test_a_step_that_raises_the_objective_is_rejected(monkeypatch):
     """The first step is made to go the wrong way."""
-    from femfg.inverse import methods
+    from femfg.inverse import gauss_newton
 
-    step, calls = methods.trust_region_step, itertools.count()
+    step, calls = gauss_newton.trust_region_step, itertools.count()
 
     def backwards(*arguments, **keys):
         found, full_step = step(*arguments, **keys)
         return replace(found.scaled(1.0 if next(calls) else -1.0), norm=found.norm), full_step
 
-    monkeypatch.setattr(methods, "trust_region_step", backwards)
+    monkeypatch.setattr(gauss_newton, "trust_region_step", backwards)
     found = femfg.invert(GAME, *GRIDS, readings("density", 0.2, 0.01))
     first, second, *_ = found.summary["history"]
     assert (first["accepted"], second["accepted"]) == (False, True)

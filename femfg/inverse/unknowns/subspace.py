@@ -38,7 +38,9 @@ class Subspace:
         self.constants = np.arange(self.rows) * self.count
         #: Turns the coordinates from those axes to the rows and the numbers of x.
         self.to_entries = csr_array(
-            block_diag([kron(unknowns.row_axes, np.eye(self.count), "csr"), unknowns.axes])
+            block_diag(
+                [kron(csr_array(unknowns.row_axes), np.eye(self.count), "csr"), unknowns.axes]
+            )
         )
 
     def project(self, dual: Array) -> Array:
