@@ -126,7 +126,8 @@ class RandomFit:
         )
         solution = self._solve(self._start)
         data = self._tracks(solution) if self._tracked else self._readings(solution, kind)
-        guesses = self._guesses()
+        # b alone can explain one field, so a parameter would be held at its guess.
+        guesses = self._guesses() if self._calibrates or self._tracked or data[1:] else {}
         knots = None
         if group == "knots in time":
             many = random.choice([2, 3, 6, 11] if dimension == 1 else [2, 3])

@@ -281,14 +281,12 @@ class EmpiricalBayes:
         return self.choice.basis.model(self._state).hessian()
 
     def _measure(self, state: State, final: bool) -> None:
-        """The discretisation error. It is all the noise of data that state none, and may be exact.
+        """The discretisation error. A field would fit it, so it is part of the noise of readings.
 
-        For those it is measured in each stage, and for other readings in the first. A few numbers
-        cannot fit it, so a calibration needs it only at the end.
+        Other fits need it only at the end.
         """
-        free = [n for n in self.choice.noises if n.floored and not self._plan.calibrates]
-        due = not all(noise.stated for noise in free)
-        if self._model_error and (not due if final else due or (free and self.errors is None)):
+        is_noise = not self._plan.calibrates and any(n.floored for n in self.choice.noises)
+        if self._model_error and final != is_noise:
             self.errors = self._model_error(state)
             self._model_error = self._model_error if self.errors else None
 

@@ -29,8 +29,6 @@ from femfg.runtime import parallel
 
 #: Until more is known, data that state no noise are taken to have this fraction of their RMS.
 _ASSUMED_NOISE = 1e-2
-#: The sums of a view, and the field of which each is an integral.
-VIEW: dict[Sum, Kind] = {"zones": Density, "heads": Density, "flow": Flow}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ class Term:
 def make_terms(
     system: CoupledSystem, blocks: Sequence[Data], sources: Sequence[Any], norm: MisfitNorm
 ) -> list[Term]:
-    """One for each block, and then those of each `VIEW`.
+    """One for each block, and then those of each view.
 
     A block of unknown noise is taken to be as accurate as the best of the others.
     """
@@ -70,12 +68,15 @@ def make_terms(
             assert isinstance(steps, StepLikelihood)
             own = system.populations[system.owner(data)]
             view = View(own, f"data[{number}]", data.view, source, steps)
-            law: dict[Sum, Kind] = {}
-            if has_unknown_law(own) and view.orderly and not steps.sampling.brownian:
-                law["speeds"] = partial(LawAtMeasuredDensity, view)
+            sums: dict[Sum, Kind] = {"zones": Density, "heads": Density}
+            # Brownian agents also move down the slope of m, so their flow is not m v.
+            if not steps.sampling.brownian:
+                sums["flow"] = Flow
+                if has_unknown_law(own) and view.orderly:
+                    sums["speeds"] = partial(LawAtMeasuredDensity, view)
             terms += [
                 Term(observation(system, data, kind), CountLikelihood(view, s))
-                for s, kind in (VIEW | law).items()
+                for s, kind in sums.items()
             ]
     readings = [term.comparison for term in terms if isinstance(term.comparison, PointComparison)]
     best = min((c.stated / c.rms for c in readings if c.stated), default=_ASSUMED_NOISE)

@@ -21,8 +21,6 @@ from femfg.inverse.series import Series
 from femfg.runtime import parallel
 from femfg.solvers.state import State
 
-#: The evidence is itself approximate, so its verdict on the order counts this much less.
-_TEMPERING = 1.5
 #: The directions that are kept for draws leave out this share of the variance.
 _DROPPED = 2e-3
 #: The priors are loosened by this factor in standard deviation. A parameter whose error bar
@@ -30,7 +28,9 @@ _DROPPED = 2e-3
 _LOOSER = 100.0
 #: Bounds hold b against the data if they cost this much in χ², per direction that the data inform.
 _CONFLICT = 1.0
-_ROUGHER, _UNEVEN = 0.5, 2.0
+#: The data choose ℓ where they see b. Where the variance is over so many times its harmonic mean
+#: they hardly do, and ℓ may be this much shorter.
+_UNEVEN, _ROUGHER = 2.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -180,10 +180,10 @@ class Posterior:
     def _covariance(self) -> tuple[Array, Array]:
         """That of the coordinates, and the variance of each row beyond them."""
         best, evidence, candidates = self._best, self._choice.evidence, self._choice.alternatives()
-        weights = np.exp([(best.cost - posterior.cost) / _TEMPERING for posterior in candidates])
+        weights = np.exp([best.cost - posterior.cost for posterior in candidates])
         weights /= weights.sum()
-        if self._space.rows and __import__("os").environ.get("HEDGE", "1") != "0":
-            rough = evidence.posterior(best.prior.stretched(_ROUGHER), best.factors)
+        if self._space.rows:
+            rough = evidence.posterior(best.prior.scaled(1, _ROUGHER), best.factors)
             share = self._unseen(rough)
             candidates, weights = [*candidates, rough], np.r_[(1 - share) * weights, share]
         freedom = self._freedom().clip(1)  # The noise's prior has taken half a degree of it.

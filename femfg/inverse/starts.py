@@ -1,6 +1,6 @@
 """Minimising one objective from several guesses of the parameters, to find its other optima."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,9 +44,13 @@ def attracted(known: list[Optimum], state: State, objective: float) -> bool:
     )
 
 
-def other_guesses(unknowns: Unknowns) -> Iterator[dict[str, float]]:
-    """All parameters that are numbers low, and all high."""
-    ranges = {name: _low_and_high(p) for name, p in unknowns.parameters.items() if not p.of}
+def other_guesses(unknowns: Unknowns, raised: Collection[str]) -> Iterator[dict[str, float]]:
+    """All parameters that are numbers low, and all high.
+
+    A guess that had to be `raised` is the least that the data feel, so both of its lie above it.
+    """
+    numbers = {name: entry for name, entry in unknowns.parameters.items() if not entry.of}
+    ranges = {name: _low_and_high(entry, name in raised) for name, entry in numbers.items()}
     for side in (0, 1) if ranges else ():
         yield {name: both[side] for name, both in ranges.items()}
 
@@ -63,7 +67,7 @@ def distinct(optima: list[Optimum]) -> list[Optimum]:
     return kept
 
 
-def _low_and_high(parameter: Parameter) -> list[float]:
+def _low_and_high(parameter: Parameter, raised: bool) -> list[float]:
     """Bounds on both sides of zero leave the sign open, so the guesses lie towards each."""
     lower, upper = bounds(parameter)
     if -np.inf < lower < 0 < upper < np.inf:
@@ -73,4 +77,6 @@ def _low_and_high(parameter: Parameter) -> list[float]:
         limit + (guess - limit) / _FACTOR if np.isfinite(limit) else limit
         for limit in (lower, upper)
     ]
-    return np.clip([guess / _FACTOR, guess * _FACTOR], inside[0], inside[1]).tolist()
+    return np.clip(
+        guess * _FACTOR ** np.array([1, 2.5] if raised else [-1, 1]), inside[0], inside[1]
+    ).tolist()

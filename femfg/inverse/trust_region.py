@@ -69,10 +69,16 @@ def trust_region_step(
     if isinstance(model, LowRankHessian) and unknowns.step_norm(x, free) > radius:
         quadratic.damping = _damping(objective, model, x, quadratic.gradient, radius)
     vector = objective.descend(x, quadratic, _LIMITS, radius).step
+    if failed := not parallel.anywhere(unknowns.comm, vector):
+        vector = objective.model_step(x, quadratic.gradient, radius)
     stages, curvature = here.along(vector, coupled)
     norm, slope = unknowns.step_norm(x, vector), dot(quadratic.gradient, vector)
     step = Step(vector, norm, stages, slope, curvature)
-    return step.scaled(radius / norm) if norm > _SLACK * radius else step, full_step
+    if failed and norm:  # TAO's line search found nothing, so take the Cauchy point.
+        fall = -slope - dot(objective.prior.gradient(x), vector)
+        bend = 2 * curvature + dot(objective.prior.curvature(vector), vector)
+        step = step.scaled(float(np.clip(fall / bend, 0, 1)))
+    return step.scaled(radius / step.norm) if step.norm > _SLACK * radius else step, full_step
 
 
 def destination(objective: Objective, x: Array, step: Array) -> Array:

@@ -1,6 +1,6 @@
 """With unknown parameters, a fit starts from the best of a few rough fits on a coarse grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -33,7 +33,7 @@ def choose_start(session: Session, fit: Fit, state: State) -> Fit:
     if raised:
         guesses |= raised
         rough = _on_a_coarse_grid(session, members, plan, guesses) or rough
-    optima = _optima(session, rough, plan, solved if plan.calibrates and not raised else None)
+    optima = _optima(session, rough, plan, raised, solved)
     if optima:
         best, *others = distinct([optimum for optimum in optima if optimum])
         guesses |= (outgrown := outgrown_guesses(rough, best.state.parameters))
@@ -77,14 +77,16 @@ def _on_a_coarse_grid(
 
 
 def _optima(
-    session: Session, rough: Series, plan: Plan, solved: State | None
+    session: Session, rough: Series, plan: Plan, raised: Collection[str], solved: State | None
 ) -> list[Optimum | None]:
     """From the guesses, for which the game may be `solved`, and from others. Empty if all fail."""
-    guesses, optima = [{}, *other_guesses(rough.unknowns)], list[Optimum | None]()
+    guesses, optima = [{}, *other_guesses(rough.unknowns, raised)], list[Optimum | None]()
     explore = EmpiricalBayes(rough, plan, None).explore
     for number, guess in enumerate(guesses if guesses[1:] or plan.calibrates else (), 1):
         announce(f"Trying other guesses on a coarse grid: {number} of {len(guesses)}")
-        start = solved if solved and not guess else rough.first_state()
+        start = (
+            solved if solved and plan.calibrates and not (guess or raised) else rough.first_state()
+        )
         start.parameters |= guess
         optima.append(explore(start, session.aside(_STEPS), list(filter(None, optima))))
     return optima if any(optima) else []

@@ -27,8 +27,8 @@ from femfg.solvers.state import State
 
 #: Priors whose cost is this close to the best one count for the error bar,
 _CONTENTION = 5.0
-#: and so do those with these factors on their ℓ.
-_AROUND = (0.5, 1.6)
+#: and so do those with these factors on their σ and ℓ.
+_AROUND = ((2, 1), (1, 0.5))
 #: A choice that lowers the cost by less than this is no better than the last one.
 _TIE = 1.0
 #: An estimated noise ends as a power of this, so that round-off cannot change it.
@@ -168,10 +168,8 @@ class PriorChoice:
         others = []
         for posterior in near:
             own = self.evidence.posterior(posterior.prior, posterior.factors).cost
-            for factor in _AROUND:
-                other = self.evidence.posterior(
-                    posterior.prior.stretched(factor), posterior.factors
-                )
+            for factors in _AROUND if posterior.prior.materns else ():
+                other = self.evidence.posterior(posterior.prior.scaled(*factors), posterior.factors)
                 others.append(replace(other, cost=posterior.cost + max(other.cost - own, 0.0)))
         return self.candidates + others
 
@@ -286,7 +284,7 @@ class PriorChoice:
     def _distance(self, before: Hyperparameters) -> float:
         best, fields = self.best, slice(self.subspace.field_size)
         earlier = self.evidence.posterior(before, np.ones(len(self.noises)))
-        if self.evidence.near.posterior(before, earlier.factors).cost < best.cost + _TIE:
+        if abs(self.evidence.near.posterior(before, earlier.factors).cost - best.cost) < _TIE:
             return 0.0
         squares, variances = (best.step - earlier.step) ** 2, np.diag(best.covariance)
         moved = np.max(squares / variances)

@@ -12,7 +12,7 @@ from femfg.inverse.priors.hyperparameters import Hyperparameters
 from femfg.inverse.priors.marginal_likelihood import MarginalLikelihood
 from femfg.inverse.priors.noise import Noise
 
-#: The noise is one of these multiples of the error's RMS.
+#: These multiples of the error's RMS are tried as the noise.
 _MULTIPLES = 10 * 0.4 ** np.arange(9)
 #: The shift of b by that error counts so many times, as its estimate is rough,
 _BIAS = 2.0
@@ -34,5 +34,8 @@ def harmless_floors(
         shift = _BIAS * (posterior.covariance @ (last**-2 @ pulls))[fields]
         spread = np.diag(posterior.covariance)[fields].sum() + posterior.tails.mean()
         totals.append(float(shift @ shift) + spread)
-    best = _MULTIPLES[np.flatnonzero(_GAIN * np.array(totals) <= min(totals))[0]]
+    # Interpolated, as a jump between two of them would make the answer depend on the way to it.
+    first = int(np.flatnonzero((excess := np.log(_GAIN * np.array(totals) / min(totals))) <= 0)[0])
+    around = [first, max(first - 1, 0)]
+    best = np.exp(np.interp(0, excess[around], np.log(_MULTIPLES[around])))
     return list((best * levels).tolist())

@@ -52,10 +52,10 @@ class Hyperparameters:
     def towards(self, other: Self, share: float) -> Self:
         return self.with_numbers(self.numbers * (other.numbers / self.numbers) ** share)
 
-    def stretched(self, factor: float) -> Self:
-        """With each ℓ so many times as long."""
-        materns = tuple(replace(each, length=factor * each.length) for each in self.materns)
-        return replace(self, materns=materns)
+    def scaled(self, sigma: float, length: float) -> Self:
+        """With each σ and each ℓ so many times as large."""
+        materns = (Matern(sigma * m.sigma, length * m.length, m.order) for m in self.materns)
+        return replace(self, materns=tuple(materns))
 
 
 @dataclass(frozen=True)
