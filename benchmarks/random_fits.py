@@ -55,6 +55,8 @@ class Verdict:
     #: For "b", "parameters" and "bands": the errors, in units of their standard deviations.
     scores: dict[str, np.ndarray] = field(default_factory=dict)
     summary: dict = field(default_factory=dict)
+    #: The relative error of b.
+    error: float = 0.0
 
 
 def judge(trial: Trial) -> Verdict:
@@ -70,9 +72,10 @@ def judge(trial: Trial) -> Verdict:
     for time, true in trial.obstacle.items():
         error = found.sample("obstacle", points, time) - true
         error -= trial.centred * error.mean()
+        verdict.error += np.linalg.norm(error) / np.linalg.norm(true - trial.centred * true.mean())
         scores.append(error / found.sample("obstacle_std", points, time))
     if scores:
-        verdict.scores["b"] = np.concatenate(scores)
+        verdict.scores["b"], verdict.error = np.concatenate(scores), verdict.error / len(scores)
     if trial.other and len(stated) == len(trial.parameters):
         game, time, true = trial.other
         ahead = femfg.forecast(found, game, case.space, case.time, draws=30)

@@ -69,12 +69,13 @@ class Tracks:
             rows=rows, set_aside={**self.set_aside, **counted},
         )  # fmt: skip
 
-    def shuffled(self) -> Self:
-        """Tidy tracks under new ids, in a random order that does not depend on the old ones."""
+    def renumbered(self) -> Self:
+        """Tidy tracks under new ids: by their first times, and else in a seeded random order."""
         first = np.flatnonzero(np.diff(self.ids, prepend=self.ids[:1] - 1))
         lengths = np.diff(first, append=len(self.ids))
-        ends = self.points[first], self.points[first + lengths - 1], self.times[first, None]
-        order = np.random.default_rng(0).permutation(np.lexsort(np.hstack(ends).T))
+        ends = np.hstack([self.points[first], self.points[first + lengths - 1]])
+        order = np.random.default_rng(0).permutation(np.lexsort(ends.T))
+        order = order[np.argsort(self.times[first[order]], kind="stable")]
         ids = np.repeat(np.arange(len(order)), lengths[order])
         shifts = first[order] - np.cumsum(lengths[order]) + lengths[order]
         return replace(self.take(np.arange(len(ids)) + shifts[ids]), ids=sealed(ids))

@@ -93,5 +93,5 @@ class DirectMethod:
 
     def _differentiate(self) -> tuple[float, Array]:
         here = LinearizedSeries(self._series, self._trial, _REDUCTION)
-        self._variance = here.variance * self._objective.prior.unit
+        self._variance = self._objective.prior.unit(here.variance)
         return here.misfit, here.gradient()

@@ -166,16 +166,19 @@ class EmpiricalBayes:
                 objective = history.last("objective", np.inf)
             if not np.isfinite(objective) or attracted(known, state, objective):
                 return None
-            covariance = invert(self._hessian_here(), self._prior.precision)[0]
+            space, hessian, precision = (
+                self.choice.subspace,
+                self._hessian_here(),
+                self._prior.precision,
+            )
+            covariance, fields = invert(hessian, precision)[0], slice(space.field_size)
+            occam = invert(hessian[fields, fields], precision[fields])[1] / 2 if space.rows else 0.0
         except BreakdownError:
             return None
-        numbers, turn = (
-            slice(self.choice.subspace.field_size, None),
-            self.choice.subspace.to_numbers,
-        )
+        numbers, turn = slice(space.field_size, None), space.to_numbers
         stds = unknowns.stds(turn @ covariance[numbers, numbers] @ turn.T)
         state.restart.choice = self.choice.to_store()
-        return Optimum(state, objective, stds, stop)
+        return Optimum(state, objective, occam, stds, stop)
 
     def _explore_fields(self, state: State, history: History, known: list[Optimum]) -> Stop:
         series, unknowns, goal = self._series, self._unknowns, Goal(_LOOSE, _REDUCTION**2)

@@ -62,7 +62,7 @@ class GaussNewton:
         while not self.history.exhausted:
             step, full_step = trust_region_step(here, self.objective, x, radius, self.coupled)
             trial = destination(self.objective, x, step.vector)
-            unit = here.variance * prior.unit
+            unit = prior.unit(here.variance)
             change = unknowns.rms(step.vector) / unknowns.size(state.obstacle)
             predicted, gained = -step.of_misfit - prior.change(x, step.vector), -math.inf
             if solved := self._solve(trial, step, accuracy):

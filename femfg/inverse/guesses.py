@@ -6,7 +6,7 @@ guess is raised until they do. The game is still all but the one that was guesse
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import count
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _FACTOR, _RUNGS = 4.0, 20
 #: A guess is no unit for a value that is so many times as large.
 _FAR = 10.0
 _GOAL = Goal(1e-5, 1e-3)
+
+type _Names = tuple[str, ...]
 
 
 def usable_diffusions(series: Series) -> dict[str, float]:
@@ -55,7 +57,8 @@ def usable_diffusions(series: Series) -> dict[str, float]:
 def felt_guesses(series: Series) -> tuple[dict[str, float], State | None]:
     """For the parameters whose guesses are idle; and the last game that was solved.
 
-    One may be idle only because another is. So that which needs the least is raised first.
+    One may be idle only because another is. So that which needs the least is raised first, and
+    all together if none is felt alone.
     """
     unknowns, found, state = series.unknowns, dict[str, float](), None
     x = unknowns.flat()
@@ -66,19 +69,23 @@ def felt_guesses(series: Series) -> tuple[dict[str, float], State | None]:
         state = series.solve(x := unknowns.bounds.clip(x), series.first_state(), _GOAL)
         while steps:
             here = LinearizedSeries(series, state, rtol=0.1)
-            idle = {n: step for n, step in steps.items() if _slope(here, step) < _IDLE}
-            if not (raised := _first_felt(series, here, state, x, idle)):
+            idle = {name: step for name, step in steps.items() if _slope(here, step) < _IDLE}
+            climb = partial(_first_felt, series, here, state, x)
+            raised = climb({(name,): step for name, step in idle.items()})
+            if not raised and len(idle) > 1:
+                raised = climb({tuple(idle): np.sum([*idle.values()], axis=0)})
+            if not raised:
                 break
-            name, x, state = raised
-            found[name] = _size(series, name, unknowns.split(x)[1])
-            del steps[name]
+            names, x, state = raised
+            found |= {name: _size(series, name, unknowns.split(x)[1]) for name in names}
+            steps = {name: step for name, step in steps.items() if name not in names}
     return found, state
 
 
 def outgrown_guesses(series: Series, values: Values) -> dict[str, float]:
     """For the parameters whose guesses are no unit for these values."""
     unknowns, found = series.unknowns, {}
-    for name in unknowns.parameters.keys() - unknowns.fields.keys():
+    for name in (name for name in unknowns.parameters if name not in unknowns.fields):
         first = list(map(owner, unknowns.names)).index(name)
         if abs(size := _size(series, name, values)) > _FAR * unknowns.units[first] * unknowns.scale:
             found[name] = size
@@ -113,11 +120,11 @@ def _doublings(series: Series) -> Iterator[tuple[str, Array]]:
 
 
 def _first_felt(
-    series: Series, here: LinearizedSeries, state: State, x: Array, steps: dict[str, Array]
-) -> tuple[str, Array, State] | None:
+    series: Series, here: LinearizedSeries, state: State, x: Array, steps: dict[_Names, Array]
+) -> tuple[_Names, Array, State] | None:
     """Lengthen all these steps in turn, until one of them moves the predictions."""
     states = dict.fromkeys(steps, state)
-    for rung in count():
+    for rung in range(_RUNGS):
         for name in list(states):
             moved = series.unknowns.bounds.clip(x + _FACTOR**rung * steps[name])
             try:
@@ -132,8 +139,6 @@ def _first_felt(
             }
             if _effect(changes) > _FELT:
                 return name, moved, states[name]
-        if not states or rung == _RUNGS:
-            break
     return None
 
 

@@ -58,7 +58,7 @@ def make_terms(
     A block of unknown noise is taken to be as accurate as the best of the others.
     """
     # Batches and samples of agents go by their order.
-    terms, sources = [], [s.shuffled() if isinstance(s, Tracks) else s for s in sources]
+    terms, sources = [], [s.renumbered() if isinstance(s, Tracks) else s for s in sources]
     for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
         observed = observation(system, data)
         terms.append(Term(observed, observed.compare(f"data[{number}]", source, norm)))

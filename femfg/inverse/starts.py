@@ -23,10 +23,17 @@ DECISIVE = 20.0
 @dataclass(frozen=True)
 class Optimum:
     state: State
-    #: The negative log-posterior, and the standard deviation of each parameter that is a number.
+    #: The negative log-posterior, and what integrating over the fields adds to it. Without that, a
+    #: vanishing ε would win, as it lets a vanishing b explain the data.
     objective: float
+    occam: float
+    #: The standard deviation of each parameter that is a number.
     stds: dict[str, float]
     stop: Stop
+
+    @property
+    def cost(self) -> float:
+        return self.objective + self.occam
 
     def is_at(self, parameters: Values) -> bool:
         pairs = ((name, self.state.parameters[name], parameters[name]) for name in self.stds)
@@ -57,9 +64,9 @@ def other_guesses(unknowns: Unknowns, raised: Collection[str]) -> Iterator[dict[
 
 def distinct(optima: list[Optimum]) -> list[Optimum]:
     """The one to go on from, then the others. The first of `optima` is from the case's guess."""
-    best = min(optima, key=lambda optimum: optimum.objective - _BETTER * (optimum is optima[0]))
+    best = min(optima, key=lambda optimum: optimum.cost - _BETTER * (optimum is optima[0]))
     kept = [best]
-    for other in sorted(optima, key=lambda optimum: optimum.objective):
+    for other in sorted(optima, key=lambda optimum: optimum.cost):
         if other.stop is Stop.CONVERGED and not any(
             one.is_at(other.state.parameters) for one in kept
         ):

@@ -108,7 +108,10 @@ def _damping(
         if (length := objective.unknowns.step_norm(x, step) / radius) < _SLACK:
             break
         dual = model.metric(step)
-        weight += (length - 1) * dot(dual, step) / dot(dual, model.solve(dual))
+        # With bounds, the slope of that length may be all but zero. Rayleigh's quotient caps it.
+        most = length * abs(dot(gradient + objective.prior.gradient(x), step)) / dot(dual, step)
+        slope = dot(dual, model.solve(dual)) / dot(dual, step)
+        weight += (length - 1) / max(slope, (length - 1) / most)
         model.damp(weight)
     return weight
 

@@ -47,7 +47,7 @@ def choose_start(session: Session, fit: Fit, state: State) -> Fit:
         state.restart.choice = best.state.restart.choice
     state.restart.optima = [
         {"parameters": {name: other.state.parameters[name] for name in other.stds},
-         "excess": other.objective - best.objective,
+         "excess": other.cost - best.cost,
          "guessed": bool(guessed and other.is_at(guessed) and not best.is_at(guessed))}
         for other in others
     ]  # fmt: skip

@@ -73,6 +73,12 @@ def test_a_joint_fit_that_stops_short_resumes(cases, capsys):
     assert invert(cases, "--resume") == 0
     assert "Resuming after iteration 3" in capsys.readouterr().err
     found, whole = femfg.load(cases / "out"), femfg.load(SERIES / "fit")
+    unbroken = femfg.invert_jointly({n: femfg.read_case(cases / f"{n}.toml") for n in NAMES})
+    for name in ("g", "obstacle"):
+        first, second = (s.sample(name, grid(9)) for s in (found, unbroken["dense"]))
+        stds = [s.sample(f"{name}_std", grid(9)) for s in (found, unbroken["dense"])]
+        assert np.all(np.abs(first - second) < 0.1 * stds[1])
+        assert stds[0] == pytest.approx(stds[1], rel=0.1)
     for name in ("g", "obstacle"):
         gap = found.sample(name, grid(9)) - whole.sample(name, grid(9))
         assert np.all(np.abs(gap) < 0.5 * whole.sample(f"{name}_std", grid(9)))

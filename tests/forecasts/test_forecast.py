@@ -7,10 +7,12 @@ import tomllib
 import numpy as np
 import pytest
 import tomli_w
+from pydantic import TypeAdapter
 
 import femfg
 from femfg import Boundary, Data, Game, InputError, Inverse, Parameter, Samples, Space, Time
 from femfg.cli.main import main
+from femfg.results.summary import Summary
 from tests.support import DATA, relative, warned
 
 EXIT = Boundary(kind="exit", where="x > 0.999")
@@ -150,3 +152,33 @@ def test_the_command_forecasts_from_a_folder_of_format_2(tmp_path, capsys):
     assert (tmp_path / "out" / "forecast.png").exists()
     assert "The forecast" in (tmp_path / "out" / "report.html").read_text()
     assert femfg.load(tmp_path / "out").to_xarray(8).density_std.max() > 0
+
+
+@pytest.mark.parametrize("place", ["flux", "initial_density"])
+def test_the_band_counts_an_unknown_in_a_door_or_in_the_first_crowd(place):
+    found, entrance = fitted("given"), Boundary(kind="entrance", where="x < 0.001", flux="3*k")
+    game = GAME.replace(boundary=[EXIT, entrance])
+    if place == "initial_density":
+        game = GAME.replace(initial_density="9*k*(1 - x^2)", mass="as given")
+    solver = femfg.Solver(estimate_error=False)
+    summary = femfg.forecast(found, game, *GRIDS, draws=4, seed=1, solver=solver).summary
+    heads = [
+        femfg.solve(game.replace(parameters={"k": k}), *GRIDS, solver=solver).summary["population"]
+        for k in found.draw_parameters(4, seed=1)["k"]
+    ]
+    spread = np.sqrt(np.mean(np.subtract(heads, summary["population"]) ** 2, axis=0))
+    assert summary["population_std"] == pytest.approx(spread, rel=0.03, abs=1e-3 * spread.max())
+
+
+def test_the_order_of_the_data_does_not_change_the_band_of_a_seed():
+    first, second = (
+        femfg.forecast(found, GAME, *GRIDS, draws=4).summary["population_std"]
+        for found in (fitted(), femfg.invert(GAME, *GRIDS, readings()[::-1]))
+    )
+    assert second == pytest.approx(first, rel=0.02, abs=1e-9)
+
+
+def test_a_summary_has_only_the_keys_and_types_that_are_declared():
+    adapter = TypeAdapter(Summary)
+    for solution in (fitted(), fitted("given"), femfg.forecast(fitted(), GAME, *GRIDS, draws=2)):
+        assert adapter.validate_python(solution.summary, strict=True) == solution.summary

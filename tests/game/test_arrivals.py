@@ -47,6 +47,18 @@ def test_those_who_are_seen_at_the_start_count_once(terms):
     assert summary["population"][-1] + summary["outflow"][0][-1] == pytest.approx(expected)
 
 
+def test_somebody_who_gets_a_new_id_at_the_entrance_comes_in_once():
+    tracks = walkers(-0.45)
+    x, broken = tracks.points[:, 0], tracks.ids % 2 == 1
+    points = np.c_[x, 0.2 + tracks.ids % 5 * 0.4]
+    tracks = Tracks(tracks.ids + 100 * (broken & (x > 0.3)), tracks.times, points)
+    data = Data(kind="tracks", values=tracks, interval=0.5, likelihood="smooth")
+    game = GAME.replace(initial_density=0, mass="as given")
+    inverse = Inverse(obstacle="given", estimate_error=False)
+    summary = femfg.invert(game, SPACE, TIME, data, inverse=inverse).summary
+    assert summary["population"][-1] + summary["outflow"][0][-1] == pytest.approx(30)
+
+
 def test_an_entrance_without_flux_needs_tracks_that_use_it():
     with pytest.raises(InputError, match="an entrance needs flux"):
         femfg.solve(GAME.replace(initial_density=1), SPACE, TIME)

@@ -1,15 +1,16 @@
 """Parameters alone, with b given; and the counts in a view."""
 
 import functools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 import femfg
 from benchmarks import agents, fourier
-from femfg import Data, Game, InputError, Inverse, Parameter, Space, Time, Tracks
+from femfg import Data, Game, InputError, Inverse, Parameter, Samples, Space, Time, Tracks
 from tests.inverse.test_parameters import GRIDS, readings
-from tests.support import GAME, warned
+from tests.support import GAME, SMALL, warned
 
 GIVEN = Inverse(obstacle="given")
 WRONG = {"eps": Parameter(guess=0.5), "c": Parameter(guess=0.5), "h": Parameter(guess=2.0)}
@@ -99,6 +100,51 @@ def test_the_counts_of_a_view_are_scaled_to_the_mass_or_refused():
     assert block["view"]["head_count_error"] < 0.01
     with pytest.raises(InputError, match=r"Set game\.mass"):
         femfg.invert(game, *STEPS, data.replace(view="x < 0.5"), inverse=GIVEN)
+
+
+def test_few_readings_of_unknown_noise_get_students_interval_or_no_error_bar():
+    from scipy.stats import t
+
+    game = UNKNOWN.replace(parameters=WRONG | {"eps": 0.3})
+    x = np.array([0.05, 0.3, 0.55, 0.8])
+    u = femfg.solve(GAME, *SMALL).sample("value", x, 0) + 0.002 * np.array([1, -1, 0.5, 0])
+
+    def fit(count, **noise):
+        data = Data(kind="value", values=Samples(x[:count], u[:count]), **noise)
+        return femfg.invert(game, *SMALL, data, inverse=GIVEN.replace(estimate_error=False))
+
+    unstated, stated = fit(4).summary, fit(4, sigma=0.01).summary
+    sigma = unstated["misfit"] * np.sqrt(np.sum(u**2) / (4 - 2))
+    ratio = unstated["parameters"]["h"]["std"] / stated["parameters"]["h"]["std"]
+    assert ratio == pytest.approx(sigma / 0.01 * t.ppf(0.975, 2) / 1.96, rel=0.06)
+    exact = fit(2)
+    assert exact.summary["parameters"]["h"]["std"] is None and warned(exact, "so few readings")
+
+
+def test_renumbering_the_agents_changes_nothing():
+    tracks, game = walked(0), WALK.replace(parameters={"h": Parameter(guess=0.5), "a": 0.5})
+    ids = np.random.default_rng(0).permutation(400)[tracks.ids]
+    first, second = (
+        femfg.invert(game, *STEPS, Data(kind="tracks", values=each), inverse=GIVEN).summary
+        for each in (tracks, Tracks(ids, tracks.times, tracks.points))
+    )
+    assert second["parameters"]["h"] == pytest.approx(first["parameters"]["h"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "jumps"),
+    [
+        ("where(x < a, 1.3, 0.7)*m", True),
+        ("m*((x - a)^2 < 0.01)", True),
+        ("m*sign(t - a)", True),
+        ("where(m < a, m, a + 2*(m - a))", False),
+        ("max(m, a)*(x < 0.5)", False),
+    ],
+)
+def test_an_unknown_at_which_a_term_jumps_is_refused(load, term, jumps):
+    game = {"parameters": {"a": Parameter(guess=0.4)}, "coupling": term, "obstacle": 0}
+    with pytest.raises(InputError, match="smooth switch") if jumps else nullcontext():
+        assert load(game=game).case.game.coupling == term
 
 
 def test_a_view_in_which_nobody_is_seen_is_refused():

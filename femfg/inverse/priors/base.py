@@ -11,12 +11,14 @@ class Prior(ABC):
     quadratic: bool
     #: Where it is least.
     mean: Array
-    #: Data that count for less than their number multiply the prior by this, and so the objective.
-    unit = 1.0
 
     def value(self, x: Array) -> float:
         """R(x), less its least value."""
         return self.change(self.mean, x - self.mean)
+
+    def unit(self, variance: float) -> float:
+        """The change of the objective that noise would explain, from that of the residuals."""
+        return variance
 
     @abstractmethod
     def change(self, x: Array, step: Array) -> float:

@@ -29,8 +29,6 @@ from femfg.solvers.state import State
 _CONTENTION = 5.0
 #: and so do those with these factors on their σ and ℓ.
 _AROUND = ((2, 1), (1, 0.5))
-#: A choice that lowers the cost by less than this is no better than the last one.
-_TIE = 1.0
 #: An estimated noise ends as a power of this, so that round-off cannot change it.
 _NOISE_LATTICE = 1.1
 #: More modes are taken while the highest third lowers the posterior variance by this share,
@@ -284,8 +282,6 @@ class PriorChoice:
     def _distance(self, before: Hyperparameters) -> float:
         best, fields = self.best, slice(self.subspace.field_size)
         earlier = self.evidence.posterior(before, np.ones(len(self.noises)))
-        if abs(self.evidence.near.posterior(before, earlier.factors).cost - best.cost) < _TIE:
-            return 0.0
         squares, variances = (best.step - earlier.step) ** 2, np.diag(best.covariance)
         moved = np.max(squares / variances)
         if fields.stop:

@@ -58,7 +58,11 @@ class SpectralPrior(Prior):
         self, subspace: Subspace, centre: Array, precision: Array, tail: float, unit: float
     ) -> None:
         self.subspace, self.centre, self.precision, self.tail = subspace, centre, precision, tail
-        self.mean, self.unit = subspace.expand(centre), unit
+        self.mean, self._unit = subspace.expand(centre), unit
+
+    def unit(self, variance: float) -> float:
+        """The noise is chosen with the prior. Data that count for less multiply the objective."""
+        return self._unit
 
     def change(self, x: Array, step: Array) -> float:
         space = self.subspace

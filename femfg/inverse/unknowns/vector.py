@@ -6,6 +6,7 @@ rank 0, the numbers follow: the plain parameters, and the entries of the curves.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from femfg.inverse.unknowns.field import Field
 from femfg.inverse.unknowns.knots import modes_in_time
 from femfg.inverse.unknowns.transforms import Identity, Logarithm
 from femfg.runtime import parallel
+
+#: Below this share of its guess, a parameter may pass through zero.
+_SMALL = 0.03
 
 
 @dataclass(frozen=True)
@@ -230,24 +234,25 @@ class Unknowns:
 
         That of a field counts twice, as it may have to keep its sign.
         """
-        of_obstacle, of_fields = (
-            parallel.largest(self.comm, np.abs(self.rows(step)[part]))
-            / max(parallel.largest(self.comm, np.abs(self.rows(x)[part])) * linear, self.row_scale)
-            for part, linear in (
-                (self.of_obstacle, self.transform.linear),
-                (slice(self.of_obstacle.stop, None), True),
-            )
-        )
+        rows, steps, own = np.abs(self.rows(x)), np.abs(self.rows(step)), self.of_obstacle
+        largest = partial(parallel.largest, self.comm)
+        size = max(largest(rows[own]) * self.transform.linear, self.row_scale)
+        of_obstacle, others = largest(steps[own]) / size, slice(own.stop, None)
+        of_fields = largest(steps[others]) / max(largest(rows[others]), self.row_scale / 10)
         relative = self.numbers(step) / self.sizes(x)
         relative[self._diffusion] = np.log((1 + relative[self._diffusion]).clip(1e-300))
         return float(np.abs(relative).max(initial=max(of_obstacle, 2 * of_fields, 0)))
 
     def _reach(self, x: Array, radius: float) -> Array:
         """How far down and up each parameter goes in a step of that norm."""
-        factors = np.abs(np.expm1([[-radius], [radius]]))
-        return self.sizes(x) * np.select(
+        factors, numbers = np.abs(np.expm1([[-radius], [radius]])), self.numbers(x)
+        reach = self.sizes(x) * np.select(
             [self._diffusion, self.of_curves], [factors, np.inf], radius
         )
+        # At zero, a speed in v²p²/2 has no gradient. So a step stops short of it.
+        to_zero = [numbers, -numbers] > np.array(_SMALL * self.scale)
+        to_zero &= ~self.of_curves & np.isfinite(radius)
+        return np.where(to_zero, np.minimum(reach, 0.9 * np.abs(numbers)), reach)
 
     def sizes(self, x: Array) -> Array:
         """Those of the parameters. ε must stay positive, but others may pass through zero."""
