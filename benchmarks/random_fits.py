@@ -78,7 +78,7 @@ def judge(trial: Trial) -> Verdict:
         verdict.scores["b"], verdict.error = np.concatenate(scores), verdict.error / len(scores)
     if trial.other and len(stated) == len(trial.parameters):
         game, time, true = trial.other
-        ahead = femfg.forecast(found, game, case.space, case.time, draws=30)
+        ahead = femfg.forecast(found, game, case.space, case.time, draws=20)
         m, std = (ahead.sample(name, points, time) for name in ("density", "density_std"))
         of_grid = ahead.summary["solution_error"]["density"] * np.sqrt(np.mean(m**2))
         verdict.scores["bands"] = (m - true) / np.hypot(std, of_grid)

@@ -7,6 +7,7 @@ guess is raised until they do. The game is still all but the one that was guesse
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -106,7 +107,7 @@ def _speed(system: System, state: State) -> float:
 def _doublings(series: Series) -> Iterator[tuple[str, Array]]:
     """For each parameter but ε, a step of its size away from zero. A curve's also tilts it."""
     unknowns = series.unknowns
-    diffusions = {name for member in series.members for name in member.system.diffusions}
+    diffusions = set(compress(unknowns.names, unknowns.diffusions))
     signs = np.sign(unknowns.guesses) + (unknowns.guesses == 0) * (
         2 * (unknowns.stated_limits[1:, 1] > 0) - 1
     )

@@ -55,7 +55,9 @@ def probes(series: Series, state: State) -> dict[str, Array]:
     unknowns, found = series.unknowns, dict[str, Array]()
     x = series.vector(state)
     sizes, identity = unknowns.sizes(x), np.eye(len(unknowns.names))
-    for name, row, size in zip(unknowns.names, identity, sizes, strict=True):
+    # ε acts by its logarithm, so an error bar as large as itself says as little.
+    relative = np.where(unknowns.diffusions, sizes / UNSEEN, sizes)
+    for name, row, size in zip(unknowns.names, identity, relative, strict=True):
         found |= {name: row[None] / size} if name in unknowns.parameters else {}
     for name, curve in unknowns.curves.items():
         points = support(series.experiments, state, name).points(curve.spline)

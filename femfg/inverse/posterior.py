@@ -6,20 +6,25 @@ B = (G + P)⁻¹, which is Laplace's approximation. To it come the prior's varia
 modes, and the doubt about the prior and the noise. Bounds are ignored: true ones can only help.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # It loads each of its parts at the first use.
 
 from femfg.arrays import Array
+from femfg.errors import BreakdownError
 from femfg.inverse.agreement import Agreement, agreement
 from femfg.inverse.misfit import Term
+from femfg.inverse.models.base import QuadraticModel
 from femfg.inverse.parameter_errors import UNSEEN, ParameterErrors, probes
 from femfg.inverse.priors.choice import PriorChoice
 from femfg.inverse.priors.marginal_likelihood import GaussianPosterior, invert
 from femfg.inverse.series import Series
 from femfg.runtime import parallel
 from femfg.solvers.state import State
+from femfg.solvers.stopping import Goal
 
 #: The directions that are kept for draws leave out this share of the variance.
 _DROPPED = 2e-3
@@ -195,6 +200,8 @@ class Posterior:
             covariance += weight * (
                 posterior.covariance + np.outer(*[posterior.step - best.step] * 2)
             )
+        for bias in self._biases():
+            covariance += np.outer(bias, bias)
         prior = np.diag(best.precision)
         if not self._choice.coupled:
             amplification = self._response @ (best.hessian + prior)
@@ -203,6 +210,29 @@ class Posterior:
             excess = _beyond(sum(scatters) + prior, best.hessian + prior)
             covariance += self._response @ excess @ self._response.T
         return covariance, weights @ [posterior.tails for posterior in candidates]
+
+    def _biases(self) -> Iterator[Array]:
+        """From the joint MAP to that of each ε alone, which counts ½ log det (G + P) too.
+
+        A smaller ε lets a smaller b explain the same densities, so the prior draws both down.
+        Tracks tell ε by their scatter, and leave no such room.
+        """
+        series, space, best, choice = self._series, self._space, self._best, self._choice
+        unknowns, fields = series.unknowns, slice(space.field_size)
+        tracked = {t.diffusion for t in series.terms if t.observation.data.kind == "tracks"}
+        open_ = {t.diffusion for t in series.terms} - tracked if space.rows else set()
+
+        def occam(model: QuadraticModel) -> float:
+            return invert(model.hessian()[fields, fields], best.precision[fields])[1] / 2
+
+        for number in (n for n, name in enumerate(unknowns.names) if name in open_):
+            column = best.covariance[:, space.field_size + number]
+            ridge = column / np.sqrt(column[space.field_size + number])
+            share = min(1.0, 0.1 / unknowns.step_norm(self._x, step := space.expand(ridge)))
+            with suppress(BreakdownError):
+                moved = unknowns.moved(self._x, share * step)
+                there = series.solve(moved, self._state, Goal(1e-6, 1e-3))
+                yield ridge * (occam(choice.model) - occam(choice.basis.model(there))) / share
 
     def _freedom(self) -> Array:
         """For each noise, the degrees of freedom of its estimate.

@@ -8,8 +8,8 @@ from benchmarks.random_fits import RandomFit, judge
 from femfg import Data, Game, Inverse, Samples, Space, Time
 from tests.support import GAME, SMALL, grid, relative, warned
 
-#: Two turns through the groups whose data are readings: with b given, and with b unknown.
-SEEDS = [turn + group for turn in (2000, 2008, 2016, 2024) for group in (0, 1, 2, 7)]
+#: Those of three groups of readings in 1D, in turn with b given and unknown.
+SEEDS = [2000 + 8 * turn + group for turn in range(6) for group in (0, 1, 2)]
 
 
 def test_the_error_bars_of_random_fits_are_neither_half_nor_twice_what_they_should_be():

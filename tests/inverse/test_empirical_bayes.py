@@ -68,7 +68,7 @@ def test_the_reduced_model_agrees_with_the_exact_tangent(name, bound, positive):
     reduced, _ = choice.basis.model(state).parts[0].quadratic(series.terms)
     assert relative(reduced.gradient, space.project(exact.gradient())) < bound
     for coordinate in (0, 1, 4, space.constants[-1] + 2, space.size - 1):
-        _, product = exact.hessian(exact.tangent(space.expand(np.eye(space.size)[coordinate])))
+        _, product = exact.hessian(space.expand(np.eye(space.size)[coordinate]))
         assert relative(reduced.hessian[coordinate], space.project(product)) < bound
 
 

@@ -83,7 +83,7 @@ class Unknowns:
         self.names = list(given)
         #: The change of each of them with its entry of x.
         self.units = np.array([entry.size for entry in given.values()]) / self.scale
-        self._diffusion = np.array([name in diffusions for name in given], bool)
+        self.diffusions = np.array([name in diffusions for name in given], bool)
         self.guesses = np.array([entry.guess for entry in given.values()]) / self.units
         #: Which of them belong to curves.
         self.of_curves = np.array([name not in parameters for name in given], bool)
@@ -240,14 +240,14 @@ class Unknowns:
         of_obstacle, others = largest(steps[own]) / size, slice(own.stop, None)
         of_fields = largest(steps[others]) / max(largest(rows[others]), self.row_scale / 10)
         relative = self.numbers(step) / self.sizes(x)
-        relative[self._diffusion] = np.log((1 + relative[self._diffusion]).clip(1e-300))
+        relative[self.diffusions] = np.log((1 + relative[self.diffusions]).clip(1e-300))
         return float(np.abs(relative).max(initial=max(of_obstacle, 2 * of_fields, 0)))
 
     def _reach(self, x: Array, radius: float) -> Array:
         """How far down and up each parameter goes in a step of that norm."""
         factors, numbers = np.abs(np.expm1([[-radius], [radius]])), self.numbers(x)
         reach = self.sizes(x) * np.select(
-            [self._diffusion, self.of_curves], [factors, np.inf], radius
+            [self.diffusions, self.of_curves], [factors, np.inf], radius
         )
         # At zero, a speed in v²p²/2 has no gradient. So a step stops short of it.
         to_zero = [numbers, -numbers] > np.array(_SMALL * self.scale)
@@ -256,7 +256,7 @@ class Unknowns:
 
     def sizes(self, x: Array) -> Array:
         """Those of the parameters. ε must stay positive, but others may pass through zero."""
-        return np.maximum(np.abs(self.numbers(x)), ~self._diffusion * self.scale)
+        return np.maximum(np.abs(self.numbers(x)), ~self.diffusions * self.scale)
 
     def stds(self, covariance: Array) -> dict[str, float]:
         """Those of the plain parameters, from the covariance of the numbers in x."""
