@@ -80,7 +80,9 @@ def judge(trial: Trial) -> Verdict:
         game, time, true = trial.other
         ahead = femfg.forecast(found, game, case.space, case.time, draws=20)
         m, std = (ahead.sample(name, points, time) for name in ("density", "density_std"))
-        of_grid = ahead.summary["solution_error"]["density"] * np.sqrt(np.mean(m**2))
+        of_grid = (ahead.summary["solution_error"] or {"density": 0})["density"] * np.sqrt(
+            np.mean(m**2)
+        )
         verdict.scores["bands"] = (m - true) / np.hypot(std, of_grid)
     return verdict
 

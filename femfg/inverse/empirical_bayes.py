@@ -160,7 +160,10 @@ class EmpiricalBayes:
             if self._plan.calibrates:
                 stop = self._choose(state, history, _LOOSE, _FAINT)
                 objective = series.misfit(state) if history.records else np.nan
-                objective += sum(n.count * np.log(n.level) for n in self.choice.noises if n.free)
+                # The unknowns take up a reading each, whatever the noise.
+                free = [noise for noise in self.choice.noises if noise.free]
+                left = max(1 - len(unknowns.names) / sum(n.count for n in self.choice.noises), 0)
+                objective += left * sum(noise.count * np.log(noise.level) for noise in free)
             else:
                 stop = self._explore_fields(state, history, known)
                 objective = history.last("objective", np.inf)

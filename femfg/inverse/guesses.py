@@ -123,7 +123,7 @@ def _doublings(series: Series) -> Iterator[tuple[str, Array]]:
 def _first_felt(
     series: Series, here: LinearizedSeries, state: State, x: Array, steps: dict[_Names, Array]
 ) -> tuple[_Names, Array, State] | None:
-    """Lengthen all these steps in turn, until one of them moves the predictions."""
+    """Lengthen all these steps in turn, until one of them moves the predictions or the crowd."""
     states = dict.fromkeys(steps, state)
     for rung in range(_RUNGS):
         for name in list(states):
@@ -138,9 +138,21 @@ def _first_felt(
                 for part, own in zip(here.parts, states[name].each, strict=True)
                 for term, before in part.misfit.predictions.items()
             }
-            if _effect(changes) > _FELT:
+            if _effect(changes) > _FELT or _distance(series, states[name], state) > 1 / _FAR:
                 return name, moved, states[name]
     return None
+
+
+def _distance(series: Series, first: State, second: State) -> float:
+    """The largest relative one between their densities. The data need not see what moved them."""
+    comm, squares = series.system.comm, []
+    for one, other in zip(first.each, second.each, strict=True):
+        m, gap = (
+            other.fields.density.stages,
+            one.fields.density.stages - other.fields.density.stages,
+        )
+        squares.append(parallel.dot(comm, gap, gap) / (parallel.dot(comm, m, m) or 1.0))
+    return float(np.sqrt(max(squares)))
 
 
 def _slope(here: LinearizedSeries, step: Array) -> float:

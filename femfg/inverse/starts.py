@@ -54,7 +54,7 @@ def attracted(known: list[Optimum], state: State, objective: float) -> bool:
 def other_guesses(unknowns: Unknowns, raised: Collection[str]) -> Iterator[dict[str, float]]:
     """All parameters that are numbers low, and all high.
 
-    A guess that had to be `raised` is the least that the data feel, so both of its lie above it.
+    A guess that had to be `raised` says little, so its others lie further off.
     """
     numbers = {name: entry for name, entry in unknowns.parameters.items() if not entry.of}
     ranges = {name: _low_and_high(entry, name in raised) for name, entry in numbers.items()}
@@ -85,5 +85,5 @@ def _low_and_high(parameter: Parameter, raised: bool) -> list[float]:
         for limit in (lower, upper)
     ]
     return np.clip(
-        guess * _FACTOR ** np.array([1, 2.5] if raised else [-1, 1]), inside[0], inside[1]
+        guess * _FACTOR ** np.array([-2, 2.5] if raised else [-1, 1]), inside[0], inside[1]
     ).tolist()

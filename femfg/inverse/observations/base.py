@@ -90,11 +90,6 @@ class Observation(ABC):
         return type(self)
 
     @property
-    def sees_crowd(self) -> bool:
-        """Whether it reads m, which does not change with b under a frozen policy."""
-        return False
-
-    @property
     def parameters(self) -> set[str]:
         """The parameters that `field` depends on by itself. A field must act node by node."""
         return set()

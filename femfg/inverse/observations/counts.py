@@ -1,7 +1,7 @@
 """Comparing a prediction with what a `View` counts.
 
 There are three sums: the agents in each zone, the head count, and the velocities of all in view.
-The last is the flow. It decides a forecast, and a game that is not exact may miss it although it
+The last is the flow, which only smooth tracks show. It decides a forecast, and a game that is not exact may miss it although it
 comes as near to the speeds and the densities as it can. An unknown speed law is also held against
 the mean speed in each zone.
 The residuals choose the noise of each sum, from a least value upwards.

@@ -16,10 +16,6 @@ _MOBILITY = 1e-2, 1e3
 class Density(Observation):
     symbol, sees_level = "m", False
 
-    @property
-    def sees_crowd(self) -> bool:
-        return True
-
     def field(self, at: Tabulated, node: int) -> Array:
         return at.density[node][None]
 

@@ -16,10 +16,6 @@ class Flow(Observation):
         self._velocity = Velocity(system, data)
 
     @property
-    def sees_crowd(self) -> bool:
-        return True
-
-    @property
     def parameters(self) -> set[str]:
         return self._velocity.parameters
 

@@ -39,10 +39,6 @@ class OfPopulations(Observation):
         return self._first.kind
 
     @property
-    def sees_crowd(self) -> bool:
-        return self._first.sees_crowd
-
-    @property
     def parameters(self) -> set[str]:
         return self._first.parameters
 

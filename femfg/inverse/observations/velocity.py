@@ -21,10 +21,6 @@ class Velocity(Observation):
         self._tangents: tuple[Fields | None, dict[int, VelocityTangent]] = None, {}
 
     @property
-    def sees_crowd(self) -> bool:
-        return self.system.congested
-
-    @property
     def parameters(self) -> set[str]:
         return variables(self.system.game, "hamiltonian")
 
@@ -34,7 +30,9 @@ class Velocity(Observation):
 
     def tangent(self, fields: Fields, node: int, change: Change) -> Array:
         assert change.value is not None
-        crowd = change.density[node] if change.density is not None and self.sees_crowd else None
+        crowd = (
+            change.density[node] if change.density is not None and self.system.congested else None
+        )
         tangent = self._tangent(fields, node)
         result = tangent(change.value[node], crowd)
         for name in tangent.by_others if change.others else ():
