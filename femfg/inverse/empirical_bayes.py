@@ -5,9 +5,11 @@ maximise the marginal likelihood. It then minimises roughly under that choice. W
 the choice as it was, the bounds on b come into force, and the last minimisation goes all the way.
 
 A calibration is a fit without a field. Its quadratic model is exact, and also serves each step.
+Its choice costs next to nothing, so each of its stages goes all the way.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.methods import start_method
 from femfg.inverse.misfit import Term
 from femfg.inverse.models.basis import Numbers
-from femfg.inverse.models.exact import ExactSeries
+from femfg.inverse.models.exact import ExactSeries, Sizing
 from femfg.inverse.plan import Plan
 from femfg.inverse.posterior import Posterior
 from femfg.inverse.preconditioners.low_rank import PenaltyHessian, SpectralHessian
@@ -73,34 +75,34 @@ class EmpiricalBayes:
 
     def run(self, state: State, history: History, tolerance: float) -> Stop:
         is_hint = bool(state.restart.choice and not history.records)
-        for weight in self._weights(history):
-            stop, is_hint = self._choose(state, history, tolerance, weight, is_hint), False
-            if stop is not Stop.CONVERGED:
-                return stop
-        history.context["stage"] += 1
-        stop = self._minimize(self._objective, state, history, Goal(tolerance))
+        rough, stop = Goal(max(tolerance, _LOOSE), _REDUCTION), Stop.CONVERGED
+        if self._counts_first(history):
+            stop, is_hint = self._choose(state, history, rough, _FAINT, is_hint), False
+            history.context["steps_count"] = True
+        if stop is Stop.CONVERGED:
+            goal = Goal(tolerance) if self._plan.calibrates else rough
+            stop = self._choose(state, history, goal, 1.0, is_hint)
+        if stop is Stop.CONVERGED and not self._plan.calibrates:
+            history.context["stage"] += 1
+            stop = self._minimize(self._objective, state, history, Goal(tolerance))
         if stop is Stop.CONVERGED:
             self._measure(state, final=True)
         return stop
 
-    def _weights(self, history: History) -> Iterator[float]:
-        """For the steps of views, in turn.
-
-        Their misfit has many minima: a queue that ends one time step early is far too fast for all
-        who are left. That of the counts is smooth, so a calibration fits those first.
+    def _counts_first(self, history: History) -> bool:
+        """The misfit of steps has many minima: a queue that ends one time step early is far too
+        fast for all who are left. That of a view's counts is smooth, so a calibration begins there.
         """
-        if self._plan.calibrates and not all(self._series.viewed.values()):
-            if not history.last("steps_count"):
-                yield _FAINT
-            history.context["steps_count"] = True
-        yield 1.0
+        history.context |= {"steps_count": True} if history.last("steps_count") else {}
+        wanted = self._plan.calibrates and not all(self._series.viewed.values())
+        return wanted and "steps_count" not in history.context
 
     def _choose(
-        self, state: State, history: History, tolerance: float, weight: float, is_hint: bool = False
+        self, state: State, history: History, goal: Goal, weight: float, is_hint: bool = False
     ) -> Stop:
-        """The outer loop."""
+        """The outer loop. Each stage has this `goal`. If that is not rough, nor is the choice."""
         series, unknowns, self._state = self._series, self._unknowns, state
-        goal, first = Goal(max(tolerance, _LOOSE), _REDUCTION), history.last("stage", 0) + 1
+        first, close = history.last("stage", 0) + 1, _SETTLED / (1 if goal.reduction else 5)
         for steps, paired in series.viewed.items() if self._plan.calibrates else ():
             steps.weight = _FAINT if paired else weight
         # Far from the solution, the linearised game would send b from one bound to the other.
@@ -111,9 +113,9 @@ class EmpiricalBayes:
                 if stage:
                     self._measure(state, final=False)
                 moved = series.measure_scatter(state) if stage and weight == 1 else 0.0
-                moved = max(moved, self.choice.revise(state, whole(self.errors)))
-                self.settled = stage > 0 and moved < _SETTLED
-                if last := self.settled or stage == STAGES:
+                revised = self.choice.revise(state, whole(self.errors))
+                self.settled = stage > 0 and moved < _SETTLED and revised < close
+                if (last := self.settled or stage == STAGES) and unknowns.shape[0]:
                     self.choice.round_off()
                 self._install(state, last)
                 if last:
@@ -158,7 +160,7 @@ class EmpiricalBayes:
         series, unknowns, self._state = self._series, self._unknowns, state
         try:
             if self._plan.calibrates:
-                stop = self._choose(state, history, _LOOSE, _FAINT)
+                stop = self._choose(state, history, Goal(_LOOSE, _REDUCTION), _FAINT)
                 objective = series.misfit(state) if history.records else np.nan
                 # The unknowns take up a reading each, whatever the noise.
                 free = [noise for noise in self.choice.noises if noise.free]
@@ -224,16 +226,18 @@ class EmpiricalBayes:
 
     def _minimize(self, objective: Objective, state: State, history: History, goal: Goal) -> Stop:
         if self._plan.calibrates:
+            exact = partial(self._exact, Sizing())
             return GaussNewton(
-                self._series, objective, state, history, first_radius=_RADIUS, linearize=self._exact
+                self._series, objective, state, history, first_radius=_RADIUS, linearize=exact
             ).converge(goal)
         return start_method(self._plan, self._series, objective, state, history).converge(goal)
 
-    def _exact(self, series: Series, state: State) -> ExactSeries:
+    def _exact(self, sizing: Sizing, series: Series, state: State) -> ExactSeries:
         basis = self.choice.basis
         assert isinstance(basis, Numbers)
         here = ExactSeries(series, state, basis.subspace, basis.parts(state))
-        self._model.set(self._prior, here.model.hessian, series.vector(state))
+        here.model = sizing(basis.subspace.coordinates(x := series.vector(state)), here.model)
+        self._model.set(self._prior, here.model.hessian, x)
         return here
 
     def _set_level(self, state: State) -> None:

@@ -54,6 +54,8 @@ class Series:
         self.viewed = dict[StepLikelihood, bool]()
         for term in self.terms:
             if isinstance(sums := term.comparison, CountLikelihood):
+                if not plan.calibrates:
+                    sums.allow_for_chance()
                 paired = sums.kind == "speeds" and term.diffusion not in self.unknowns.names
                 self.viewed[sums.view.steps] = self.viewed.get(sums.view.steps) or paired
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -17,6 +18,9 @@ from femfg.inverse.series import LinearizedSeries, Series, stages_of
 from femfg.inverse.unknowns.subspace import Subspace
 from femfg.runtime import parallel
 from femfg.solvers.state import State
+
+#: The least factor on the Hessian.
+_SMALLEST = 0.03
 
 
 class Jacobian:
@@ -107,3 +111,22 @@ class ExactSeries(LinearizedSeries):
         moved = self._space.coordinates(step)
         stages = [np.tensordot(each.weights @ moved, each.stages, 1) for each in self._jacobians]
         return stages, self.hessian(step)[0]
+
+
+class Sizing:
+    """Scales the Hessian to the curvature that the last step showed.
+
+    The tail of a queue is a front. The tangent there is steep but holds for a short way only, so
+    the Hessian is too large, and plain steps would crawl.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Array, Array] | None = None
+        self._size = 1.0
+
+    def __call__(self, coordinates: Array, model: Quadratic) -> Quadratic:
+        last, self._last = self._last, (coordinates, model.gradient)
+        if last and (bend := (step := coordinates - last[0]) @ model.hessian @ step) > 0:
+            secant = step @ (model.gradient - last[1]) / bend
+            self._size = float(np.clip(secant, max(self._size / 3, _SMALLEST), 1.0))
+        return replace(model, hessian=self._size * model.hessian)

@@ -1,9 +1,9 @@
 """Comparing a prediction with what a `View` counts.
 
 There are three sums: the agents in each zone, the head count, and the velocities of all in view.
-The last is the flow, which only smooth tracks show. It decides a forecast, and a game that is not exact may miss it although it
-comes as near to the speeds and the densities as it can. An unknown speed law is also held against
-the mean speed in each zone.
+The last is the flow, which only smooth tracks show. It decides a forecast, and a game that is not
+exact may miss it although it comes as near to the speeds and the densities as it can. An unknown
+speed law is also held against the mean speed in each zone.
 The residuals choose the noise of each sum, from a least value upwards.
 """
 
@@ -54,7 +54,10 @@ class CountLikelihood(Likelihood):
             self._weights *= pairs / (_PACES * view.steps.rms * view.volumes) ** 2
         self.rms = self._rms(self.counts) or 1.0
         self.sigma = self.stated = 1.0
-        if not view.orderly:
+
+    def allow_for_chance(self) -> None:
+        """Raise the noise to what independent agents give, where no sandwich will count that."""
+        if not self.view.orderly:
             self.sigma = self.stated = max(_REPEATED * self._design_effect() ** 0.5, 1.0)
 
     def fitted(self, prediction: Array) -> Array:

@@ -165,8 +165,6 @@ class MarginalLikelihood:
             np.tile([unit, self.extent], len(start.materns)), np.ones(len(start.smoothing))
         ]
         powers = (np.log(start.numbers / units) / np.log(_LATTICE)).round().astype(int)
-        if not start.materns:
-            return self.posterior(start.with_numbers(_LATTICE ** (1.0 * powers)), factors)
         best, centre = tuple(powers[:2].tolist()), None
         tried = dict[tuple[int, ...], GaussianPosterior]()
         for _ in range(_LATTICE_STEPS):
