@@ -300,7 +300,7 @@ def tabulate(verdicts: Iterable[Verdict]) -> Rows:
 
 def random_fits(folder: Path) -> Rows:
     """300 random fits: the share of points and of parameters that lie within 1.96 std."""
-    yield from tabulate(judge(RandomFit(seed).trial()) for seed in range(1000, 1300))
+    yield from tabulate(judge(RandomFit(seed).trial()) for seed in range(3000, 3300))
 
 
 BENCHMARKS = (random_fits,)
