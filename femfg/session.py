@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,6 +21,7 @@ from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.coupled import CoupledSystem
 from femfg.results.checkpoints import Checkpoints
+from femfg.results.start import read_start
 from femfg.runtime import clock, options
 from femfg.runtime.parallel import Comm
 from femfg.solvers.history import History, Listener, Record, mention_iteration
@@ -77,7 +79,10 @@ class Session:
             calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), *kind), lumped=kind[1])
         mention("Setting up: the equations")
         grid = grid or TimeGrid.build(case.time, problem.moments(), problem.switches)
-        return CoupledSystem(problem, calculus, grid)
+        system = CoupledSystem(problem, calculus, grid)
+        if case.solver.start is not None:
+            system.begin_at(partial(read_start, problem, system))
+        return system
 
     def begin(
         self,

@@ -38,7 +38,7 @@ class Solution:
 
     A `field` is "obstacle", "obstacle_std" (the posterior standard deviation of b), "value",
     "density", "density_std" (the band of a forecast), "velocity" or "terminal_rate"; or the name
-    of an unknown field, with or without "_std". `time` may be
+    of an unknown field, with or without "_std", or of a kernel. `time` may be
     any time in [0, T]. By default it is T for the density and its band, and 0 for the others. What
     does not depend on time ignores it. Among several, `population` names one; without it, a density
     is that of all together.

@@ -50,7 +50,7 @@ def sweeps_of(system, iterate):
     """Those of the first population under this policy, with their matrices assembled."""
     from femfg.game.frozen import FrozenGame
 
-    sweeps = FrozenGame(system, iterate, {}).sweeps[0]
+    sweeps = FrozenGame(system, iterate, {}).of_value.each[0]
     sweeps.stepper.holding(sweeps)
     return sweeps
 

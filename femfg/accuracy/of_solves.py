@@ -20,6 +20,7 @@ from femfg.game.linearization import Equations
 from femfg.runtime import parallel
 from femfg.session import Session
 from femfg.solvers.equilibrium import solve_game
+from femfg.solvers.start import first_state
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
@@ -59,6 +60,10 @@ class _Solved:
 
     @property
     def egress(self) -> Array:
+        if self.system.switching:  # Head counts do not show who has left.
+            return np.array(
+                [own.egress(self.system.grid.times) for own in self.state.balances(self.system)]
+            )
         return egress_times(self.system, self.state.fields.density)
 
 
@@ -114,7 +119,8 @@ def _solve(other: Other, session: Session, start: _Solved, allowed: float) -> tu
         history = session.aside(max(solver.max_iterations, 100), watch)
         stop = solve_game(equations, solver, state, history, goal)
         if stop not in (Stop.CONVERGED, Stop.ROUND_OFF):
-            state.policy, state.value, state.density = system.at_rest(), None, None
+            state.policy = first_state(system, state.obstacle, state.parameters).policy
+            state.value = state.density = None
             state.restart = replace(state.restart, diffusion=None)
             history = session.aside(solver.max_iterations, watch)
             stop = solve_game(equations, solver, state, history, goal)
@@ -134,10 +140,8 @@ def _work(system: CoupledSystem) -> float:
 
 def _unit(solved: _Solved) -> float:
     """The size of the policy."""
-    system, policy = solved.system, solved.state.policy
-    still = system.iterate(system.blank(), system.policy(policy).crowd)
-    size = system.policy_distance(policy, still, solved.state.parameters)
-    return max(size, _NOTHING * system.scales.policy)
+    system, state = solved.system, solved.state
+    return max(system.policy_size(state.policy, state.parameters), _NOTHING * system.scales.policy)
 
 
 def _distances(coarse: _Solved, fine: _Solved, transfer: MeshTransfer) -> Array:

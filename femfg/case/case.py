@@ -14,14 +14,20 @@ from femfg.case.game import (
     RUNNING,
     Game,
     Population,
+    aggregates,
     constants,
+    definitions,
+    door_formula,
     functions,
     has_exit,
     has_obstacle,
     has_speed,
+    is_constrained,
+    known_fields,
     populations,
     stated_as,
     unknowns,
+    used_aggregates,
     variables,
     walks,
     with_unit_obstacle,
@@ -31,9 +37,10 @@ from femfg.case.lines import line_faults
 from femfg.case.populations import OWN_KEYS, density_names, relabelled
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
+from femfg.case.wider_faults import aggregate_faults, crowd_faults, solver_faults
 from femfg.errors import InputError
 
-_RECOVERABLE = [f"game.{term}" for term in ARGUMENTS if term != "initial_density"]
+_RECOVERABLE = [f"game.{term}" for term in ARGUMENTS if not term.endswith("_density")]
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,7 @@ def case_faults(case: Case, dimension: int, inverting: bool | None) -> Iterator[
     yield from time_faults(case.game, case.time, case.data)
     yield from data_faults(case.data, case.time)
     yield from knot_faults(case.inverse, case.time)
+    yield from solver_faults(case.game, case.solver, dimension)
     yield from task_faults(case.game, case.data, case.inverse, inverting)
 
 
@@ -103,6 +111,7 @@ def _of_each(game: Game, faults: Callable[[Population], Iterator[str]]) -> Itera
 def game_faults(game: Game, dimension: int) -> Iterator[str]:
     yield from _of_each(game, lambda own: _term_faults(own, dimension))
     yield from line_faults(game.lines, dimension)
+    yield from aggregate_faults(game, dimension)
 
 
 def _term_faults(game: Population, dimension: int) -> Iterator[str]:
@@ -117,17 +126,28 @@ def _term_faults(game: Population, dimension: int) -> Iterator[str]:
             if place.removeprefix("game.") not in (*RUNNING, "speed"):
                 yield from (
                     f"{place}: {name} is a function, so it may stand only in H and in F."
-                    for name in sorted(names & game.parameters.keys() - constants(game).keys())
+                    for name in sorted(names & unknowns(game).keys() - constants(game).keys())
                 )
+            if place.startswith("boundary"):
+                fields = [name for name, each in aggregates(game).items() if each.kernel]
+                yield from (
+                    f"{place}: {name} is a field, but a door takes numbers only."
+                    for name in sorted(
+                        names & {*known_fields(game), *fields * ("cost" not in place)}
+                    )
+                )
+    if isinstance(game.diffusion, tuple) and len(game.diffusion) != dimension:
+        yield f"game.diffusion: a list needs an entry for each of the {dimension} axes."
     for name, entry in functions(game, "space").items():
         for axis in sorted(Formula(str(entry.guess), AXES).variables & absent):
             yield f"parameters.{name}: {axis} does not exist in {dimension}D."
-    if "ms" in variables(game, "coupling") and game.smoothing is None:
-        yield "game.coupling: ms needs its length; set game.smoothing."
+    for term in ("coupling", "switch"):
+        if "ms" in variables(game, term) and game.smoothing is None:
+            yield f"game.{term}: ms needs its length; set game.smoothing."
     if walks(game) and not has_exit(game):
         yield "game: distance is the way to the nearest exit, but there is none. Add one."
     changing = variables(game, "hamiltonian") & {
-        *("m", "t", *unknowns(game), *density_names(game.populations))
+        *("m", "t", *unknowns(game), *density_names(game.populations), *game.aggregates)
     }
     if game.speed is not None:
         yield from _walking_faults(game)
@@ -176,13 +196,14 @@ def _first_order_faults(game: Population, space: Space) -> Iterator[str]:
     remedy = 'Set space.stabilization = "upwind", with space.degree = 1 and time.scheme = "euler"'
     if game.speed is not None:
         yield "game.speed: it needs upwinding. Leave space.stabilization out."
-    elif not constants(game).get(str(game.diffusion), game.diffusion):
+    elif not any(constants(game).get(x, x) for x in definitions(game, "diffusion")):
         yield f"game.diffusion: it may be 0 with upwinding only. {remedy}, or give it a value."
 
 
 def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
     """What a game needs, and what it cannot have, with and without time."""
-    return _of_each(game, lambda own: _time_faults(own, time, data))
+    yield from _of_each(game, lambda own: _time_faults(own, time, data))
+    yield from crowd_faults(game, time, data)
 
 
 def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator[str]:
@@ -196,20 +217,24 @@ def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator
     if not time.stationary:
         if game.initial_density is None and not tracked:
             yield "game.initial_density: this key is required, unless an inversion has tracks."
-        if game.terminal_cost is None and game.speed is None:
+        endless = game.terminal_cost is None and game.final_density is None
+        if endless and game.speed is None:
             yield "game.terminal_cost: this key is required."
-        elif game.terminal_cost is None and not has_exit(game):
+        elif endless and not has_exit(game):
             yield "game.terminal_cost: walkers need an exit to go to, or else this key."
         return
     for place, names in _names_used(game):
         if isinstance(names, set) and "t" in names:
             yield f"{place}: a stationary game cannot depend on t."
-    fed = any(block.feeds for block in game.boundary)
-    if has_exit(game) and game.mass is not None:
+    if isinstance(game.obstacle, dict):
+        yield "game.obstacle: a stationary game cannot depend on t."
+    fed = any(block.feeds for block in game.group_doors)
+    left = any(block.kind == "exit" for block in game.group_doors)
+    if left and game.mass is not None:
         yield "game.mass: in a stationary game with an exit, the boundaries set the mass."
-    if has_exit(game) and not fed:
+    if left and not fed:
         yield "boundary: a stationary room with an exit is empty, unless it has an entrance."
-    if fed and not has_exit(game):
+    if fed and not left:
         yield "boundary: a stationary game with an entrance needs an exit."
     if game.mass == "as given" and game.initial_density is None:
         yield 'game.mass: "as given" needs game.initial_density. Give a number.'
@@ -285,6 +310,10 @@ def task_faults(
                 f'data[{number}].{key}: inverse.method = "policy" cannot use a density. '
                 "Leave the method out."
             )
+    if inverse.method == "policy" and is_constrained(game):
+        yield (
+            'inverse.method: "policy" cannot clear a market or reach a final density. Leave it out.'
+        )
     if given := inverse.obstacle == "given":
         if not has_obstacle(game):
             yield 'game.obstacle: inverse.obstacle = "given" needs it.'
@@ -314,8 +343,9 @@ def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
                     f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
                     "the terminal cost and the diffusion. Make it a constant."
                 )
-        diffuses = any(name == own.diffusion for own in each)
-        if not diffuses and not set(places) - {None if given else "game.obstacle"}:
+        felt = any(name in aggregates(game)[key].variables for key in used_aggregates(game))
+        felt |= any(name == own.discount for own in each)
+        if not felt and not set(places) - {None if given else "game.obstacle"}:
             yield f"parameters.{name}: no term of the game uses it, so it cannot be recovered."
 
 
@@ -324,10 +354,10 @@ def _names_used(game: Population) -> Iterator[tuple[str, set[str] | InputError]]
     for term in (term for term in ARGUMENTS if stated_as(game, term) == term):
         yield f"game.{term}", variables(game, term)
     for number, block in zip(game.door_numbers, game.boundary, strict=True):
-        for key, names in FORMULAS.items():
+        for key in FORMULAS:
             if (text := getattr(block, key)) is not None:
                 place = f"boundary[{number}].{key}"
                 try:
-                    yield place, Formula(text, [*names, *game.parameters]).variables
+                    yield place, door_formula(key, text, game).variables
                 except InputError as error:
                     yield place, error

@@ -15,8 +15,10 @@ from femfg.case.case import Case
 from femfg.case.data import Data, File
 from femfg.case.description import Description, unknown_key
 from femfg.case.game import FIELDS, Game, populations
+from femfg.case.parameters import Parameter
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
+from femfg.case.wider_faults import solver_faults
 from femfg.errors import InputError
 from femfg.files.text import read_text
 
@@ -29,7 +31,7 @@ _TABLES: dict[str, type[Description]] = {
 #: Tables that may be repeated.
 _BLOCKS: dict[str, type[Description]] = {"data": Data, "boundary": Boundary}
 _KEYS = {name: tuple(kind.model_fields) for name, kind in (_TABLES | _BLOCKS).items()}
-_NAMES = (*_KEYS, "parameters", "populations", "lines", "petsc")
+_NAMES = (*_KEYS, "parameters", "populations", "aggregates", "lines", "petsc")
 #: The keys that a key stands in for, which `--set` removes.
 _REPLACES = {
     "mesh": ("cells", "size", "origin", "polygon", "cell_size"),
@@ -38,6 +40,8 @@ _REPLACES = {
     "stationary": ("horizon", "steps"),
     "speed": ("hamiltonian",),
     "hamiltonian": ("speed",),
+    "final_density": ("terminal_cost",),
+    "terminal_cost": ("final_density",),
     "noise": ("sigma",),
     "sigma": ("noise",),
 }
@@ -74,7 +78,9 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
             return kind(**table | extra)
         except InputError as error:
             lines = (re.sub(r"^(?!populations)\w+", name, x) for x in str(error).splitlines())
-            faults.extend(re.sub(r"game\.(parameters|populations|lines)", r"\1", x) for x in lines)
+            faults.extend(
+                re.sub(r"game\.(parameters|populations|aggregates|lines)", r"\1", x) for x in lines
+            )
             return None
 
     data, doors = (
@@ -90,8 +96,10 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
             faults.extend(_resolve_paths(f"populations.{name}", table, path.parent))
     if listed is not None:
         extras["game"]["populations"] = listed
-    if "lines" in document:
-        extras["game"]["lines"] = document["lines"]
+    extras["game"] |= {key: document[key] for key in ("aggregates", "lines") if key in document}
+    for name, entry in document["parameters"].items() if _has_table(document, "parameters") else ():
+        if isinstance(entry, dict):
+            faults.extend(_resolve_paths(f"parameters.{name}", entry, path.parent))
     if doors and all(doors):
         extras["game"]["boundary"] = doors
     tables = {
@@ -102,6 +110,8 @@ def read_task(path: Path, overrides: Iterable[str], inverting: bool | None) -> C
     game, space, time = tables["game"], tables["space"], tables["time"]
     if game and space and space.cells:
         faults.extend(rules.game_faults(game, len(space.cells)))
+        if tables["solver"]:
+            faults.extend(solver_faults(game, tables["solver"], len(space.cells)))
     if game and all(data):
         faults.extend(rules.population_faults(game, data))
     if space and time:
@@ -126,12 +136,14 @@ def write_case(case: Case, folder: Path) -> str:
     def plain(name: str, description: Iterable[tuple[str, Any]]) -> Document:
         table: Document = {}
         for key, value in description:
-            if key in _NAMES:  # It is a table of its own.
+            if key in _NAMES and name in _TABLES:  # It is a table of its own.
                 continue
             if isinstance(value, Path):
                 table[key] = os.path.relpath(value.resolve(), folder.resolve())
             elif isinstance(value, File):
                 table[key] = plain(name, value)
+            elif isinstance(value, dict) and all(isinstance(inner, str) for inner in value):
+                table |= {key: inner} if (inner := plain(f"{name}.{key}", value.items())) else {}
             elif isinstance(value, str | int | float | tuple):
                 table[key] = value
             elif value is not None:
@@ -141,13 +153,11 @@ def write_case(case: Case, folder: Path) -> str:
     document: Document = {name: plain(name, getattr(case, name)) for name in _TABLES}
     if case.game.speed is not None:
         del document["game"]["hamiltonian"]
-    if case.game.lines:
-        document["lines"] = case.game.lines
+    document |= {key: x for key in ("aggregates", "lines") if (x := getattr(case.game, key))}
     if case.game.parameters:
-        document["parameters"] = {
-            name: plain(name, entry) if isinstance(entry, Description) else entry
-            for name, entry in case.game.parameters.items()
-        }
+        entries = case.game.parameters.items()
+        tables = ((name, dict(x) if isinstance(x, Parameter) else x) for name, x in entries)
+        document["parameters"] = plain("parameters", tables)
     if case.game.populations:
         document["populations"] = {
             own.name: plain(
@@ -175,6 +185,10 @@ def _parse(path: Path) -> Document:
             else ""
         )
         raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+
+
+def _has_table(document: Document, name: str) -> bool:
+    return isinstance(document.get(name), dict)
 
 
 def _blocks(document: Document, name: str) -> list[Any]:
@@ -205,7 +219,7 @@ def _override(document: Document, override: str) -> None:
             table[key] = (table[key] if isinstance(table.get(key), dict) else {}) | {inner: value}
         else:
             table[key] = value
-        if name not in ("parameters", "lines") and value is not False:
+        if name not in ("parameters", "aggregates", "lines") and value is not False:
             for replaced in _REPLACES.get(key, ()):
                 table.pop(replaced, None)
 
@@ -214,9 +228,11 @@ def _resolve_paths(name: str, table: Document, folder: Path) -> list[str]:
     """Make the table's paths relative to the case file, and list those that lead nowhere."""
     faults = []
     for key, value in table.items():
-        if key in (*FIELDS, "polygon") and isinstance(value, dict):
+        if isinstance(value, dict) and (key in (*FIELDS, "polygon", "start") or ".start" in name):
             faults += _resolve_paths(f"{name}.{key}", value, folder)
-        elif key in ("file", "mesh") and isinstance(value, str):
+        elif isinstance(value, str) and (
+            key in ("file", "mesh") or f"{name}.{key}" == "solver.start"
+        ):
             # os.path, unlike pathlib, answers rather than raises for impossible names.
             spellings = [folder / os.path.expanduser(v) for v in (value, value.replace("\\", "/"))]  # noqa: PTH111
             table[key] = next(filter(os.path.exists, spellings), spellings[0])

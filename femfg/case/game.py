@@ -2,25 +2,29 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from femfg.case.boundary import Boundary
+from femfg.case.aggregates import Aggregate, checked_aggregates, parsed_aggregates
+from femfg.case.boundary import FORMULAS, Boundary
 from femfg.case.data import File, is_field_data, is_function
-from femfg.case.description import Description, Positive
+from femfg.case.description import Description, Flag, Positive
 from femfg.case.formula import Formula
 from femfg.case.lines import checked_lines
 from femfg.case.parameters import Parameter, checked_parameters
 from femfg.case.populations import (
+    CROWDED,
     EVERYBODY,
     OWN_KEYS,
     checked_populations,
     density_names,
     relabelled,
 )
+from femfg.case.switching import group_of
 from femfg.errors import InputError
 
 AXES = ("x", "y", "z")
@@ -37,23 +41,36 @@ ARGUMENTS = {
     "initial_density": ("x", "distance"),
     "terminal_cost": ("x", "m0", "m", "distance"),
     "obstacle": ("x", "t", "distance"),
+    "final_density": ("x", "distance"),
+    "diffusion": ("x", "distance"),
+    "switch": ("m", "x", "ms", "t", "distance"),
 }
 #: The terms in which curves and fields may stand.
 RUNNING = ("hamiltonian", "coupling")
 #: What a game with a speed law has, unless it says otherwise.
 WALKING = {"diffusion": 0.0, "coupling": "0.0"}
-FIELDS = ("initial_density", "terminal_cost", "obstacle")
+FIELDS = ("initial_density", "terminal_cost", "obstacle", "final_density")
 _REQUIRED = ("diffusion", "coupling")
 
 
-def formula(
-    term: str, text: str, parameters: Mapping[str, Any], populations: Collection[str] = ()
-) -> Formula:
-    """Parse the formula of one term of the game."""
-    spelled = {"x": AXES, "p": ("p", *MOMENTA)}
+def formula(term: str, text: str, game: "Game | Mapping[str, Any]") -> Formula:
+    """Parse the formula of one term of a game, or of one with these keys."""
+    keys, spelled = dict(game), {"x": AXES, "p": ("p", *MOMENTA)}
     names = [letter for name in ARGUMENTS[term] for letter in spelled.get(name, (name,))]
-    curves = [name for name, entry in parameters.items() if getattr(entry, "of", None) == "m"]
-    return _parsed(text, (*names, *density_names(populations, term), *parameters), tuple(curves))
+    curves = [n for n, entry in keys["parameters"].items() if getattr(entry, "of", None) == "m"]
+    return _parsed(text, (*names, *shared_names(term, keys)), tuple(curves))
+
+
+def shared_names(term: str, game: "Game | Mapping[str, Any]") -> list[str]:
+    """The densities, the parameters and the aggregates that a term may use."""
+    keys = dict(game)
+    felt = keys.get("aggregates", ()) if term in (*CROWDED, "speed") else ()
+    return [*density_names(keys.get("populations", ()), term), *keys["parameters"], *felt]
+
+
+def door_formula(key: str, text: str, game: "Game") -> Formula:
+    felt = game.aggregates if key == "cost" else ()
+    return _parsed(text, (*FORMULAS[key], *game.parameters, *felt), ())
 
 
 #: Every copy of a game checks its formulas anew.
@@ -82,23 +99,26 @@ def arguments(
 
 def _term(value: Any, info: ValidationInfo) -> Any:
     term = str(info.field_name)
-    if not {"parameters", "populations"} <= info.data.keys():  # They have a fault of their own.
+    if not {"parameters", "populations", "aggregates"} <= info.data.keys():  # They have a fault.
         return value
-    parameters, populations = info.data["parameters"], info.data["populations"]
     if value is None and term == "coupling":
         return _left_out(info)
     if _is_number(value):
         value = repr(float(value))
     if isinstance(value, str):
-        formula(term, value, parameters, populations)
+        formula(term, value, info.data)
         return value
+    if term == "obstacle" and isinstance(value, dict) and value and all(map(_is_number, value)):
+        if not all(map(is_field_data, value.values())):
+            raise ValueError("should have an array, samples or a Function for each time")
+        return {float(time): value[time] for time in sorted(value)}
     if term in FIELDS:
         if isinstance(value, dict):
             return File(**value)
         if is_field_data(value):
             return value
     if callable(value) and not is_function(value):
-        arguments(term, value, [*parameters, *density_names(populations, term)])
+        arguments(term, value, shared_names(term, info.data))
         return value
     also = ' or { file = "..." }' if term in FIELDS else ""
     raise ValueError(f"should be a formula{also}, but is {value!r:.80}")
@@ -114,20 +134,58 @@ def _populations(value: Any, info: ValidationInfo) -> dict[str, dict[str, Any]]:
     return checked_populations(value, info.data.get("parameters", ()))
 
 
-def _diffusion(value: Any, info: ValidationInfo) -> float | str:
+def _aggregates(value: Any, info: ValidationInfo) -> Any:
+    if not {"parameters", "populations"} <= info.data.keys():
+        raise ValueError("they cannot be read until the faults above are mended")
+    return checked_aggregates(value, info.data["parameters"], info.data["populations"])
+
+
+def _diffusion(value: Any, info: ValidationInfo) -> Any:
     if value is None:
         return _left_out(info)
-    if not isinstance(value, str):
-        zero = _is_number(value) and value == 0
-        return 0.0 if zero else _positive(value, "a number or the name of a parameter", "0 or more")
-    if "parameters" in info.data:
-        if value not in (parameters := info.data["parameters"]):
-            raise ValueError(f"should be a number or the name of a parameter, but is {value!r:.80}")
-        if getattr(parameters[value], "of", None):
-            raise ValueError(f"should be a number, but {value} is a function")
-        if parameters[value] != 0:  # An unknown is fitted by its logarithm.
-            _positive(_start(parameters[value]), "a number")
+    if isinstance(value, list | tuple | np.ndarray):
+        if not 1 <= len(value) <= len(AXES) or not all(np.isscalar(each) for each in value):
+            raise ValueError("a list should have a number or a formula for each axis")
+        return tuple(_diffusion(each, info) for each in value)
+    if not isinstance(value, str) or "parameters" not in info.data:
+        return value if isinstance(value, str) else _rate(value, "a number, a formula or a list")
+    if isinstance(info.data["parameters"].get(value), float | Parameter):
+        return _number_or_name(value, info)
+    formula("diffusion", value, info.data)
     return value
+
+
+def _number_or_name(value: Any, info: ValidationInfo) -> float | str:
+    wish = "a number or the name of a parameter"
+    if not isinstance(value, str):
+        return _rate(value, wish)
+    if "parameters" in info.data:
+        if not isinstance(entry := info.data["parameters"].get(value), float | Parameter):
+            raise ValueError(f"should be {wish}, but is {value!r:.80}")
+        if getattr(entry, "of", None):
+            raise ValueError(f"should be a number, but {value} is a function")
+        if entry != 0:  # An unknown is fitted by its logarithm.
+            _positive(_start(entry), "a number")
+    return value
+
+
+def _switch(value: Any, info: ValidationInfo) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError('should be a table of populations and rates, such as { ill = "3*m_ill" }')
+    known, rates = info.data.get("populations", value), {}
+    for name, rate in value.items():
+        if name not in known:
+            hint = f"They are {', '.join(known)}" if known else "Add tables [populations.NAME]"
+            raise ValueError(f"there is no population named {name!r:.40}. {hint}")
+        try:
+            rates[name] = _term(_rate(rate, "a formula") if _is_number(rate) else rate, info)
+        except ValueError as error:
+            raise ValueError(f"the rate of becoming {name}: {error}") from None
+    return rates
+
+
+def _rate(value: Any, wish: str) -> float:
+    return 0.0 if _is_number(value) and value == 0 else _positive(value, wish, "0 or more")
 
 
 def _mass(value: Any) -> float | str:
@@ -163,17 +221,18 @@ Term = Annotated[Any, PlainValidator(_term)]
 class Game(Description):
     """The system
 
-        −∂u/∂t − εΔu + H(∇u, m) = b + F(m),     u(·, T) = terminal_cost,
-         ∂m/∂t − εΔm − div(m H_p(∇u, m)) = 0,   m(·, 0) = initial_density.
+        −∂u/∂t + ρu − εΔu + H(∇u, m) = b + F(m),     u(·, T) = terminal_cost,
+         ∂m/∂t − Δ(εm) − div(m H_p(∇u, m)) = 0,      m(·, 0) = initial_density.
 
-    Each term is a formula, or a callable that returns a UFL expression. The initial density,
-    terminal cost and obstacle may also be a `File`, `Samples`, a `dolfinx.fem.Function`, or
+    Each term is a formula, or a callable that returns a UFL expression. The two densities,
+    the terminal cost and b may also be a `File`, `Samples`, a `dolfinx.fem.Function`, or
     an array on the grid i/N with axes in the order x, y, z.
     """
 
     _table = "game"
 
-    #: Names for formulas: a number is a constant, and a `Parameter` an unknown.
+    #: Names for formulas: a number is a constant, and a `Parameter` an unknown. A `File`,
+    #: `Samples`, an array or a Function is a known field.
     parameters: Annotated[dict[str, Any], PlainValidator(checked_parameters)] = Field(
         default_factory=dict
     )
@@ -182,14 +241,19 @@ class Game(Description):
     populations: Annotated[dict[str, dict[str, Any]], PlainValidator(_populations)] = Field(
         default_factory=dict
     )
+    #: For each name: a formula, for its integral; `{"kernel": ..., "of": ...}`, for a convolution;
+    #: or `{"such_that": ..., "equals": ..., "guess": ...}`, for a number that clears a market.
+    aggregates: Annotated[dict[str, Any], PlainValidator(_aggregates)] = Field(default_factory=dict)
     #: f(m), in place of H: agents choose their way, and walk no faster than this. Exits then have
     #: its capacity. It brings the defaults ε = 0, F = 0, b = 1, and the free walking time as u_T.
     speed: Term | None = None
-    #: ε, which is σ²/2; or the name of a parameter. It may be 0 with upwinding. Without a speed law
-    #: it is required, as is the coupling.
-    diffusion: Annotated[float | str, PlainValidator(_diffusion)] = Field(
+    #: ε, which is σ²/2: a number, a formula, or a list of them by axis. It may be 0 with upwinding.
+    #: Without a speed law it is required, as is the coupling.
+    diffusion: Annotated[Any, PlainValidator(_diffusion)] = Field(
         default=None, validate_default=True
     )
+    #: ρ, or the name of a parameter.
+    discount: Annotated[float | str, PlainValidator(_number_or_name)] | None = None
     #: H, convex in p.
     hamiltonian: Term = "p^2/2"
     #: F, of the density m and of ms = (1 − ℓ²Δ)⁻¹ m.
@@ -204,9 +268,16 @@ class Game(Description):
     mass: Annotated[float | Literal["as given"], PlainValidator(_mass)] | None = None
     #: May use m0, the scaled initial density, and m, the final density.
     terminal_cost: Term | None = None
-    #: b. Unless `inverse.obstacle` is "given", an inversion uses it only to report its error and
-    #: to make synthetic data.
+    #: In place of the terminal cost, the density at which the crowd must arrive. It is scaled to
+    #: the initial mass.
+    final_density: Term | None = None
+    #: b; or a dictionary of times and fields, between which it is linear. Unless `inverse.obstacle`
+    #: is "given", an inversion uses it only to report its error and to make synthetic data.
     obstacle: Term | None = None
+    #: For each other population, the rate at which an agent becomes one of it.
+    switch: Annotated[dict[str, Any], PlainValidator(_switch)] | None = None
+    #: Whether to find the planner's optimum, in place of the equilibrium.
+    cooperative: Flag = False
     #: For each name, a line whose crossings are counted: WKT, or in 1D a number.
     lines: Annotated[dict[str, Any], PlainValidator(checked_lines)] = Field(default_factory=dict)
     #: The exits and entrances.
@@ -231,6 +302,9 @@ class Population(Game):
     name: str = ""
     #: Those of its doors among all.
     door_numbers: tuple[int, ...] = ()
+    #: Those with which it exchanges agents, itself included, and the doors of all of them.
+    group: tuple[str, ...] = ("",)
+    group_doors: tuple[Boundary, ...] = ()
 
 
 def populations(game: Game) -> list[Population]:
@@ -239,23 +313,36 @@ def populations(game: Game) -> list[Population]:
         return [game]
     common = {key: value for key, value in game if key in OWN_KEYS and value is not None}
     found, faults = [], []
-    for name, table in (game.populations or {"": {}}).items():
+    tables = game.populations or {"": {}}
+    switches = {name: (common | table).get("switch") for name, table in tables.items()}
+    targets = {name: own if isinstance(own, Mapping) else {} for name, own in switches.items()}
+    for name, table in tables.items():
+        group = group_of(targets, name)
         doors = {
             number: door
             for number, door in enumerate(game.boundary, 1)
             if name in (door.population or [name])
         }
         keys = common | table
+        for key, other in (("final_density", "terminal_cost"), ("terminal_cost", "final_density")):
+            if key in table and other not in table:
+                keys.pop(other, None)
         if "hamiltonian" in table and "speed" not in table:
             keys.pop("speed", None)
         elif keys.get("speed") is not None:
             keys = WALKING | {k: v for k, v in keys.items() if k != "hamiltonian" or k in table}
         own = [f"game.{key}: this key is required." for key in _REQUIRED if keys.get(key) is None]
+        own += [f"game.switch: one of {name} cannot become one of {name}."] * (
+            name in targets[name]
+        )
         try:
             found.append(
                 Population(
                     **keys, parameters=game.parameters, boundary=tuple(doors.values()), name=name,
-                    lines=game.lines,
+                    lines=game.lines, aggregates=game.aggregates, cooperative=game.cooperative,
+                    group=group, group_doors=tuple(
+                        door for door in game.boundary if {*group} & {*(door.population or group)}
+                    ),
                     populations={other: {} for other in game.populations},
                     door_numbers=tuple(doors),
                 )
@@ -289,19 +376,68 @@ def with_unit_obstacle(game: Game) -> Game:
     return game.replace(populations=tables)
 
 
+def definitions(game: Game, term: str) -> list[Any]:
+    """That of a term; or those of its axes or its rates."""
+    value = getattr(game, term)
+    if term == "switch":
+        return list((value or {}).values())
+    return list(value) if isinstance(value, tuple) else [value]
+
+
+def formulas(game: Game, term: str) -> Iterator[Formula]:
+    return (formula(term, text, game) for text in definitions(game, term) if isinstance(text, str))
+
+
 def variables(game: Game, term: str) -> set[str]:
     """The names that a term depends on, for any population. m_all counts as m too."""
     if game.populations and not isinstance(game, Population):
         return set().union(*(variables(own, term) for own in populations(game)))
-    value, names = getattr(game, term := stated_as(game, term)), set[str]()
-    if isinstance(value, str):
-        names = formula(term, value, game.parameters, game.populations).variables
-    elif callable(value) and not is_function(value):
-        known = [*game.parameters, *density_names(game.populations, term)]
-        names = set(arguments(term, value, known))
+    term = stated_as(game, term)
+    names = {name for parsed in formulas(game, term) for name in parsed.variables}
+    for value in definitions(game, term):
+        if callable(value) and not is_function(value):
+            names |= {*arguments(term, value, shared_names(term, game))}
     if isinstance(game, Population) and game.name and names & {EVERYBODY, f"m_{game.name}"}:
         return names | {"m"}
     return names
+
+
+def exit_variables(game: Game) -> set[str]:
+    """The names in the costs of its exits."""
+    costs = (door_formula("cost", door.cost, game) for door in game.boundary if door.cost)
+    return {name for cost in costs for name in cost.variables}
+
+
+def aggregates(game: Game) -> dict[str, Aggregate]:
+    return parsed_aggregates(game.aggregates, game.parameters, game.populations)
+
+
+def used_aggregates(game: Game) -> list[str]:
+    """Those that the agents feel, or that such a one uses. The others are only reported."""
+    if not game.aggregates:
+        return []
+    used = set().union(*(variables(game, term) for term in CROWDED))
+    with suppress(InputError):  # Such a door has a fault of its own.
+        used |= exit_variables(game)
+    return with_their_parts(game, used)
+
+
+def with_their_parts(game: Game, names: set[str]) -> list[str]:
+    """The aggregates among these names, and those that they use."""
+    for _ in (each := aggregates(game)):
+        names = names.union(*(each[name].variables for name in names & each.keys()))
+    return [name for name in each if name in names]
+
+
+def is_constrained(game: Game) -> bool:
+    """Whether a market must clear, or a crowd arrive as given."""
+    planned = any(own.final_density is not None for own in populations(game))
+    return planned or any(aggregate.equals for aggregate in aggregates(game).values())
+
+
+def is_uniform(game: Population) -> bool:
+    """Whether its ε is one number, or the name of one."""
+    return isinstance(game.diffusion, float) or game.diffusion in constants(game)
 
 
 def sees_density(game: Game, term: str) -> bool:
@@ -324,13 +460,19 @@ def without_obstacle(game: Game) -> Game:
 def walks(game: Game) -> bool:
     """Whether a term uses the walking distance."""
     used = any("distance" in variables(game, term) for term in ARGUMENTS)
+    used |= any("distance" in aggregate.variables for aggregate in aggregates(game).values())
     return used and "distance" not in game.parameters
 
 
 def constants(game: Game) -> dict[str, float]:
     """The value of each parameter that is a number; for an unknown one, its guess."""
     entries = game.parameters.items()
-    return {name: _start(entry) for name, entry in entries if not getattr(entry, "of", None)}
+    numbers = ((n, entry) for n, entry in entries if isinstance(entry, float | Parameter))
+    return {name: _start(entry) for name, entry in numbers if not getattr(entry, "of", None)}
+
+
+def known_fields(game: Game) -> dict[str, Any]:
+    return {n: x for n, x in game.parameters.items() if not isinstance(x, float | Parameter)}
 
 
 def unknowns(game: Game) -> dict[str, Parameter]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.formula import Formula
-from femfg.case.game import ARGUMENTS, Game, constants, formula, functions, populations, unknowns
+from femfg.case.game import ARGUMENTS, Game, constants, formulas, functions, populations, unknowns
 
 #: The variables take so many random values, and the unknown so many.
 _POINTS, _VALUES = 500, 300
@@ -17,8 +17,7 @@ def jumping_unknowns(game: Game, terms: set[str]) -> Iterator[str]:
     """A fault for each of them in these terms."""
     for own in populations(game):
         for term in (term for term in ARGUMENTS if term in terms):
-            if isinstance(text := getattr(own, term), str):
-                parsed = formula(term, text, own.parameters, own.populations)
+            for parsed in formulas(own, term):
                 for name in unknowns(game).keys() - functions(game, "m").keys():
                     if _jumps(parsed, name, game):
                         yield (

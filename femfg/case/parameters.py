@@ -2,8 +2,9 @@
 
 import functools
 import keyword
+import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
@@ -12,6 +13,7 @@ import numpy as np
 from pydantic import PlainValidator, TypeAdapter, ValidationError, model_validator
 
 from femfg.arrays import Array
+from femfg.case.data import File, is_field_data
 from femfg.case.description import Description, Number
 from femfg.case.formula import BUILT_IN, Formula
 from femfg.case.spline import MOST_KNOTS, Spline
@@ -20,6 +22,7 @@ from femfg.errors import InputError
 _VARIABLES = ("x", "y", "z", "t", "m", "ms", "m0", "p", "px", "py", "pz")
 #: A field is sampled by its name, so it cannot have one of these, or end in _std.
 _RESULTS = ("obstacle", "true_obstacle", "value", "density", "velocity", "terminal_rate", "tracks")
+_BY_POPULATION = ("obstacle", "value", "density", "velocity")
 _LONGEST_NAME = 40
 
 #: The unknowns of a game: a number for each `Entry`, and the nodal values of each field.
@@ -184,19 +187,25 @@ def _at_knots(curve: Parameter) -> Array:
     return np.broadcast_to(values, len(knots))
 
 
-def checked_parameters(table: Any) -> dict[str, float | Parameter]:
+def checked_parameters(table: Any) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ValueError("should be a table of names, each with a number or { guess = ... }")
-    checked = {_name(name): _entry(name, entry) for name, entry in table.items()}
+    checked = {checked_name(name): _entry(name, entry) for name, entry in table.items()}
     for name in (name for name, entry in checked.items() if getattr(entry, "of", "") == "space"):
-        if name in _RESULTS or name.endswith("_std"):
-            raise ValueError(f"the name {name} already has a meaning in results. Choose another")
-        if len(name) > _LONGEST_NAME:
-            raise ValueError(f"the name of a field may have {_LONGEST_NAME} letters at most")
+        check_field_name(name)
     return checked
 
 
-def _name(name: Any) -> str:
+def check_field_name(name: str, populations: Collection[str] = ()) -> None:
+    """For a field that results hold by this name."""
+    own = [f"{field}_{population}" for field in _BY_POPULATION for population in populations]
+    if name in (*_RESULTS, *own) or name.endswith("_std"):
+        raise ValueError(f"the name {name} already has a meaning in results. Choose another")
+    if len(name) > _LONGEST_NAME:
+        raise ValueError(f"the name of a field may have {_LONGEST_NAME} letters at most")
+
+
+def checked_name(name: Any) -> str:
     if not isinstance(name, str) or not name.isidentifier():
         raise ValueError(f"{name!r} is no name for a formula. Use letters, digits and _")
     if name in _VARIABLES or name in BUILT_IN or keyword.iskeyword(name):
@@ -204,16 +213,20 @@ def _name(name: Any) -> str:
     return unicodedata.normalize("NFKC", name)  # As the parser of formulas does.
 
 
-def _entry(name: str, entry: Any) -> float | Parameter:
-    if isinstance(entry, Parameter):
+def _entry(name: str, entry: Any) -> Any:
+    """A number, an unknown, or the values of a known field."""
+    if isinstance(entry, Parameter) or (
+        is_field_data(entry) and getattr(entry, "shape", None) != ()
+    ):
         return entry
     try:
         if isinstance(entry, dict):
-            return Parameter(**entry)
+            return File(**entry) if "file" in entry else Parameter(**entry)
         return TypeAdapter(Number).validate_python(entry)
     except InputError as error:
-        raise ValueError(str(error).replace("parameters", name)) from None
+        raise ValueError(re.sub(r"(?m)^field|parameters", name, str(error))) from None
     except ValidationError:
         raise ValueError(
-            f"{name} should be a finite number or {{ guess = ... }}, but is {entry!r:.80}"
+            f"{name} should be a finite number or {{ guess = ... }}, but is {entry!r:.80}. "
+            'A known field is { file = "..." }'
         ) from None

@@ -11,9 +11,10 @@ MOST_POPULATIONS = 16
 OWN_KEYS = (
     *("diffusion", "hamiltonian", "speed", "coupling", "smoothing", "max_speed"),
     *("initial_density", "mass", "terminal_cost", "obstacle"),
+    *("discount", "final_density", "switch"),
 )
-#: The terms that may depend on densities.
-CROWDED = ("hamiltonian", "coupling", "terminal_cost")
+#: The terms that may depend on densities and on aggregates.
+CROWDED = ("hamiltonian", "coupling", "terminal_cost", "switch")
 EVERYBODY = "m_all"
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from femfg.case.description import Count, Description, Flag, Listed, Number, Positive
+from femfg.case.start import checked_start
 
 MAX_STEPS = 10_000_000
 
@@ -58,6 +59,9 @@ class Solver(Description):
     matrix_memory: Annotated[Number, Field(ge=0)] = 2.0
     #: Whether a solve or a forecast estimates its discretisation error, on two other grids.
     estimate_error: Flag = True
+    #: Where the iteration begins: a table with a `density`, a `value` or both, as formulas or
+    #: fields; or a `Solution`, or the path of a result folder.
+    start: Annotated[Any, PlainValidator(checked_start)] = None
     #: Entries for PETSc's options database: the [petsc] table of a case file.
     petsc: Annotated[dict[str, Any], PlainValidator(_petsc_options)] = Field(default_factory=dict)
 

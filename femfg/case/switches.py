@@ -5,9 +5,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.case.boundary import FORMULAS
 from femfg.case.formula import Formula
-from femfg.case.game import RUNNING, Game, constants, formula, populations, stated_as
+from femfg.case.game import (
+    RUNNING,
+    Game,
+    aggregates,
+    constants,
+    door_formula,
+    formulas,
+    populations,
+    stated_as,
+    used_aggregates,
+)
 
 #: A condition is tried at so many times, and a bracket of a root or an extremum is halved so often.
 _TRIED, _HALVINGS = 4097, 55
@@ -25,13 +34,14 @@ def switches(game: Game, horizon: float) -> list[float]:
 
 def _formulas(game: Game) -> Iterator[Formula]:
     for own in populations(game):
-        for key in (stated_as(own, term) for term in (*RUNNING, "obstacle")):
-            if isinstance(text := getattr(own, key), str):
-                yield formula(key, text, own.parameters, own.populations)
+        for key in (stated_as(own, term) for term in (*RUNNING, "obstacle", "switch")):
+            yield from formulas(own, key)
+    for name in used_aggregates(game):
+        yield from aggregates(game)[name].formulas
     for door in game.boundary:
         for key in ("cost", "density", "flux"):
             if text := getattr(door, key):
-                yield Formula(text, [*FORMULAS[key], *game.parameters])
+                yield door_formula(key, text, game)
 
 
 def _roots(function: Callable[[Array], Array], horizon: float) -> Array:

@@ -36,7 +36,8 @@ def example(name: str | None, folder: Path | None, measured: Path | None) -> int
         _say(f"The tracks are simulated. For --measured FOLDER, {_source(archive)}")
     elif archive:
         _say(f"The tracks are measured: {archive['credit']}, doi:{archive['doi']}.")
-    _say(f"Now run: femfg invert {folder / 'case.toml'} -o {folder / 'results'}")
+    verb = "invert" if b"[[data]]" in files["case.toml"] else "solve"
+    _say(f"Now run: femfg {verb} {folder / 'case.toml'} -o {folder / 'results'}")
     for other in sorted(file for file in files if file.endswith(".toml") and file != "case.toml"):
         paths = folder / "results", folder / other, folder / Path(other).stem
         _say("Then:    femfg forecast {} {} -o {}".format(*paths))

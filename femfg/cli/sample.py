@@ -43,26 +43,32 @@ def sample(
     from femfg.runtime.parallel import WORLD
     from femfg.solution import Solution, load
 
-    solution = Solution(load(folder)._contents.of(population))
+    whole = load(folder)
+    solution = Solution(whole._contents.of(population))
     with Progress(WORLD.rank == 0) as progress:
         if not solution.summary["converged"]:
             progress.say(f"warning: {folder} holds a run that did not converge.")
         if agents and interval:
-            _write_tracks(solution, agents, interval, seed, target)
+            _write_tracks(whole, population, agents, interval, seed, target)
         elif outside := _write_field(solution, field, time, grid or points, noise, seed, target):
             progress.say(f"note: {outside} points lie outside the mesh, and are NaN.")
     return 0
 
 
 def _write_tracks(
-    solution: "Solution", agents: int, interval: float, seed: int, target: Path
+    solution: "Solution",
+    population: str | None,
+    agents: int,
+    interval: float,
+    seed: int,
+    target: Path,
 ) -> None:
     from femfg.data.tables import write_tracks
     from femfg.runtime.parallel import WORLD, together
     from femfg.simulation.populations import simulate_all
 
     solution._contents.at("density")  # A whole series has none.
-    found = simulate_all(solution._contents, agents, interval, seed)
+    found = simulate_all(solution._contents, agents, interval, seed, population)
     together(WORLD, lambda: None if found is None else write_tracks(target, *found))
 
 

@@ -14,11 +14,21 @@ from femfg.case import case as rules
 from femfg.case.case import Case
 from femfg.case.data import Data
 from femfg.case.domain import Domain
-from femfg.case.game import FIELDS, Game, constants, has_exit, has_obstacle, has_speed, populations
+from femfg.case.game import (
+    FIELDS,
+    Game,
+    constants,
+    has_exit,
+    has_obstacle,
+    has_speed,
+    known_fields,
+    populations,
+)
 from femfg.case.remarks import Note
 from femfg.case.space import Space
+from femfg.case.start import start_fields
 from femfg.case.tracks import Tracks
-from femfg.data.fields import load_field
+from femfg.data.fields import load_field, load_obstacle
 from femfg.data.mass import check_mass, game_mass
 from femfg.data.observations import load_observations, stated_noise
 from femfg.data.problem import Problem
@@ -48,10 +58,19 @@ def load_problem(case: Case, inverting: bool | None) -> Problem:
         _announce_file(case.space.mesh)
         domain = _domain(case.space, case.game)
         faults += rules.case_faults(case, domain.dimension, inverting)
-        fields = {
-            own.name: {term: attempt(load_field, term, getattr(own, term)) for term in FIELDS}
-            for own in populations(case.game)
-        }
+        known = {f"parameters.{name}": source for name, source in known_fields(case.game).items()}
+        known = {name: attempt(load_field, name, source) for name, source in known.items()}
+        fields = {}
+        for own in populations(case.game):
+            sources = {f"game.{term}": getattr(own, term) for term in FIELDS if term != "obstacle"}
+            sources |= {
+                f"solver.start.{key}": x for key, x in start_fields(case.solver.start, own.name)
+            }
+            fields[own.name] = known | {
+                name.removeprefix("game."): attempt(load_field, name, x)
+                for name, x in sources.items()
+            }
+            fields[own.name]["obstacle"] = attempt(load_obstacle, own.obstacle, case.time.horizon)
         pairs: list[tuple[Data, Any]] = []
         for number, block in enumerate(case.data, 1):
             _announce_file(block.file)
@@ -69,8 +88,8 @@ def load_problem(case: Case, inverting: bool | None) -> Problem:
         )  # fmt: skip
         if not faults:
             faults += rules.time_faults(case.game, case.time, problem.case.data)
-        for own in problem.populations().values() if not faults else ():
-            attempt(_check_masses, own.case, own.fields.get("initial_density"), own.data)
+        for each in problem.populations().values() if not faults else ():
+            attempt(_check_masses, each.case, each.fields.get("initial_density"), each.data)
     if faults:
         raise InputError("\n".join(dict.fromkeys(faults)))
 
@@ -102,7 +121,7 @@ def _domain(space: Space, game: Game) -> Domain:
 
 
 def _check_masses(case: Case, initial: Any, data: tuple[Any, ...], domain: Domain) -> None:
-    game = case.game
+    (game,) = populations(case.game)
     densities = [
         (block, readings)
         for block, readings in zip(case.data, data, strict=True)
@@ -114,6 +133,11 @@ def _check_masses(case: Case, initial: Any, data: tuple[Any, ...], domain: Domai
         unknown = has_exit(game)
     else:
         unknown = from_tracks and not isinstance(game.mass, float)
-    if densities and not unknown and (mass := game_mass(game, initial, domain)):
+    if (
+        densities
+        and not unknown
+        and not game.group[1:]
+        and (mass := game_mass(game, initial, domain))
+    ):
         for block, readings in densities:
             check_mass(readings, stated_noise(block, readings.samples), mass, game, domain)

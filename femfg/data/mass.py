@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from femfg.case.domain import Domain
-from femfg.case.game import AXES, Game, constants, formula, has_exit, walks
+from femfg.case.game import AXES, Game, constants, formula, has_exit, known_fields, walks
 from femfg.case.remarks import doubt
 from femfg.data.coverage import integral
 from femfg.data.geometry import probes
@@ -24,11 +24,11 @@ def game_mass(game: Game, initial: Any, domain: Domain) -> float | None:
         return 1.0
     if isinstance(initial, Readings):
         return integral(initial, np.ones(len(initial.samples.values), bool), domain)[0]
-    if not isinstance(initial, str) or walks(game):
+    if not isinstance(initial, str) or walks(game) or known_fields(game):
         return None
     points, volume = probes(domain, 100_000)
     values = constants(game) | dict(zip(AXES, points.T, strict=False))
-    mass = volume * float(np.mean(formula("initial_density", initial, game.parameters)(values)))
+    mass = volume * float(np.mean(formula("initial_density", initial, game)(values)))
     return mass if mass > 0 else None
 
 

@@ -24,7 +24,7 @@ class Problem:
     case: Case
     domain: Domain
     #: For each field of the game, or of its first population: a formula, a callable, a
-    #: Function or `Readings`.
+    #: Function or `Readings`. Known fields and starts are here too, by their full keys.
     fields: Mapping[str, Any]
     #: For each data block: `Readings`, a Function, or None if it is synthetic.
     data: tuple[Any, ...]

@@ -80,7 +80,10 @@ def cost_figures(system: CoupledSystem, state: State, converged: bool) -> list[C
     except BreakdownError:
         found = Costs(np.ones(count), *np.full((2, count), np.nan))
     rows = np.column_stack([found.mean, found.exploitability])
-    rows = np.vstack([np.average(rows, 0, found.agents), rows])[count == 1 :]
+    rows = np.vstack(
+        [np.average(rows, 0, found.agents), np.where(found.agents[:, None] > 1e-300, rows, np.nan)]
+    )
+    rows = rows[count == 1 :]
     return [{"mean_cost": _number(mean), "exploitability": _number(gain)} for mean, gain in rows]
 
 
@@ -94,21 +97,28 @@ def door_figures(systems: list[System]) -> Crowd:
     return {"doors": [doors[number] for number in sorted(doors)]} if doors else {}
 
 
-def game_figures(system: System, fields: Fields) -> Crowd:
-    """λ is the mean of the running cost L + F + b over the crowd."""
-    point = system.point(fields)
-    if not system.ergodic:
-        return Crowd(diffusion=point.diffusion) | _law_figures(system, fields)
+def game_figures(system: CoupledSystem, fields: Fields) -> list[Crowd]:
+    """For each population. λ is the mean of the running cost L + F + b over its group."""
+    each, figures = list(zip(system.populations, system.split(fields), strict=True)), []
+    for own, at in each:
+        figures.append(Crowd(diffusion=own.point(at).mean_diffusion) | _law_figures(own, at))
+        if own.ergodic:
+            sums = [_running_cost(*other) for other in each if other[0].game.name in own.game.group]
+            figures[-1]["ergodic_constant"] = float(np.divide(*np.sum(sums, axis=0)))
+    return figures
+
+
+def _running_cost(system: System, fields: Fields) -> tuple[float, float]:
+    """That of all its agents in a stationary game, and their number."""
     (u,), (m,) = fields.value.stages, fields.density.stages
-    cost = system.source(u, m, m, point.at(system.grid.stage_times[0]))
+    cost = system.source(u, m, m, system.point(fields).at(system.grid.stage_times[0]))
     cost += system.calculus.mass(fields.obstacle.at(0.0))
-    constant = parallel.dot(system.comm, m, cost) / system.calculus.integral(m)
-    return {"diffusion": point.diffusion, "ergodic_constant": constant}
+    return parallel.dot(system.comm, m, cost), system.calculus.integral(m)
 
 
 def _law_figures(system: System, fields: Fields) -> Crowd:
     """The largest at any place and time. A law whose flow never falls has a free speed alone."""
-    if not (walkers := system.walkers):
+    if not (walkers := system.walkers) or system.ergodic:
         return {}
     law, m, times = walkers.law(), fields.density.stages, system.grid.stage_times
     parts = {"free_speed": law.free, "capacity": law.capacity, "critical_density": law.critical}

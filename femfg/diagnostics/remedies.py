@@ -10,6 +10,7 @@ from femfg.case.game import RUNNING, stated_as, variables
 from femfg.case.populations import density_names
 from femfg.case.spelling import spell
 from femfg.diagnostics.checks.capacity import overloads
+from femfg.diagnostics.checks.constraints import unmet_constraints
 from femfg.diagnostics.checks.law import implied_law, inputs_beyond
 from femfg.diagnostics.checks.uniqueness import attractions
 from femfg.errors import Stop
@@ -63,6 +64,7 @@ def _remedies(
             "somewhere. Add a small constant to m in game.coupling, as in log(m + 1e-3), or to "
             "game.initial_density."
         )
+    yield from unmet_constraints(system, state.fields)
     for own, at in each:
         yield from overloads(own, at)
         yield from inputs_beyond(own, law) if (law := implied_law(own, at)) else ()
@@ -82,7 +84,7 @@ def _remedies(
             "More may come in than the narrowest passage can carry, and then there is no steady "
             "state. Lower the flux, or give the game a horizon."
         )
-    if system.grid.stationary and not system.diffusion(state.parameters):
+    if system.grid.stationary and not system.diffusion(state.parameters) and not system.switching:
         yield (
             "Without diffusion, a stationary game has no density where its agents come to rest. "
             "Give it a small game.diffusion, or solve a long horizon."
@@ -108,7 +110,8 @@ def _remedies(
     felt = [
         f"game.{stated_as(system.game, term)}"
         for term in (*RUNNING, "terminal_cost")
-        if variables(system.game, term) & {"m", "ms", *density_names(system.game.populations)}
+        if variables(system.game, term)
+        & {"m", "ms", *density_names(system.game.populations), *system.game.aggregates}
     ]
     finer = _finer(case)
     if stop is Stop.NOT_FINITE:
@@ -185,4 +188,8 @@ def _peclet(system: CoupledSystem, state: State) -> float:
     for ((own, part), at), step in product(each, {0, len(system.grid) // 2, len(system.grid) - 1}):
         velocity = own.velocity(policy.w[step, part], policy.crowd[step, part], own.point(at))
         speed = max(speed, parallel.largest(comm, np.nan_to_num(np.abs(velocity))))
-    return float(speed * system.calculus.spacing / (2 * system.diffusion(state.parameters)))
+    return float(
+        speed
+        * system.calculus.spacing
+        / (2 * (system.diffusion(state.parameters) + system.viscosity))
+    )

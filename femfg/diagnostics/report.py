@@ -12,6 +12,9 @@ from femfg.case.game import functions
 from femfg.data.problem import Problem
 from femfg.data.records import CurveFit, Fit, ParameterPosterior, Speeds, TrackFit, recovered
 from femfg.diagnostics import outcome, remedies
+from femfg.diagnostics.aggregates import negative_rates, stored_aggregates, stored_motion
+from femfg.diagnostics.anarchy import price_of_anarchy
+from femfg.diagnostics.checks.constraints import beyond_the_edges, missed_densities, piles_up
 from femfg.diagnostics.checks.horizon import stragglers
 from femfg.diagnostics.checks.law import against_the_law
 from femfg.diagnostics.checks.uniqueness import several_equilibria
@@ -84,7 +87,12 @@ class Report(Findings):
         if problem.case.solver.estimate_error:
             self.errors = solution_errors(problem, session, system, state) or {}
             times = np.array([mass.egress(system.grid.times) for mass in self._masses])
-            self.warnings += solution_warnings(problem, self.errors, times)
+            piled = any(map(piles_up, system.populations, system.split(state.fields)))
+            self.warnings += solution_warnings(problem, self.errors, times, piled)
+        if system.game.cooperative:
+            figures, notes = price_of_anarchy(problem, session, system, state)
+            self.figures |= figures
+            self.notes += notes
 
     def finish(self, system: CoupledSystem, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
@@ -100,6 +108,8 @@ class Report(Findings):
         self._remark(system)
         if converged:
             self.warnings += several_equilibria(system, state.fields, masses[-len(system.parts) :])
+            self.warnings += missed_densities(system, state.fields)
+            self.warnings += beyond_the_edges(system, state.fields)
         count, names = len(system.parts), [own.game.name for own in system.populations]
         each = [
             self._part(*own, kept, converged)
@@ -111,6 +121,8 @@ class Report(Findings):
                 strict=True,
             )
         ]
+        _add_prospects(system, state.fields, each)
+        numbers, kernels = stored_aggregates(system, state.fields, kept)
         whole = each[0] if count == 1 else _everybody(system, each, bands[0], kept)
         crowds = _crowds(system, state, masses, bands, kept, converged)
         add_errors(crowds, self.errors, "method" not in self.figures)
@@ -126,6 +138,7 @@ class Report(Findings):
             "pde_solves": work.sweeps,
             "krylov_iterations": work.krylov_iterations,
             **crowds[0],
+            **numbers,
             **self.figures,
             "warnings": list(dict.fromkeys(([failure] if failure else []) + self.warnings)),
             "notes": self.notes,
@@ -142,7 +155,7 @@ class Report(Findings):
         if obstacle.knots is not None and not recovered(dict(summary)):
             rows = [obstacle.of(p).at(time) for p in range(obstacle.count) for time in times]
             obstacle = Obstacle(np.array(rows), times, obstacle.count)
-        stored = self.fields | {"obstacle": obstacle.rows} | whole.fields
+        stored = self.fields | {"obstacle": obstacle.rows} | kernels | whole.fields
         for name in functions(case.game, "space"):
             stored[stored_as(name)] = system.coefficients.values(state.parameters)[name][None]
         contents = replace(
@@ -164,6 +177,8 @@ class Report(Findings):
         if converged:
             self.warnings += _naming(name, remedies.density_warnings(system, fields, mass))
         stored, speeds = outcome.stored_fields(system, fields, band, kept), self.speeds[name]
+        stored |= stored_motion(system, fields, stored["density"], times)
+        self.warnings += _naming(name, negative_rates(system, stored) if converged else ())
         pictured = converged and (speeds or "forecast" in self.figures)
         return Contents(
             system.space, {}, times, SCHEMES[self._problem.case.time.scheme].order, stored,
@@ -180,6 +195,17 @@ class Report(Findings):
         for system in whole.populations:
             self.warnings += system.transfer.warnings
             self.notes += _naming(system.game.name, _from_tracks(system))
+
+
+def _add_prospects(system: CoupledSystem, fields: Fields, each: list[Contents]) -> None:
+    """To the terminal rates, which each population has found without its switching."""
+    if system.switching and not system.grid.stationary:
+        points = [point.at(system.grid.horizon) for point in system.points(fields)]
+        gains = system.prospects(
+            fields.value.start[None], fields.density[-1][None], points, system.grid.stage_times[-1:]
+        )
+        for (own, part), contents in zip(system, each, strict=True):
+            contents.fields["terminal_rate"][0][:] -= own.free_inverse_mass(gains[0, part])
 
 
 def _from_tracks(system: System) -> Iterator[str]:
@@ -202,10 +228,8 @@ def _crowds(
 ) -> list[Crowd]:  # fmt: skip
     """The figures of each of the `balances`."""
     each = system.populations
-    crowds = [
-        outcome.game_figures(own, fields) | outcome.door_figures([own])
-        for own, fields in zip(each, system.split(state.fields), strict=True)
-    ]
+    pairs = zip(outcome.game_figures(system, state.fields), each, strict=True)
+    crowds = [figures | outcome.door_figures([own]) for figures, own in pairs]
     if each[1:]:
         least = Crowd(diffusion=min(crowd["diffusion"] for crowd in crowds))
         crowds.insert(0, least | outcome.door_figures(each))
@@ -236,9 +260,8 @@ def complete(system: CoupledSystem, state: State, stop: Stop) -> None:
     """Make the last iterate fit to be reported."""
     if state.value is None or state.density is None:
         # No iteration was completed, so the start is all there is.
-        m0 = system.join([own.initial.field for own in system.populations])
         w = system.policy(state.policy).w
-        state.density = Trajectory(system.grid, np.tile(m0, (len(w), 1)), m0, backward=False)
+        state.density = system.density(system.initial_stages.copy())
         state.value = Trajectory(system.grid, w, w[-1], backward=True)
     elif stop is Stop.CONVERGED and (
         system.calculus.lumped or state.balances(system)[0].error > _MASS_ERROR

@@ -38,8 +38,13 @@ def add_errors(summaries: list[Crowd], parts: dict[str, Errors], wanted: bool) -
             entry["error"] = float(total.egress[row, column]) if total and known else None
 
 
-def solution_warnings(problem: Problem, parts: dict[str, Errors], times: Array) -> Iterator[str]:
-    """`times` are those of `EGRESS`, for each of the `balances`."""
+def solution_warnings(
+    problem: Problem, parts: dict[str, Errors], times: Array, piled: bool
+) -> Iterator[str]:
+    """`times` are those of `EGRESS`, for each of the `balances`.
+
+    Agents may be `piled` on a wall.
+    """
     if not parts:
         yield (
             "The discretisation error could not be estimated, because the game fails or costs too "
@@ -51,12 +56,21 @@ def solution_warnings(problem: Problem, parts: dict[str, Errors], times: Array) 
         part: np.hstack([own.fields, np.nan_to_num(own.egress / times, posinf=0)]).max(axis=0)
         for part, own in parts.items()
     }
+    if piled and sum(own[1] for own in relative.values()) > WARN_ABOVE:
+        yield (
+            "Agents pile up on a wall. That is a point mass, so the error of the density in L² "
+            "does not fall with the mesh. Judge the crowd by its integrals, with [aggregates]."
+        )
+        for own in relative.values():
+            own[1] = 0.0
     total = np.sum(list(relative.values()), axis=0)
     if total.max() <= WARN_ABOVE:
         return
     names = ["u", "the density", *(f"the time for {share} % to leave" for share in EGRESS)]
     named = [0, 1, *([2 + int(total[2:].argmax())] if total[2:].any() else [])]
-    sizes = ", ".join(f"{_percent(total[k])} in {names[k]}" for k in named)
+    sizes = ", ".join(
+        f"{_percent(total[k])} in {names[k]}" for k in named if k != 1 or total[k] or not piled
+    )
     worst = {part: own.max() for part, own in relative.items()}
     advice = [
         _refine(problem, part, size) for part, size in worst.items() if size > _AIM * WARN_ABOVE

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.fem.time_grid import Trajectory
+from femfg.fem.time_grid import TimeGrid, Trajectory, interpolation
 
 
 class GivenField(dolfinx.fem.Function):
@@ -48,6 +48,32 @@ class OverStages:
     @cached_property
     def _at_nodes(self) -> Array:
         return self._trajectory.at_nodes(range(len(self._grid) + 1))
+
+
+class AtStages(OverStages):
+    """One that has only its stages, or a single row for all times."""
+
+    def __init__(self, grid: TimeGrid, rows: Array) -> None:
+        self._grid, self._rows = grid, rows
+
+    def __getitem__(self, node: int) -> Array:
+        return np.sum([share * self._rows[step] for step, share in self.weights(node).items()], 0)
+
+    def weights(self, node: int) -> dict[int, float]:
+        """The share of each row at a node of the time grid."""
+        grid, times = self._grid, self._grid.stage_times[-len(self._rows) :]
+        time = grid.times[[node]].clip(times[0], times[-1])
+        (steps,), (shares,) = interpolation(times, time, 2 if grid.damped else 4)
+        return {int(step): share for step, share in zip(steps, shares, strict=True) if share}
+
+    def over(self, times: Array) -> Array:
+        first = self._step(times[0])
+        return self._rows[0] if len(self._rows) == 1 else self._rows[first : first + len(times)]
+
+    def at(self, time: float, node: bool) -> Array:
+        if len(self._rows) == 1 or time >= self._grid.horizon:
+            return self._rows[-1]
+        return self[self._grid.node_at(time)] if node else self._rows[self._step(time)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Expressions on the `Stars`, compiled into the same loop as the forms over cells."""
 
 import ctypes
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from femfg.arrays import Array, Indices
 from femfg.case.formula import NUMPY
 from femfg.fem.assembly import Kernel, Loop
 from femfg.fem.given import Given, GivenField
-from femfg.fem.graph import Expr, in_order
+from femfg.fem.graph import Expr, gradients, in_order
 from femfg.fem.kernels import compile_loop
 from femfg.fem.scatter import Scatter, Sparsity
 from femfg.fem.stars import Stars
@@ -31,6 +31,11 @@ _IN_C = {
     "abs": "EACH(fabs, {0})",
     "sign": "CHOOSE({0} > 0.0, 1.0, CHOOSE({0} < 0.0, -1.0, 0.0))",
 }
+
+
+def jacobian(vector: Entries, variable: Collection[Expr]) -> Entries:
+    rows = zip(vector, gradients(vector.values(), variable), strict=True)
+    return {(*row, column): slope for row, slopes in rows for column, slope in slopes.items()}
 
 
 class AtNodes:

@@ -7,6 +7,7 @@ a linear u on any mesh.
 """
 
 import itertools
+import math
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -34,7 +35,7 @@ class Stars:
         self.space = space = calculus.space
         self._columns: list[Array] = []
         dimension, (nodes, others, table) = space.domain.dimension, _edges(calculus)
-        weights, vectors, slopes = np.split(table, [1, 1 + dimension], axis=1)
+        weights, vectors, slopes = np.split(table, [1 + dimension, 1 + 2 * dimension], axis=1)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
         weights[np.abs(weights) < _NOISE * calculus.weights[nodes, None] / lengths**2] = 0.0
         used = (weights != 0).any(axis=1) | (slopes * lengths > _NOISE).any(axis=1)
@@ -60,9 +61,10 @@ class Stars:
             by_slot(weights)[..., 0],
             by_slot(vectors * (np.abs(vectors) > _NOISE * lengths)),
         )
+        self._by_axis = by_slot(weights)[..., 1:]
         self._slopes = by_slot(slopes).reshape(space.size, len(self.slots), dimension, 2)
         #: Whether no weight is negative, as on a box or a Delaunay mesh.
-        self.delaunay = not parallel.anywhere(space.comm, weights < 0)
+        self.delaunay = not parallel.anywhere(space.comm, weights[:, 0] < 0)
         #: The lumped mass.
         self.volume = self.column(calculus.weights)
         self.position = [self.column(x) for x in space.points.T]
@@ -84,6 +86,11 @@ class Stars:
     @cached_property
     def weights(self) -> list[Expr]:
         return list(map(self.column, self._weights.T))
+
+    @cached_property
+    def weights_by_axis(self) -> list[list[Expr]]:
+        """Their parts −∫∂φᵢ ∂φⱼ. Off a box, some are negative."""
+        return [list(map(self.column, axis)) for axis in self._by_axis.T]
 
     @cached_property
     def flow_weights(self) -> list[Expr]:
@@ -141,6 +148,10 @@ class Stars:
         # In a sharp corner all of them may lead out. The ways along its walls then count.
         sides = self._inside | ~self._inside.any(axis=(1, 2), keepdims=True)
         return [(self.column(1.0 * a), self.column(1.0 * b)) for a, b in sides.transpose(1, 2, 0)]
+
+    @property
+    def on_walls(self) -> np.ndarray:
+        return ~self._inside.all(axis=(1, 2))
 
     @cached_property
     def _inside(self) -> np.ndarray:
@@ -200,7 +211,8 @@ def _cells_ahead(space: NodalSpace, inside: Mask) -> Array:
 def _edges(calculus: Calculus) -> tuple[Indices, Indices, Array]:
     """Both ends of each edge from an owned node, in order, and a row for each.
 
-    The row has the weight, the vector, and its factor in the difference to each side of each axis.
+    The row has the weight and its part from each axis, the vector, and its factor in the difference
+    to each side of each axis.
     """
     space, mesh = calculus.space, calculus.space.mesh
     dimension, (places, columns, starts) = space.domain.dimension, space.sparsity.layout
@@ -212,11 +224,15 @@ def _edges(calculus: Calculus) -> tuple[Indices, Indices, Array]:
     rows = np.repeat(np.arange(space.local_size), np.diff(starts))
     cells = summed(np.ones((len(corners), *others.shape)))
     table = [cells, -calculus.local_stiffness.data]
+    volumes = 1 / np.abs(np.linalg.det(mesh.to_reference)) / math.factorial(dimension)
+    for slopes in mesh.to_reference.swapaxes(0, 1):
+        slopes = np.column_stack([-slopes.sum(axis=1), slopes])
+        table.append(-summed(volumes[:, None, None] * slopes[:, None] * slopes[:, :, None]))
     table += [summed(x[:, None] - x[:, :, None]) for x in np.moveaxis(corners, 2, 0)]
     for axis, sign in itertools.product(np.eye(dimension), (-1, 1)):
         factors, inside = _factors(space, sign * axis)
         table.append(summed(factors) / _cells_ahead(space, inside).clip(1)[rows])
     off = rows != columns
     nodes, neighbours, sums = space.to_owners(rows[off], columns[off], np.transpose(table)[off])
-    sums[:, 2 : 2 + dimension] /= sums[:, :1]
+    sums[:, 2 + dimension : 2 + 2 * dimension] /= sums[:, :1]
     return nodes, neighbours, sums[:, 1:]

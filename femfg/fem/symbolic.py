@@ -27,13 +27,20 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent
 
 
-def _odd_power(floor: Any, base: Any, exponent: Any) -> Any:
+def _odd_power(floor: Any, momenta: set[Any], crowd: set[Any], base: Any, exponent: Any) -> Any:
     """Continues a fractional power of the density to where it undershoots zero, monotonically."""
     whole = isinstance(exponent, float) and exponent.is_integer()
     fractional = not whole and _is_uniform(exponent) and not isinstance(base, ufl.classes.Sqrt)
-    if fractional and ufl.algorithms.extract_coefficients(ufl.as_ufl(base)):
+    fields = _fields(base)
+    if fractional and (fields & crowd or (fields and not fields & momenta)):
         return base * (base * base + floor * floor) ** ((exponent - 1) / 2)
     return _power(base, exponent)
+
+
+def _fields(*expressions: Any) -> set[Any]:
+    return {
+        f for each in expressions for f in ufl.algorithms.extract_coefficients(ufl.as_ufl(each))
+    }
 
 
 def _indicator(name: str) -> Callable[[Any, Any], Any]:
@@ -66,20 +73,21 @@ def to_ufl(
     """A formula or callable for `term`, applied to UFL values of its `model.ARGUMENTS`.
 
     Below the density `floor`, a fractional power of it is rounded off. `densities` are those of
-    the populations, by name.
+    the populations and of kernels, by name.
     """
     densities = densities or {}
     constants = {**(constants or {}), **densities}
     names = {**constants, **arguments}
     if isinstance(definition, str):
-        definition = model.formula(term, definition, constants)
+        definition = model.formula(term, definition, {"parameters": constants})
     if isinstance(definition, Formula):
         names |= dict(zip(model.AXES, arguments["x"], strict=False))
         if (p := arguments.get("p")) is not None:
             names |= dict(zip(model.MOMENTA, p, strict=False), p=ufl.sqrt(ufl.dot(p, p)))
         library = _UFL
         if definition.variables & {"m", "ms", "m0", *densities}:
-            power = functools.partial(_odd_power, floor)
+            crowd = _fields(*densities.values(), *(arguments.get(n, 0) for n in ("m", "m0")))
+            power = functools.partial(_odd_power, floor, _fields(0 if p is None else p), crowd)
             library = {**_UFL, "pow": power, "sqrt": lambda base: power(base, 0.5)}
         return ufl.as_ufl(definition(names, library))
     try:

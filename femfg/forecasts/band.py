@@ -114,7 +114,9 @@ class Propagation:
         system, here = equations.system, self._state.fields
         state = State(self._state.policy, draw[0], restart=self._state.restart.for_another_solve())
         u, m = here.value.stages.copy(), here.density.stages.copy()
-        state.move_to(system, system.fields(draw[0], here.parameters | draw[1], u, m))
+        state.move_to(
+            system, system.fields(draw[0], here.parameters | draw[1], u, m, here.density.aggregates)
+        )
         history, goal = self._session.aside(self._solver.max_iterations), Goal(1e-10, _RTOL)
         stop = solve_game(equations, self._solver, state, history, goal)
         if stop not in (Stop.CONVERGED, Stop.ROUND_OFF):

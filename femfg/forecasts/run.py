@@ -28,6 +28,7 @@ from femfg.runtime import clock, parallel
 from femfg.session import Session
 from femfg.solution import Solution
 from femfg.solvers.equilibrium import solve_game
+from femfg.solvers.start import first_state
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
@@ -78,7 +79,7 @@ class Forecast:
                 n: v for n, v in system.coefficients.values({}).items() if owner(n) in self._names
             }
             values |= {n: spatial_fit.rows(n)[0] for n in self._fields} if spatial_fit else {}
-            state, equations = State(system.at_rest(), obstacle, values), Equations(system)
+            state, equations = first_state(system, obstacle, values), Equations(system)
             history = session.begin([system], state, solver.max_iterations)
             stop = solve_game(equations, solver, state, history, Goal(solver.tolerance))
             complete(system, state, stop)

@@ -7,10 +7,11 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.time_grid import Trajectory
+from femfg.game.coefficients import Point
 from femfg.game.coupled import CoupledSystem
 from femfg.game.doors import Opening
 from femfg.game.frozen import FrozenGame
-from femfg.game.sweeps import Sweeps
+from femfg.game.sweeps import Policy
 from femfg.game.system import System
 from femfg.runtime import parallel
 
@@ -71,9 +72,20 @@ def _egress(times: Array, left: Array, everybody: float) -> Array:
 def balances(frozen: FrozenGame, density: Trajectory) -> list[Balance]:
     """That of everybody; and if there are several populations, then that of each."""
     system = frozen.system
+    points, joining = frozen.frozen_points, None
+    if system.switching:
+        joining = system.switched(
+            density.stages, frozen.policy.crowd, points, system.grid.stage_times
+        )
     each = [
-        balance(own, sweeps, density.of(part))
-        for (own, part), sweeps in zip(system, frozen.sweeps, strict=True)
+        balance(
+            own,
+            frozen.policy.of(part),
+            point,
+            density.of(part),
+            None if joining is None else joining[:, part],
+        )
+        for (own, part), point in zip(system, points, strict=True)
     ]
     if len(each) == 1:
         return each
@@ -94,34 +106,43 @@ def balances(frozen: FrozenGame, density: Trajectory) -> list[Balance]:
     return [everybody, *each]
 
 
-def balance(system: System, sweeps: Sweeps, density: Trajectory) -> Balance:
-    """For the density of the policy of these sweeps."""
+def balance(
+    system: System, policy: Policy, point: Point, density: Trajectory, joining: Array | None
+) -> Balance:
+    """For the density of a policy.
+
+    The net number who are `joining` by switching counts as inflow.
+    """
     grid, comm, doors = system.grid, system.comm, system.doors
     local = np.zeros((2, len(grid) + 1))
     rates = np.zeros((1 + len(doors.exits) + len(system.game.lines), len(grid) + 1))
     for n, m in density.walk():
         local[:, n] = system.calculus.weights @ m, -m.min(initial=np.inf)
         if n < len(grid) and (doors.doors or system.crossings):
-            rates[:, n + 1] = _rates(system, sweeps, n, density.stages[n], m)
+            growth = (density.stages[n] - m) / grid.tau[n]
+            growth -= 0.0 if joining is None else system.calculus.inverse_mass(joining[n])
+            rates[:, n + 1] = _rates(system, policy, point, n, density.stages[n], growth)
+    rates[0, 1:] += 0.0 if joining is None else joining.sum(axis=1)
     population, rates = parallel.total(comm, local[0]), parallel.total(comm, rates)
     passed = rates if grid.stationary else np.cumsum(np.r_[0, grid.dt] * rates, axis=1)
     (inflow,), outflow, crossed = np.split(passed, [1, 1 + len(doors.exits)])
     gained = (inflow - outflow.sum(axis=0)) * (system.scales.time if grid.stationary else 1)
-    start = population[0] if doors.doors else system.initial.mass
+    start = population[0] if doors.doors or system.game.group[1:] else system.initial.mass
     error = float(np.abs(population - start - gained).max()) / system.scales.mass
     lowest = -parallel.largest(comm, local[1])
     return Balance(population, inflow, outflow, crossed, error, lowest, _peak(system, density))
 
 
-def _rates(system: System, sweeps: Sweeps, step: int, stage: Array, before: Array) -> list[float]:
+def _rates(
+    system: System, frozen: Policy, point: Point, step: int, stage: Array, growth: Array
+) -> list[float]:
     """This rank's share of the inflow, of each outflow and of the flow across each line.
 
     Where an exit fixes the density, the outflow is the residual of the equation there. So the
     balance closes as well as the equation is solved elsewhere.
     """
     grid, doors, space = system.grid, system.doors, system.space
-    policy = sweeps.policy.w[step], sweeps.policy.crowd[step]
-    point, growth = sweeps.point.at(grid.stage_times[step]), (stage - before) / grid.tau[step]
+    policy, point = (frozen.w[step], frozen.crowd[step]), point.at(grid.stage_times[step])
     entering = {door: doors.inflow(step, [door]) for door in doors.entrances}
     inflow, leaving = sum(entering.values(), space.zeros()), dict[Opening, Array]()
     A = system.scheme.A.local_matrix(*policy, given=point)

@@ -31,6 +31,7 @@ from femfg.runtime import parallel
 _PARALLEL = 0.85
 #: A flux is probed in time at about so many places.
 _PLACES = 32
+_NONE: Mapping[str, Array] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,8 @@ class Doors:
     ) -> None:  # fmt: skip
         """The `blocks` are by their numbers. `empty` says that no track is of the initial crowd."""
         self._space, self.parameters = calculus.space, dict(parameters)
+        #: The aggregates that stand in wherever no others are given.
+        self.usual: Mapping[str, Array] = {}
         self._formulas: dict[tuple[str, str], Formula] = {}
         self._over_time: dict[str, list[Array]] = {}
         self.doors: list[Opening] = []
@@ -99,13 +102,21 @@ class Doors:
         shares = (self._formula(door.block, "where", points, 0.0) > 0).mean(axis=1)
         return float(parallel.total(comm, shares @ facets.weights[alike].sum(axis=1)))
 
-    def values(self, key: str, time: float) -> Array:
+    def values(self, key: str, time: float, aggregates: Mapping[str, Array] | None = None) -> Array:
         """The cost or the density at the `fixed` nodes."""
-        field = self._space.zeros()
-        for door in self.exits:
-            if getattr(door.block, key) is not None:
-                field[door.nodes] = self._evaluate(door, key, self._space.points[door.nodes], time)
+        field, points = self._space.zeros(), self._space.points
+        for door in (door for door in self.exits if getattr(door.block, key) is not None):
+            felt = {name: x[door.nodes] for name, x in {**self.usual, **(aggregates or {})}.items()}
+            field[door.nodes] = self._evaluate(door, key, points[door.nodes], time, felt)
         return field[self.fixed]
+
+    def costs(self, grid: TimeGrid, aggregates: Mapping[str, Array]) -> Array:
+        """A cost that uses aggregates is taken at the stages, where those are known."""
+        felt = {name: rows for name, rows in aggregates.items() if len(rows) == len(grid)}
+        return np.array([
+            self.values("cost", time, {name: rows[n] for name, rows in felt.items()})
+            for n, time in enumerate(grid.stage_times)
+        ])  # fmt: skip
 
     def stages(self, key: str, grid: TimeGrid, start: Array, backward: bool) -> Array | None:
         """The stage values at the `fixed` nodes that take `start` through `values` at each node."""
@@ -182,8 +193,10 @@ class Doors:
             )
         return found
 
-    def _evaluate(self, door: Opening, key: str, points: Array, time: float) -> Array:
-        values = self._formula(door.block, key, points, time)
+    def _evaluate(
+        self, door: Opening, key: str, points: Array, time: float, felt: Mapping[str, Array] = _NONE
+    ) -> Array:
+        values = self._formula(door.block, key, points, time, felt)
         lowest = -1e-12 * np.abs(values).max(initial=0) if key != "cost" else -np.inf
         bad = ~(np.isfinite(values) & (values >= lowest))
         if parallel.anywhere(self._space.comm, bad):
@@ -194,13 +207,18 @@ class Doors:
             )
         return values
 
-    def _formula(self, block: Boundary, key: str, points: Array, time: float | Array) -> Array:
+    def _formula(
+        self, block: Boundary, key: str, points: Array, time: float | Array,
+        felt: Mapping[str, Array] = _NONE,
+    ) -> Array:  # fmt: skip
         text = getattr(block, key)
         if (key, text) not in self._formulas:
-            self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self.parameters])
+            self._formulas[key, text] = Formula(text, [*FORMULAS[key], *self.parameters, *felt])
         formula = self._formulas[key, text]
         place = dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
-        return np.broadcast_to(formula(self.parameters | place | {"t": time}), points.shape[:-1])
+        return np.broadcast_to(
+            formula({**self.parameters, **place, **felt, "t": time}), points.shape[:-1]
+        )
 
     def _claim(self, name: str, block: Boundary) -> Opening:
         comm, midpoints = self._space.comm, self.facets.corners.mean(axis=1)

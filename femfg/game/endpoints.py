@@ -7,30 +7,37 @@ import scipy.sparse
 import ufl
 
 from femfg.arrays import Array
-from femfg.case.game import sees_density, variables
+from femfg.case.game import Population, sees_density, variables
 from femfg.case.parameters import owner
 from femfg.case.spelling import spell
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
 from femfg.errors import InputError
-from femfg.fem.assembly import FormKernel
 from femfg.fem.calculus import Calculus
 from femfg.fem.crowd import Crowd, first_crowd
 from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
-from femfg.game.other_populations import OtherPopulations
+from femfg.game.loads import FormLoad, Load
 from femfg.game.schemes.walkers import Walkers
+from femfg.game.surroundings import Surroundings, own_key
 from femfg.game.transfer import EFFORT, Transfer
 from femfg.runtime import parallel
+
+#: The kinds of aggregates that are a part of u(·, T): the planner's toll, and the cost that brings
+#: a crowd to its final density.
+FINAL_TOLL, ARRIVAL = "final toll", "arrival"
 
 
 class InitialDensity:
     """m₀. It is projected, except where only nodal values keep it non-negative."""
 
-    def __init__(self, problem: Problem, calculus: Calculus, transfer: Transfer) -> None:
+    def __init__(
+        self, problem: Problem, calculus: Calculus, transfer: Transfer, joined: bool
+    ) -> None:
+        """It may be empty if the population is `joined` by agents of others."""
         space, mass, boundary = calculus.space, problem.case.game.mass, problem.case.game.boundary
         source = problem.fields.get("initial_density")
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
@@ -50,14 +57,14 @@ class InitialDensity:
         self.fine_space = space if calculus.lumped else transfer.rich
         unscaled = transfer.interpolate("initial_density", source, self.fine_space)
         if self.crowd is None:
-            _check_sign(self.fine_space, unscaled)
+            _check_sign(self.fine_space, unscaled, "initial_density")
         if rough := transfer.integrated("initial_density", source, monotone=space.degree == 1):
             field = rough(0.0, {}, EFFORT)
             unscaled = field if calculus.lumped else unscaled
         else:
             field = unscaled if calculus.lumped else transfer.project(unscaled, "L2")
         self.mass = calculus.integral(field) if mass == "as given" else float(mass or 1)
-        fed = any(block.feeds for block in boundary)
+        fed = any(block.feeds for block in boundary) or joined
         if self.mass == 0 and fed and not parallel.anywhere(space.comm, field):
             self.field, self.fine = field, unscaled
             return
@@ -65,6 +72,23 @@ class InitialDensity:
         if space.degree == 1 and not rough:
             field = transfer.interpolate("initial_density", source)
         self.field = field * (self.mass / _mass(calculus, field))
+
+
+def final_density(
+    problem: Problem, calculus: Calculus, transfer: Transfer, mass: float
+) -> Array | None:
+    """m₁, taken as m₀ is, with this mass."""
+    if (source := problem.fields.get(key := "final_density")) is None:
+        return None
+    space = calculus.space if calculus.space.degree == 1 else transfer.rich
+    _check_sign(space, field := transfer.interpolate(key, source, space), key)
+    if rough := transfer.integrated(key, source, monotone=calculus.space.degree == 1):
+        field = rough(0.0, {}, EFFORT)
+    elif space is not calculus.space:
+        field = transfer.project(field, "L2")
+    if not (own := calculus.integral(field)) > 0:
+        raise InputError("game.final_density: it has no mass on this mesh, so nobody can reach it.")
+    return field * (mass / own)
 
 
 class TerminalCost:
@@ -75,45 +99,57 @@ class TerminalCost:
 
     def __init__(
         self, problem: Problem, calculus: Calculus, transfer: Transfer, forms: Forms,
-        initial: InitialDensity, others: OtherPopulations, walkers: Walkers | None,
+        initial: InitialDensity, others: Surroundings, walkers: Walkers | None,
     ) -> None:  # fmt: skip
         self._calculus, self._transfer, self._initial = calculus, transfer, initial
         self._source, space = problem.fields.get("terminal_cost"), calculus.space
-        self._walkers = walkers if self._source is None else None
+        game = problem.case.game
+        assert isinstance(game, Population)
+        self._walkers = walkers if self._source is None and game.final_density is None else None
         #: The names that it depends on.
-        self.variables = variables(problem.case.game, "speed" if self._walkers else "terminal_cost")
-        self._represent = lru_cache(3)(self._represented)
-        #: Whether it depends on any final density.
-        self.crowded = sees_density(problem.case.game, "terminal_cost")
-        self._horizon = problem.case.time.horizon or 0.0
-        if self.crowded:
+        self.variables = variables(game, "speed" if self._walkers else "terminal_cost")
+        self._represent, self._horizon = (
+            lru_cache(3)(self._represented),
+            problem.case.time.horizon or 0.0,
+        )
+        kinds = [FINAL_TOLL] * game.cooperative + [ARRIVAL] * (game.final_density is not None)
+        self._added = {
+            own_key(kind, game): others.symbol("end", own_key(kind, game)) for kind in kinds
+        }
+        #: ∫ u_T v, if that depends on the final mean field.
+        self.load: Load | None = None
+        self._felt = ["m", *others.terms["terminal_cost"]]
+        if sees_density(game, "terminal_cost") or self._felt[1:]:
             first, final = initial.fine_space.function(initial.fine), space.function()
             cost = forms.terminal_cost(first, final, ufl.TestFunction(space.V))
-            self._cost = FormKernel(space, cost, [final])
-            densities = {"m": final, **others.terms["terminal_cost"]}
-            self._slopes = {
-                name: FormKernel(space, ufl.derivative(cost, function), [final])
-                for name, function in densities.items()
-                if name in self.variables
-            }
+            self.load = FormLoad(space, cost, space.function(), final, forms.copies)
 
     def __call__(self, density: Trajectory, point: Point) -> Array:
+        point = point.at(self._horizon)
         if self._walkers:
             used = (item for item in point.entries.items() if owner(item[0]) in self.variables)
-            return self._walkers.free_walking_time(self._horizon, *used)
-        if self.crowded:
-            dual = self._cost.vector(density[-1], given=point.at(self._horizon))
-            return self._calculus.inverse_mass(dual)
-        return self._represent(
-            *(item for item in point.numbers.items() if item[0] in self.variables)
-        )
+            cost = self._walkers.free_walking_time(self._horizon, *used)
+        elif self.load:
+            dual = self.load.kernel.vector(m := density[-1], m, given=point)
+            cost = self._calculus.inverse_mass(dual)
+        elif self._source is None:
+            cost = self._calculus.space.zeros()
+        else:
+            cost = self._represent(*(x for x in point.numbers.items() if x[0] in self.variables))
+        return sum(map(point.read, self._added.values()), cost)
 
     def slopes(self, density: Trajectory, point: Point) -> dict[str, scipy.sparse.csr_array]:
-        """The local matrices of ∂(M u_T)/∂m(T), for m and the others. They are symmetric."""
-        if not self.crowded:
-            return {}
-        m, at_end = density[-1], point.at(self._horizon)
-        return {name: kernel.local_matrix(m, given=at_end) for name, kernel in self._slopes.items()}
+        """The local matrices of ∂(M u_T), by m(T) and by each field that it sees.
+
+        They are symmetric.
+        """
+        slopes = dict.fromkeys(self._added, self._calculus.local_mass)
+        for name in self._felt:
+            if kernel := self.load and self.load.slope(name):
+                slopes[name] = kernel.local_matrix(
+                    m := density[-1], m, given=point.at(self._horizon)
+                )
+        return slopes
 
     def _represented(self, *numbers: tuple[str, float]) -> Array:
         transfer, initial, lumped = self._transfer, self._initial, self._calculus.lumped
@@ -135,7 +171,7 @@ def _mass(calculus: Calculus, density: Array) -> float:
     return mass
 
 
-def _check_sign(space: NodalSpace, values: Array) -> None:
+def _check_sign(space: NodalSpace, values: Array, key: str) -> None:
     floor = -1e-10 * parallel.largest(space.comm, np.abs(values))
     lowest = min(
         space.comm.allgather(
@@ -144,6 +180,5 @@ def _check_sign(space: NodalSpace, values: Array) -> None:
     )
     if lowest[0] < floor:
         raise InputError(
-            f"game.initial_density: a density cannot be negative, but it is {lowest[0]:.3g} "
-            f"at {lowest[1]}."
+            f"game.{key}: a density cannot be negative, but it is {lowest[0]:.3g} at {lowest[1]}."
         )

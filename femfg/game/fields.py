@@ -9,12 +9,19 @@ from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.obstacle import Obstacle
-from femfg.game.other_populations import Densities
+from femfg.game.surroundings import Seen
 
 
 class OverTime(Protocol):
     def __getitem__(self, node: int, /) -> Array:
         """The field at a node of the time grid."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField(Trajectory):
+    """A density with the stages of its aggregates. One that it lacks has its usual value."""
+
+    aggregates: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -23,12 +30,12 @@ class Fields:
 
     obstacle: Obstacle
     value: Trajectory
-    density: Trajectory
+    density: MeanField
     parameters: Values
     #: The ε of a continuation, while it is above the game's own.
     raised: float | None = None
-    #: For one population: the densities of the others.
-    others: Densities = field(default_factory=dict)
+    #: For one population: the densities of the others, and the aggregates.
+    others: Seen = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,7 @@ class Change:
     value: OverTime | None
     density: OverTime | None = None
     parameters: Values = field(default_factory=dict)
-    #: For one population: the changes of the densities of the others.
+    #: Those of the aggregates; and for one population, of the densities of the others.
     others: Mapping[str, OverTime] = field(default_factory=dict)
 
 
@@ -53,5 +60,5 @@ class Sensitivity:
     value: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     density: dict[int, Any] = field(default_factory=lambda: defaultdict(float))
     parameters: Values = field(default_factory=lambda: defaultdict(float))
-    #: For one population: by the densities of the others, with the keys (name, time node).
+    #: Likewise by the aggregates and the other densities, with the keys (name, time node).
     others: dict[tuple[str, int], Any] = field(default_factory=lambda: defaultdict(float))

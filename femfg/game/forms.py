@@ -11,54 +11,63 @@ from typing import Any
 
 import ufl
 
-from femfg.case.game import RUNNING
 from femfg.fem.calculus import Calculus
 from femfg.game.coefficients import Coefficients
-from femfg.game.hamiltonian import Hamiltonian
+from femfg.game.hamiltonian import NUDGE, Hamiltonian
 
 
 class Forms:
     """Builds forms from UFL operands, any of which may be a test or a trial function."""
 
     def __init__(
-        self, calculus: Calculus, coefficients: Coefficients, hamiltonian: Hamiltonian
+        self, calculus: Calculus, coefficients: Coefficients, hamiltonian: Hamiltonian, toll: Any
     ) -> None:
+        self._toll = toll
         self._term, self.hamiltonian = coefficients.term, hamiltonian
         self._coefficients, self._dx, self._dx_mass = coefficients, calculus.dx, calculus.dx_mass
 
     def copies(self, name: str) -> list[Any]:
-        """The coefficients that stand for an unknown field, or for the density of others."""
+        """The coefficients that stand for an unknown field, or for one of the surroundings."""
         known = self._coefficients
-        return known.others.functions(name, *RUNNING) or [known.fields[name]]
+        return [known.fields[name]] if name in known.fields else known.others.functions(name)
 
     def policy(self, w: Any, crowd: Any) -> Any:
         """q = H_p(∇w, crowd)."""
         return self.hamiltonian.legendre(ufl.grad(w), crowd)[0]
 
-    def coupling(self, m: Any, ms: Any) -> Any:
-        """F(m)."""
-        return self._term("coupling", m=m, ms=ms)
+    def coupling(self, m: Any, **more: Any) -> Any:
+        """F(m), with the planner's toll."""
+        return self._term("coupling", m=m, **more) + self._toll
 
     def generator(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
-        """∫ ε ∇u·∇v + (q·∇u) v."""
-        diffusion = self._coefficients.diffusion * ufl.dot(ufl.grad(u), ufl.grad(v)) * self._dx
-        return diffusion + self.transport(w, crowd, u, v)
+        """∫ Σ ∂ᵢu ∂ᵢ(εᵢ v) + (q·∇u) v."""
+        each, slopes = self._coefficients.diffusion, ufl.grad(u)
+        if each[1:]:
+            diffusion = sum(slopes[i] * (epsilon * v).dx(i) for i, epsilon in enumerate(each))
+        else:
+            diffusion = ufl.dot(slopes, ufl.grad(each[0] * v))
+        return diffusion * self._dx + self.transport(w, crowd, u, v)
 
     def transport(self, w: Any, crowd: Any, u: Any, v: Any) -> ufl.Form:
         """∫ (q·∇u) v."""
         return ufl.dot(self.policy(w, crowd), ufl.grad(u)) * v * self._dx
 
-    def source(self, w: Any, crowd: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
+    def source(self, w: Any, crowd: Any, m: Any, v: Any) -> ufl.Form:
         """∫ (L(q, m) + F(m)) v."""
         _, lagrangian = self.hamiltonian.legendre(ufl.grad(w), crowd, m)
-        return lagrangian * v * self._dx + self.coupling(m, ms) * v * self._dx_mass
+        return lagrangian * v * self._dx + self.coupling(m) * v * self._dx_mass
 
-    def hjb(self, u: Any, m: Any, ms: Any, v: Any) -> ufl.Form:
+    def hjb(self, u: Any, m: Any, v: Any) -> ufl.Form:
         """∫ ε ∇u·∇v + (H(∇u, m) − F(m)) v: the frozen terms under the best response."""
-        return self.generator(u, m, u, v) - self.source(u, m, m, ms, v)
+        return self.generator(u, m, u, v) - self.source(u, m, m, v)
+
+    def crowd_cost(self, u: Any, m: Any, v: Any) -> ufl.Form:
+        """∫ (F(m) − H(∇u, m)) v: all by which the crowd changes what an agent pays."""
+        slope = ufl.grad(u) + ufl.as_vector([NUDGE] * len(ufl.grad(u)))
+        return self.coupling(m) * v * self._dx_mass - self.hamiltonian(slope, m) * v * self._dx
 
     def fokker_planck(self, u: Any, m: Any, v: Any) -> ufl.Form:
-        """∫ ε ∇m·∇v + m H_p(∇u, m)·∇v, likewise."""
+        """∫ ∇(εm)·∇v + m H_p(∇u, m)·∇v, likewise."""
         return self.generator(u, m, v, m)
 
     def terminal_cost(self, m0: Any, m: Any, v: Any) -> ufl.Form:

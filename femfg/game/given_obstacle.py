@@ -32,13 +32,19 @@ def given_obstacle(
     """
     grid, game, knots = system.grid, problem.case.game, None
     names = variables(game, "obstacle")
-    if "t" in names:  # Of a node and the stage just after it, the stage stays.
+    sources = [own["obstacle"] for own in problem.own_fields.values() or [problem.fields]]
+    if "t" in names or any(isinstance(source, dict) for source in sources):
         knots = np.union1d(grid.times, grid.stage_times)
+        # Of a node and the stage just after it, the stage stays.
         knots = knots[np.diff(knots, append=np.inf) > 2e-12 * grid.horizon]
     differs = "distance" in names or any("obstacle" in own for own in game.populations.values())
     each, rows = system.populations if differs else system.populations[:1], list[Array]()
-    for own in each:
-        source = problem.own_fields.get(own.game.name, problem.fields)["obstacle"]
+    for own, source in zip(each, sources, strict=False):
+        if isinstance(source, dict):  # Frames, between which it is linear.
+            frames = [own.transfer.interpolate("obstacle", frame) for frame in source.values()]
+            assert knots is not None
+            rows += list(Obstacle(np.array(frames), np.array([*source])).over(knots))
+            continue
         if own not in _RULES:
             _RULES[own] = _rules(own, source, problem.switches, timed=knots is not None)
         integrate, means = (None, None) if nodal else _RULES[own]
@@ -75,9 +81,11 @@ def _rules(system: System, source: Any, switches: list[float], timed: bool) -> _
         return system.transfer.integrated("obstacle", source), None
     grid, domain, numbers = system.grid, system.space.domain, system.coefficients.numbers({})
     places = domain.lower + domain.size * even_in_a_cube(domain.dimension, _PLACES)
-    known: dict[str, Any] = {"distance": np.linspace(0, domain.size.max(), _PLACES)}
+    known: dict[str, Any] = dict.fromkeys(
+        system.transfer.known(system.space), np.linspace(0, domain.size.max(), _PLACES)
+    )
     known |= numbers | dict(zip(AXES, places.T, strict=False))
-    b = formula("obstacle", source, numbers)
+    b = formula("obstacle", source, system.game)
     means = step_means(grid, lambda times: b(known | {"t": times[:, None]}) + 0 * times[:, None])
     steps = np.linspace(0, len(grid) - 1, _TIMES).astype(int).tolist()
     steps += [min(grid.node_at(time), len(grid) - 1) for time in switches[:_TIMES]]

@@ -1,5 +1,6 @@
 """The Hamiltonian, its Legendre transform, and the bound on the policy."""
 
+import itertools
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,27 +26,76 @@ NUDGE = 1e-30
 ROUNDING = 0.1
 #: A speed law takes this fraction of the scale of the density for 0, as it may need a limit.
 EMPTY = 1e-12
+#: A one-sided H ends at this share of the least slope of the start.
+_EDGE = 1e-4
 
 
 class Hamiltonian:
     """H(p, x, m, t), checked to be convex in p."""
 
     def __init__(
-        self, space: NodalSpace, game: Game, coefficients: Coefficients, scales: Scales
-    ) -> None:
+        self, space: NodalSpace, game: Game, coefficients: Coefficients, scales: Scales,
+        started: bool,
+    ) -> None:  # fmt: skip
+        """It may be defined on one side only, if the iteration is `started` from a value."""
         self._space, self._coefficients, self._scales = space, coefficients, scales
         self._dimension = space.domain.dimension
         #: The |p| at which |H_p| reaches the bound on the policy, if there is one.
         self.cap: dolfinx.fem.Function | None = None
         #: The densities of other populations that it uses.
-        self.others = list(coefficients.others.terms["hamiltonian"].values())
+        self.others = coefficients.others.density_symbols("hamiltonian")
+        #: A p at which it is defined. It is not 0 if H is defined on one side only.
+        self.inside = np.full(self._dimension, NUDGE)
         self._walks = game.speed is not None
         #: Whether H_p is p itself.
         self.quadratic = game.hamiltonian == QUADRATIC and not self._walks
-        if not (self.quadratic or self._walks):
-            self._check_convex()
+        self._convex = self.quadratic or self._walks
+        #: The least and the largest p along each axis in turn. Beyond them, H goes on along its
+        #: tangent: an iterate that strays there moves very fast, as the limit has it.
+        self.edges: dolfinx.fem.Constant | None = None
+        if started and not self._convex:
+            self.edges = dolfinx.fem.Constant(
+                space.mesh.dolfinx, np.tile([-1e300, 1e300], self._dimension)
+            )
         if game.max_speed is not None:
+            self.check()
             self.cap, self.quadratic = space.function(self._momentum_at(game.max_speed)), False
+
+    @property
+    def one_sided(self) -> bool:
+        return bool((self.inside != NUDGE).any())
+
+    def keep_inside(self, slopes: Array) -> None:
+        """Set the `edges` of a one-sided H, from the slopes of the start along each axis."""
+        assert self.edges is not None
+        for axis in np.flatnonzero(self.inside != NUDGE):
+            side, comm = np.sign(self.inside[axis]), self._space.comm
+            least, most = (
+                s * parallel.largest(comm, s * side * slopes[..., axis, :]) for s in (-1, 1)
+            )
+            if not (most > 0 and least > -_EDGE * most):
+                raise InputError("solver.start: H is not defined at the slope of this value.")
+            self.edges.value[2 * axis + int(side < 0)] = side * _EDGE * max(least, _EDGE * most)
+
+    def check(self) -> None:
+        if self._convex:
+            return
+        corners = self._scales.speed * np.array(
+            [*itertools.product((1, -1), repeat=self._dimension)]
+        )
+        defined = corners[[self._is_defined(corner, 1.0) for corner in corners]]
+        if 0 < len(defined) < len(corners):
+            sides = np.sign(defined.sum(axis=0))
+            self.inside = np.where(sides, sides * self._scales.speed, NUDGE)
+        if self.one_sided and self.edges is None:
+            raise InputError(
+                f"game.hamiltonian: H is defined at p = {spell(defined[0])}, but not at "
+                f'{spell(-defined[0])}. Such a game needs solver.start = {{ value = "..." }}, '
+                "whose "
+                "slope lies where H is defined."
+            )
+        self._check_convex()
+        self._convex = True
 
     def __call__(self, p: Any, m: Any) -> Any:
         if not self._walks:
@@ -66,12 +116,27 @@ class Hamiltonian:
         if self.cap is not None:
             length = ufl.sqrt(ufl.dot(p, p))
             p = p * ufl.conditional(length > self.cap, self.cap / length, 1.0)
+        if (edges := self.edges) is not None:
+            p = ufl.as_vector(
+                [
+                    ufl.min_value(ufl.max_value(x, edges[2 * i]), edges[2 * i + 1])
+                    for i, x in enumerate(p)
+                ]
+            )
         p = ufl.variable(p)
         q = ufl.diff(self(p, crowd), p)
         return q, ufl.dot(q, p) - self(p, crowd if m is None else m)
 
     def _policy_at(self, direction: Array, length: Array | float) -> Array:
         """H_p(length × direction) at each cell's nodes, with a length for each node."""
+        return self._legendre_at(direction, length)[..., :-1]
+
+    def _is_defined(self, direction: Array, length: float) -> bool:
+        return not parallel.anywhere(
+            self._space.comm, np.isnan(self._legendre_at(direction, length))
+        )
+
+    def _legendre_at(self, direction: Array, length: Array | float) -> Array:
         evaluate, unit, lengths = self._probe
         unit.value[:] = direction
         self._space.assign(lengths, np.broadcast_to(length, self._space.size))
@@ -82,7 +147,8 @@ class Hamiltonian:
         unit = dolfinx.fem.Constant(self._space.mesh.dolfinx, np.zeros(self._dimension))
         lengths = self._space.function()
         crowd = self._space.function(np.full(self._space.size, self._scales.density))
-        return Evaluator(self._space, self.legendre(lengths * unit, crowd)[0]), unit, lengths
+        q, lagrangian = self.legendre(lengths * unit, crowd)
+        return Evaluator(self._space, ufl.as_vector([*q, lagrangian])), unit, lengths
 
     def _directions(self) -> Array:
         random = np.random.default_rng(0).standard_normal(
@@ -103,8 +169,11 @@ class Hamiltonian:
             for d, bend in zip(directions, bends, strict=True)
             for point in (d, d + 0.1 * bend)
         ]
-        previous = None
+        previous, bounded = None, self.inside != NUDGE
         for direction, length in rays + across:
+            if bounded.any():  # The rays are reflected to its side.
+                shifted = self.inside * (1e-3 + np.abs(length * direction) / self._scales.speed)
+                direction, length = np.where(bounded, shifted, length * direction), 1.0
             p, q = length * direction, self._policy_at(direction, length)
             if parallel.anywhere(comm, np.isnan(q)):
                 raise InputError(f"game.hamiltonian: H_p is not defined at p = {spell(p)}.")

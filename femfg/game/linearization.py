@@ -4,41 +4,50 @@ With the blocks of `Scheme`, the changes y of u and z of m solve
 
     −M y′ + A y − B z = f,        M z′ + E z + C y − G z = g.
 
-A, C and E act on each population alone. B also holds what the others add to its cost, and G how
-they slow its flow. For a given z in the terms of B and G, either equation is one sweep through time
-for each population. That leaves a fixed point for z, whose product costs what a policy iteration
-does, and which GMRES finds. The adjoint is its transpose, and takes the sweeps the other way.
+A and E hold the discount and the switching. B and G, which is how others slow the flow, also act
+through the aggregates. For a given z in those terms, either equation is one sweep through time.
+That leaves a fixed point for z, whose product costs what a policy iteration does, and which GMRES
+finds. The aggregates that are `free` are part of it. The adjoint takes the sweeps the other way.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.parameters import Values
+from femfg.fem.given import AtStages
 from femfg.fem.linear.krylov import gmres
 from femfg.fem.time_grid import Trajectory
-from femfg.game.blocks import Blocks, Damping
-from femfg.game.coupled import CoupledSystem, of_part
-from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.game.closures import Closures, Damping
+from femfg.game.coupled import CoupledSystem
+from femfg.game.ends import ExitSlopes, TerminalSlopes
+from femfg.game.fields import Change, Fields, MeanField, Sensitivity
+from femfg.game.links import ALL, Blocks, Key, Link, Stages, all_links
 from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
-from femfg.game.sweeps import Stepper, Sweeps
+from femfg.game.steppers import Steppers
+from femfg.game.sweeps import GameSweeps, Policy
 from femfg.runtime import parallel
 
 #: The sweeps inside GMRES are this much more accurate than its own tolerance.
 _INNER = 0.1
+#: The unknowns of the fixed point: the stages of z or its multiplier, and those of the aggregates.
+type Lagged = tuple[Array, dict[str, Array]]
 
 
 @dataclass(frozen=True)
 class Multipliers:
-    """A functional changes by Σ Δt (hjb·f + fokker_planck·g) + terminal·δu_T with the `Sources`."""
+    """A functional changes by Σ Δt (multiplier·source) + terminal·δu_T with the `Sources`."""
 
     hjb: Array
     fokker_planck: Array
     terminal: Array
+    #: For each aggregate, the derivative by its value. `Closures.multiplier` gives that by a
+    #: source.
+    aggregates: Mapping[str, Array] = field(default_factory=dict)
 
 
 class Equations:
@@ -51,14 +60,12 @@ class Equations:
         return Linearization(self, fields, damping or Damping())
 
     @cached_property
-    def steppers(self) -> list[tuple[Stepper, Stepper]]:
-        """For each population, that with A and that with Eᵀ."""
-        pairs = []
-        for system in self.system.populations:
-            first, scheme = system.make_stepper(system.scheme.A), system.scheme
-            second = system.make_stepper(scheme.E_transposed) if scheme.congested else first
-            pairs.append((first, second))
-        return pairs
+    def steppers(self) -> Steppers:
+        return Steppers(self.system, linearized=True)
+
+    @cached_property
+    def links(self) -> list[Link]:
+        return list(all_links(self.system))
 
 
 class Linearization:
@@ -70,7 +77,8 @@ class Linearization:
     def __init__(self, equations: Equations, fields: Fields, damping: Damping) -> None:
         self._equations, self._system, self.fields = equations, equations.system, fields
         self._damping, self._sources = damping, dict[str, Sources]()
-        self._blocks = list(map(Blocks, self._system.populations, self._system.split(fields)))
+        self.blocks = Blocks(self._system, equations.links, fields)
+        self._numbers = range(len(self._system.parts))
 
     def by_parameter(self, name: str) -> Sources:
         if name not in self._sources:
@@ -81,153 +89,257 @@ class Linearization:
         self, obstacle: Obstacle, parameters: Values, rtol: float, coupled: bool = True
     ) -> Change:
         """The `tangent` for these changes of b and the parameters."""
-        system = self._system
-        hjb, fokker_planck, terminal = system.load(obstacle), system.blank(), system.zeros()
+        system, unknown = self._system, Stages()
+        sources = Sources(system.load(obstacle), system.blank(), system.zeros())
         for name, step in parameters.items():
             if name not in system.coefficients.entries:
-                everywhere = np.tile(step, (len(system.grid), len(system.parts)))
-                of_hjb, of_flow = self._by_field(name, [everywhere] * 2)
-                hjb, fokker_planck = hjb + of_hjb, fokker_planck + of_flow
+                unknown["unknown", name] = step[None]
             elif step:
-                part = self.by_parameter(name)
-                hjb = hjb + step * part.hjb
-                fokker_planck += step * part.fokker_planck
-                terminal += step * part.terminal
-        value, density = self.tangent(Sources(hjb, fokker_planck, terminal), rtol, coupled)
-        return Change(obstacle, value, density, parameters)
+                sources = sources.plus(step, self.by_parameter(name))
+        if unknown:
+            hjb, flow = (
+                system.join([self.blocks.all_loads((kind, p), unknown) for p in self._numbers])
+                for kind in "um"
+            )
+            images = {
+                key: self.closures.source(key, unknown) for key in system.aggregates.definitions
+            }
+            sources = sources.plus(1.0, Sources(hjb, flow, system.zeros(), images))
+        value, density = self.tangent(sources, rtol, coupled)
+        others = {key: AtStages(system.grid, rows) for key, rows in density.aggregates.items()}
+        return Change(obstacle, value, density, parameters, others)
 
     def slope(self, name: str, multipliers: Multipliers) -> Array | float:
         """That of the multipliers' functional by an unknown: the transpose of `respond`."""
-        system, both = self._system, [multipliers.hjb, multipliers.fokker_planck]
+        system, dt = self._system, self._system.grid.dt
         if name not in system.coefficients.entries:
-            each = system.grid.dt @ np.add(*self._by_field(name, both, transpose=True))
-            return system.apart(each).sum(axis=0)
+            each = self._multipliers(
+                multipliers.hjb, multipliers.fokker_planck, multipliers.aggregates
+            )
+            return dt @ self.blocks.all_duals(("unknown", name), each)
         part = self.by_parameter(name)
-        steps = np.einsum("ij,ij->i", both[0], part.hjb)
-        steps += np.einsum("ij,ij->i", both[1], part.fokker_planck)
-        local = system.grid.dt @ steps + multipliers.terminal @ part.terminal
-        return float(parallel.total(system.comm, local))
+        pairs = [(multipliers.hjb, part.hjb), (multipliers.fokker_planck, part.fokker_planck)]
+        for key, dual in multipliers.aggregates.items():
+            pairs.append((self.closures.multiplier(key, dual), part.aggregates[key]))
+        local = sum(dt[-len(a) :] @ np.einsum("ij,ij->i", a, b) for a, b in pairs)
+        return float(parallel.total(system.comm, local + multipliers.terminal @ part.terminal))
 
     def tangent(
         self, sources: Sources, rtol: float, coupled: bool = True
-    ) -> tuple[Trajectory, Trajectory]:
-        """y and z. Unless they are `coupled`, z is zero."""
+    ) -> tuple[Trajectory, MeanField]:
+        """y, and z with the changes of the aggregates.
+
+        Unless they are `coupled`, those are zero.
+        """
         system, inner = self._system, _INNER * rtol
-        each = list(zip(self._blocks, system.parts, self._sweeps, strict=True))
-
-        def density(z: Array, loaded: Sources | None = None) -> Array:
-            y, result = self.value_change(z, loaded, inner).stages, system.blank()
-            for (blocks, part, (_, sweeps)), others in zip(each, system.seen(z), strict=True):
-                load = loaded.fokker_planck[:, part] if loaded else None
-                sweeps.forward(
-                    {}, partial(blocks.flow, y[:, part], others, load), result[:, part], inner
-                )
-            return result
-
-        z = system.blank()
+        z, free, changes = system.blank(), dict[str, Array](), Stages()
         if coupled:
-            z = self._fixed_point(density, density(z, sources), rtol)
-        return self.value_change(z, sources, inner), system.trajectory(z, system.zeros(), False)
+            once = partial(self._forward, rtol=inner)
+            z, free = self._fixed_point(once, once((z, {}), sources), self.closures.weights, rtol)
+            changes = self._changes((z, free), sources)
+        found = {str(key): rows for (kind, key), rows in changes.items() if kind == "aggregate"}
+        density = system.trajectory(z, system.zeros(), backward=False)
+        return self._value(z, changes, sources, inner), MeanField(**vars(density), aggregates=found)
 
-    def value_change(self, z: Array, sources: Sources | None, rtol: float) -> Trajectory:
-        """y for a given z."""
-        system, last = self._system, len(self._system.grid)
-        y, end = system.blank(), self._terminal(z) + (sources.terminal if sources else 0.0)
-        each = zip(self._blocks, system.parts, self._sweeps, system.seen(z), strict=True)
-        for blocks, part, (sweeps, _), others in each:
-            load = np.broadcast_to(sources.hjb, z.shape)[:, part] if sources else None
-            source = partial(blocks.cost, z[:, part], others, load)
-            sweeps.backward({last: system.calculus.mass(end[part])}, source, y[:, part], rtol)
-        return system.trajectory(y, end, backward=True)
+    def value_change(self, lagged: Lagged, sources: Sources, rtol: float) -> Trajectory:
+        """y for a given z and free aggregates."""
+        return self._value(lagged[0], self._changes(lagged, sources), sources, rtol)
 
     def adjoint(
         self, sensitivity: Sensitivity, rtol: float, guess: Multipliers | None = None,
         coupled: bool = True,
     ) -> Multipliers:  # fmt: skip
         """The transpose of `tangent`: the discrete form of the paper's appendices B.2 and B.3."""
-        system, last, inner = self._system, len(self._system.grid), _INNER * rtol
-        each = list(zip(self._blocks, system.parts, self._sweeps, strict=True))
-
-        def hjb(mu: Array, lam: Array, loaded: bool) -> Array:
-            impulses = sensitivity.value if loaded else {}
-            return system.join([
-                sweeps.forward(
-                    of_part(impulses, part), partial(blocks.flow_transposed, mu[:, part]),
-                    lam[:, part], inner,
-                )
-                for blocks, part, (sweeps, _) in each
-            ])  # fmt: skip
-
-        def fokker_planck(mu: Array, lam: Array | None = None) -> Array:
-            """With a guess `lam`, the functional counts, and both sweeps start from guesses."""
-            loaded = lam is not None
-            impulses = dict(sensitivity.density) if loaded else {}
-            result, stages = (system.blank(), system.blank()) if lam is None else (mu.copy(), lam)
-            at_end = hjb(mu, stages, loaded)
-            if any(blocks.terminal for blocks in self._blocks):
-                impulses[last] = impulses.get(last, 0.0) + self._terminal_transposed(at_end)
-            of_others = self._through_others(stages, mu)
-            for blocks, part, (_, sweeps) in each:
-                load = None if of_others is None else of_others[:, part]
-                source = partial(blocks.cost_transposed, stages[:, part], load)
-                sweeps.backward(of_part(impulses, part), source, result[:, part], inner)
-            return result
-
-        lam, mu = system.blank(), system.blank()
+        system, inner = self._system, _INNER * rtol
+        lam, mu, free = system.blank(), system.blank(), dict[str, Array]()
         if guess is not None:
             lam, mu = guess.hjb.copy(), guess.fokker_planck
         if coupled:
-            mu = mu + self._fixed_point(fokker_planck, fokker_planck(mu, lam) - mu, rtol)
-        return Multipliers(lam, mu, hjb(mu, lam, loaded=True))
-
-    def _through_others(self, lam: Array, mu: Array) -> Array | None:
-        """Bᵀ λ + Gᵀ μ, for the parts of them that couple the populations."""
-        system = self._system
-        if not any(own.others.running for own in system.populations):
-            return None
-        duals = [
-            blocks.others_transposed(lam[:, part], mu[:, part])
-            for blocks, part in zip(self._blocks, system.parts, strict=True)
-        ]
-        return system.unseen(duals, lam.shape)
-
-    def _terminal(self, z: Array) -> Array:
-        """The change of u(·, T) with the densities."""
-        system, end = self._system, self._system.zeros()
-        if any(blocks.terminal for blocks in self._blocks):
-            final = system.trajectory(z, system.zeros(), backward=False)[-1]
-            for blocks, part, seen in zip(
-                self._blocks, system.parts, system.seen(final), strict=True
-            ):
-                for name, slope in blocks.terminal.items():
-                    dual = system.space.product(slope, seen.get(name, final[part]))
-                    end[part] += system.calculus.inverse_mass(dual)
-        return end
-
-    def _terminal_transposed(self, dual: Array) -> Array:
-        system, duals = self._system, []
-        for blocks, part in zip(self._blocks, system.parts, strict=True):
-            weight = system.calculus.inverse_mass(dual[part])
-            duals.append({n: system.space.product(s, weight) for n, s in blocks.terminal.items()})
-        own = system.join([each.pop("m", system.space.zeros()) for each in duals])
-        return own + system.unseen(duals, own.shape)
-
-    def _by_field(self, name: str, stages: list[Array], transpose: bool = False) -> list[Array]:
-        """For each equation, the product of some stages with `Scheme.by_field`."""
-        system = self._system
-        return [
-            system.join([
-                blocks.by_field(name, equation, x[:, part], transpose)
-                for blocks, part in zip(self._blocks, system.parts, strict=True)
-            ])
-            for equation, x in enumerate(stages)
-        ]  # fmt: skip
-
-    def _fixed_point(self, sweeps: Callable[[Array], Array], rhs: Array, rtol: float) -> Array:
-        """x = sweeps(x) + rhs."""
-        return gmres(self._system.comm, lambda x: x - sweeps(x), rhs, rtol, "newton_")
+            keys = [own.key for own in system.aggregates.free]
+            free = (
+                {key: guess.aggregates[key] for key in keys} if guess and guess.aggregates else {}
+            )
+            once = partial(self._backward, rtol=inner)
+            stages, duals = once((mu, free), sensitivity, lam)
+            rhs = stages - mu, {key: dual - free.get(key, 0.0) for key, dual in duals.items()}
+            stages, duals = self._fixed_point(once, rhs, self.closures.dual_weights, rtol)
+            mu, free = mu + stages, {key: dual + free.get(key, 0.0) for key, dual in duals.items()}
+        each, at_end = self._hjb_multiplier((mu, free), sensitivity, lam, inner)
+        duals = (
+            self._duals(each, free, sensitivity, self.terminal.transpose(at_end)[1])
+            if coupled
+            else {}
+        )
+        return Multipliers(lam, mu, at_end, duals | free)
 
     @cached_property
-    def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
-        pairs = zip(self._blocks, self._equations.steppers, strict=True)
-        return [blocks.sweeps(*steppers, self._damping) for blocks, steppers in pairs]
+    def terminal(self) -> TerminalSlopes:
+        return TerminalSlopes(self._system, self.fields)
+
+    @cached_property
+    def exits(self) -> ExitSlopes:
+        return ExitSlopes(self._system, self.fields)
+
+    @cached_property
+    def closures(self) -> Closures:
+        return Closures(self._system, self.fields, self.blocks, self._damping, self._response)
+
+    def _changes(self, lagged: Lagged, sources: Sources | None) -> Stages:
+        """With the aggregates that follow from these."""
+        changes = Stages({("aggregate", key): rows for key, rows in lagged[1].items()})
+        changes.of_populations(self._system, "m", lagged[0])
+        for key, own in self._system.aggregates.definitions.items():
+            if not own.free:
+                changes["aggregate", key] = self.closures.update(key, changes, sources)
+        return changes
+
+    def _value(self, z: Array, changes: Stages, sources: Sources | None, rtol: float) -> Trajectory:
+        system, y = self._system, self._system.blank()
+        end = self.terminal(z, changes) + (sources.terminal if sources else 0.0)
+        impulses = {
+            len(system.grid): system.join([system.calculus.mass(x) for x in system.apart(end)])
+        }
+        loads = self._each(
+            self.blocks.load,
+            "u",
+            changes,
+            np.broadcast_to(sources.hjb, z.shape) if sources else None,
+        )
+        self._sweeps[0].backward(impulses, loads, y, rtol, self.exits(changes))
+        return system.trajectory(y, end, backward=True)
+
+    def _swept(self, lagged: Lagged, sources: Sources | None, rtol: float) -> tuple[Array, Stages]:
+        """The next z, and all changes with it."""
+        system, changes, z = self._system, self._changes(lagged, sources), self._system.blank()
+        changes.of_populations(system, "u", self._value(lagged[0], changes, sources, rtol).stages)
+        loads = self._each(
+            self.blocks.load, "m", changes, sources.fokker_planck if sources else None
+        )
+        self._sweeps[1].forward({}, loads, z, rtol)
+        return z, changes.of_populations(system, "m", z)
+
+    def _forward(self, lagged: Lagged, sources: Sources | None = None, *, rtol: float) -> Lagged:
+        (z, changes), aggregates = self._swept(lagged, sources, rtol), self._system.aggregates
+        for key in aggregates.definitions if aggregates.free else ():
+            changes["aggregate", key] = self.closures.update(key, changes, sources)
+        return z, {own.key: changes["aggregate", own.key] for own in aggregates.free}
+
+    def _response(self, key: str, change: Array) -> Stages:
+        """All changes after one pair of sweeps, from that of one aggregate."""
+        _, changes = self._swept((self._system.blank(), {key: change}), None, 1e-2)
+        for other, own in self._system.aggregates.definitions.items():
+            if not own.implicit:
+                changes["aggregate", other] = self.closures.update(other, changes, None)
+        return changes
+
+    def _backward(
+        self, lagged: Lagged, sensitivity: Sensitivity | None = None, lam: Array | None = None,
+        *, rtol: float,
+    ) -> Lagged:  # fmt: skip
+        """With a `sensitivity`, the functional counts, and both sweeps start from guesses."""
+        system, last = self._system, len(self._system.grid)
+        mu, lam = (system.blank(), system.blank()) if lam is None else (lagged[0].copy(), lam)
+        each, at_end = self._hjb_multiplier(lagged, sensitivity, lam, rtol)
+        impulses, ends = dict(sensitivity.density) if sensitivity else {}, dict[Key, Array]()
+        if self.terminal.matrices:
+            of_density, ends = self.terminal.transpose(at_end)
+            impulses[last] = impulses.get(last, 0.0) + of_density
+        duals = self._duals(each, lagged[1], sensitivity, ends)
+        of_all = (
+            np.tile(self.blocks.all_duals(ALL, each), len(system.parts))
+            if self.blocks.acts(ALL)
+            else None
+        )
+        self._sweeps[1].backward(
+            impulses, self._each(self.blocks.dual, "m", each, of_all), mu, rtol
+        )
+        return mu, {own.key: duals[own.key] for own in system.aggregates.free}
+
+    def _hjb_multiplier(
+        self, lagged: Lagged, sensitivity: Sensitivity | None, lam: Array, rtol: float
+    ) -> tuple[Stages, Array]:
+        """Solve for λ in place. Return all multipliers so far, and the dual of u(·, T)."""
+        each, impulses = self._multipliers(lam, *lagged), sensitivity.value if sensitivity else {}
+        return each, self._sweeps[0].forward(
+            impulses, self._each(self.blocks.dual, "u", each, None), lam, rtol
+        )
+
+    def _duals(
+        self, each: Stages, free: Mapping[str, Array], sensitivity: Sensitivity | None,
+        ends: Mapping[Key, Array],
+    ) -> dict[str, Array]:  # fmt: skip
+        """Those of the aggregates, from the last to the first.
+
+        `each` receives their multipliers.
+        """
+        grid, duals = self._system.grid, {}
+        on_exits = self.exits.transpose(self.blocks, each, sensitivity.value if sensitivity else {})
+        for key, own in reversed(self._system.aggregates.definitions.items()):
+            dual = self.blocks.all_duals(row := ("aggregate", key), each, own.final)
+            dual += on_exits.get(row, 0.0)
+            dual[-1] += ends.get(row, 0.0) / grid.dt[-1]
+            for (name, node), seen in sensitivity.others.items() if sensitivity else ():
+                for step, weight in (
+                    AtStages(grid, dual).weights(node).items() if name == key else ()
+                ):
+                    dual[step] += weight / grid.dt[-len(dual) :][step] * seen
+            duals[key] = self.closures.dual_update(key, dual, free.get(key))
+            each[row] = self.closures.of_load(key, duals[key])
+        return duals
+
+    def _multipliers(self, lam: Array, mu: Array, duals: Mapping[str, Array]) -> Stages:
+        each = Stages(
+            {("aggregate", key): self.closures.of_load(key, x) for key, x in duals.items()}
+        )
+        return each.of_populations(self._system, "u", lam).of_populations(self._system, "m", mu)
+
+    def _each(
+        self, product: Callable[..., Array], kind: str, stages: Stages, more: Array | None
+    ) -> list[Callable[[slice], Array]]:
+        """The source of each population's sweep."""
+        return [
+            partial(product, (kind, number), stages, None if more is None else more[:, part])
+            for number, part in enumerate(self._system.parts)
+        ]
+
+    def _fixed_point(
+        self,
+        once: Callable[[Lagged], Lagged],
+        rhs: Lagged,
+        weights: Mapping[str, Array],
+        rtol: float,
+    ) -> Lagged:
+        """x = once(x) + rhs. The `weights` give the aggregates the unit of the first part."""
+        shapes = [rhs[0].shape, *(rows.shape for rows in rhs[1].values())]
+        cuts = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
+
+        def pack(x: Lagged) -> Array:
+            parts = [x[0].ravel(), *((weights[key] * x[1][key]).ravel() for key in rhs[1])]
+            return np.concatenate(parts) if parts[1:] else parts[0]
+
+        def unpack(vector: Array) -> Lagged:
+            first, *rest = map(np.reshape, np.split(vector, cuts), shapes)
+            return first, {key: rows / weights[key] for key, rows in zip(rhs[1], rest, strict=True)}
+
+        return unpack(
+            gmres(
+                self._system.comm, lambda x: x - pack(once(unpack(x))), pack(rhs), rtol, "newton_"
+            )
+        )
+
+    @cached_property
+    def _sweeps(self) -> tuple[GameSweeps, GameSweeps]:
+        """Those with A, and those with Eᵀ."""
+        system, fields, viscous = self._system, self.fields, None
+        if viscosity := self._damping.viscosity:
+            each = zip(system.populations, system.split(fields), self.blocks.points, strict=True)
+            viscous = [
+                own.point(replace(at, raised=point.diffusion + viscosity))
+                if own.congested
+                else point
+                for own, at, point in each
+            ]
+        policy = Policy(fields.value.stages, fields.density.stages)
+        return self._equations.steppers.sweeps(
+            policy, self.blocks.points, viscous, self._damping.rate
+        )

@@ -32,7 +32,7 @@ def steady_speeds(system: System, point: Point, cost: float, densities: Array) -
     p, m = pair[0] * ufl.unit_vector(0, dimension), pair[1]
     q, lagrangian = forms.hamiltonian.legendre(p, m)
     terms = ufl.as_vector(
-        [ufl.dot(q, p) - lagrangian - forms.coupling(m, m), ufl.sqrt(ufl.dot(q, q))]
+        [ufl.dot(q, p) - lagrangian - forms.coupling(m, ms=m), ufl.sqrt(ufl.dot(q, q))]
     )
     evaluate = Evaluator(space, terms, np.full((1, dimension), 1 / (dimension + 1)))
 

@@ -4,8 +4,9 @@ Each is the exact adjoint of the other, so the same two serve the HJB, Fokker–
 equations, with one assembly per time step.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from femfg.fem.linear.step_loop import STEP, StepLoop, Work, addresses
 from femfg.fem.linear.step_matrices import StepMatrices
 from femfg.fem.linear.step_pattern import StepPattern
 from femfg.fem.linear.step_solver import StepSolver
+from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.coefficients import Point
 from femfg.runtime import clock, parallel
@@ -45,46 +47,74 @@ class Policy:
 
     w: Array
     crowd: Array
+    #: Those that are frozen with it.
+    aggregates: Mapping[str, Array] = field(default_factory=dict)
 
     def of(self, nodes: slice) -> "Policy":
-        return Policy(self.w[:, nodes], self.crowd[:, nodes])
+        return Policy(self.w[:, nodes], self.crowd[:, nodes], self.aggregates)
 
 
-@dataclass(frozen=True, eq=False)
-class Sweeps:
-    """With the matrices of one policy at one point, whatever else its `stepper` serves."""
-
-    stepper: "Stepper"
-    policy: Policy
-    point: Point
-    #: A stationary game takes a step of 1/shift in pseudo-time.
-    shift: float = 0.0
+class GameSweeps(ABC):
+    """Those of one population or of several. Each has a source, and its values on its exits."""
 
     def backward(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
-        held: Array | None = None,
+        self, impulses: Impulses, sources: Sequence[Source], stages: Array,
+        reduction: float = REDUCTION, held: Sequence[Array | None] = (),
     ) -> Array:  # fmt: skip
         """Solve −M x′ + A x = source. `stages` holds a guess, and receives the solution.
 
         On the exits, the stages are `held`, or else zero.
         """
-        stepper = self.stepper.holding(self)
         with clock.stage("Backward sweeps"):
-            return stepper.sweep(impulses, source, stages, reduction, held, forward=False)
+            held = held or [None] * len(sources)
+            return self.sweep(impulses, sources, stages, reduction, held, forward=False)
 
     def forward(
-        self, impulses: Impulses, source: Source, stages: Array, reduction: float = REDUCTION,
-        held: Array | None = None,
+        self, impulses: Impulses, sources: Sequence[Source], stages: Array,
+        reduction: float = REDUCTION, held: Sequence[Array | None] = (),
     ) -> Array:  # fmt: skip
         """Solve M x′ + Aᵀ x = source, likewise. Both return M x at the node where they end."""
-        stepper = self.stepper.holding(self)
         with clock.stage("Forward sweeps"):
-            return stepper.sweep(impulses, source, stages, reduction, held, forward=True)
+            held = held or [None] * len(sources)
+            return self.sweep(impulses, sources, stages, reduction, held, forward=True)
 
-    def step_operator(self, step: int, shift: float = 0.0) -> PETSc.Mat:
-        """`Stepper.operator` for one step."""
-        policy, point = self.policy, self.point.at(self.stepper.grid.stage_times[step])
-        return self.stepper.operator(policy.w[step], policy.crowd[step], point, shift)
+    @abstractmethod
+    def sweep(
+        self, impulses: Impulses, sources: Sequence[Source], stages: Array, reduction: float,
+        held: Sequence[Array | None], forward: bool,
+    ) -> Array: ...  # fmt: skip
+
+    @property
+    def invariant(self) -> Array:
+        """For each closed group of a stationary game, its density of mass 1."""
+        raise TypeError("Only a stationary game has an invariant density.")
+
+
+def step_blocks(space: NodalSpace, grid: TimeGrid) -> list[slice]:
+    size = _block_size(space)
+    return [slice(n, min(n + size, len(grid))) for n in range(0, len(grid), size)]
+
+
+def _block_size(space: NodalSpace) -> int:
+    return LANES * max(1, _BLOCK * space.comm.size // (LANES * space.dofs))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweeps(GameSweeps):
+    """With the matrices of one policy at one point, whatever else its `stepper` serves."""
+
+    stepper: "Stepper"
+    policy: Policy
+    point: Point
+    #: The multiple of M that is added to the generator.
+    shift: float = 0.0
+
+    def sweep(
+        self, impulses: Impulses, sources: Sequence[Source], stages: Array, reduction: float,
+        held: Sequence[Array | None], forward: bool,
+    ) -> Array:  # fmt: skip
+        stepper = self.stepper.holding(self)
+        return stepper.sweep(impulses, sources[0], stages, reduction, held[0], forward)
 
 
 class Stepper:
@@ -103,8 +133,8 @@ class Stepper:
         entries = self._pattern.mass.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
         matrix_bytes = parallel.largest(space.comm, np.array(8.0 * entries + 24 * space.size))
         #: The steps of a block.
-        self._block = LANES * max(1, _BLOCK * space.comm.size // (LANES * space.dofs))
-        self._stored = len(grid)
+        self._block = _block_size(space)
+        self._blocks, self._stored = step_blocks(space, grid), len(grid)
         if budget < len(grid) * matrix_bytes:  # The others take turns in one more block.
             self._stored = int(budget // (matrix_bytes * self._block)) * self._block
         roomy = budget > (1 + FILL * space.comm.size) * len(grid) * matrix_bytes
@@ -121,14 +151,6 @@ class Stepper:
             self._loaded = True
         return self
 
-    def blocks(self) -> list[slice]:
-        count = len(self.grid)
-        return [slice(n, min(n + self._block, count)) for n in range(0, count, self._block)]
-
-    def operator(self, w: Array, crowd: Array, point: Point, shift: float = 0.0) -> PETSc.Mat:
-        """A(w) + shift M, in a matrix that the next assembly overwrites."""
-        return self._pattern.matrix([w, crowd], point, shift)
-
     def sweep(
         self, impulses: Impulses, source: Source, stages: Array, reduction: float,
         held: Array | None, forward: bool,
@@ -138,7 +160,7 @@ class Stepper:
         entering = {node: np.ascontiguousarray(dual) for node, dual in impulses.items()}
         # The midpoint rule does not damp the error of a solve, so it needs better ones.
         self._loop.begin(forward, reduction if grid.damped else reduction / 10)
-        for steps in self.blocks()[order]:
+        for steps in self._blocks[order]:
             numbers = range(steps.start, steps.stop)
             sweep, step = self._work.sweeps, steps.start + 1
             mention(f"Sweeping through time: sweep {sweep}, step {step} of {len(grid)}")
@@ -159,7 +181,7 @@ class Stepper:
         return self._loop.mass_product + entering.get(len(grid) if forward else 0, 0.0)
 
     def _load(self) -> None:
-        self.solver.renew(self._sweeps.point.diffusion)
+        self.solver.renew(self._sweeps.point.mean_diffusion)
         self._assemble_stored()
 
     def _take(self, steps: slice, table: np.ndarray, order: slice) -> None:
@@ -192,7 +214,7 @@ class Stepper:
 
     @clock.stage("Assembly")
     def _assemble_stored(self) -> None:
-        for steps in self.blocks():
+        for steps in self._blocks:
             if steps.stop <= self._stored:
                 mention(f"Assembling: step {steps.start + 1} of {len(self.grid)}")
                 self._assemble(steps, steps)
@@ -201,11 +223,16 @@ class Stepper:
         """What values on the exits add to the other equations, whose matrix has left them out."""
         field = self._calculus.space.zeros()
         field[self._fixed] = values
-        operator = self._sweeps.step_operator(step, 1 / self.grid.tau[step])
+        sweeps, grid = self._sweeps, self.grid
+        policy, point = (
+            [sweeps.policy.w[step], sweeps.policy.crowd[step]],
+            sweeps.point.at(grid.stage_times[step]),
+        )
+        operator = self._pattern.matrix(policy, point, 1 / grid.tau[step] + sweeps.shift)
         return Operator(operator)(field, transpose)
 
     def _assemble(self, steps: slice, slots: slice) -> None:
         grid, policy, point = self.grid, self._sweeps.policy, self._sweeps.point
         fields = policy.w[steps], policy.crowd[steps]
         times, tau = grid.stage_times[steps], grid.tau[steps]
-        self._matrices.fill(slots, fields, point, times, tau)
+        self._matrices.fill(slots, fields, point, times, tau / (1 + self._sweeps.shift * tau))

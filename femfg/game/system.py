@@ -1,27 +1,33 @@
 """One population's Fokker–Planck and HJB equations, for a frozen policy and given others."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.case.game import constants, populations, sees_density, walks
+from femfg.case.game import constants, is_uniform, known_fields, populations, sees_density, walks
 from femfg.case.parameters import Values
 from femfg.case.scales import Scales
+from femfg.case.start import has_value
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
 from femfg.fem.assembly import Kernel
 from femfg.fem.calculus import Calculus
+from femfg.fem.evaluator import Evaluator
 from femfg.fem.linear.algebra import LinearSolver, Operator, combine, hold
 from femfg.fem.linear.step_loop import Work
+from femfg.fem.linear.step_pattern import StepPattern
 from femfg.fem.stars import stars_of
 from femfg.fem.time_grid import TimeGrid, Trajectory
 from femfg.game.coefficients import Coefficients, Point
 from femfg.game.crossings import Crossings
+from femfg.game.diffusion import check_not_negative, diffusion_formulas, nodal_diffusion
 from femfg.game.doors import Doors
-from femfg.game.endpoints import InitialDensity, TerminalCost
+from femfg.game.endpoints import InitialDensity, TerminalCost, final_density
 from femfg.game.fields import Fields
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import Hamiltonian
@@ -31,13 +37,15 @@ from femfg.game.schemes.galerkin import Galerkin
 from femfg.game.schemes.monotone import MonotoneHamiltonian
 from femfg.game.schemes.upwind import Upwind
 from femfg.game.schemes.walkers import Walkers
-from femfg.game.smoothing import Smoothing
-from femfg.game.stationary import StationaryStepper
-from femfg.game.sweeps import Policy, Source, Stepper, Sweeps
+from femfg.game.surroundings import own_key
+from femfg.game.sweeps import Policy, Source, Stepper, step_blocks
+from femfg.game.switching import Switch
 from femfg.game.transfer import Transfer
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
 
+#: The kind of aggregate that the planner adds to the running cost.
+TOLL = "toll"
 _AT_REST = (
     "game.diffusion: without it, and without an exit or a drift, a stationary crowd comes to rest, "
     "and nothing then ties its density to u. Give it a small diffusion, or solve a long horizon."
@@ -54,39 +62,47 @@ class System:
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
         empty = isinstance(game.initial_density, str) and game.initial_density in ("0", "0.0")
         blocks, numbers = dict(zip(game.door_numbers, game.boundary, strict=True)), constants(game)
-        #: As the case states it; if it is unknown, its guess.
-        self.diffusion = numbers[d] if isinstance(d := game.diffusion, str) else d
         self.doors = Doors(calculus, blocks, numbers, grid, tracks, empty, game.speed is None)
-        walking = self.doors.walking_distance() if walks(game) else None
-        self.transfer = Transfer(calculus, numbers, walking)
-        distance = self.transfer.distance(space) if walking else None
-        self.initial = InitialDensity(problem, calculus, self.transfer)
+        known = {name: problem.fields[f"parameters.{name}"] for name in known_fields(game)}
+        known |= {"distance": self.doors.walking_distance()} if walks(game) else {}
+        self.transfer = Transfer(calculus, numbers, known)
+        self.initial = InitialDensity(problem, calculus, self.transfer, joined=len(game.group) > 1)
         if tracked := self.initial.crowd:  # The case may say that only some were tracked.
             for arrivals in self.doors.arrivals.values():
                 arrivals.scale(self.initial.mass / tracked.agents)
+        self.final_density = final_density(problem, calculus, self.transfer, self.initial.mass)
+        nodal = nodal_diffusion(
+            space, diffusion_formulas(game), self.transfer.known(space) | numbers
+        )
+        check_not_negative(space, "game.diffusion", nodal.nodal)
+        #: The mean ε as the case states it, with the guesses of any unknowns.
+        self.diffusion = (
+            numbers.get(game.diffusion, game.diffusion) if is_uniform(game) else nodal.mean
+        )
+        self.discounted = bool(numbers.get(str(game.discount), game.discount))
+        #: Whether the game is stationary, and no exit is open to its agents, whatever they become.
+        self.closed = grid.stationary and all(door.kind != "exit" for door in game.group_doors)
         self.scales = self._scales()
-        self.coefficients = coefficients = Coefficients(space, game, self.scales.density, distance)
+        self.coefficients = coefficients = Coefficients(
+            space, game, self.scales.density, self.transfer.known(space)
+        )
         self.others = coefficients.others
-        hamiltonian = Hamiltonian(space, game, coefficients, self.scales)
-        self.forms = forms = Forms(calculus, coefficients, hamiltonian)
-        self.smooth = Smoothing(calculus, game)
+        hamiltonian = Hamiltonian(
+            space, game, coefficients, self.scales, has_value(problem.case.solver.start)
+        )
+        toll = self.others.symbol("coupling", own_key(TOLL, game)) if game.cooperative else 0
+        self.forms = forms = Forms(calculus, coefficients, hamiltonian, toll)
         #: The speed law with its exits, if the game has one.
         self.walkers: Walkers | None = None
         self.scheme: Scheme
         if calculus.lumped:
-            stars, held = stars_of(calculus), not self.diffusion
-            if game.speed is not None:
-                self.walkers = Walkers(
-                    stars, calculus, coefficients, self.doors, self.scales.density, grid.stage_times
-                )
-            monotone = self.walkers or MonotoneHamiltonian(
-                stars, hamiltonian, self.scales.speed, held
-            )
-            if self.ergodic and held and monotone.isotropic:
-                raise InputError(_AT_REST)
-            self.scheme = Upwind(stars, forms, coefficients, self.smooth, self.congested, monotone)
+            self.scheme = self._upwind(nodal.nodal == 0)
         else:
-            self.scheme = Galerkin(space, forms, self.smooth, self.congested)
+            self.scheme = Galerkin(calculus, forms, self.congested)
+        self.switches = [
+            Switch(list(game.populations).index(name), self.scheme.load(partial(self._rated, name)))
+            for name in game.switch or {}
+        ]
         self.terminal_cost = (
             None
             if grid.stationary
@@ -102,13 +118,22 @@ class System:
         #: The bytes that one matrix for each time step may take on this rank.
         self.budget = 1e9 * problem.case.solver.matrix_memory / (len(game.populations) or 1)
         self.work = work
-        #: That of policy iteration.
-        self.stepper = self.make_stepper(self.scheme.A)
+
+    def check(self) -> None:
+        """What needs the usual aggregates."""
+        self.forms.hamiltonian.check()
+        if self.walkers:
+            self.walkers.check(self.scales.density)
+
+    @property
+    def is_peopled(self) -> bool:
+        """Whether it has agents of its own. If not, all that it has come by switching."""
+        return bool(self.initial.mass or self.doors.doors) or not self.game.group[1:]
 
     @property
     def ergodic(self) -> bool:
-        """Whether the game is stationary in a closed domain, and so has a constant λ."""
-        return self.grid.stationary and not self.doors.exits
+        """Whether it is closed and has no discount, and so has a constant λ."""
+        return self.closed and not self.discounted
 
     @cached_property
     def velocity(self) -> NodalVelocity:
@@ -116,7 +141,10 @@ class System:
 
     def spreading(self, parameters: Values) -> float:
         """For rough models of the game: ε, or without any, about what upwinding adds."""
-        return self.coefficients.at(parameters).diffusion or self.speed * self.calculus.spacing / 2
+        return (
+            self.coefficients.at(parameters).mean_diffusion
+            or self.speed * self.calculus.spacing / 2
+        )
 
     @property
     def speed(self) -> float:
@@ -132,43 +160,39 @@ class System:
         return self.velocity(fields.value[node], fields.density[node], point)
 
     def make_stepper(self, generator: Kernel) -> Stepper:
-        parts = self.calculus, self.grid, generator, self.doors.fixed, self.budget, self.work
-        return (
-            StationaryStepper(*parts, closed=self.ergodic)
-            if self.grid.stationary
-            else Stepper(*parts)
+        return Stepper(
+            self.calculus, self.grid, generator, self.doors.fixed, self.budget, self.work
         )
 
-    def fokker_planck(self, sweeps: Sweeps, stages: Array, reduction: float) -> None:
-        """∂m/∂t − εΔm − div(m q) = 0, solved in place of the guess `stages`."""
-        grid, stepper, m0 = self.grid, sweeps.stepper, self.initial.field
-        if isinstance(stepper, StationaryStepper) and self.ergodic:
-            stages[0] = self.initial.mass * stepper.holding(sweeps).invariant
-        else:
-            start = {} if grid.stationary else {0: self.calculus.mass(m0)}
-            sweeps.forward(start, self.inflow(), stages, reduction, self._exit_density)
+    def operator(self, w: Array, crowd: Array, point: Point, shift: float = 0.0) -> PETSc.Mat:
+        """A(w) + (ρ + shift) M, in a matrix that the next assembly overwrites."""
+        return self._pattern.matrix([w, crowd], point, point.discount + shift)
 
-    def hjb(
-        self, sweeps: Sweeps, point: Point, obstacle: Obstacle, density: Trajectory, stages: Array,
-        reduction: float,
-    ) -> Array:  # fmt: skip
-        """−∂u/∂t − εΔu + q·∇u − L(q) = b + F(m), likewise. Return u(·, T)."""
-        grid, load = self.grid, self.obstacle_source(obstacle)
-        terminal = self.terminal_value(density, point)
+    def running_cost(
+        self,
+        policy: Policy,
+        point: Point,
+        density: Array,
+        load: Callable[[slice], Array],
+        steps: slice,
+    ) -> Array:
+        """L(q) + F(m) and the `load` of b at some steps: the source of the HJB equation."""
+        total = self.step_source(policy, point, steps, density)
+        total += load(steps)
+        return total
 
-        def source(steps: slice) -> Array:
-            total = self.step_source(sweeps.policy, point, steps, density.stages)
-            total += load(steps)
-            return total
+    def rates(self, m: Array, point: Point) -> dict[str, Array]:
+        """Those of switching at the nodes, by the population that agents join."""
+        crowd, evaluators = self._rates
+        self.space.assign(crowd, m)
+        return {name: self.space.average(rate(point)[..., 0]) for name, rate in evaluators.items()}
 
-        sweeps.backward(
-            {len(grid): self.calculus.mass(terminal)},
-            source,
-            stages,
-            reduction,
-            self.doors.stages("cost", grid, terminal, backward=True),
-        )
-        return terminal
+    def typical_value(self) -> Array:
+        """A u whose slopes are of the case's scale, and lie where H is defined."""
+        domain, sides = self.space.domain, np.sign(self.forms.hamiltonian.inside)
+        angles = 2 * np.pi * (self.space.points - domain.lower) / domain.size
+        shapes = np.where(domain.periodic, np.sin(angles), angles) * domain.size / (2 * np.pi)
+        return self.scales.speed * shapes @ sides
 
     def terminal_value(self, density: Trajectory, point: Point) -> Array:
         """u(·, T). A stationary game has none."""
@@ -183,21 +207,11 @@ class System:
             self.trajectory(np.tile(m0, (len(self.grid), 1)), m0, False), point
         )
 
-    def constrain_density(self, m: Array) -> None:
-        """Give any stages their values on the exits, or their mass, in place."""
-        if self.doors.fixed is not None:
-            m[:, self.doors.fixed] = self._exit_density
-        elif self.ergodic:
-            m *= self.initial.mass / self.calculus.integral(m[0])
-
-    def constrain_value(self, u: Array, density: Trajectory, point: Point) -> Array:
-        """The same for u, whose mean may be fixed instead. Return u(·, T)."""
-        terminal = self.terminal_value(density, point)
-        if self.doors.fixed is not None:
-            u[:, self.doors.fixed] = self.doors.stages("cost", self.grid, terminal, backward=True)
-        elif self.ergodic:
-            u -= self.calculus.mean(u[0])
-        return terminal
+    def exit_costs(self, terminal: Array, aggregates: Mapping[str, Array]) -> Array | None:
+        """The stages of u on the nodes that the exits fix."""
+        if self.others.terms["exits"]:
+            return self.doors.costs(self.grid, aggregates)
+        return self.doors.stages("cost", self.grid, terminal, backward=True)
 
     def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
         """A stationary field starts where it stays."""
@@ -217,23 +231,24 @@ class System:
 
     def source(self, w: Array, crowd: Array, m: Array, point: Point) -> Array:
         """L(q) + F(m), as a dual vector."""
-        return self.scheme.source.vector(w, crowd, m, self.smooth(m), given=point)
+        return self.scheme.source.vector(w, crowd, m, given=point)
 
     def step_source(self, policy: Policy, point: Point, steps: slice, stages: Array) -> Array:
         """The same for some steps of a policy, and of the density's stages."""
         m, times = stages[steps], self.grid.stage_times[steps]
-        fields = policy.w[steps], policy.crowd[steps], m, self.smooth(m)
+        fields = policy.w[steps], policy.crowd[steps], m
         return self.scheme.source.vector(*fields, given=point, times=times)
 
     def terminal_rate(self, obstacle: Array, u: Array, m: Array, point: Point) -> Array:
-        """∂u/∂t(T) = −εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
+        """∂u/∂t(T) = ρu − εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
         doors, mass, horizon = self.doors, self.calculus.mass, self.grid.horizon
         point = point.at(horizon)
-        weak = Operator(self.stepper.operator(u, m, point))(u) - self.source(u, m, m, point)
+        weak = Operator(self.operator(u, m, point))(u) - self.source(u, m, m, point)
         if doors.fixed is None:
             return self.calculus.inverse_mass(weak) - obstacle
         lift, instant = self.space.zeros(), 1e-7 * horizon
-        before, now = (doors.values("cost", time) for time in (horizon - instant, horizon))
+        felt = {name: point.read(symbol) for name, symbol in self.others.terms["exits"].items()}
+        before, now = (doors.values("cost", time, felt) for time in (horizon - instant, horizon))
         lift[doors.fixed] = (now - before) / instant
         return lift + self.free_inverse_mass(weak - mass(obstacle + lift))
 
@@ -246,13 +261,13 @@ class System:
     def policy_distances(self, first: Policy, second: Policy, point: Point) -> Array:
         """This rank's share of ‖q − q′‖² in L², at each step."""
         local, times, kernel = [], self.grid.stage_times, self.scheme.policy_distance
-        for steps in self.stepper.blocks():
+        for steps in step_blocks(self.space, self.grid):
             fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
             local.append(kernel.local_integral(*fields, given=point, times=times[steps]))
         return np.concatenate(local)
 
     @cached_property
-    def _exit_density(self) -> Array | None:
+    def exit_density(self) -> Array | None:
         return self.doors.stages("density", self.grid, self.initial.field, backward=False)
 
     @cached_property
@@ -260,6 +275,43 @@ class System:
         assert self.doors.fixed is not None
         hold(matrix := combine((1.0, self.calculus.mass.matrix)), self.doors.fixed)
         return self.calculus.inverse(matrix, "mass_")
+
+    @cached_property
+    def _pattern(self) -> StepPattern:
+        return StepPattern(self.calculus, self.scheme.A)
+
+    @cached_property
+    def _rates(self) -> tuple[Any, dict[str, Evaluator]]:
+        m, names = self.space.function(), self.game.switch or {}
+        return m, {name: Evaluator(self.space, self._rated(name, 1.0, m, None)) for name in names}
+
+    def _rated(self, target: str, u: Any, m: Any, velocity: Any) -> Any:
+        return self.coefficients.term("switch", target, m=m) * u
+
+    def _upwind(self, still: np.ndarray) -> Upwind:
+        """`still` marks the nodes without diffusion, for each axis or for all."""
+        calculus, stars, coefficients = self.calculus, stars_of(self.calculus), self.coefficients
+        if self.game.speed is not None:
+            self.walkers = Walkers(
+                stars,
+                calculus,
+                coefficients,
+                self.doors,
+                self.scales.density,
+                self.grid.stage_times,
+            )
+        held = (
+            [float(not self.diffusion)]
+            if is_uniform(self.game)
+            else [stars.column(1.0 * x) for x in still]
+        )
+        held *= self.space.domain.dimension // len(held)
+        monotone = self.walkers or MonotoneHamiltonian(
+            stars, self.forms.hamiltonian, self.scales.speed, held
+        )
+        if self.closed and not self.diffusion and monotone.isotropic and not self.game.group[1:]:
+            raise InputError(_AT_REST)
+        return Upwind(stars, self.forms, coefficients, self.congested, monotone)
 
     def _scales(self) -> Scales:
         """A stationary game has the time of diffusion, or else that of unit speed.
@@ -274,7 +326,7 @@ class System:
             if grid.stationary
             else grid.horizon
         )
-        mass = 0.0 if grid.stationary and doors.exits else self.initial.mass
+        mass = 0.0 if grid.stationary and not self.closed else self.initial.mass
         if (inflow := self.inflow()) is not None:
             entering = grid.dt @ [inflow(slice(n, n + 1)).sum() for n in range(len(grid))]
             mass += float(parallel.total(self.comm, entering)) * time / grid.horizon

@@ -37,10 +37,11 @@ class Transfer:
         self,
         calculus: Calculus,
         parameters: Mapping[str, float],
-        distance: WalkingDistance | None = None,
+        fields: Mapping[str, Any],
     ) -> None:
-        """Formulas take these `parameters`, unless they are handed others."""
-        self._distance, self._distances = distance, dict[NodalSpace, Array]()
+        """Formulas take the known `fields`, and these `parameters` unless they get others."""
+        self._fields, self._known = fields, dict[NodalSpace, dict[str, Array]]()
+        self._names = {"parameters": {**parameters, **fields}}
         self._calculus, self._space, self._parameters = calculus, calculus.space, parameters
         self._jumps: dict[str, float] = {}
         #: Whether any of them was a formula that the nodes do not resolve.
@@ -74,14 +75,13 @@ class Transfer:
         """The nodal values of `source`, which may depend on other `fields` of the same space."""
         space = space or self._space
         if isinstance(source, Readings):
-            values = _from_readings(space, source, non_negative=name == "initial_density")
+            values = _from_readings(space, source, non_negative=name.endswith("density"))
         elif is_function(source):
             values = from_function(space, _key(name), source)
         else:
-            if self._distance:
-                fields = fields | {"distance": self.distance(space)}
+            numbers = {**self._parameters, **(parameters or {})}
             at_cells = _from_term(
-                space, name, source, fields, {**self._parameters, **(parameters or {})}, time
+                space, _term(name), source, self.known(space), fields, numbers, time
             )
             values = space.average(at_cells)
             self._check_seam(space, name, at_cells, values)
@@ -100,7 +100,7 @@ class Transfer:
         cells, monotone = self.quadrature, monotone or self._calculus.lumped
         if not isinstance(source, str):
             return None
-        if not model.formula(name, source, self._parameters).variables & {*model.AXES}:
+        if not model.formula(_term(name), source, self._names).variables & {*model.AXES}:
             return None
         if not any(cells.is_rough(self.in_cells(name, source, {"t": time})) for time in times):
             return None
@@ -121,32 +121,35 @@ class Transfer:
     def in_cells(self, name: str, source: str | Formula, numbers: Mapping[str, Any]) -> InCells:
         """A formula with these numbers for its other variables."""
         space, known = self._space, {**self._parameters, **numbers}
-        formula = (
-            model.formula(name, source, self._parameters) if isinstance(source, str) else source
-        )
-        walks = self._distance and "distance" in formula.variables
-        distance = space.with_ghosts(self.distance(space)) if walks else None
+        formula = model.formula(name, source, self._names) if isinstance(source, str) else source
+        used = {
+            n: space.with_ghosts(x) for n, x in self.known(space).items() if n in formula.variables
+        }
 
         def evaluate(cells: Indices, points: Array) -> Array:
             corners = space.mesh.corners[cells, :, : space.domain.dimension]
             barycentric = np.column_stack([1 - points.sum(axis=1), points])
             values = dict(zip(model.AXES, np.moveaxis(corners, 2, 0) @ barycentric.T, strict=False))
-            if distance is not None:
-                basis = space.element.tabulate(0, points)[0, :, :, 0]
-                values["distance"] = distance[space.cell_nodes[cells]] @ basis.T
+            for name, field in used.items():
+                values[name] = (
+                    field[space.cell_nodes[cells]] @ space.element.tabulate(0, points)[0, :, :, 0].T
+                )
             return np.broadcast_to(formula(known | values), (len(cells), len(points)))
 
         return evaluate
 
-    def distance(self, space: NodalSpace) -> Array:
-        """The walking distance to the nearest exit, at the nodes."""
-        assert self._distance is not None
-        if space not in self._distances:
-            lengths = self._distance(space.points)
-            if parallel.anywhere(space.comm, np.isinf(lengths)):
-                raise InputError("distance: a part of the room has no way to an exit.")
-            self._distances[space] = lengths
-        return self._distances[space]
+    def known(self, space: NodalSpace) -> dict[str, Array]:
+        """The known fields at the nodes. One may be the walking distance to the nearest exit."""
+        if space not in self._known:
+            self._known[space] = {name: self._nodal(name, space) for name in self._fields}
+        return self._known[space]
+
+    def _nodal(self, name: str, space: NodalSpace) -> Array:
+        if not isinstance(source := self._fields[name], WalkingDistance):
+            return self.interpolate(f"parameters.{name}", source, space)
+        if parallel.anywhere(space.comm, np.isinf(lengths := source(space.points))):
+            raise InputError("distance: a part of the room has no way to an exit.")
+        return lengths
 
     def project(self, rich_values: Array, norm: Literal["L2", "H1"]) -> Array:
         """The best approximation of a field of the rich space.
@@ -200,10 +203,16 @@ def _key(name: str) -> str:
     return f"game.{name}" if name in model.ARGUMENTS else name
 
 
+def _term(name: str) -> str:
+    """A start has the variables of b."""
+    return name if name in model.ARGUMENTS else "obstacle"
+
+
 def _from_term(
     space: NodalSpace,
     term: str,
     definition: Any,
+    known: dict[str, Array],
     fields: dict[str, Array],
     parameters: Mapping[str, float],
     time: float,
@@ -213,15 +222,26 @@ def _from_term(
         # Rounding makes neighbouring cells agree on a node that lies on a jump.
         scale = space.domain.size.max()
         x = np.moveaxis(scale * (space.cell_points() / scale).round(14), -1, 0)
-        names = {key: space.with_ghosts(field)[space.cell_nodes] for key, field in fields.items()}
-        known = {**parameters, **names, **dict(zip(model.AXES, x, strict=False)), "t": time}
-        values = model.formula(term, definition, parameters)(known)
+        names = {
+            key: space.with_ghosts(field)[space.cell_nodes]
+            for key, field in (known | fields).items()
+        }
+        everything: dict[str, Any] = {
+            **parameters,
+            **names,
+            **dict(zip(model.AXES, x, strict=False)),
+            "t": time,
+        }
+        values = model.formula(term, definition, {"parameters": {**parameters, **known}})(
+            everything
+        )
         return np.broadcast_to(values, space.cell_nodes.shape)
     definition = checked_callable(space, term, definition)
     functions = {key: space.function(field) for key, field in fields.items()}
     mesh = space.mesh.dolfinx
     x, t = ufl.SpatialCoordinate(mesh), dolfinx.fem.Constant(mesh, float(time))
     constants = {name: dolfinx.fem.Constant(mesh, value) for name, value in parameters.items()}
+    constants |= {name: space.function(field) for name, field in known.items()}
     return Evaluator(space, to_ufl(term, definition, constants, x=x, t=t, **functions))()[..., 0]
 
 

@@ -19,6 +19,7 @@ from femfg.inverse.plan import Plan, wavenumbers
 from femfg.inverse.unknowns.share import Share
 from femfg.solvers.equilibrium import solve_game
 from femfg.solvers.history import History, mention_iteration
+from femfg.solvers.start import first_state
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
@@ -68,9 +69,12 @@ class Experiment:
         return min(_RTOL, *noises) if self._plan.parameters else _RTOL
 
     def first_state(self, obstacle: Obstacle, parameters: Values) -> State:
-        """q = 0; but among others, the best response to where the data show them."""
-        state = State(self.system.at_rest(), *self.share.values(obstacle, parameters))
-        start_as_observed(self.system, self._problem, state)
+        """The case's start, or q = 0; but among others, the best response to where the data show
+        them.
+        """
+        state = first_state(self.system, *self.share.values(obstacle, parameters))
+        if self.system.start is None:
+            start_as_observed(self.system, self._problem, state)
         return state
 
     def solve(

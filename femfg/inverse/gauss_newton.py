@@ -118,7 +118,12 @@ class GaussNewton:
             system, u = experiment.system, state.fields.value.stages + value
             m = system.admissible(state.fields.density.stages + density)
             starts.append(State(state.policy, state.obstacle, restart=state.restart))
-            starts[-1].move_to(system, system.fields(*experiment.share.values(*values), u, m))
+            starts[-1].move_to(
+                system,
+                system.fields(
+                    *experiment.share.values(*values), u, m, state.fields.density.aggregates
+                ),
+            )
         try:
             return self.series.solve(x, together(starts), accuracy, nearby=True)
         except BreakdownError:

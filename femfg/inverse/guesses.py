@@ -99,7 +99,7 @@ def _speed(system: System, state: State) -> float:
         return system.speed
     comm, rows, zeros = system.comm, state.obstacle.rows, system.space.zeros()
     m, point = zeros + system.initial.mass / system.calculus.volume, system.coefficients.at({})
-    crowd = 0 if system.others.names else system.source(zeros, m, m, point).sum()
+    crowd = 0 if system.others.densities() else system.source(zeros, m, m, point).sum()
     cost = abs(float(parallel.total(comm, crowd))) / system.calculus.volume
     return float(np.sqrt(2 * (cost + parallel.largest(comm, rows) + parallel.largest(comm, -rows))))
 

@@ -16,12 +16,10 @@ from femfg.errors import BreakdownError
 from femfg.fem.crowd import STRAY, smoothed
 from femfg.fem.sampling import Sampler
 from femfg.game.coupled import CoupledSystem
-from femfg.game.frozen import FrozenGame
 from femfg.game.system import System
+from femfg.solvers.start import ROUGHLY, best_response
 from femfg.solvers.state import State
 
-#: Policy iterations on the HJB equations alone.
-_RESPONSES = 5
 #: The data are smoothed over this share of the side of a cube as large as the room.
 _WIDTH = 0.05
 
@@ -37,13 +35,12 @@ def start_as_observed(system: CoupledSystem, problem: Problem, state: State) -> 
         own.initial.field if density is None else density
         for own, density in zip(system.populations, seen, strict=True)
     ]
-    crowd = system.trajectory(system.blank() + system.join(means), system.join(means), False)
-    policy = system.iterate(system.blank(), crowd.stages)
+    crowd = system.blank() + system.join(means)
     with suppress(BreakdownError):
-        for _ in range(_RESPONSES):
-            frozen = FrozenGame(system, policy, state.parameters)
-            policy = system.iterate(frozen.hjb(state.obstacle, crowd).stages, crowd.stages)
-        state.policy = policy
+        still = system.iterate(system.blank(), crowd)
+        state.policy = best_response(
+            system, still, crowd, state.obstacle, state.parameters, most=ROUGHLY
+        )
 
 
 def _mean_density(system: System, problem: Problem) -> Array | None:

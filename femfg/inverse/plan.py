@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from femfg.case.data import Data
-from femfg.case.game import has_exit, populations, sees_density
+from femfg.case.game import has_exit, is_constrained, populations, sees_density
 from femfg.case.series import is_spatial
 from femfg.case.tracks import Tracks
 from femfg.data.noise import apparent_noise
@@ -84,7 +84,8 @@ def choose_method(problems: Sequence[Problem]) -> tuple[Method, bool]:
         or (block.kind in _FLOWS and (block.population or "") in slowed)
         for block in case.data
     )  # fmt: skip
-    return settings.method or ("policy" if linear and not sees_crowd else "gauss-newton"), linear
+    frozen = linear and not (sees_crowd or is_constrained(case.game))
+    return settings.method or ("policy" if frozen else "gauss-newton"), linear
 
 
 def make_plan(members: Sequence[Member]) -> Plan:

@@ -6,9 +6,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.fem.linear.algebra import Operator
-from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
-from femfg.game.fields import Change, Fields, Sensitivity
+from femfg.game.fields import Change, Fields, MeanField, Sensitivity
 from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
@@ -38,7 +37,7 @@ def step_two(system: CoupledSystem, objective: Objective) -> StepTwo:
 
 
 def _from_exact_rate(
-    rate: Array, frozen: FrozenGame, _: Obstacle, density: Trajectory
+    rate: Array, frozen: FrozenGame, _: Obstacle, density: MeanField
 ) -> Evaluation:
     """b = −g − εΔu_T + H(∇u_T) − F(m(T))."""
     (own,), (point,) = frozen.system.populations, frozen.points(density)
@@ -48,12 +47,14 @@ def _from_exact_rate(
 
 
 def _from_last_step(
-    quotient: Array, frozen: FrozenGame, _: Obstacle, density: Trajectory
+    quotient: Array, frozen: FrozenGame, _: Obstacle, density: MeanField
 ) -> Evaluation:
     """The quotient gives the last step's stage value, so that step's equation gives b."""
-    (own,), (point,), (sweeps,) = frozen.system.populations, frozen.points(density), frozen.sweeps
+    (own,), (point,), policy = frozen.system.populations, frozen.points(density), frozen.policy
     stage = own.terminal_value(density, point) - own.grid.tau[-1] * quotient
-    weak = Operator(sweeps.step_operator(-1))(stage)
+    weak = Operator(
+        own.operator(policy.w[-1], policy.crowd[-1], point.at(own.grid.stage_times[-1]))
+    )(stage)
     weak -= own.step_source(frozen.policy, point, slice(-1, None), density.stages)[0]
     obstacle = Obstacle((own.calculus.inverse_mass(weak) - quotient)[None])
     return Evaluation(obstacle, frozen.hjb(obstacle, density))
@@ -67,7 +68,7 @@ class LeastSquares:
         #: The raised ε, or 0, for which the adjoint is a good guess. A failure leaves it worthless.
         self._valid_for: float | None = None
 
-    def __call__(self, frozen: FrozenGame, obstacle: Obstacle, density: Trajectory) -> Evaluation:
+    def __call__(self, frozen: FrozenGame, obstacle: Obstacle, density: MeanField) -> Evaluation:
         system, objective, unknowns = frozen.system, self._objective, self._objective.unknowns
         if self._valid_for != (setting := frozen.raised or 0.0):
             self._adjoint[:] = 0.0

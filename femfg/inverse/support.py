@@ -9,6 +9,7 @@ from femfg.arrays import Array, Mask
 from femfg.case.game import RUNNING, variables
 from femfg.case.populations import EVERYBODY
 from femfg.case.spline import Spline
+from femfg.game.surroundings import own_key
 from femfg.inverse.experiment import Experiment
 from femfg.runtime import parallel
 from femfg.solvers.state import State
@@ -54,10 +55,11 @@ def support(experiments: Sequence[Experiment], state: State, curve: str) -> Supp
                 agents = system.grid.dt[:, None] * m * system.calculus.nodal_volumes
                 felt = [
                     m + seen[name] if name == EVERYBODY else seen[name]
-                    for name in system.others.running
+                    for name in system.others.densities(*RUNNING)
                 ]
                 if EVERYBODY not in used and ("m" in used or not felt):
-                    felt.append(m if "m" in used else system.smooth(m))
+                    smoothed = own.fields.density.aggregates.get(own_key("ms", system.game), m)
+                    felt.append(m if "m" in used else smoothed.clip(0))
                 crowds += [(each, agents) for each in felt if curve in used]
     edges = np.linspace(0, max(parallel.largest(comm, m) for m, _ in crowds) or 1, _BINS + 1)
     shares = parallel.total(comm, [np.histogram(m, edges, weights=w)[0] for m, w in crowds])

@@ -85,6 +85,10 @@ def _views(
             name: _views(contents.of(name), plane, fine, has_doors, occupied)
             for name in contents.populations
         },
+        kernels={
+            name: film(name, moments if dimension == 1 else _available(contents, np.full(1, 0.5)))
+            for name in contents.summary.get("kernels", ())
+        },
         fields={
             name: (fine(contents.at(name)), fine(contents.at(f"{name}_std")))
             for name, entry in functions_of(contents.summary, "space").items()

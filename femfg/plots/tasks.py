@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from femfg.arrays import Array
 from femfg.plots import (
+    aggregates,
     diagnostics,
     egress,
     fields,
@@ -29,6 +30,7 @@ _FIGURES: dict[str, Callable[..., Layout]] = {
     "obstacle": obstacle.obstacle_figure,
     "functions": functions.functions_figure,
     "solution": fields.solution_figure,
+    "aggregates": aggregates.aggregates_figure,
     "fit": diagnostics.fit_figure,
     "convergence": diagnostics.convergence_figure,
     "regularization": diagnostics.regularization_figure,

@@ -91,6 +91,14 @@ class Views:
     fields: dict[str, tuple[Array, Array]]
     #: Those of each, if there are several. `obstacles` is then empty if each has its own b.
     populations: dict[str, "Views"]
+    #: The field of each kernel: in 1D at many times, and otherwise at one.
+    kernels: dict[str, Film]
+
+    @property
+    def numbers(self) -> dict[str, list[float | None]]:
+        """The aggregates that have a number for each time."""
+        stated = self.summary.get("aggregates", {})
+        return {name: values for name, values in stated.items() if isinstance(values, list)}
 
     @property
     def caption(self) -> str:
@@ -117,6 +125,7 @@ class Views:
             "functions": self.curves or self.fields,
             "speeds": any(own.speeds for own in each) and "forecast" not in self.summary,
             "solution": True,
+            "aggregates": self.numbers or self.kernels,
             "fit": self.fits,
             "convergence": True,
             "regularization": self.summary.get("regularization_curve"),

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.case.game import populations
+from femfg.case.game import known_fields, populations
 from femfg.case.populations import OWN_KEYS
 from femfg.case.tracks import Tracks
 from femfg.case.triangulation import Triangulation
@@ -221,9 +221,10 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     parts["game"] += [problem.fields.get(name) for name in ("initial_density", "terminal_cost")]
     if not case.data or any(block.synthetic for block in case.data):
         parts["game"].append(problem.fields["obstacle"])
+    numbers = {n: entry for n, entry in game.parameters.items() if n not in known_fields(game)}
     later: dict[str, list[Any]] = {
         "space": [case.space.origin],
-        "game": [game.parameters, game.mass, game.boundary],
+        "game": [numbers, game.mass, game.boundary],
         "data": [b.sigma or (b.interval if b.kind == "tracks" else None) for b in case.data],
         "inverse": [inverse.positive, inverse.knots],
     }
@@ -236,7 +237,15 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     parts["data.view"] = [[block.view, block.likelihood] for block in case.data]
     parts["inverse.obstacle"] = inverse.obstacle == "given" and [problem.fields["obstacle"]]
     secret = case.data and inverse.recovers and not any(block.synthetic for block in case.data)
-    keys = [key for key in OWN_KEYS if key != "speed" and not (secret and key == "obstacle")]
+    wider = ("discount", "final_density", "switch")
+    keys = [k for k in OWN_KEYS if k not in ("speed", *wider) and not (secret and k == "obstacle")]
+    parts["aggregates"] = [game.aggregates, game.cooperative]
+    for key in wider:
+        parts[f"game.{key}"] = [
+            own.fields.get(key, getattr(own.case.game, key))
+            for own in problem.populations().values()
+        ]
+    parts["known fields"] = [problem.fields[f"parameters.{name}"] for name in known_fields(game)]
     parts["game"] += [own.speed for own in populations(game) if own.speed is not None]
     parts["populations"] = [
         [name, [own.fields.get(key, getattr(own.case.game, key)) for key in keys]]
@@ -255,6 +264,8 @@ def _digest(value: Any) -> str:
     if isinstance(value, Readings):
         columns = (getattr(value.samples, name) for name in ("points", "values", "times", "sigma"))
         value = [column for column in columns if column is not None]
+    if isinstance(value, dict) and any(isinstance(time, float) for time in value):  # Frames of b.
+        value = list(value.items())
     if isinstance(value, Tracks):
         value = [value.ids, value.times, value.points]
     if isinstance(value, Triangulation):

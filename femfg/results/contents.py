@@ -29,6 +29,15 @@ _OF_OBSTACLE = {"obstacle", "obstacle_std", "true_obstacle", "deviations", "betw
 _OF_ALL = ("populations", "doors", "outflow", "egress", "law")
 
 
+#: The key of ε, with a row for each axis or one for all, where it is not one number.
+DIFFUSION = "diffusion"
+
+
+def rate_key(population: str) -> str:
+    """That of the rate of becoming one of this population, with a row for each time."""
+    return f"switch-{population}"
+
+
 def stored_as(unknown: str, part: str = "") -> str:
     """The key in `Contents.fields` of the obstacle or of a field; or of a part of its error bar."""
     if unknown != "obstacle":
@@ -129,10 +138,18 @@ class Contents:
 
     @property
     def unknown_fields(self) -> dict[str, str]:
-        """The keys of the fields other than b and of their error bars, by users' names."""
+        """The keys of the unknown fields, their error bars and the kernels, by users' names."""
         names = (key.split("-")[1] for key in self.fields if key.startswith("field-"))
         keys = {n + end: stored_as(n, end[1:]) for n in names for end in ("", "_std")}
         return {name: key for name, key in keys.items() if key in self.fields}
+
+    def moves(self, name: str) -> bool:
+        """Whether a field changes with time."""
+        if name in self.unknown_fields:
+            return len(self.fields[self.unknown_fields[name]]) > 1
+        return (
+            self.obstacle_times is not None if name.startswith("obstacle") else not self.stationary
+        )
 
     @property
     def stationary(self) -> bool:
@@ -152,7 +169,10 @@ class Contents:
         The velocity has a row for each axis.
         """
         if name in self.unknown_fields:
-            return self.fields[self.unknown_fields[name]][0]
+            rows = self.fields[self.unknown_fields[name]]  # That of a kernel has one for each time.
+            return _combine(
+                self._step_weights(time or 0.0) if len(rows) > 1 else {0: 1}, rows.__getitem__
+            )
         if (
             self.of_series
             and name in FIELDS

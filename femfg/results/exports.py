@@ -48,10 +48,7 @@ def as_dataset(contents: Contents, shape: int | Sequence[int]) -> Any:
 
     def variable(own: Contents, name: str) -> tuple[list[str], Array]:
         dimensions = axes + ["axis"] * (name == "velocity")
-        moves = (
-            own.obstacle_times is not None if name.startswith("obstacle") else not own.stationary
-        )
-        if name in own.unknown_fields or not moves:
+        if not own.moves(name):
             return dimensions, on_grid(own.at(name))
         return ["t", *dimensions], np.array([on_grid(own.at(name, t)) for t in times])
 

@@ -32,8 +32,7 @@ def write_series(folder: Path, contents: Contents, velocities: list[np.ndarray])
     still = {
         key: grid.scalar(own.at(name))
         for key, (own, name) in sources.items()
-        if name in own.unknown_fields
-        or (name.startswith("obstacle") and own.obstacle_times is None)
+        if not own.moves(name)
     }
 
     def frame(index: int, time: float) -> Frame:

@@ -132,9 +132,13 @@ class OfObstacle(TypedDict, total=False):
 
 
 class Figures(OfObstacle, total=False):
-    """What a fit or a forecast adds."""
+    """What a fit, a forecast or a wider game adds."""
 
     method: str
+    aggregates: dict[str, float | list[float | None] | None]
+    kernels: list[str]
+    equilibrium_cost: float | None
+    price_of_anarchy: float | None
     obstacle: Literal["given"]
     obstacle_error: float
     synthetic_data: bool

@@ -17,7 +17,7 @@ from femfg.runtime import clock, parallel
 from femfg.session import Session
 from femfg.solution import Solution
 from femfg.solvers.equilibrium import solve_game
-from femfg.solvers.state import State
+from femfg.solvers.start import first_state
 from femfg.solvers.stopping import Goal
 
 
@@ -26,7 +26,7 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
     with session.running(problem):
         report, system = Report(problem), session.discretize(problem)
         check_case(report, problem, system)
-        state = State(system.at_rest(), given_obstacle(problem, system, {}))
+        state = first_state(system, given_obstacle(problem, system, {}), {})
         history = session.begin([system], state, solver.max_iterations)
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
         complete(system, state, stop)
@@ -41,7 +41,7 @@ def with_synthetic_data(
 ) -> Problem:
     """Fill each data block that has no data from a forward solve on the same mesh and steps."""
     solver, space = problem.case.solver, system.space
-    state, history = State(system.at_rest(), truth), session.aside(max(solver.max_iterations, 500))
+    state, history = first_state(system, truth, {}), session.aside(max(solver.max_iterations, 500))
     # The obstacle is two derivatives of the data, so they must be better than the tolerance.
     goal = Goal(max(min(solver.tolerance, 1e-8) / 100, 1e-11))
     stop = solve_game(

@@ -1,6 +1,7 @@
 """Where and when simulated agents start: in the room at t = 0, or later at an entrance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -17,27 +18,28 @@ type Starts = tuple[Indices, Array, Array]
 
 
 def arrive(
-    floor: Floor, density: Array, doors: Sequence[Door], times: Array, count: int, random: Generator
-) -> Starts:
-    """The cell, the position and the time of each agent, with each source in its true share."""
+    floor: Floor, populations: Sequence[tuple[Array, Sequence[Door]]], times: Array, count: int,
+    random: Generator,
+) -> tuple[Indices, Indices, Array, Array]:  # fmt: skip
+    """The population, the cell, the position and the time of each agent.
+
+    Each population has a density and doors, and each source gets its true share.
+    """
     spans = np.diff(times, prepend=times[0]) / 2 + np.diff(times, append=times[-1]) / 2
-    entrances = [
-        (door, spans[:, None] * door.inflow.clip(min=0))
-        for door in doors
-        if door.inflow is not None
-    ]
-    masses = np.array([max(floor.integral(density), 0), *(flow.sum() for _, flow in entrances)])
-    if not 0 < masses.sum() < np.inf:
+    sources = list[tuple[int, float, Callable[[int, Generator], Starts]]]()
+    for kind, (density, doors) in enumerate(populations):
+        sources.append((kind, max(floor.integral(density), 0), partial(_inside, floor, density)))
+        for door in doors:
+            if door.inflow is not None:
+                flow = spans[:, None] * door.inflow.clip(min=0)
+                sources.append((kind, flow.sum(), partial(_entering, floor, door, flow, times)))
+    kinds, masses, draws = zip(*sources, strict=True)
+    if not 0 < sum(masses) < np.inf:
         raise InputError("This result has no crowd from which agents could be drawn.")
-    inside, *entering = random.multinomial(count, masses / masses.sum())
-    groups = [_inside(floor, density, inside, random)] if inside else []
-    groups += [
-        _entering(floor, door, flow, times, number, random)
-        for (door, flow), number in zip(entrances, entering, strict=True)
-        if number
-    ]
+    counts = random.multinomial(count, np.array(masses) / np.sum(masses))
+    groups = [draw(number, random) for draw, number in zip(draws, counts, strict=True) if number]
     cells, points, arrivals = map(np.concatenate, zip(*groups, strict=True))
-    return cells, points, arrivals
+    return np.repeat(kinds, counts), cells, points, arrivals
 
 
 def _inside(floor: Floor, density: Array, count: int, random: Generator) -> Starts:

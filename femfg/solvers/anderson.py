@@ -18,7 +18,13 @@ class Anderson:
     single precision is enough; it is the largest thing in memory.
     """
 
-    def __init__(self, comm: parallel.Comm, depth: int, damping: float = 1.0) -> None:
+    def __init__(
+        self, comm: parallel.Comm, depth: int, damping: float = 1.0, floating: int | None = None
+    ) -> None:
+        """A constant in space does not matter in the first rows, which are `floating`; by default
+        all.
+        """
+        self._floating = floating
         self._comm, self._depth, self._damping = comm, depth, damping
         #: A power of two that brings the first residual near 1, as single precision has no room
         #: for a case's units.
@@ -53,6 +59,7 @@ class Anderson:
         sums = parallel.total(self._comm, np.append(image @ ones - x @ ones, len(ones)))
         means, (residual, correction) = sums[:-1] / sums[-1], self._advance(x.shape)
 
+        means[len(means) if self._floating is None else self._floating :] = 0.0
         residuals, images = (_addresses(arrays) for arrays in (self._residuals, self._images))
         step = x.ctypes, image.ctypes, self._unit, self._damping, len(images)
         products, mixed = np.zeros((2, len(images))), x if x is self._mixed else np.empty_like(x)

@@ -22,6 +22,8 @@ from femfg.solvers.stopping import Goal
 
 #: Policy iteration halves a u that is far too large in each step.
 _HALVINGS = 40
+#: With the markets held, the change of the policy falls by this factor.
+_HELD = 1e-2
 
 
 def solve_game(
@@ -42,7 +44,15 @@ def solve_game(
     own = system.diffusion(state.parameters)
     if nearby:
         return newton.attempt(goal)
-    if settings.method == "auto" and not restart.cautious:
+    if restart.near:
+        if (stop := newton.attempt(goal)) in FINAL:
+            return stop
+        restart.near = False
+    if any(own.implicit for own in system.aggregates.kept):
+        # Policy iteration holds the markets at their guesses, which gives Newton's method a start.
+        if system.has_markets and not (restart.cautious or queues or state.value):
+            policy.attempt(ACCELERATED, Goal(goal.tolerance, _HELD))
+    elif settings.method == "auto" and not restart.cautious:
         if (stop := policy.attempt(ACCELERATED, goal)) in FINAL:
             return stop
         restart.cautious = True

@@ -8,19 +8,23 @@ residual would be a poor judge: it is largest in a few cells at a door, where it
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
+from femfg.game.aggregates.arrival import miss
+from femfg.game.closures import Damping
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.frozen import FrozenGame
 from femfg.game.linearization import Equations, Linearization
-from femfg.game.residual import Sources
 from femfg.runtime import parallel
 from femfg.solvers.history import History
+from femfg.solvers.start import best_response
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal, diffusion_record, shortfall
 
@@ -34,6 +38,8 @@ _CHORD = 0.2
 _PATIENCE = 8
 #: A correction above this relative size is kept from making an upwinded density negative.
 _FAR = 1e-2
+#: The policy iterations that may follow a step.
+_RESPONSES = 20
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,19 @@ class Correction:
     fields: Fields
     value: Array
     density: Array
+    aggregates: Mapping[str, Array]
     size: float
+
+
+def slack(system: CoupledSystem, fields: Fields) -> float:
+    """Levenberg's damping of a planning problem.
+
+    It falls to 0 as the crowd nears its final density.
+    """
+    planned = [(own, part) for own, part in system if own.final_density is not None]
+    return (
+        max((miss(own, fields.density.stages[-1, part]) for own, part in planned), default=0.0) ** 2
+    )
 
 
 @dataclass
@@ -63,7 +81,7 @@ class Newton:
                 if self.history.exhausted:
                     return Stop.ITERATION_LIMIT
                 state.move_to(system, correction.fields)
-                new = system.iterate(whole.value.stages, whole.density.stages)
+                new = system.response(whole.value, whole.density)
                 changes.append(system.policy_distance(new, state.policy, state.parameters))
                 sizes.append(correction.size)
                 if converged := self._arrived(goal, changes, sizes, whole):
@@ -88,14 +106,14 @@ class Newton:
 
     def _corrections(self, raised: float | None) -> Iterator[tuple[Correction, Fields]]:
         """That of each iterate, and where all of it leads. They end if no part of one will do."""
-        fields, length = self._start(raised), 1.0
+        system, fields, length = self.equations.system, self._start(raised), 1.0
         while True:
-            linear = self.equations.linearize(fields)
+            linear = self.equations.linearize(fields, Damping(slack=slack(system, fields)))
             correction = self._correct(linear, fields)
             while True:
-                yield correction, self._along(correction, 1.0)
+                yield correction, (whole := self._along(correction, 1.0))
                 length = min(1.0, 2 * length)
-                while (after := self._try(linear, correction, length)) is None:
+                while (after := self._try(linear, correction, length, whole)) is None:
                     if (length := length / 2) < _SHORTEST:
                         return
                 if after.size > _CHORD * correction.size:
@@ -104,25 +122,24 @@ class Newton:
             fields = after.fields
 
     def _try(
-        self, linear: Linearization, correction: Correction, length: float
+        self, linear: Linearization, correction: Correction, length: float, whole: Fields
     ) -> Correction | None:
         """The correction after this step, if it is shorter."""
         try:
-            after = self._correct(linear, self._along(correction, length))
+            after = self._correct(linear, whole if length == 1 else self._along(correction, length))
         except BreakdownError:
             return None
         return after if after.size < correction.size else None
 
     def _correct(self, linear: Linearization, fields: Fields) -> Correction:
         system = self.equations.system
-        hjb, fokker_planck = -self.equations.residual(fields)
-        sources = Sources(hjb, fokker_planck, system.zeros())
+        sources = self.equations.residual.sources(fields)
         y, z = linear.tangent(sources, _ROUGH if fields.raised else _FORCING)
         if (size := self._size(linear.fields, y.stages, z.stages)) > _FAR:
             m = fields.density.stages
             z.stages[:] = system.admissible(m + z.stages) - m
             size = self._size(linear.fields, y.stages, z.stages)
-        return Correction(fields, y.stages, z.stages, size)
+        return Correction(fields, y.stages, z.stages, z.aggregates, size)
 
     def _size(self, at: Fields, y: Array, z: Array) -> float:
         """The L² norms of a correction in space and time, relative to those of u and m."""
@@ -139,24 +156,37 @@ class Newton:
         return float(size)
 
     def _along(self, correction: Correction, length: float) -> Fields:
-        """An ergodic m goes like exp(−u/ε), which no straight step follows. So it is solved for."""
+        """An ergodic m goes like exp(−u/ε), which no straight step follows. So it is solved for.
+
+        Beside a market, so is u: where its agents turn round moves by many cells with the price.
+        """
         system, at = self.equations.system, correction.fields
         u = at.value.stages + length * correction.value
         m = at.density.stages + length * correction.density
-        if system.grid.stationary and not (system.has_exit or system.congested):
-            FrozenGame(system, u, at.parameters, at.raised).fokker_planck(m)
-        return system.fields(at.obstacle, at.parameters, u, m, at.raised)
+        aggregates = {
+            key: at.density.aggregates[key] + length * x for key, x in correction.aggregates.items()
+        }
+        if system.grid.stationary and not (system.has_exit or system.holds_crowd):
+            iterate, setting = system.iterate(u, m, aggregates), (at.parameters, at.raised)
+            with suppress(BreakdownError):
+                if system.has_markets:
+                    iterate = best_response(system, iterate, m, at.obstacle, *setting, _RESPONSES)
+                    u = system.policy(iterate).w.copy()
+                FrozenGame(system, iterate, *setting).fokker_planck(m)
+        return system.fields(at.obstacle, at.parameters, u, m, aggregates, at.raised)
 
     def _start(self, raised: float | None) -> Fields:
         """Without fields, those of the state's policy."""
         system, state = self.equations.system, self.state
         if state.value is not None and state.density is not None:
             u, m = state.value.stages.copy(), state.density.stages.copy()
-            return system.fields(state.obstacle, state.parameters, u, m, raised)
+            return system.fields(
+                state.obstacle, state.parameters, u, m, state.density.aggregates, raised
+            )
         policy = system.policy(state.policy)
         u, m, moving = policy.w.copy(), policy.crowd.copy(), system.is_moving(state.policy)
-        if not (moving and system.congested):
+        if not (moving and system.holds_crowd):
             frozen = FrozenGame(system, state.policy, state.parameters, raised)
             density = frozen.fokker_planck(m := system.blank(), 1e-9)
             u = u if moving else frozen.hjb(state.obstacle, density).stages
-        return system.fields(state.obstacle, state.parameters, u, m, raised)
+        return system.fields(state.obstacle, state.parameters, u, m, policy.aggregates, raised)

@@ -8,6 +8,7 @@ from functools import partial
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
+from femfg.game.fields import MeanField
 from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import REDUCTION
@@ -29,10 +30,10 @@ class Evaluation:
 
 
 #: Takes the game under the policy, the last obstacle, and the density.
-type StepTwo = Callable[[FrozenGame, Obstacle, Trajectory], Evaluation]
+type StepTwo = Callable[[FrozenGame, Obstacle, MeanField], Evaluation]
 
 
-def known_obstacle(frozen: FrozenGame, obstacle: Obstacle, density: Trajectory) -> Evaluation:
+def known_obstacle(frozen: FrozenGame, obstacle: Obstacle, density: MeanField) -> Evaluation:
     """Step (ii) of the forward problem."""
     return Evaluation(obstacle, frozen.hjb(obstacle, density))
 
@@ -59,7 +60,7 @@ def policy_iteration(
         state.obstacle, state.value, state.density = found.obstacle, found.value, density
 
         # (iii) The best response, q(k+1) = H_p(∇u(k), m(k)).
-        response = system.iterate(found.value.stages, density.stages)
+        response = system.response(found.value, density)
         yield system.policy_distance(response, state.policy, state.parameters), found
         state.policy = mixing.next(state.policy, response)
 
@@ -130,7 +131,8 @@ class PolicyIteration:
         sound, changes = replace(state, density=None, value=None), list[float]()
         share = 8 * len(state.policy) * len(system.parts) * system.space.dofs / system.comm.size
         depth = min(settings.depth, max(ACCELERATED.depth, int(_HISTORY_BYTES / share)))
-        mixing = Anderson(system.comm, depth, settings.damping)
+        floating = len(system.grid) * (1 + (system.congested and not system.switching))
+        mixing = Anderson(system.comm, depth, settings.damping, floating)
         steps = policy_iteration(system, self.step_two, state, raised, mixing)
         figures = diffusion_record(system, state, raised)
         while not history.exhausted:

@@ -17,13 +17,13 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.game.blocks import Damping
-from femfg.game.fields import Fields
+from femfg.game.closures import Damping
+from femfg.game.fields import Fields, MeanField
 from femfg.game.frozen import FrozenGame
 from femfg.game.linearization import Linearization
 from femfg.game.residual import Sources
 from femfg.runtime import parallel
-from femfg.solvers.newton import Correction, Newton
+from femfg.solvers.newton import Correction, Newton, slack
 from femfg.solvers.stopping import Goal
 
 #: The relative tolerance of each linear solve, and that while it is not the true Jacobian's.
@@ -62,23 +62,19 @@ class QueueNewton(Newton):
         system, fields, self._residuals = self.equations.system, self._start(raised), []
         small, share, last = system.viscosity, np.ones(1), np.zeros(1)
         while True:
-            hjb, fokker_planck = -self.equations.residual(fields)
-            lost = system.grid.dt @ np.abs(fokker_planck).sum(axis=1)
+            sources, (bound, room) = self.equations.residual.sources(fields), self._limits(fields)
+            lost = system.grid.dt @ np.abs(sources.fokker_planck).sum(axis=1)
             self._residuals.append(float(parallel.total(system.comm, lost)))
-            sources, (bound, room) = (
-                Sources(hjb, fokker_planck, system.zeros()),
-                self._limits(fields),
-            )
-            linear, y, z, excess = self._solve(fields, sources, bound)
-            m = fields.density.stages
+            linear, y, change, excess = self._solve(fields, sources, bound)
+            m, z, aggregates = fields.density.stages, change.stages, change.aggregates
             size = self._size(fields, y, np.maximum(z, -m))
 
             # A node whose changes swing to and fro gets less room, so that it cannot cycle.
             share = np.clip(share * np.where(z * last < 0, 0.5, 1.5), 0.02, 1.0)
             last = np.clip(z, -np.minimum(share * bound, m), np.minimum(share * bound, room))
             if excess > 0.5:
-                y = linear.value_change(last, sources, _FORCING).stages
-            correction = Correction(fields, y, last, size)
+                y = linear.value_change((last, dict(aggregates)), sources, _FORCING).stages
+            correction = Correction(fields, y, last, aggregates, size)
             yield correction, (fields := self._along(correction, 1.0))
 
             viscosity = max(self._viscosity, small / 2 * (excess > _AIM))
@@ -87,7 +83,7 @@ class QueueNewton(Newton):
 
     def _solve(
         self, fields: Fields, sources: Sources, bound: Array
-    ) -> tuple[Linearization, Array, Array, float]:
+    ) -> tuple[Linearization, Array, MeanField, float]:
         """The changes of u and m, and the largest ratio of the latter to its `bound`."""
         system, failure = (
             self.equations.system,
@@ -96,12 +92,14 @@ class QueueNewton(Newton):
         heads = system.calculus.integral(system.apart(fields.density.stages[0]).sum(axis=0))
         rate = self._residuals[-1] / heads if system.grid.stationary else 0.0
         for _ in range(_TRIES):
-            linear = self.equations.linearize(fields, Damping(self._viscosity, rate))
+            linear = self.equations.linearize(
+                fields, Damping(self._viscosity, rate, slack(system, fields))
+            )
             rough = fields.raised or self._viscosity > system.viscosity / 2
             try:
                 y, z = linear.tangent(sources, _ROUGH if rough else _FORCING)
                 if (excess := parallel.largest(system.comm, np.abs(z.stages) / bound)) < _REFUSED:
-                    return linear, y.stages, z.stages, excess
+                    return linear, y.stages, z, excess
             except BreakdownError as error:
                 failure = error
             self._viscosity = max(4 * self._viscosity, 2 * system.viscosity, fields.raised or 0.0)
@@ -146,4 +144,4 @@ class QueueNewton(Newton):
         FrozenGame(system, moving, state.parameters, raised).fokker_planck(
             m := system.blank(), 1e-9
         )
-        return system.fields(state.obstacle, state.parameters, u, m, raised)
+        return system.fields(state.obstacle, state.parameters, u, m, policy.aggregates, raised)

@@ -8,7 +8,7 @@ from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.balance import Balance, balances
 from femfg.game.coupled import CoupledSystem
-from femfg.game.fields import Fields
+from femfg.game.fields import Fields, MeanField
 from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 
@@ -21,6 +21,8 @@ class RestartState:
     diffusion: float | None = None
     #: Whether accelerated policy iteration has failed.
     cautious: bool = False
+    #: Whether the iterate is the solution of another game, so that Newton's method goes first.
+    near: bool = False
     #: Whether Gauss–Newton has taken over from the inverse policy iteration.
     gauss_newton: bool = False
     #: The trials of a search for γ.
@@ -47,7 +49,7 @@ class State:
     #: The unknown parameters.
     parameters: Values = field(default_factory=dict)
     restart: RestartState = field(default_factory=RestartState)
-    density: Trajectory | None = None
+    density: MeanField | None = None
     value: Trajectory | None = None
     #: In a fit to several experiments, the iterates of the others. This one has all unknowns.
     others: list["State"] = field(default_factory=list)
@@ -81,4 +83,4 @@ class State:
         """Take these fields, and the policy that is the best response to them."""
         self.obstacle, self.parameters = fields.obstacle, fields.parameters
         self.value, self.density = fields.value, fields.density
-        self.policy = system.iterate(fields.value.stages, fields.density.stages)
+        self.policy = system.response(fields.value, fields.density)

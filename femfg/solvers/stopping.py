@@ -34,7 +34,11 @@ class Goal:
     ) -> bool:
         """The last of the `changes` led from the policy of `old` to these stages of u."""
         # With no horizon, the unit of speed is that of diffusion, which may be far too small.
-        size = _policy_size(system, old) if raised or system.grid.stationary else 0.0
+        size = (
+            system.policy_size(old.policy, old.parameters)
+            if raised or system.grid.stationary
+            else 0.0
+        )
         unit = max(system.scales.policy, size * system.grid.stationary)
         goal = max(unit * self.tolerance, _STAGE * size if raised else self.reduction * changes[0])
         return changes[-1] < goal and _value_settled(system, old.policy, value, goal / unit)
@@ -42,7 +46,7 @@ class Goal:
 
 def shortfall(system: CoupledSystem, change: float, state: State) -> Stop:
     """Why an iteration that makes no more headway ends at this change."""
-    size = _policy_size(system, state)
+    size = system.policy_size(state.policy, state.parameters)
     if change < _ROUND_OFF * size:
         return Stop.ROUND_OFF
     return Stop.STALLED if change < _NEAR * size else Stop.DIVERGED
@@ -61,9 +65,3 @@ def _value_settled(system: CoupledSystem, old: Array, value: Array, goal: float)
     moved, size = np.array([[np.abs(x).max(initial=0) for x in (u - w, u)] for u, w in pairs]).T
     size = max(system.scales.value, largest(system.comm, size))
     return largest(system.comm, moved) <= 10 * goal * size
-
-
-def _policy_size(system: CoupledSystem, state: State) -> float:
-    still = np.broadcast_to(0.0, (len(system.grid), state.policy.shape[1]))
-    at_rest = system.iterate(still, system.policy(state.policy).crowd)
-    return system.policy_distance(state.policy, at_rest, state.parameters)

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from benchmarks.gallery import GAMES
 from femfg.cli.main import main
 from tests.support import ENV, relative, run
 
@@ -147,13 +148,10 @@ def test_an_unwritable_folder_is_reported_before_the_solve(case_file, capsys):
 
 def test_examples_are_listed_and_never_overwrite_edits(tmp_path, capsys):
     assert femfg("example") == 0
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == [
-        "bottleneck",
-        "gates",
-        "hills2d",
-        "paper1d",
-        "paper2d",
-    ]
+    listed = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
+    assert listed == sorted(["bottleneck", "gates", "hills2d", "paper1d", "paper2d", *GAMES])
+    assert femfg("example", "huggett", tmp_path / "huggett") == 0
+    assert "femfg solve" in capsys.readouterr().err
     assert femfg("example", "hills2d", tmp_path) == 0 and (tmp_path / "value_t0.csv").exists()
     (tmp_path / "case.toml").write_text("mine")
     assert femfg("example", "hills2d", tmp_path) == 2

@@ -31,14 +31,14 @@ def test_kernels_assemble_what_dolfinx_assembles(space, terms, tmp_path):
     w, m = np.random.default_rng(0).random((2, V.size))
     fw, fm, u, v = V.function(w), V.function(m), ufl.TrialFunction(V.V), ufl.TestFunction(V.V)
     point = system.populations[0].coefficients.at({})
-    for constant in forms.source(fw, fm, fm, fm, v).constants():
+    for constant in forms.source(fw, fm, fm, v).constants():
         constant.value[...] = point.read(constant).reshape(constant.value.shape)
     operator = forms.transport(fw, fm, u, v) + 0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
     expected = dolfinx.fem.assemble_matrix(compiled(operator)).to_scipy()
-    indptr, indices, entries = system.populations[0].stepper.operator(w, m, point).getValuesCSR()
+    indptr, indices, entries = system.populations[0].operator(w, m, point).getValuesCSR()
     found = type(expected)((entries, indices, indptr))
     assert abs(found - expected).max() < 1e-12 * abs(expected).max()
-    source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, fm, v))).array
+    source = dolfinx.fem.assemble_vector(compiled(forms.source(fw, fm, fm, v))).array
     np.testing.assert_allclose(
         system.populations[0].source(w, m, m, point), source, atol=1e-12 * abs(source).max()
     )

@@ -13,7 +13,7 @@ from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Sources
 from femfg.solvers.equilibrium import solve_game
 from femfg.solvers.history import History
-from femfg.solvers.state import State
+from femfg.solvers.start import first_state
 from femfg.solvers.stopping import Goal
 from tests.support import GAME, SMALL, relative, system_of
 
@@ -32,6 +32,37 @@ WALKERS = {
     "boundary": (DOORS[0].replace(flux=0.3), DOORS[1].replace(density=None)),
     "terminal_cost": "2 - x + 0.2*y^2",
 }  # fmt: skip
+UNKNOWN = {"parameters": CONGESTED["parameters"]}
+AHEAD = {"kernel": "exp(-(rx - 0.1*a)^2/0.05)", "of": "m^2"}
+AGGREGATES = UNKNOWN | {
+    "aggregates": {"felt": AHEAD, "flow": "a*vx*m", "mean": "x*m + 0.1*felt*flow"},
+    "hamiltonian": "p^2/2 + 0.3*(flow + mean)*px", "coupling": "0.5*felt + x*flow",
+    "terminal_cost": "(x - mean)^2 + 0.2*x*flow", "diffusion": "0.3 + 0.2*a*x",
+}  # fmt: skip
+PLANNER = CONGESTED | {
+    "aggregates": {"felt": AHEAD, "mean": "x*felt"}, "cooperative": True,
+    "coupling": "0.2*felt + 0.1*x*mean", "terminal_cost": "(x - 0.3*mean)^2 + 0.05*m",
+}  # fmt: skip
+SWITCHING = UNKNOWN | {
+    "coupling": "0.3*m_all",
+    "populations": {
+        "well": {"switch": {"ill": "a*m_ill + 0.5"}},
+        "ill": {"switch": {"well": "1 + x"}, "coupling": "0.3*m_all + 1"},
+    },
+}
+TOLLED = {
+    "aggregates": {"heads": "m_all", "flows": "vx_well*m_well + vx_ill*m_ill"},
+    "boundary": (DOORS[0], DOORS[1].replace(cost="0.2*heads + 0.1*flows", population="well")),
+}
+MARKET = UNKNOWN | {
+    "aggregates": {"price": {"such_that": "vx*m", "equals": "a*sin(3*t)"}},
+    "hamiltonian": "(px + price)^2/2", "terminal_cost": "x^2 - 0.3*price*x",
+}  # fmt: skip
+SAVERS = UNKNOWN | {
+    "aggregates": {"rate": {"such_that": "x*m", "equals": "0.9*a"}},
+    "coupling": "m - rate*x", "discount": 0.5,
+}  # fmt: skip
+PLANNING = CONGESTED | {"terminal_cost": None, "final_density": "1 + 0.3*cos(pi*x)"}
 GAMES = {
     "second-order": ({}, *SMALL),
     "euler": ({}, SMALL[0], EULER),
@@ -50,7 +81,19 @@ GAMES = {
     "walkers": (WALKERS, UPWIND, EULER),
     "ergodic": (CONGESTED, WALLED, STEADY),
     "stationary, doors": ({"boundary": DOORS, **CONGESTED}, WALLED, STEADY),
+    "aggregates": (AGGREGATES, WALLED, SMALL[1]),
+    "aggregates, upwind": (AGGREGATES | {"discount": "a"}, UPWIND, EULER),
+    "planner": (PLANNER, WALLED, SMALL[1]),
+    "planner, upwind": (PLANNER | {"boundary": DOORS}, UPWIND, EULER),
+    "switching": (SWITCHING | {"cooperative": True}, WALLED, SMALL[1]),
+    "switching, doors": (SWITCHING | TOLLED | {"discount": 0.4}, WALLED, SMALL[1]),
+    "switching, ergodic": (SWITCHING, WALLED, STEADY),
+    "market": (MARKET, WALLED, SMALL[1]),
+    "market, stationary": (SAVERS, WALLED, STEADY),
+    "planning": (PLANNING, WALLED, SMALL[1]),
 }
+#: Those that policy iteration cannot solve.
+CONSTRAINED = ("market", "market, stationary", "planning")
 
 
 def prepared(name):
@@ -61,13 +104,13 @@ def prepared(name):
 
 
 def solved(equations, obstacle, method="newton", **parameters):
-    state = State(equations.system.at_rest(), Obstacle(obstacle[None]), parameters)
+    state = first_state(equations.system, Obstacle(obstacle[None]), parameters)
     stop = solve_game(equations, Solver(method=method), state, History(100), Goal(EXACT))
     assert stop is Stop.CONVERGED
     return state.fields
 
 
-@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize("name", [name for name in GAMES if name not in CONSTRAINED])
 def test_the_residual_vanishes_where_policy_iteration_ends(name):
     equations, b, other = prepared(name)
     fields = solved(equations, b, "policy")
@@ -81,7 +124,7 @@ def test_the_tangent_is_the_difference_of_two_solutions(name):
     equations, b, change = prepared(name)
     system, linear = equations.system, equations.linearize(solved(equations, b))
     above, below = (solved(equations, b + step * change) for step in (STEP, -STEP))
-    sources = Sources(system.calculus.mass(change), system.blank(), system.space.zeros())
+    sources = Sources(system.load(Obstacle(change[None])), system.blank(), system.zeros())
     for found, field in zip(linear.tangent(sources, EXACT), ("value", "density"), strict=True):
         for node in (0, 1, -1):
             difference = (getattr(above, field)[node] - getattr(below, field)[node]) / (2 * STEP)
@@ -96,6 +139,9 @@ def test_the_tangent_in_a_parameter_is_the_difference_of_two_solutions(name):
     _, density = linear.tangent(linear.by_parameter("a"), EXACT)
     difference = (above.density.stages - below.density.stages) / (2 * STEP)
     assert relative(density.stages, difference) < 1e-5
+    dual = np.random.default_rng(0).standard_normal(difference.shape[1])
+    multipliers = linear.adjoint(Sensitivity(b, True, {}, {1: dual}), EXACT)
+    assert linear.slope("a", multipliers) == pytest.approx(dual @ density[1], rel=1e-7)
 
 
 @pytest.mark.parametrize("name", GAMES)
@@ -104,7 +150,7 @@ def test_the_adjoint_is_the_transpose_of_the_tangent(name):
     system, random = equations.system, np.random.default_rng(0)
     linear, grid = equations.linearize(solved(equations, b)), system.grid
     f, g, *duals = random.standard_normal((4, *system.blank().shape))
-    sources = Sources(f, g, random.standard_normal(system.space.size) * (not grid.stationary))
+    sources = Sources(f, g, random.standard_normal(f.shape[1]) * (not grid.stationary))
     nodes = [0] if grid.stationary else [0, 3, len(grid)]
     of_value, of_density = (dict(zip(nodes, dual, strict=False)) for dual in duals)
     value, density = linear.tangent(sources, EXACT)

@@ -16,8 +16,8 @@ def test_the_forward_sweep_is_the_adjoint_of_the_backward_one(scheme):
     sweeps = sweeps_of(system, 0.1 * random.random(system.blank().shape))
     f, g = random.standard_normal((2, *system.blank().shape))
     x, y = system.blank(), system.blank()
-    sweeps.backward({}, f.__getitem__, x, reduction=1e-12)
-    sweeps.forward({}, g.__getitem__, y, reduction=1e-12)
+    sweeps.backward({}, [f.__getitem__], x, reduction=1e-12)
+    sweeps.forward({}, [g.__getitem__], y, reduction=1e-12)
     assert system.grid.dt @ (x * g).sum(1) == pytest.approx(
         system.grid.dt @ (y * f).sum(1), rel=1e-9
     )
@@ -71,7 +71,7 @@ def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
     x, y = 2 * np.pi * system.space.points.T
     frozen = FrozenGame(system, np.tile(3 * np.sin(x) * np.cos(y + 1), (2, 1)), {})
     density = frozen.fokker_planck(system.blank(), reduction=1e-12)
-    assert system.populations[0].stepper.solver.method > StepMethod.SHARED
+    assert frozen.of_density.each[0].stepper.solver.method > StepMethod.SHARED
     assert system.calculus.integral(density[-1]) == pytest.approx(1, abs=1e-9)
 
 

@@ -43,7 +43,7 @@ def population(name):
 
 
 def numerical(own, u, m):
-    return own.scheme.hjb.vector(u, m, m, given=own.coefficients.at({})) / own.calculus.weights
+    return own.scheme.hjb.vector(u, m, given=own.coefficients.at({})) / own.calculus.weights
 
 
 @pytest.mark.parametrize("name", [*CONVEX, "walkers"])

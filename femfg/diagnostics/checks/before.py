@@ -5,6 +5,7 @@ from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.diagnostics.checks.capacity import check_steady_flow
 from femfg.diagnostics.checks.clock import absurd_speeds, late_start
+from femfg.diagnostics.checks.constraints import check_constraints
 from femfg.diagnostics.checks.resolution import hidden_features
 from femfg.diagnostics.checks.room import door_warnings, room_warnings
 from femfg.diagnostics.checks.visits import Visits
@@ -14,6 +15,7 @@ from femfg.game.coupled import CoupledSystem
 
 
 def check_case(report: Report, problem: Problem, whole: CoupledSystem) -> None:
+    check_constraints(whole)
     for own in whole.populations:
         with named(own.game.name and f"populations.{own.game.name}"):
             check_steady_flow(own)

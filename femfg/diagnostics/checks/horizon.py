@@ -55,8 +55,8 @@ def _at_the_end(system: System, fields: Fields) -> tuple[float, float]:
     """H(∇u) and b + F, summed over the crowd. They are equal if u is the cost of the way out."""
     u, m, horizon = fields.value.start, fields.density[-1].clip(0), system.grid.horizon
     crowd = 0 * m if system.walkers else m  # Walkers do not slow down to wait for a queue.
-    point, inputs = system.point(fields).at(horizon), (crowd, system.smooth(crowd))
-    moving, still = (system.scheme.hjb.vector(x, *inputs, given=point) for x in (u, 0 * u))
-    moving -= point.diffusion * system.calculus.stiffness(u)
+    point = system.point(fields).at(horizon)
+    moving, still = (system.scheme.hjb.vector(x, crowd, given=point) for x in (u, 0 * u))
+    moving -= point.mean_diffusion * system.calculus.stiffness(u)
     cost = system.calculus.mass(fields.obstacle.at(horizon)) - still
     return parallel.dot(system.comm, m, moving - still), parallel.dot(system.comm, m, cost)

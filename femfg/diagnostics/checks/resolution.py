@@ -24,7 +24,7 @@ def hidden_features(system: System) -> Iterator[str]:
     for key in (stated_as(game, term) for term in (*RUNNING, "terminal_cost")):
         if not isinstance(text := getattr(game, key), str):
             continue
-        term = formula(key, text, game.parameters, game.populations)
+        term = formula(key, text, game)
         typical = dict.fromkeys(term.variables, scales.density) | {"t": grid.horizon / 2}
         typical |= dict.fromkeys(("p", *MOMENTA), scales.speed) | system.coefficients.numbers({})
         if term.variables & {*AXES}:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from femfg.case.game import variables
+from femfg.case.game import RUNNING, aggregates, variables
 from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
@@ -32,7 +32,7 @@ def several_equilibria(
         for own, at, mass in zip(system.populations, system.split(fields), masses, strict=True)
         for cause in attractions(own, at, mass.lowest, mass.highest.density)
     ]
-    yield from found or _on_average(system, fields)
+    yield from found or [*_on_average(system, fields), *_through_kernels(system, fields)]
 
 
 def attractions(system: System, fields: Fields, lowest: float, highest: float) -> Iterator[str]:
@@ -55,9 +55,45 @@ def attractions(system: System, fields: Fields, lowest: float, highest: float) -
             yield "The terminal cost is not monotone: it falls with the final density."
 
 
+def _through_kernels(system: CoupledSystem, fields: Fields) -> Iterator[str]:
+    """∫ δF δm is tried on the longest waves in the density of all."""
+    stated, domain, density = aggregates(system.game), system.space.domain, fields.density
+    felt = [
+        own.key for own in system.aggregates.felt if own.key in stated and stated[own.key].kernel
+    ]
+    if not felt or system.game.cooperative:
+        return
+    free, u = (
+        {own.key: density.aggregates[own.key] for own in system.aggregates.free},
+        fields.value.stages,
+    )
+    angles = (
+        np.pi * (1 + np.array(domain.periodic)) * (system.space.points - domain.lower) / domain.size
+    )
+    residual, step = Residual(system), _STEP * system.scales.density
+    base = residual(fields)[0]
+    for wave in np.tile(np.cos(angles.T), len(system.parts)):
+        m = density.stages + step * wave
+        moved = system.density(m, system.aggregates.complete(u, m, free, fields.parameters))
+        rise = parallel.total(
+            system.comm,
+            system.grid.dt @ (base - residual(replace(fields, density=moved))[0]) @ wave,
+        )
+        if (
+            rise
+            < -_NEGATIVE * _STEP * system.scales.cost * system.calculus.volume * system.grid.horizon
+        ):
+            yield (
+                f"The coupling is not monotone: through {', '.join(felt)}, a crowd attracts. "
+                f"{_NOT_UNIQUE}"
+            )
+            return
+
+
 def _on_average(system: CoupledSystem, fields: Fields) -> Iterator[str]:
     moved = any(own.congested and not own.walkers for own in system.populations)
-    if not (moved or any(own.others.running for own in system.populations)):
+    crossed = any(own.others.densities(*RUNNING) for own in system.populations)
+    if system.crowded_rates or not (moved or crossed):
         return
     residual, density = Residual(system), fields.density
     weights = system.grid.dt[:, None] * system.apart(density.stages).clip(0).sum(axis=1)

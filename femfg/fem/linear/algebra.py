@@ -75,16 +75,16 @@ class LinearSolver:
     """A solver, applied to arrays."""
 
     def __init__(self, ksp: PETSc.KSP) -> None:
-        self._ksp = ksp
+        self.ksp = ksp
         self._x, self._y = ksp.getOperators()[0].createVecs()
         self._doubted = customized(ksp.getOptionsPrefix() or "")
 
     def __call__(self, rhs: Array, transpose: bool = False) -> Array:
         self._y.array_w[:] = rhs
-        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._y, self._x)
-        check(self._ksp)
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._y, self._x)
+        check(self.ksp)
         if self._doubted:
-            refine(self._ksp, self._y, self._x, transpose, 1e-12)
+            refine(self.ksp, self._y, self._x, transpose, 1e-12)
         return self._x.array_r.copy()
 
 

@@ -15,6 +15,8 @@ _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 _PATIENCE = 40
 #: and those after which it is slower than factors that can be kept.
 _IMPATIENCE = 14
+INCOMPLETE = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
+INCOMPLETE |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
 #: In a small game, factorising a step costs about as much as so many iterations.
 _SMALL, _BREAK_EVEN = 5_000, 30
 
@@ -139,9 +141,7 @@ class StepSolver:
         if self.method is StepMethod.DIRECT:
             return algebra.make_ksp(matrix, "", algebra.exact_solver(self._space))
         if self.method is StepMethod.INCOMPLETE:
-            options = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
-            options |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
-            return algebra.make_ksp(matrix, "", options)
+            return algebra.make_ksp(matrix, "", INCOMPLETE)
         options = {**_GMRES, "ksp_max_it": 10_000 if self._chosen else _PATIENCE}
         roughly, held = not self._chosen, self._fixed is not None
         ksp = self._calculus.preconditioned(matrix, "", options, roughly, held)

@@ -9,12 +9,12 @@ crowd slows its own flow: the term that carries a queue upstream.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
-from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
@@ -23,30 +23,18 @@ from femfg.fem.space import NodalSpace
 from femfg.game.coefficients import Point
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import NUDGE
-from femfg.game.smoothing import Smoothing
+from femfg.game.loads import Load
 
-
-@dataclass(frozen=True)
-class StepJacobian:
-    """The four blocks of one step, each summed over this rank's share of the mesh alone."""
-
-    A: csr_array
-    B: csr_array
-    #: The part of B that acts on the smoothed density, if the coupling uses that.
-    B_smooth: csr_array | None
-    C: csr_array
-    #: None if it is Aᵀ.
-    E: csr_array | None
+#: Gives a UFL expression, from those of u, m and the velocity.
+type Integrand = Callable[[Any, Any, Any], Any]
 
 
 class Scheme(ABC):
-    """Its kernels take u, m and ms, unless they say otherwise."""
+    """Its kernels take u and m, unless they say otherwise."""
 
-    def __init__(
-        self, space: NodalSpace, forms: Forms, smoothing: Smoothing, congested: bool
-    ) -> None:
+    def __init__(self, space: NodalSpace, forms: Forms, congested: bool) -> None:
         """It is `congested` if H depends on a density. If not, E is Aᵀ."""
-        self._space, self._forms, self._smoothing = space, forms, smoothing
+        self._space, self._forms = space, forms
         self.congested, self._by_field = congested, dict[str, tuple[Kernel, Kernel]]()
         self._u, self._m = space.function(), space.function()
 
@@ -63,7 +51,7 @@ class Scheme(ABC):
     @property
     @abstractmethod
     def source(self) -> Kernel:
-        """L(q, m) + F(m), from the w and the crowd of a policy, and from m and ms."""
+        """L(q, m) + F(m), from the w and the crowd of a policy, and from m."""
 
     @property
     @abstractmethod
@@ -81,10 +69,6 @@ class Scheme(ABC):
 
     @property
     @abstractmethod
-    def B_smooth(self) -> Kernel: ...
-
-    @property
-    @abstractmethod
     def C(self) -> Kernel: ...
 
     @property
@@ -92,30 +76,20 @@ class Scheme(ABC):
     def E_transposed(self) -> Kernel:
         """A forward sweep solves with the transpose of the matrix that it is given."""
 
+    @property
+    @abstractmethod
+    def crowd_cost(self) -> Load:
+        """F − H."""
+
+    @abstractmethod
+    def load(self, integrand: Integrand) -> Load:
+        """Its integral against each basis function."""
+
     def by_field(self, name: str) -> tuple[Kernel, Kernel]:
-        """−∂h/∂c and −∂g/∂c, for an unknown field c or the density of other populations."""
+        """−∂h/∂c and −∂g/∂c, for an unknown field c or for one of the surroundings."""
         if name not in self._by_field:
             self._by_field[name] = self._slopes_by(self._forms.copies(name))
         return self._by_field[name]
-
-    def field_blocks(self, name: str, u: Array, m: Array, point: Point) -> list[csr_array]:
-        """The same, as local matrices."""
-        fields = u, m, self._smoothing(m)
-        return [kernel.local_matrix(*fields, given=point) for kernel in self.by_field(name)]
-
-    def at(self, u: Array, m: Array, point: Point) -> StepJacobian:
-        fields = u, m, self._smoothing(m)
-
-        def matrix(kernel: Kernel) -> csr_array:
-            return kernel.local_matrix(*fields, given=point)
-
-        return StepJacobian(
-            matrix(self.A),
-            matrix(self.B),
-            matrix(self.B_smooth) if self._smoothing.active else None,
-            matrix(self.C),
-            csr_array(matrix(self.E_transposed).T) if self.congested else None,
-        )
 
     def coupling_slopes(self, m: Array, point: Point) -> tuple[Array, Array]:
         """∂(F − H(0))/∂m at the nodes: for a short wave in m, which ms ignores, and a long one."""
@@ -143,6 +117,6 @@ class Scheme(ABC):
     def _slopes(self) -> Evaluator:
         both = ufl.variable(ufl.as_vector([self._m, self._m]))
         at_rest = ufl.as_vector([NUDGE] * self._space.domain.dimension)
-        cost = self._forms.coupling(both[0], both[1])
+        cost = self._forms.coupling(both[0], ms=both[1])
         cost -= self._forms.hamiltonian(at_rest, both[0]) if self.congested else 0.0
         return Evaluator(self._space, ufl.diff(cost, both))

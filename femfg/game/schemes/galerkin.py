@@ -6,25 +6,23 @@ from operator import add
 import ufl
 
 from femfg.fem.assembly import FormKernel, Kernel
-from femfg.fem.space import NodalSpace
+from femfg.fem.calculus import Calculus
 from femfg.game.forms import Forms
-from femfg.game.schemes.base import Scheme
-from femfg.game.smoothing import Smoothing
+from femfg.game.loads import FormLoad, Load
+from femfg.game.schemes.base import Integrand, Scheme
 
 
 class Galerkin(Scheme):
     """The policy is optimal for the discrete terms too, so its change drops out of A and B."""
 
-    def __init__(
-        self, space: NodalSpace, forms: Forms, smoothing: Smoothing, congested: bool
-    ) -> None:
-        super().__init__(space, forms, smoothing, congested)
+    def __init__(self, calculus: Calculus, forms: Forms, congested: bool) -> None:
+        super().__init__(space := calculus.space, forms, congested)
         self._test, self._trial = ufl.TestFunction(space.V), ufl.TrialFunction(space.V)
-        self._ms, self._w, self._crowd = (space.function() for _ in range(3))
+        self._w, self._crowd, self._dx = space.function(), space.function(), calculus.dx_mass
 
     @cached_property
     def hjb(self) -> Kernel:
-        return self._kernel(self._forms.hjb(self._u, self._m, self._ms, self._test))
+        return self._kernel(self._forms.hjb(self._u, self._m, self._test))
 
     @cached_property
     def fokker_planck(self) -> Kernel:
@@ -32,7 +30,7 @@ class Galerkin(Scheme):
 
     @cached_property
     def source(self) -> Kernel:
-        fields = self._w, self._crowd, self._m, self._ms
+        fields = self._w, self._crowd, self._m
         return FormKernel(self._space, self._forms.source(*fields, self._test), fields)
 
     @cached_property
@@ -46,13 +44,8 @@ class Galerkin(Scheme):
 
     @cached_property
     def B(self) -> Kernel:
-        cost = self._forms.source(self._u, self._crowd, self._m, self._ms, self._test)
+        cost = self._forms.source(self._u, self._crowd, self._m, self._test)
         return self._kernel(self._in_own_crowd(ufl.derivative(cost, self._m, self._trial)))
-
-    @cached_property
-    def B_smooth(self) -> Kernel:
-        cost = self._forms.source(self._u, self._m, self._m, self._ms, self._test)
-        return self._kernel(ufl.derivative(cost, self._ms, self._trial))
 
     @cached_property
     def C(self) -> Kernel:
@@ -66,11 +59,22 @@ class Galerkin(Scheme):
         slowing = self._in_own_crowd(ufl.derivative(flow, self._crowd, self._test))
         return self._kernel(forms.generator(u, m, self._trial, self._test) + slowing)
 
+    @cached_property
+    def crowd_cost(self) -> Load:
+        return self._load(self._forms.crowd_cost(self._u, self._m, self._test))
+
+    def load(self, integrand: Integrand) -> Load:
+        velocity = -self._forms.policy(self._u, self._m)
+        return self._load(integrand(self._u, self._m, velocity) * self._test * self._dx)
+
+    def _load(self, form: ufl.Form) -> Load:
+        return FormLoad(self._space, form, self._u, self._m, self._forms.copies)
+
     def _slopes_by(self, copies: list[ufl.Coefficient]) -> tuple[Kernel, Kernel]:
         u, m, v = self._u, self._m, self._test
         hjb, fokker_planck = (
             self._kernel(reduce(add, (ufl.derivative(-form, c, self._trial) for c in copies)))
-            for form in (self._forms.hjb(u, m, self._ms, v), self._forms.fokker_planck(u, m, v))
+            for form in (self._forms.hjb(u, m, v), self._forms.fokker_planck(u, m, v))
         )
         return hjb, fokker_planck
 
@@ -78,4 +82,4 @@ class Galerkin(Scheme):
         return ufl.replace(ufl.algorithms.expand_derivatives(form), {self._crowd: self._m})
 
     def _kernel(self, form: ufl.Form) -> Kernel:
-        return FormKernel(self._space, form, [self._u, self._m, self._ms])
+        return FormKernel(self._space, form, [self._u, self._m])

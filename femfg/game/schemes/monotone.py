@@ -11,7 +11,7 @@ whose flow falls as it thickens would be taken from downwind, and would be unsta
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,18 @@ import ufl
 
 from femfg.arrays import Array
 from femfg.fem import graph
-from femfg.fem.graph import Expr, apply, at, field, positive, square, substitute, total, where
+from femfg.fem.graph import (
+    Expr,
+    Operand,
+    apply,
+    at,
+    field,
+    positive,
+    square,
+    substitute,
+    total,
+    where,
+)
 from femfg.fem.graph_from_ufl import from_ufl
 from femfg.fem.stars import Stars
 from femfg.game.hamiltonian import NUDGE, Hamiltonian
@@ -34,8 +45,10 @@ _THINNER = 0.1
 
 
 class MonotoneHamiltonian:
-    def __init__(self, stars: Stars, hamiltonian: Hamiltonian, scale: float, held: bool) -> None:
-        """`scale` is that of p. Agents who are `held` must steer clear of a wall by themselves.
+    def __init__(
+        self, stars: Stars, hamiltonian: Hamiltonian, scale: float, held: Sequence[Operand]
+    ) -> None:
+        """`scale` is that of p. Agents who are `held` along an axis must steer clear of a wall.
 
         That is a state constraint. Others are reflected, as diffusion has it however small it is.
         """
@@ -43,9 +56,16 @@ class MonotoneHamiltonian:
         m, *p = (ufl.Coefficient(stars.space.V) for _ in range(1 + len(stars.position)))
         self._scale_of_p = field(lambda _: np.array([scale]))  # So it needs no code of its own.
         self._others, self._places = list(map(field, hamiltonian.others)), dict[Expr, Expr]()
-        self._p = [field(f"p{axis}") for axis in range(len(p))]
+        self._edges, self._p = hamiltonian.edges, [field(f"p{axis}") for axis in range(len(p))]
         symbols = dict(zip([m, *p], [_DENSITY, *self._p], strict=True))
         self._H = from_ufl(stars, hamiltonian(ufl.as_vector(p), m), symbols)
+        #: A p at which H is defined.
+        self._inside = {
+            own: field(lambda _, axis=axis: hamiltonian.inside[[axis]])
+            if degree(self._H, [own]) > 2
+            else NUDGE
+            for axis, own in enumerate(self._p)
+        }
 
     def __call__(self, u: Expr, m: Expr, others: Mapping[Expr, Expr]) -> Expr:
         H, p = substitute(self._H, {_DENSITY: m, **others}), self._p
@@ -55,9 +75,12 @@ class MonotoneHamiltonian:
         if self.isotropic:
             return self._isotropic(u, self._by_length(H), densities)
         if all({*p} & {*graph.leaves(graph.derivative(H, own))} <= {own} for own in p):
-            parts = (substitute(H, dict.fromkeys(p, NUDGE) | {own: _SLOPE}) for own in p)
-            sides = total(self._along(u, h, axis, densities) for axis, h in enumerate(parts))
-            return sides - (len(p) - 1) * substitute(H, dict.fromkeys(p, NUDGE))
+            parts = (substitute(H, self._inside | {own: _SLOPE}) for own in p)
+            sides = total(
+                self._along(u, self._extended(h, axis), axis, densities)
+                for axis, h in enumerate(parts)
+            )
+            return sides - (len(p) - 1) * substitute(H, self._inside)
         return upper_end(H, {own: self._stars.one_sided(u, axis) for axis, own in enumerate(p)})
 
     @property
@@ -116,6 +139,15 @@ class MonotoneHamiltonian:
         tangent = radial + graph.derivative(radial, _SLOPE) * (length - _SLOPE)
         return substitute(tangent, {_SLOPE: apply("min", length, field(self._cap))})
 
+    def _extended(self, h: Expr, axis: int) -> Expr:
+        """Along its tangent beyond the edges of H."""
+        if self._edges is None or degree(h, [_SLOPE]) <= 2:
+            return h
+        low, high = (Expr("number", self._edges, 2 * axis + side) for side in (0, 1))
+        inside = apply("min", apply("max", _SLOPE, low), high)
+        level, slope = (substitute(x, {_SLOPE: inside}) for x in (h, graph.derivative(h, _SLOPE)))
+        return level + where(apply("eq", _SLOPE, inside), 0.0, slope * (_SLOPE - inside))
+
     def _along(self, u: Expr, h: Expr, axis: int, densities: list[Expr]) -> Expr:
         """h(0) + ∫ max(h′, 0) from 0 to p⁻ + ∫ min(h′, 0) from 0 to p⁺."""
         stars, (result, *_) = self._stars, self._levels(h)
@@ -130,13 +162,17 @@ class MonotoneHamiltonian:
                 sign * graph.derivative(own, _SLOPE),
                 self._levels(own),
             )
-            allowed = apply("max", walls[side], 1 - float(self._held) * bounded)
-            rise = where(
+            constrained = self._held[axis] * bounded
+            allowed = apply("max", walls[side], 1 - constrained)
+            level = where(
                 allowed * (substitute(slope, {_SLOPE: p}) > 0), substitute(own, {_SLOPE: p}), least
             )
-            rise -= where(substitute(slope, {_SLOPE: 0.0}) > 0, at_rest, least)
-            # A node on a wall has half a cell to empty through a whole face.
-            result += (1 + walls[side] * (1 - walls[1 - side])) * rise
+            rise = level - where(substitute(slope, {_SLOPE: 0.0}) > 0, at_rest, least)
+            # A node on a wall has half a cell to empty through a whole face. What that adds
+            # vanishes where p meets the wall's condition: no slope, or under a state constraint no
+            # speed.
+            again = where(constrained, level - least, rise)
+            result += rise + walls[side] * (1 - walls[1 - side]) * again
         return result
 
     def _between(

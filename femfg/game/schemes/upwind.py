@@ -9,7 +9,7 @@ negative, and every Euler step is an M-matrix, with or without diffusion. A wall
 All other terms are derivatives of h.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Protocol
 
@@ -18,12 +18,12 @@ import ufl
 from femfg.fem.assembly import Kernel
 from femfg.fem.graph import Expr, at, field, gradients, square, substitute, total
 from femfg.fem.graph_from_ufl import from_ufl
-from femfg.fem.star_kernel import Entries, StarKernel
+from femfg.fem.star_kernel import Entries, StarKernel, jacobian
 from femfg.fem.stars import Stars
 from femfg.game.coefficients import Coefficients
 from femfg.game.forms import Forms
-from femfg.game.schemes.base import Scheme
-from femfg.game.smoothing import Smoothing
+from femfg.game.loads import Load, StarLoad
+from femfg.game.schemes.base import Integrand, Scheme
 
 _U, _M, _THIRD, _FOURTH = map(field, range(4))
 
@@ -35,16 +35,20 @@ class NumericalHamiltonian(Protocol):
 
 class Upwind(Scheme):
     def __init__(
-        self, stars: Stars, forms: Forms, coefficients: Coefficients, smoothing: Smoothing,
-        congested: bool, hamiltonian: NumericalHamiltonian,
+        self, stars: Stars, forms: Forms, coefficients: Coefficients, congested: bool,
+        hamiltonian: NumericalHamiltonian,
     ) -> None:  # fmt: skip
-        super().__init__(stars.space, forms, smoothing, congested)
+        super().__init__(stars.space, forms, congested)
         self._stars, self._coefficients, self._hamiltonian = stars, coefficients, hamiltonian
-        m, ms = (ufl.Coefficient(stars.space.V) for _ in range(2))
-        self._coupling = stars.volume * from_ufl(stars, forms.coupling(m, ms), {m: _M, ms: _THIRD})
+        m, each = ufl.Coefficient(stars.space.V), coefficients.diffusion
+        self._coupling = stars.volume * from_ufl(stars, forms.coupling(m), {m: _M})
         self._transport = stars.volume * hamiltonian(_U, _M, {})
-        spreading = total(w * drop for w, drop in zip(stars.weights, stars.drops(_U), strict=True))
-        self._generator = from_ufl(stars, coefficients.diffusion, {}) * spreading + self._transport
+        self._generator = self._transport
+        for epsilon, weights in zip(
+            each, stars.weights_by_axis if each[1:] else [stars.weights], strict=True
+        ):
+            spreading = total(w * drop for w, drop in zip(weights, stars.drops(_U), strict=True))
+            self._generator = from_ufl(stars, epsilon, {}) * spreading + self._generator
         self._hjb: Entries = {(0,): self._generator - self._coupling}
 
     @cached_property
@@ -62,7 +66,7 @@ class Upwind(Scheme):
         def entries() -> Entries:
             stars, (slopes,) = self._stars, gradients([self._transport], [_U])
             along = total(slope * at(_U, slot) for slot, slope in slopes.items())
-            coupling = substitute(self._coupling, {_M: _THIRD, _THIRD: _FOURTH})
+            coupling = substitute(self._coupling, {_M: _THIRD})
             return {(0,): along - stars.volume * self._hamiltonian(_U, _THIRD, {}) + coupling}
 
         return self._kernel(entries)
@@ -93,16 +97,27 @@ class Upwind(Scheme):
         return self._kernel(lambda: _negated(jacobian(self._hjb, [_M])))
 
     @cached_property
-    def B_smooth(self) -> Kernel:
-        return self._kernel(lambda: _negated(jacobian(self._hjb, [_THIRD])))
-
-    @cached_property
     def C(self) -> Kernel:
         return self._kernel(lambda: jacobian(self._flows, [_U]))
 
     @cached_property
     def E_transposed(self) -> Kernel:
         return self._kernel(lambda: {s[::-1]: e for s, e in jacobian(self._flows, [_M]).items()})
+
+    @cached_property
+    def crowd_cost(self) -> Load:
+        return StarLoad(self._stars, {(0,): self._coupling - self._transport}, self._forms.copies)
+
+    def load(self, integrand: Integrand) -> Load:
+        """The velocity is the mean of the chain's."""
+        stars = self._stars
+        u, m, *velocity = (ufl.Coefficient(stars.space.V) for _ in range(2 + len(stars.position)))
+        expression, symbols = ufl.as_ufl(integrand(u, m, velocity)), {u: _U, m: _M}
+        if {*velocity} & {*ufl.algorithms.extract_coefficients(expression)}:
+            policy = self._policy(self._hamiltonian(_U, _M, {}), _U)
+            symbols |= {symbol: -q for symbol, q in zip(velocity, policy, strict=True)}
+        entries: Entries = {(0,): stars.volume * from_ufl(stars, expression, symbols)}
+        return StarLoad(stars, entries, self._forms.copies)
 
     def _slopes_by(self, copies: list[ufl.Coefficient]) -> tuple[Kernel, Kernel]:
         variable = list(map(field, copies))
@@ -126,11 +141,6 @@ class Upwind(Scheme):
 
     def _kernel(self, entries: Callable[[], Entries]) -> Kernel:
         return StarKernel(self._stars, entries)
-
-
-def jacobian(vector: Entries, variable: Collection[Expr]) -> Entries:
-    rows = zip(vector, gradients(vector.values(), variable), strict=True)
-    return {(*row, column): slope for row, slopes in rows for column, slope in slopes.items()}
 
 
 def _negated(entries: Entries) -> Entries:

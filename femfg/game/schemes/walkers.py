@@ -28,13 +28,12 @@ from femfg.fem.graph import Expr, apply, at, field, positive, square, substitute
 from femfg.fem.graph_from_ufl import from_ufl
 from femfg.fem.linear import algebra
 from femfg.fem.linear.step_pattern import StepPattern
-from femfg.fem.star_kernel import AtNodes, Entries, StarKernel
+from femfg.fem.star_kernel import AtNodes, Entries, StarKernel, jacobian
 from femfg.fem.stars import Stars
 from femfg.game.coefficients import Coefficients, Point
 from femfg.game.doors import Doors, Opening
 from femfg.game.hamiltonian import ROUNDING
 from femfg.game.schemes.speed_law import SpeedLaw, speed_law
-from femfg.game.schemes.upwind import jacobian
 from femfg.runtime import parallel
 
 _U, _M, _DENSITY = field(0), field(1), field("m")
@@ -59,11 +58,12 @@ class Walkers:
         self._stars, self._calculus, self._coefficients = stars, calculus, coefficients
         self._times, m = times, ufl.Coefficient(stars.space.V)
         self._speed = from_ufl(stars, coefficients.term("hamiltonian", m=m), {m: _DENSITY})
-        self._others = list(map(field, coefficients.others.terms["hamiltonian"].values()))
+        self._others = list(map(field, coefficients.others.density_symbols("hamiltonian")))
         self._scale, self._laws = field(lambda _: np.array([density])), dict[tuple, SpeedLaw]()
         #: For each exit, each node's share of its length.
         self.shares = {door: doors.shares(door) for door in doors.exits}
         names = dict(zip(AXES, stars.position, strict=False)) | dict(doors.parameters)
+        names |= {name: field(f) for name, f in coefficients.others.terms["hamiltonian"].items()}
         names["t"] = from_ufl(stars, coefficients.time, {})
         self._costs = {
             door: graph.expr(
@@ -78,7 +78,6 @@ class Walkers:
             )
             for cost in dict.fromkeys(self._costs.values())
         }
-        self._check(density)
         self.free_walking_time = lru_cache(3)(self._free_walking_time)
 
     def __call__(self, u: Expr, m: Expr, others: Mapping[Expr, Expr]) -> Expr:
@@ -150,7 +149,7 @@ class Walkers:
         inside = where(speed < law.speed, speed / law.speed, 1.0)
         return where(total(self._exits.values()) > 0, 1.0, inside)
 
-    def _check(self, density: float) -> None:
+    def check(self, density: float) -> None:
         space, point = self._calculus.space, self._coefficients.at({})
         for time in self._times[[0, -1]]:
             empty, sparse = (

@@ -9,8 +9,9 @@ With y the change of u, z that of m and the blocks of `Scheme`, step n of length
     (1 + h A) yₙ − h B zₙ₊₁ = yₙ₊₁ + h f,       (1 + h E) zₙ₊₁ + h C yₙ = zₙ + h g.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -35,13 +36,13 @@ _MOST_MOMENTS = 24
 class _Expanded:
     """Changes over time, as fields: (directions, nodes in space) at the nearest kept node."""
 
-    projection: Projection
+    expand: Callable[[Array], Array]
     nodes: Indices
     coordinates: list[Array]
 
     def __getitem__(self, node: int) -> Array:
         nearest = np.abs(self.nodes - node % (self.nodes[-1] + 1)).argmin()
-        return self.projection.expand(self.coordinates[nearest])
+        return self.expand(self.coordinates[nearest])
 
 
 class ReducedTangent:
@@ -58,7 +59,7 @@ class ReducedTangent:
         for name in (name for name in self._parameters if name not in entries):
             moving = parallel.total(system.comm, self._parameters[name].any(axis=1)) > 0
             self._fields[name] = moving, system.space.with_ghosts(self._parameters[name][moving])
-        self._projection = Projection(system, linear.fields, modes)
+        self._projection = Projection(system, linear, modes)
         self._carry = float(not system.grid.stationary)
         self._identity = np.eye(self._projection.size)
         self._loads = self._projection.of_obstacles(
@@ -69,48 +70,98 @@ class ReducedTangent:
         self._steps = range(len(self.nodes) - 1)
 
     def frozen(self) -> Change:
-        """At a fixed density."""
+        """At a fixed mean field."""
         values = [self._terminal()]
         for n in reversed(self._steps):
-            rhs, (_, length, middle) = (
-                self._carry * values[0] + self._source(n, "hjb"),
-                self._span(n),
-            )
+            (_, length, middle), source = self._span(n), self._sources(*self._span(n))
+            matrix = self._carry * self._identity + length * self._projection.of_value(middle)
             values.insert(
-                0,
-                np.linalg.solve(
-                    self._carry * self._identity + length * self._projection.of_value(middle), rhs
-                ),
+                0, np.linalg.solve(matrix, self._carry * values[0] + source[: len(matrix)])
             )
-        return self._change(values, None)
+        return Change(
+            self._obstacles,
+            self._expanded(self._projection.expand, values, 0),
+            None,
+            self._parameters,
+        )
 
     def coupled(self) -> Change:
         """With the crowd's response, by a Riccati sweep: y = R z + c backward, then z forward."""
         carry, size, steps = self._carry, len(self._identity), list[tuple[Array, ...]]()
-        gain, offset = self._projection.terminal_gain(), self._terminal()
-        last = gain, offset
+        gain, offset, *_ = last = self._at_the_end()
         for n in reversed(self._steps):
             announce(f"Linearising the game: step {len(steps) + 1} of {len(self._steps)}")
-            of_value, cost, drift, of_density = self._projected(n)
-            rhs = np.hstack([cost + carry * gain, carry * offset + self._source(n, "hjb")])
-            to_value, value = np.split(np.linalg.solve(of_value, rhs), [size], axis=1)
-            forward = np.linalg.inv(of_density + drift @ to_value)
-            density = forward @ (self._source(n, "fokker_planck") - drift @ value)
+            _, h, middle = span = self._span(n)
+            at, (sources, of_aggregates) = (
+                self._projection.at(middle),
+                np.split(self._sources(*span), [2 * size]),
+            )
+            given = at.from_sources @ of_aggregates
+            f, g = np.split(sources + at.loads @ given, 2)
+            rhs = np.hstack([h * at.B + carry * gain, carry * offset + f])
+            to_value, value = np.split(
+                np.linalg.solve(carry * self._identity + h * at.A, rhs), [size], axis=1
+            )
+            forward = np.linalg.inv(carry * self._identity + h * (at.E + at.C @ to_value))
+            density = forward @ (g - h * at.C @ value)
             gain, offset = to_value @ forward, value + to_value @ density
-            steps.append((gain, offset, forward, density))
-        values, densities = [], [np.zeros_like(offset)]
+            steps.append((gain, offset, forward, density, at.from_fields, given / h))
+        values, densities, aggregates = [], [np.zeros_like(offset)], []
         while steps:
-            gain, offset, forward, density = steps.pop()
+            gain, offset, forward, density, from_fields, given = steps.pop()
             values.append(gain @ densities[-1] + offset)
             densities.append(forward @ densities[-1] + density)
-        return self._change([*values, last[0] @ densities[-1] + last[1]], densities)
+            aggregates.append(from_fields @ np.vstack([values[-1], densities[-1]]) + given)
+        gain, offset, from_fields, given = last
+        values.append(gain @ densities[-1] + offset)
+        aggregates.append(from_fields @ np.vstack([values[-1], densities[-1]]) + given)
+        expand, keys = self._projection.expand, self._system.aggregates.definitions
+        return Change(
+            self._obstacles,
+            self._expanded(expand, values, 0),
+            self._expanded(expand, densities, 1),
+            self._parameters,
+            {
+                k: self._expanded(partial(self._projection.expand_aggregate, k), aggregates, 0)
+                for k in keys
+            },
+        )
 
-    def _change(self, values: list[Array], densities: list[Array] | None) -> Change:
-        if self._system.grid.stationary:
-            values, densities = [values[0]] * 2, densities and [densities[1]] * 2
-        value = _Expanded(self._projection, self.nodes, values)
-        crowd = _Expanded(self._projection, self.nodes, densities) if densities else None
-        return Change(self._obstacles, value, crowd, self._parameters)
+    def _at_the_end(self) -> tuple[Array, Array, Array, Array]:
+        """y(T) as a gain on z(T) and an offset; and likewise the aggregates, from y and z."""
+        grid, size, gains = (
+            self._system.grid,
+            len(self._identity),
+            self._projection.terminal_gains(),
+        )
+        (gains, through), offset = np.split(gains, [2 * size], axis=1), self._terminal()
+        from_fields, given = (
+            np.zeros((through.shape[1], 2 * size)),
+            np.zeros((through.shape[1], self._count)),
+        )
+        if through.size and not grid.stationary:
+            last = len(grid) - 1
+            at, sources = (
+                self._projection.at(last, final=True),
+                self._sources(slice(last, None), grid.dt[-1], last),
+            )
+            from_fields, given = at.from_fields, at.from_sources @ sources[2 * size :] / grid.dt[-1]
+            of_value, of_density = np.hsplit(gains + through @ from_fields, 2)
+            both = np.linalg.solve(
+                self._identity - of_value, np.hstack([of_density, offset + through @ given])
+            )
+            return both[:, :size], both[:, size:], from_fields, given
+        return gains[:, size:], offset, from_fields, given
+
+    def _expanded(
+        self, expand: Callable[[Array], Array], coordinates: list[Array], steady: int
+    ) -> _Expanded:
+        """A stationary game has the `steady` one of them at both of its nodes."""
+        return _Expanded(
+            expand,
+            self.nodes,
+            [coordinates[steady]] * 2 if self._system.grid.stationary else coordinates,
+        )
 
     def _kept_nodes(self, moments: set[int]) -> Indices:
         system, knots = self._system, self._obstacles.knots
@@ -132,28 +183,18 @@ class ReducedTangent:
         middle = np.searchsorted(grid.times, (grid.times[first] + grid.times[last]) / 2) - 1
         return slice(first, last), grid.times[last] - grid.times[first], int(middle)
 
-    def _projected(self, n: int) -> tuple[Array, Array, Array, Array]:
-        """1 + h A, h B, h C and 1 + h E."""
-        (_, length, middle), inertia = self._span(n), self._carry * self._identity
-        A, B, C, E = self._projection.at(middle)
-        return inertia + length * A, length * B, length * C, inertia + length * E
-
-    def _source(self, n: int, equation: str) -> Array:
-        """h f or h g, with a column for each direction."""
-        system, projection, (steps, length, middle) = self._system, self._projection, self._span(n)
-        dt, local = system.grid.dt[steps], np.zeros((projection.size, self._count))
+    def _sources(self, steps: slice, length: float, middle: int) -> Array:
+        """h f, h g, and h times those of the aggregates, with a column for each direction."""
+        system, projection = self._system, self._projection
+        local = np.zeros((projection.total, self._count))
         for name, step in self._numbers.items():
-            rows = getattr(self._linear.by_parameter(name), equation)[steps]
-            local += np.outer(projection.of_dual(dt @ rows), step)
+            local += np.outer(projection.of_sources(self._linear.by_parameter(name), steps), step)
         for name, (moving, changes) in self._fields.items():
-            local[:, moving] += length * projection.by_field(
-                name, equation != "hjb", middle, changes
-            )
-        source = parallel.total(system.comm, local) if self._parameters else local
-        if equation == "hjb":
-            shares = dt @ self._obstacles.shares(system.grid.stage_times[steps])
-            source += np.tensordot(self._loads, shares, (1, 0)).T
-        return source
+            local[:, moving] += length * projection.by_field(name, middle, changes)
+        sources = parallel.total(system.comm, local) if self._parameters else local
+        shares = system.grid.dt[steps] @ self._obstacles.shares(system.grid.stage_times[steps])
+        sources[: projection.size] += np.tensordot(self._loads, shares, (1, 0)).T
+        return sources
 
     def _terminal(self) -> Array:
         change = np.zeros((self._projection.size, self._count))

@@ -142,7 +142,7 @@ class Observation(ABC):
         step = min(self.node, len(self.system.grid) - 1)
         policy = fields.value.stages[step], fields.density.stages[step]
         point = self.system.point(fields).at(self.system.grid.stage_times[step])
-        return self.system.stepper.operator(*policy, point, 1 / duration).duplicate(copy=True)
+        return self.system.operator(*policy, point, 1 / duration).duplicate(copy=True)
 
 
 def tabulated(trajectory: Trajectory, nodes: Sequence[int]) -> OverTime:

@@ -8,6 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.data import Data
+from femfg.case.game import RUNNING
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, OverTime, Sensitivity
@@ -88,6 +89,9 @@ class OfPopulations(Observation):
                     total[node] = total[node] + whole.zeros()
                     total[node][whole.parts[number]] += dual
             for (name, node), dual in found.others.items():
+                if name in whole.aggregates.definitions:
+                    into.others[name, node] += dual
+                    continue
                 each = [{name: dual} if p == number else {} for p in range(len(whole.parts))]
                 into.density[node] += whole.unseen(each, whole.zeros().shape)
 
@@ -108,10 +112,10 @@ class OfPopulations(Observation):
             assert density is not None
             return _Mapped(density, lambda x: whole.seen(x)[number][name])
 
-        names = [] if density is None else whole.populations[number].others.running
+        names = [] if density is None else whole.populations[number].others.densities(*RUNNING)
         return Change(
             change.obstacle.of(number), own(change.value), own(density), change.parameters,
-            {name: other(name) for name in names},
+            {**change.others, **{name: other(name) for name in names}},
         )  # fmt: skip
 
 

@@ -6,9 +6,8 @@ from scipy.sparse import csr_array
 from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.case.game import functions
-from femfg.game.coefficients import Point
+from femfg.fem.assembly import Kernel
 from femfg.game.fields import Change, Fields, Sensitivity
-from femfg.game.schemes.base import StepJacobian
 from femfg.game.system import System
 from femfg.inverse.observations.base import Observation, Response, Tabulated
 from femfg.inverse.observations.value import Value
@@ -69,17 +68,15 @@ class ExactRate(_Rate):
         moves = change.density is not None or bool(change.parameters) or b.ndim > 1
         if not moves and system.doors.fixed is None:
             return -b[None]
-        weak, blocks = -space.product(system.calculus.local_mass, b), self._blocks(fields)
+        weak, (A, B) = -space.product(system.calculus.local_mass, b), self._blocks(fields)
         if change.value is not None:
-            weak += space.product(blocks.A, change.value[-1])
+            weak += space.product(A, change.value[-1])
         if change.density is not None:
-            weak -= space.product(blocks.B, change.density[-1])
-            if blocks.B_smooth is not None:
-                weak -= space.product(blocks.B_smooth, system.smooth(change.density[-1]))
+            weak -= space.product(B, change.density[-1])
         for name in filter(change.parameters.__contains__, functions(system.game, "space")):
             weak -= space.product(self._by_field(fields, name), change.parameters[name])
-        for name, other in change.others.items():
-            weak -= space.product(self._by_field(fields, name), other[-1])
+        for name in filter(change.others.__contains__, system.others.running):
+            weak -= space.product(self._by_field(fields, name), change.others[name][node])
         return np.apply_along_axis(system.free_inverse_mass, -1, weak)[..., None, :]
 
     def pull_back(self, fields: Fields, node: int, dual: Array, into: Sensitivity) -> None:
@@ -90,26 +87,26 @@ class ExactRate(_Rate):
         for row, share in fields.obstacle.weights(self.time).items():
             into.obstacle[row] -= share * direct
         if into.complete:
-            blocks = self._blocks(fields)
-            into.value[node] += space.product(blocks.A.T, weight)
-            into.density[node] -= space.product(blocks.B.T, weight)
+            A, B = self._blocks(fields)
+            into.value[node] += space.product(A.T, weight)
+            into.density[node] -= space.product(B.T, weight)
             for name in functions(system.game, "space"):
                 into.parameters[name] -= space.product(self._by_field(fields, name).T, weight)
             for name in system.others.running:
                 into.others[name, node] -= space.product(self._by_field(fields, name).T, weight)
-            if blocks.B_smooth is not None:
-                into.density[node] -= system.smooth.transpose(
-                    space.product(blocks.B_smooth.T, weight)
-                )
 
     def _by_field(self, fields: Fields, name: str) -> csr_array:
-        return self.system.scheme.field_blocks(name, *self._at_the_end(fields))[0]
+        return self._at_the_end(self.system.scheme.by_field(name)[0], fields)
 
-    def _blocks(self, fields: Fields) -> StepJacobian:
-        return self.system.scheme.at(*self._at_the_end(fields))
+    def _blocks(self, fields: Fields) -> tuple[csr_array, csr_array]:
+        """A with the discount, and B."""
+        system = self.system
+        A, B = (self._at_the_end(kernel, fields) for kernel in (system.scheme.A, system.scheme.B))
+        return A + system.point(fields).discount * system.calculus.local_mass, B
 
-    def _at_the_end(self, fields: Fields) -> tuple[Array, Array, Point]:
-        return fields.value.start, fields.density[-1], self.system.point(fields).at(self.time)
+    def _at_the_end(self, kernel: Kernel, fields: Fields) -> csr_array:
+        point = self.system.point(fields).at(self.time)
+        return kernel.local_matrix(fields.value.start, fields.density[-1], given=point)
 
     def response(self, fields: Fields) -> Response:
         return Response(None, -1.0)

@@ -35,7 +35,7 @@ class Velocity(Observation):
         )
         tangent = self._tangent(fields, node)
         result = tangent(change.value[node], crowd)
-        for name in tangent.by_others if change.others else ():
+        for name in filter(change.others.__contains__, tangent.by_others):
             result += tangent.by_others[name] * change.others[name][node][..., None, :]
         return result
 

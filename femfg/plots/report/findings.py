@@ -41,6 +41,7 @@ def findings(summary: Summary) -> list[tuple[str, str]]:
         *_egress(summary),
         *_passages(summary),
         *_populations(summary),
+        *_aggregates(summary),
         *_costs(summary),
         *_errors(summary),
     ]
@@ -72,6 +73,10 @@ def verdict(summary: Summary) -> str:
         f"{done if inverse else 'The game was solved'} in "
         f"{_count(summary['iterations'], 'iteration')}."
     ]
+    if "equilibrium_cost" in summary:
+        sentences[0] = sentences[0].replace(
+            "The game was solved", "The planner's optimum was found"
+        )
     if series := summary.get("series"):
         sentences[0] = sentences[0].replace(
             " in ", f" from {_count(len(series['experiments']), 'experiment')}, in "
@@ -261,12 +266,23 @@ def _egress(summary: Summary) -> Iterator[tuple[str, str]]:
             yield f"{share} % have left", f"t = {time:,.{4 if time < 9999 else 7}g}{spread}"
 
 
+def _aggregates(summary: Summary) -> Iterator[tuple[str, str]]:
+    for name, found in summary.get("aggregates", {}).items():
+        ends = (found[0], found[-1]) if isinstance(found, list) else (found,)
+        texts = ["not finite" if x is None else f"{x:.5g}" for x in ends]
+        yield name, "{} at the start, {} at the end".format(*texts) if texts[1:] else texts[0]
+
+
 def _costs(summary: Summary) -> Iterator[tuple[str, str]]:
     if (cost := summary.get("mean_cost")) is not None and "method" not in summary:
         yield "mean cost", f"{cost:.5g}" + " for each unit of time" * ("stationary" in summary)
         if (gain := summary["exploitability"]) is not None:
             floor = 1e-8 * abs(cost)  # Below it, the figure is the linear solvers' own error.
             yield "exploitability", f"{gain:.2g}" if gain >= floor else f"below {floor:.0e}"
+    if (selfish := summary.get("equilibrium_cost")) is not None:
+        yield "without the planner", f"a mean cost of {selfish:.5g}"
+    if (price := summary.get("price_of_anarchy")) is not None:
+        yield "price of anarchy", f"{price:.5g}"
     if error := summary.get("solution_error"):
         sizes = f"about {percent(error['value'])} in u and {percent(error['density'])} in m"
         yield "discretisation error", sizes

@@ -18,6 +18,7 @@ SECTIONS = (
     "egress",
     "obstacle",
     "functions",
+    "aggregates",
     "room",
     "speeds",
     "fit",
@@ -61,6 +62,7 @@ def report_page(
             shown.get(name, "") for name in ("room", "speeds", "fit")
         ),
         crowd: sliders["density"],
+        "The aggregates": shown.get("aggregates", ""),
         "Convergence": shown["convergence"] + shown.get("regularization", "") + table(run),
         "The case as run": f"<pre>{escape(case)}</pre>" * bool(case),
     }

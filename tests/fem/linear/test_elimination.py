@@ -21,10 +21,11 @@ def frozen(space, speed=0.3, steps=7):
     sweeps = sweeps_of(system, speed * np.random.default_rng(0).random(system.blank().shape))
     sweeps.stepper.solver.spent = 10**9
     assert sweeps.stepper.solver.eliminates
-    rates = 1 / system.grid.tau
+    each = zip(sweeps.policy.w, system.grid.tau, strict=True)
+    operator = system.populations[0].operator
     dense = [
-        csr_array(sweeps.step_operator(*step).getValuesCSR()[::-1]).toarray()
-        for step in enumerate(rates)
+        csr_array(operator(w, w, sweeps.point, 1 / tau).getValuesCSR()[::-1]).toarray()
+        for w, tau in each
     ]
     return system, sweeps, dense
 
@@ -35,7 +36,7 @@ def test_sweeps_by_factors_solve_each_step_and_its_transpose(space, speed):
     system, sweeps, dense = frozen(space, speed)
     f, mass = np.random.default_rng(1).standard_normal(system.blank().shape), system.calculus.mass
     for sweep, order in ((sweeps.forward, 1), (sweeps.backward, -1)):
-        sweep({}, f.__getitem__, x := system.blank())
+        sweep({}, [f.__getitem__], x := system.blank())
         last = system.zeros()
         for n in range(len(f))[::order]:
             matrix, load = (
@@ -49,7 +50,7 @@ def test_sweeps_by_factors_solve_each_step_and_its_transpose(space, speed):
 def test_a_matrix_that_is_not_finite_is_a_breakdown():
     system, sweeps, _ = frozen(SPACES[1], np.nan)
     with pytest.raises(BreakdownError, match="not finite"):
-        sweeps.forward({}, None, system.blank())
+        sweeps.forward({}, [None], system.blank())
 
 
 def test_matrices_get_factors_once_they_have_served_many_sweeps():
@@ -58,7 +59,7 @@ def test_matrices_get_factors_once_they_have_served_many_sweeps():
     used = []
     for _ in range(30):
         used.append(sweeps.stepper.solver.eliminates)
-        sweeps.forward({0: system.calculus.weights}, None, system.blank(), 1e-4)
+        sweeps.forward({0: system.calculus.weights}, [None], system.blank(), 1e-4)
     assert not any(used[:2]) and used[-1]
 
 

@@ -34,12 +34,12 @@ def test_each_step_has_the_matrix_that_dolfinx_assembles(space, doors, tmp_path)
     import ufl
 
     V, grid, fixed = system.space, system.grid, system.populations[0].doors.fixed
-    policy = sweeps_of(system, np.random.default_rng(0).random(system.blank().shape)).policy
+    sweeps = sweeps_of(system, np.random.default_rng(0).random(system.blank().shape))
     u, v, w = ufl.TrialFunction(V.V), ufl.TestFunction(V.V), V.function()
     numbers = dolfinx.fem.Constant(V.mesh.dolfinx, np.zeros(2))
     transport = (1 + numbers[0]) * ufl.dot(ufl.grad(w), ufl.grad(u)) * v * system.calculus.dx
     form = transport + (0.3 * ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v / numbers[1]) * ufl.dx
-    matrices = system.populations[0].stepper._matrices.matrices
+    policy, matrices = sweeps.policy, sweeps.stepper._matrices.matrices
     assert len(matrices) == len(grid) >= 7
     for step, matrix in enumerate(matrices):
         w.x.array[:], numbers.value[:] = policy.w[step], (grid.stage_times[step], grid.tau[step])
@@ -62,11 +62,8 @@ def test_matrices_that_are_stored_by_diagonals_multiply_alike(doors, monkeypatch
         system = system_of(GAME.replace(boundary=doors), space, Time(horizon=0.5, steps=3))
         from femfg.fem.linear.algebra import Operator
 
-        w, matrices = (
-            np.random.default_rng(0).random(system.blank().shape),
-            system.populations[0].stepper._matrices,
-        )
-        sweeps_of(system, w)
+        w = np.random.default_rng(0).random(system.blank().shape)
+        matrices = sweeps_of(system, w).stepper._matrices
         assert matrices.banded == (not fewest)
         operators = map(Operator, [matrices.mass, *matrices.matrices])
         return np.array([[apply(w[0]), apply(w[0], transpose=True)] for apply in operators])
