@@ -14,7 +14,12 @@ from femfg.data.records import CurveFit, Fit, ParameterPosterior, Speeds, TrackF
 from femfg.diagnostics import outcome, remedies
 from femfg.diagnostics.aggregates import negative_rates, stored_aggregates, stored_motion
 from femfg.diagnostics.anarchy import price_of_anarchy
-from femfg.diagnostics.checks.constraints import beyond_the_edges, missed_densities, piles_up
+from femfg.diagnostics.checks.constraints import (
+    beyond_the_edges,
+    check_markets,
+    missed_densities,
+    piles_up,
+)
 from femfg.diagnostics.checks.horizon import stragglers
 from femfg.diagnostics.checks.law import against_the_law
 from femfg.diagnostics.checks.uniqueness import several_equilibria
@@ -108,6 +113,7 @@ class Report(Findings):
         self._remark(system)
         if converged:
             self.warnings += several_equilibria(system, state.fields, masses[-len(system.parts) :])
+            check_markets(system, state.fields)
             self.warnings += missed_densities(system, state.fields)
             self.warnings += beyond_the_edges(system, state.fields)
         count, names = len(system.parts), [own.game.name for own in system.populations]

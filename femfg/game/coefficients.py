@@ -104,12 +104,12 @@ class Coefficients:
     @cached_property
     def diffusion(self) -> list[Any]:
         """ε along each axis, or one for all of them."""
-        least, raised = self._numbers[_DIFFUSION], self._numbers[_RAISED]
+        raised = self._numbers[_RAISED]
         return [
-            ufl.max_value(least, self._jumping[axis]) if axis in self._jumping
+            ufl.max_value(raised, self._jumping[axis]) if axis in self._jumping
             else ufl.max_value(raised, self._apply("diffusion", ("diffusion", axis), {}))
             for axis in range(len(self._diffusions))
-        ] or [least]  # fmt: skip
+        ] or [self._numbers[_DIFFUSION]]  # fmt: skip
 
     def nodal_diffusion(self, parameters: Values) -> Diffusion:
         return self._spread(*self.numbers(parameters).items())

@@ -19,7 +19,7 @@ from femfg.case.populations import EVERYBODY
 from femfg.data.problem import Problem
 from femfg.errors import named
 from femfg.fem.calculus import Calculus
-from femfg.fem.given import AtStages, OverStages
+from femfg.fem.given import OverStages
 from femfg.fem.gradient import NodalGradient
 from femfg.fem.linear.step_loop import Work
 from femfg.fem.time_grid import TimeGrid, Trajectory
@@ -65,8 +65,10 @@ class CoupledSystem:
 
     def __init__(self, problem: Problem, calculus: Calculus, grid: TimeGrid) -> None:
         game, stated = problem.case.game, problem.populations()
-        planned = any(own.case.game.final_density is not None for own in stated.values())
-        if game.aggregates or game.cooperative or planned:  # The last stage of m is then m(T).
+        self.planning = any(own.case.game.final_density is not None for own in stated.values())
+        if (
+            game.aggregates or game.cooperative or self.planning
+        ):  # The last stage of m is then m(T).
             grid = replace(grid, theta=np.r_[grid.theta[:-1], 1.0])
         self.calculus, self.space, self.grid = calculus, calculus.space, grid
         self.comm, self.game, self.work = calculus.comm, game, Work()
@@ -237,10 +239,9 @@ class CoupledSystem:
 
     def others(self, density: MeanField) -> list[dict[str, OverStages]]:
         """`seen` over time, with the aggregates."""
-        aggregates = {key: AtStages(self.grid, rows) for key, rows in density.aggregates.items()}
         return [
             {n: OverStages(replace(density, stages=stages[n], start=start[n])) for n in stages}
-            | aggregates
+            | density.readers
             for stages, start in zip(
                 self.seen(density.stages), self.seen(density.start), strict=True
             )

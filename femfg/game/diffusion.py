@@ -32,6 +32,11 @@ def nodal_diffusion(
 ) -> Diffusion:
     known = {**names, **dict(zip(AXES, space.points.T, strict=False))}
     nodal = np.array([np.broadcast_to(each(known), space.size) for each in formulas], float)
+    for row, each in zip(nodal, formulas, strict=True):
+        if each.conditions():  # A polynomial through a jump would overshoot.
+            corners = space.with_ghosts(row)[space.cell_nodes[:, : space.domain.dimension + 1]]
+            points = space.element.points
+            row[:] = space.average(corners @ np.column_stack([1 - points.sum(axis=1), points]).T)
     mean = float(parallel.total(space.comm, nodal.sum())) / (len(nodal) * space.dofs)
     return Diffusion(nodal, max(-parallel.largest(space.comm, -nodal), 0.0), mean)
 

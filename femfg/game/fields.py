@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from femfg.arrays import Array
 from femfg.case.parameters import Values
+from femfg.fem.given import AtStages
 from femfg.fem.time_grid import Trajectory
 from femfg.game.obstacle import Obstacle
 from femfg.game.surroundings import Seen
@@ -22,6 +23,10 @@ class MeanField(Trajectory):
     """A density with the stages of its aggregates. One that it lacks has its usual value."""
 
     aggregates: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def readers(self) -> dict[str, AtStages]:
+        return {key: AtStages(self.grid, rows) for key, rows in self.aggregates.items()}
 
 
 @dataclass(frozen=True)

@@ -106,8 +106,7 @@ class Linearization:
             }
             sources = sources.plus(1.0, Sources(hjb, flow, system.zeros(), images))
         value, density = self.tangent(sources, rtol, coupled)
-        others = {key: AtStages(system.grid, rows) for key, rows in density.aggregates.items()}
-        return Change(obstacle, value, density, parameters, others)
+        return Change(obstacle, value, density, parameters, density.readers)
 
     def slope(self, name: str, multipliers: Multipliers) -> Array | float:
         """That of the multipliers' functional by an unknown: the transpose of `respond`."""

@@ -152,8 +152,9 @@ class System:
         return max(self.scales.speed, self.walkers.fastest if self.walkers else 0.0)
 
     def point(self, fields: Fields) -> Point:
-        """That of this population's fields."""
-        return self.coefficients.at(fields.parameters, fields.raised, fields.others)
+        """That of this population's fields. If it is the only one, they may be the game's."""
+        seen = fields.others or fields.density.readers
+        return self.coefficients.at(fields.parameters, fields.raised, seen)
 
     def velocity_at(self, fields: Fields, node: int) -> Array:
         point = self.point(fields).at(self.grid.times[node])

@@ -45,9 +45,9 @@ def solve_game(
     if nearby:
         return newton.attempt(goal)
     if restart.near:
-        if (stop := newton.attempt(goal)) in FINAL:
+        stop, restart.near = newton.attempt(goal), False
+        if stop in FINAL:
             return stop
-        restart.near = False
     if any(own.implicit for own in system.aggregates.kept):
         # Policy iteration holds the markets at their guesses, which gives Newton's method a start.
         if system.has_markets and not (restart.cautious or queues or state.value):

@@ -10,7 +10,7 @@ residual would be a poor judge: it is largest in a few cells at a door, where it
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
 from femfg.game.aggregates.arrival import miss
 from femfg.game.closures import Damping
-from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Fields
 from femfg.game.frozen import FrozenGame
 from femfg.game.linearization import Equations, Linearization
@@ -34,10 +33,16 @@ _FORCING, _ROUGH = 2e-2, 1e-1
 _SHORTEST = 1 / 32
 #: A Jacobian is kept while it shrinks the correction by this factor.
 _CHORD = 0.2
+#: Both of these, from the solution of a nearby game, where the convergence is quadratic at once.
+_NEAR = 1e-4
 #: The method gives up when so many steps have not halved the correction.
 _PATIENCE = 8
 #: A correction above this relative size is kept from making an upwinded density negative.
 _FAR = 1e-2
+#: The reduction of the sweep that finds the density after a step.
+_CARRIED = 1e-6
+#: The slack of a planning problem changes by this factor after each step.
+_LOOSER = 3.0
 #: The policy iterations that may follow a step.
 _RESPONSES = 20
 
@@ -53,22 +58,14 @@ class Correction:
     size: float
 
 
-def slack(system: CoupledSystem, fields: Fields) -> float:
-    """Levenberg's damping of a planning problem.
-
-    It falls to 0 as the crowd nears its final density.
-    """
-    planned = [(own, part) for own, part in system if own.final_density is not None]
-    return (
-        max((miss(own, fields.density.stages[-1, part]) for own, part in planned), default=0.0) ** 2
-    )
-
-
 @dataclass
 class Newton:
     equations: Equations
     state: State
     history: History
+    #: In a planning problem: the share of the crowd that has missed so far, and a factor on the slack.
+    _misses: list[float] = field(default_factory=list)
+    _looseness: float = 1.0
 
     def attempt(self, goal: Goal, raised: float | None = None) -> Stop:
         """If it fails far from a solution, the state goes back to where it was."""
@@ -98,17 +95,33 @@ class Newton:
             state.policy, state.value, state.density = start
         return stop
 
+    @property
+    def _forcing(self) -> float:
+        return _NEAR if self.state.restart.near else _FORCING
+
     def _arrived(self, goal: Goal, changes: list[float], sizes: list[float], at: Fields) -> bool:
         return goal.met(self.equations.system, changes, self.state, at.value.stages, at.raised)
 
     def _stalled(self, sizes: list[float]) -> bool:
+        if self._misses[_PATIENCE:] and self._misses[-1] < 0.9 * min(self._misses[:-_PATIENCE]):
+            return False
         return min(sizes) > 0.5 * min(sizes[:-_PATIENCE], default=math.inf)
+
+    def _slack(self, fields: Fields) -> float:
+        """Levenberg's damping. It falls to 0 as the crowd nears its final density."""
+        if not (system := self.equations.system).planning:
+            return 0.0
+        planned = [(own, part) for own, part in system if own.final_density is not None]
+        self._misses.append(
+            max(miss(own, fields.density.stages[-1, part]) for own, part in planned)
+        )
+        return min(self._looseness, 1.0) * self._misses[-1] ** 2
 
     def _corrections(self, raised: float | None) -> Iterator[tuple[Correction, Fields]]:
         """That of each iterate, and where all of it leads. They end if no part of one will do."""
-        system, fields, length = self.equations.system, self._start(raised), 1.0
+        fields, length, self._misses, self._looseness = self._start(raised), 1.0, [], 1.0
         while True:
-            linear = self.equations.linearize(fields, Damping(slack=slack(system, fields)))
+            linear = self.equations.linearize(fields, Damping(slack=self._slack(fields)))
             correction = self._correct(linear, fields)
             while True:
                 yield correction, (whole := self._along(correction, 1.0))
@@ -116,7 +129,8 @@ class Newton:
                 while (after := self._try(linear, correction, length, whole)) is None:
                     if (length := length / 2) < _SHORTEST:
                         return
-                if after.size > _CHORD * correction.size:
+                self._looseness *= 1 / _LOOSER if length == 1 else _LOOSER
+                if after.size > (_NEAR if self.state.restart.near else _CHORD) * correction.size:
                     break
                 correction = after
             fields = after.fields
@@ -134,7 +148,7 @@ class Newton:
     def _correct(self, linear: Linearization, fields: Fields) -> Correction:
         system = self.equations.system
         sources = self.equations.residual.sources(fields)
-        y, z = linear.tangent(sources, _ROUGH if fields.raised else _FORCING)
+        y, z = linear.tangent(sources, _ROUGH if fields.raised else self._forcing)
         if (size := self._size(linear.fields, y.stages, z.stages)) > _FAR:
             m = fields.density.stages
             z.stages[:] = system.admissible(m + z.stages) - m
@@ -156,9 +170,10 @@ class Newton:
         return float(size)
 
     def _along(self, correction: Correction, length: float) -> Fields:
-        """An ergodic m goes like exp(−u/ε), which no straight step follows. So it is solved for.
+        """An ergodic or a planned m goes like exp(−u/ε), which no straight step follows.
 
-        Beside a market, so is u: where its agents turn round moves by many cells with the price.
+        So it is solved for. So is u beside a stationary market, where the place at which agents
+        turn round moves by many cells with the price.
         """
         system, at = self.equations.system, correction.fields
         u = at.value.stages + length * correction.value
@@ -166,13 +181,14 @@ class Newton:
         aggregates = {
             key: at.density.aggregates[key] + length * x for key, x in correction.aggregates.items()
         }
-        if system.grid.stationary and not (system.has_exit or system.holds_crowd):
+        ergodic = system.grid.stationary and not (system.has_exit or system.holds_crowd)
+        if ergodic or system.planning:
             iterate, setting = system.iterate(u, m, aggregates), (at.parameters, at.raised)
             with suppress(BreakdownError):
-                if system.has_markets:
+                if system.has_markets and ergodic:
                     iterate = best_response(system, iterate, m, at.obstacle, *setting, _RESPONSES)
                     u = system.policy(iterate).w.copy()
-                FrozenGame(system, iterate, *setting).fokker_planck(m)
+                FrozenGame(system, iterate, *setting).fokker_planck(m, _CARRIED)
         return system.fields(at.obstacle, at.parameters, u, m, aggregates, at.raised)
 
     def _start(self, raised: float | None) -> Fields:

@@ -23,7 +23,7 @@ from femfg.game.frozen import FrozenGame
 from femfg.game.linearization import Linearization
 from femfg.game.residual import Sources
 from femfg.runtime import parallel
-from femfg.solvers.newton import Correction, Newton, slack
+from femfg.solvers.newton import Correction, Newton
 from femfg.solvers.stopping import Goal
 
 #: The relative tolerance of each linear solve, and that while it is not the true Jacobian's.
@@ -93,7 +93,7 @@ class QueueNewton(Newton):
         rate = self._residuals[-1] / heads if system.grid.stationary else 0.0
         for _ in range(_TRIES):
             linear = self.equations.linearize(
-                fields, Damping(self._viscosity, rate, slack(system, fields))
+                fields, Damping(self._viscosity, rate, self._slack(fields))
             )
             rough = fields.raised or self._viscosity > system.viscosity / 2
             try:

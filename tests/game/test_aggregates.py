@@ -14,7 +14,15 @@ from femfg.solvers.equilibrium import solve_game
 from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
-from tests.game.test_linearization import GAMES, MARKET, PLANNER, PLANNING, SWITCHING, WALLED
+from tests.game.test_linearization import (
+    GAMES,
+    MARKET,
+    PLANNER,
+    PLANNING,
+    SWITCHING,
+    UPWIND,
+    WALLED,
+)
 from tests.support import GAME, SMALL, grid, relative, system_of
 
 QUICK, SHORT = Solver(estimate_error=False), Time(horizon=0.5, steps=20)
@@ -57,7 +65,9 @@ def test_no_small_change_of_the_planners_policy_lowers_the_mean_cost(name):
     terms, space, time = GAMES[name]
 
     def gains(cooperative):
-        system = system_of(GAME.replace(**terms | {"cooperative": cooperative}), space, time)
+        game = GAME.replace(**terms | {"cooperative": cooperative})
+        doors = [door.replace(density=None) for door in game.boundary]
+        system = system_of(game.replace(boundary=doors), space, time)
         x = system.space.points[:, 0]
         state = State(system.at_rest(), Obstacle(np.sin(2 * np.pi * x)[None]))
         solve_game(Equations(system), Solver(), state, History(200), Goal(1e-10))
@@ -281,4 +291,6 @@ def test_a_market_that_cannot_clear_is_named():
         aggregates={"rent": CLEARED | {"equals": 2}}, coupling="rent*x", terminal_cost=None
     )
     with pytest.raises(femfg.NotConvergedError, match=r"aggregates\.rent does not clear"):
+        solve(game, UPWIND, Time(stationary=True), max_iterations=20)
+    with pytest.raises(femfg.FemfgError, match=r"aggregates\.rent does not clear"):
         solve(game, time=Time(stationary=True), max_iterations=20)

@@ -59,6 +59,24 @@ def missed_densities(system: CoupledSystem, fields: Fields) -> Iterator[str]:
             yield f"{text} It is hard to reach, or sharper than the mesh."
 
 
+def check_markets(system: CoupledSystem, fields: Fields) -> None:
+    """Without upwinding, negative densities can meet any demand."""
+    markets = [f"aggregates.{own.key}" for own in system.aggregates.felt if own.implicit]
+    volumes, m = np.tile(system.calculus.nodal_volumes, len(system.parts)), fields.density.stages
+    if (
+        markets
+        and (
+            share := parallel.total(system.comm, (-m).clip(0) @ volumes).max() / system.scales.mass
+        )
+        > _MISSED
+    ):
+        raise InputError(
+            f"The market of {' and '.join(markets)} does not clear: it takes a negative density, "
+            f"of {share:.0%} of the mass. Check that a crowd can meet it, and that the mesh "
+            "resolves that crowd."
+        )
+
+
 def beyond_the_edges(system: CoupledSystem, fields: Fields) -> Iterator[str]:
     for own, part in (pair for pair in system if pair[0].forms.hamiltonian.one_sided):
         edges = own.forms.hamiltonian.edges

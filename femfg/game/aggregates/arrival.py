@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import dolfinx
 import numpy as np
 import ufl
+from scipy.sparse import diags_array
 
 from femfg.arrays import Array
 from femfg.fem.assembly import distributed
@@ -65,27 +66,27 @@ class ArrivalInverse:
     def __init__(self, system: System, u: Array, m: Array, point: Point, slack: float) -> None:
         self._system, calculus, grid = system, system.calculus, system.grid
         times = (np.arange(_SAMPLES) + 0.5) / _SAMPLES * grid.horizon
-        steps, faint = np.searchsorted(grid.times, times) - 1, FAINT + slack
-        crowd = m.clip(0)
+        steps, crowd = np.searchsorted(grid.times, times) - 1, m.clip(0)
         flows = (
             system.scheme.C.local_matrix(u[n], crowd[n], given=point.at(grid.stage_times[n]))
             for n in steps
         )
-        local = sum(flows, 0 * calculus.local_stiffness) * (grid.horizon / _SAMPLES)
-        length, eta = system.scales.length, faint * slack_unit(system)
-        local += eta * (calculus.local_stiffness + calculus.local_mass / length**2)
-        matrix = distributed(system.space, (local + local.T) / 2)
+        far = sum(flows, 0 * calculus.local_stiffness) * (grid.horizon / _SAMPLES)
+        faint = calculus.local_stiffness + calculus.local_mass / system.scales.length**2
+        faint, responses = (FAINT + slack) * slack_unit(system) * faint, [(far + far.T) / 2]
+        if point.mean_diffusion:
+            mobility = system.scheme.mobility(u[-1], crowd[-1], point.at(grid.horizon)).clip(0)
+            near = mobility * crowd[-1] * calculus.nodal_volumes / (2 * point.mean_diffusion)
+            responses.append(diags_array(np.pad(near, (0, system.space.local_size - len(near)))))
         options = algebra.exact_solver(system.space)
-        self._solve = algebra.LinearSolver(algebra.make_ksp(matrix, "arrival_", options))
-        mobility = system.scheme.mobility(u[-1], crowd[-1], point.at(grid.horizon)).clip(0)
-        spread = 2 * point.mean_diffusion
-        # The faint crowd yields to a short wave however large ε is.
-        floor = eta * spread / calculus.spacing**2 + 1e-300
-        self._near = spread / ((mobility * crowd[-1] + floor) * calculus.nodal_volumes)
+        matrices = (distributed(system.space, response + faint) for response in responses)
+        self._solvers = [
+            algebra.LinearSolver(algebra.make_ksp(x, "arrival_", options)) for x in matrices
+        ]
 
     def __call__(self, duals: Array) -> Array:
         calculus = self._system.calculus
         (dual,), total = duals, float(parallel.total(calculus.comm, duals.sum()))
         dual = dual - total / calculus.volume * calculus.weights
-        change = -self._solve(dual) - self._near * dual
+        change = -np.sum([solve(dual) for solve in self._solvers], axis=0)
         return (change - calculus.mean(change))[None]
