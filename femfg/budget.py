@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from femfg.case.case import Case
-from femfg.case.game import has_speed, populations, sees_density
+from femfg.case.game import has_speed, is_constrained, populations, sees_density
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.errors import InputError
@@ -27,6 +27,8 @@ _BASE = 2.2e8
 _FIELDS, _KRYLOV = (12, 17), 35
 #: Walkers evaluate their law over whole fields, and their matrices reach neighbours' neighbours.
 _WALKERS = 100
+#: An aggregate takes its field and its dual vector.
+_PER_AGGREGATE = 2
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -46,7 +48,8 @@ def memory_per_rank(problem: Problem, ranks: int, others: Sequence[Problem] = ()
 def _takes_newton(case: Case) -> bool:
     """A queue is expected where an upwinded crowd slows itself."""
     queue = case.space.stabilization == "upwind" and _is_congested(case)
-    return case.solver.method == "newton" or (case.solver.method == "auto" and queue)
+    needed = queue or is_constrained(case.game)
+    return case.solver.method == "newton" or (case.solver.method == "auto" and needed)
 
 
 def _is_linearized(problems: Sequence[Problem]) -> bool:
@@ -78,8 +81,11 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
         factors = ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
     fields = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
     fields += _WALKERS * (linearized and has_speed(case.game))
+    fields += _PER_AGGREGATE * (len(case.game.aggregates) // count + case.game.cooperative)
     # A linearisation has its own A, and E unless that is its transpose; and B and C if they fit.
-    sweeps, blocks = 1 + linearized * (1 + congested), 2 * linearized * (matrices < budget)
+    discounted = any(own.discount for own in populations(case.game))
+    sweeps = 1 + discounted + linearized * (1 + (congested or discounted))
+    blocks = 2 * linearized * (matrices < budget)
     return set_up + fields * field + sweeps * (min(matrices, budget) + factors) + blocks * matrices
 
 

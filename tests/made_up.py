@@ -11,7 +11,7 @@ from femfg.fem.mesh import build_mesh
 from femfg.fem.space import NodalSpace
 from femfg.results.contents import Contents
 from femfg.runtime.parallel import WORLD
-from femfg.simulation.crowd import simulate
+from tests.support import simulate
 
 
 def box(cells, degree=1, periodic=True):

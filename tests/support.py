@@ -55,6 +55,12 @@ def sweeps_of(system, iterate):
     return sweeps
 
 
+def simulate(contents, agents, interval, seed):
+    from femfg.simulation.populations import simulate_all
+
+    return simulate_all(contents, agents, interval, seed)[0]
+
+
 def command(*words, ranks=1):
     return [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), *map(str, words)]
 

@@ -50,6 +50,8 @@ def test_every_toml_block_is_a_case_or_completes_one(page, tmp_path):
         for table, keys in ({} if re.match(r"# \S+\.toml\n", text) else REST).items():
             if not {"polygon", "mesh", "stationary"} & document.get(table, {}).keys():
                 document[table] = keys | document.get(table, {})
+        if "final_density" in document["game"]:
+            del document["game"]["terminal_cost"]
         (tmp_path / "block.toml").write_text(tomli_w.dumps(document), "utf-8")
         assert femfg.read_case(tmp_path / "block.toml").game, text
 

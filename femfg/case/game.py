@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from femfg.case.aggregates import Aggregate, checked_aggregates, parsed_aggregates
+from femfg.case.aggregates import Aggregate, checked_aggregates, parsed_aggregates, velocity_names
 from femfg.case.boundary import FORMULAS, Boundary
 from femfg.case.data import File, is_field_data, is_function
 from femfg.case.description import Description, Flag, Positive
@@ -305,6 +305,8 @@ class Population(Game):
     #: Those with which it exchanges agents, itself included, and the doors of all of them.
     group: tuple[str, ...] = ("",)
     group_doors: tuple[Boundary, ...] = ()
+    #: The aggregates that any population feels.
+    felt: tuple[str, ...] = ()
 
 
 def populations(game: Game) -> list[Population]:
@@ -352,7 +354,9 @@ def populations(game: Game) -> list[Population]:
         faults += [relabelled(fault, name, table, common) for fault in own]
     if faults:
         raise InputError("\n".join(dict.fromkeys(faults)))
-    return found
+    used = {name for own in found for name in used_aggregates(own)}
+    felt = tuple(name for name in aggregates(game) if name in used)
+    return [own.model_copy(update={"felt": felt}) for own in found]
 
 
 def stated_as(game: Game, term: str) -> str:
@@ -427,6 +431,16 @@ def with_their_parts(game: Game, names: set[str]) -> list[str]:
     for _ in (each := aggregates(game)):
         names = names.union(*(each[name].variables for name in names & each.keys()))
     return [name for name in each if name in names]
+
+
+def steered_axes(game: Population) -> list[int]:
+    """Those along which a planner must weigh its velocity, because some aggregate uses that."""
+    each, own = aggregates(game), list(game.populations or [""]).index(game.name)
+    names = {name for key in game.felt for name in each[key].variables} - game.parameters.keys()
+    moving = velocity_names(game.populations).items()
+    return sorted(
+        {axis for name, (p, axis) in moving if game.cooperative and p == own and name in names}
+    )
 
 
 def is_constrained(game: Game) -> bool:

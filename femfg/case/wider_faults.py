@@ -16,6 +16,8 @@ from femfg.case.game import (
     is_constrained,
     is_uniform,
     populations,
+    steered_axes,
+    unknowns,
     used_aggregates,
     variables,
     with_their_parts,
@@ -36,6 +38,12 @@ def aggregate_faults(game: Game, dimension: int) -> Iterator[str]:
         yield from (
             f"aggregates.{name}: {n} does not exist in {dimension}D." for n in names & absent
         )
+        for function in sorted(
+            aggregate.variables & unknowns(game).keys() - constants(game).keys()
+        ):
+            yield (
+                f"aggregates.{name}: {function} is a function, so it may stand only in H and in F."
+            )
         if aggregate.equals and name not in used:
             yield (
                 f"aggregates.{name}: no term of the game uses it, so this market cannot clear. "
@@ -51,14 +59,20 @@ def planner_faults(game: Game) -> Iterator[str]:
         velocity_names(game.populations).keys() - game.parameters.keys(),
     )
     cannot = "game.cooperative: the planner cannot weigh"
-    for name in (name for name in used_aggregates(game) if each[name].variables & moving):
-        yield f"{cannot} {name}, which uses a velocity. Aggregates of the densities work."
+    for own in (own for own in populations(game) if steered_axes(own)):
+        if own.speed is not None or own.max_speed is not None:
+            yield (
+                f"{cannot} an aggregate of the velocity beside speed or max_speed. Write it into H."
+            )
     for name in (
         name
         for name in with_their_parts(game, variables(game, "terminal_cost"))
-        if each[name].equals
+        if each[name].equals or each[name].variables & moving
     ):
-        yield f"{cannot} the market of {name} at the horizon. Take it out of the terminal cost."
+        yield (
+            f"{cannot} {name} at the horizon, as it has a market or a velocity. Take it out of the "
+            "terminal cost."
+        )
     for own in (own for own in populations(game) if own.speed is None):
         with suppress(InputError):  # Such a door has a fault of its own.
             yield from (

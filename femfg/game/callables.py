@@ -17,7 +17,10 @@ from femfg.errors import InputError
 from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 
-_SMOOTHED = "For the crowd nearby, use ms in game.coupling, with game.smoothing."
+_SMOOTHED = (
+    "For an integral or a kernel, use game.aggregates; for the crowd nearby, ms with "
+    "game.smoothing."
+)
 
 
 def checked_callable(

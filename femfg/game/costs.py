@@ -13,12 +13,12 @@ from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
-from femfg.game.endpoints import FINAL_TOLL
+from femfg.game.endpoints import ARRIVAL
 from femfg.game.fields import MeanField
 from femfg.game.frozen import FrozenGame
 from femfg.game.obstacle import Obstacle
 from femfg.game.surroundings import own_key
-from femfg.game.system import TOLL
+from femfg.game.system import REBATE
 from femfg.runtime import parallel
 
 #: The best response is found by so many policy iterations at most, until one adds less than this
@@ -43,10 +43,10 @@ def costs(
 ) -> Costs:  # fmt: skip
     """Under the policy of an iterate, in this crowd. Sweeps take that `reduction`."""
     agents, paid = _agents(system, density), list[Array]()
-    tolls = {own_key(kind, own.game) for own in system.populations for kind in (TOLL, FINAL_TOLL)}
-    density = replace(
-        density, aggregates={k: x for k, x in density.aggregates.items() if k not in tolls}
-    )
+    felt = {own.key for own in system.aggregates.felt}
+    felt |= {own_key(ARRIVAL, own.game) for own in system.populations}
+    # The first policy may have a push, whose charge is no cost either.
+    density = _only(density, felt | {own_key(REBATE, own.game) for own in system.populations})
     for _ in range(_ITERATIONS):
         frozen = FrozenGame(system, iterate, parameters)
         # Without the tolls, the planner's u is no good guess.
@@ -58,11 +58,15 @@ def costs(
         floor = _OF_COST * np.maximum(np.abs(paid[0]), system.scales.value * 1e-6)
         if len(paid) > 1 and not (step > np.maximum(_OF_GAIN * gain, floor)).any():
             break
-        iterate = system.response(value, density)
+        iterate = system.response(value, density := _only(density, felt))
     # Those who come in through an exit cannot be told from those who leave by it.
     fed = [any(door.block.density for door in own.doors.exits) for own in system.populations]
     mean = paid[0] - _at_arrival(frozen, value, density) / agents
     return Costs(agents, np.where(fed, np.nan, mean), gain.clip(0))
+
+
+def _only(density: MeanField, keys: set[str]) -> MeanField:
+    return replace(density, aggregates={k: x for k, x in density.aggregates.items() if k in keys})
 
 
 def _at_arrival(frozen: FrozenGame, value: Trajectory, density: Trajectory) -> Array:

@@ -50,6 +50,7 @@ class Hamiltonian:
         #: Whether H_p is p itself.
         self.quadratic = game.hamiltonian == QUADRATIC and not self._walks
         self._convex = self.quadratic or self._walks
+        self.quadratic &= not coefficients.others.pushes
         #: The least and the largest p along each axis in turn. Beyond them, H goes on along its
         #: tangent: an iterate that strays there moves very fast, as the limit has it.
         self.edges: dolfinx.fem.Constant | None = None
@@ -98,6 +99,8 @@ class Hamiltonian:
         self._convex = True
 
     def __call__(self, p: Any, m: Any) -> Any:
+        if pushes := self._coefficients.others.pushes:
+            p = ufl.as_vector([x + pushes.get(axis, 0) for axis, x in enumerate(p)])
         if not self._walks:
             return self._coefficients.term("hamiltonian", p=p, m=m)
         floor, term = self._coefficients.floor, partial(self._coefficients.term, "hamiltonian")

@@ -6,7 +6,7 @@ Each term has its own copy of them, because policy iteration freezes what the po
 from collections.abc import Mapping
 
 from femfg.arrays import Array
-from femfg.case.game import RUNNING, Population, exit_variables, variables
+from femfg.case.game import RUNNING, Population, exit_variables, steered_axes, variables
 from femfg.case.populations import CROWDED, EVERYBODY, density_names
 from femfg.fem.given import GivenField, OverStages
 from femfg.fem.space import NodalSpace
@@ -23,6 +23,10 @@ def own_key(kind: str, game: Population) -> str:
     No name of a user's has a space.
     """
     return f"{kind} {game.name}"
+
+
+def push_key(axis: int, game: Population) -> str:
+    return own_key(f"push {axis}", game)
 
 
 class Surroundings:
@@ -44,6 +48,8 @@ class Surroundings:
             for name in (*self._densities, *game.aggregates, "ms"):
                 if name in names:
                     self.symbol(term, self._smoothed if name == "ms" else name)
+        #: What the planner adds to p, by the axis.
+        self.pushes = {a: self.symbol("hamiltonian", push_key(a, game)) for a in steered_axes(game)}
         self._earlier = {name: GivenField(space.V) for name in self.terms["hamiltonian"]}
         #: For each of those of H, its twin in an earlier policy.
         self.earlier = {self.terms["hamiltonian"][name]: f for name, f in self._earlier.items()}

@@ -44,8 +44,8 @@ from femfg.game.transfer import Transfer
 from femfg.game.velocity import NodalVelocity
 from femfg.runtime import parallel
 
-#: The kind of aggregate that the planner adds to the running cost.
-TOLL = "toll"
+#: The kinds of aggregates that the planner adds to the running cost.
+TOLL, REBATE = "toll", "rebate"
 _AT_REST = (
     "game.diffusion: without it, and without an exit or a drift, a stationary crowd comes to rest, "
     "and nothing then ties its density to u. Give it a small diffusion, or solve a long horizon."
@@ -90,7 +90,8 @@ class System:
         hamiltonian = Hamiltonian(
             space, game, coefficients, self.scales, has_value(problem.case.solver.start)
         )
-        toll = self.others.symbol("coupling", own_key(TOLL, game)) if game.cooperative else 0
+        kinds = [TOLL] * game.cooperative + [REBATE] * bool(self.others.pushes)
+        toll = sum(self.others.symbol("coupling", own_key(kind, game)) for kind in kinds)
         self.forms = forms = Forms(calculus, coefficients, hamiltonian, toll)
         #: The speed law with its exits, if the game has one.
         self.walkers: Walkers | None = None

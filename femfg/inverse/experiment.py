@@ -56,8 +56,14 @@ class Experiment:
         seen = [
             term.observation.system for term in self.misfit.terms if term.observation.sees_level
         ]
-        return all(
-            own.ergodic or not (own in seen or own.doors.exits) for own in self.system.populations
+        each = self.system.populations
+        # Those who switch compare their values, and a constant need not change those alike.
+        unlike = (
+            self._problem.case.inverse.obstacle == "each"
+            or len({own.game.discount for own in each}) > 1
+        )
+        return not (self.system.switching and unlike) and all(
+            own.ergodic or not (own in seen or own.doors.exits) for own in each
         )
 
     @property

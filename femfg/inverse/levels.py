@@ -12,6 +12,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.game import variables
+from femfg.fem.time_grid import TimeGrid
 from femfg.inverse.experiment import Experiment
 from femfg.inverse.support import support
 from femfg.inverse.unknowns.vector import Unknowns
@@ -111,12 +112,14 @@ class Levels:
             x = unknowns.vector(obstacle, parameters)
         for experiment, own, rate in zip(experiments, state.each, of_curves, strict=True):
             grid, rises = experiment.system.grid, state.obstacle.like(of_obstacle[:, None])
-            for number, part in enumerate([] if grid.stationary else experiment.system.parts):
+            points = experiment.system.points(own.fields)
+            for number, part in enumerate(experiment.system.parts):
                 rates = np.full(len(grid), rate)
                 if experiment.share.recovers:
                     rates += rises.shares(grid.stage_times) @ rises.of(number).rows[:, 0]
-                later = np.cumsum((grid.dt * rates)[::-1])[::-1] - grid.dt * rates
-                own.fields.value.stages[:, part] += (later + grid.tau * rates)[:, None]
+                own.fields.value.stages[:, part] += _worth(grid, rates, points[number].discount)[
+                    :, None
+                ]
         return x
 
     def _factor(self, experiment: Experiment, name: str) -> float:
@@ -154,3 +157,14 @@ class Levels:
             if uneven < 1e-7 * abs(factor) * parallel.largest(system.comm, weights)
             else np.nan
         )
+
+
+def _worth(grid: TimeGrid, rates: Array, discount: float) -> Array:
+    """The stages of u for a running cost that is the same everywhere."""
+    if grid.stationary:
+        return rates / discount if discount else 0 * rates
+    stages, later = np.empty(len(grid)), 0.0
+    for n in reversed(range(len(grid))):
+        stages[n] = (later + grid.tau[n] * rates[n]) / (1 + grid.tau[n] * discount)
+        later += (stages[n] - later) / grid.theta[n]
+    return stages

@@ -63,7 +63,7 @@ class Newton:
     equations: Equations
     state: State
     history: History
-    #: In a planning problem: the share of the crowd that has missed so far, and a factor on the slack.
+    #: In a planning problem: the share of the crowd that misses, and a factor on the slack.
     _misses: list[float] = field(default_factory=list)
     _looseness: float = 1.0
 

@@ -60,7 +60,7 @@ def test_a_kernel_may_jump_and_wraps_round_a_periodic_box():
     )
 
 
-@pytest.mark.parametrize("name", ["planner", "planner, upwind", "switching"])
+@pytest.mark.parametrize("name", ["planner", "planner, flow", "planner, upwind", "switching"])
 def test_no_small_change_of_the_planners_policy_lowers_the_mean_cost(name):
     terms, space, time = GAMES[name]
 
@@ -239,6 +239,15 @@ def test_a_parameter_of_an_aggregate_is_calibrated_and_forecast():
     )
 
 
+def test_densities_give_the_u_of_the_centred_b_in_a_discounted_game():
+    """From the same grid."""
+    game, x = GAME.replace(discount=1.5), grid(20)
+    data = [Data(kind="density", time=time, noise=1e-3) for time in (0.2, 0.4)]
+    found = femfg.invert(game, *SMALL, data, inverse=Inverse(estimate_error=False, lower=-9))
+    again = solve(game.replace(obstacle=found.function("obstacle")), *SMALL)
+    assert relative(found.sample("value", x), again.sample("value", x)) < 1e-2
+
+
 def test_a_parameter_hides_a_new_variable_of_its_name():
     game = IDLE.replace(
         parameters={"vx": 2, "r": 3}, aggregates={"twice": "vx*m", "felt": {"kernel": "r"}}
@@ -266,7 +275,10 @@ CLEARED = {"such_that": "x*m", "equals": 0.5}
         ({"aggregates": {"a": {"kernel": "log(rx)"}}}, "kernel is not finite"),
         ({"aggregates": {f"a{n}": "m" for n in range(33)}}, "limit of 32"),
         ({"aggregates": {"price": CLEARED}}, "cannot clear"),
-        ({"aggregates": {"v": "vx*m"}, "coupling": "x*v", "cooperative": True}, "uses a velocity"),
+        (
+            {"aggregates": {"v": "vx*m"}, "terminal_cost": "x*v", "cooperative": True},
+            "at the horizon",
+        ),
         ({"diffusion": "x - 0.5"}, "diffusion: it is -0"),
         ({"diffusion": [0.1, 0.1]}, "each of the 1 axes"),
         ({"discount": -1}, "0 or more"),

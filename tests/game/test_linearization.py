@@ -84,6 +84,11 @@ GAMES = {
     "aggregates": (AGGREGATES, WALLED, SMALL[1]),
     "aggregates, upwind": (AGGREGATES | {"discount": "a"}, UPWIND, EULER),
     "planner": (PLANNER, WALLED, SMALL[1]),
+    "planner, flow": (
+        AGGREGATES | {"cooperative": True, "terminal_cost": "(x - 0.3)^2"},
+        WALLED,
+        SMALL[1],
+    ),
     "planner, upwind": (PLANNER | {"boundary": DOORS}, UPWIND, EULER),
     "switching": (SWITCHING | {"cooperative": True}, WALLED, SMALL[1]),
     "switching, doors": (SWITCHING | TOLLED | {"discount": 0.4}, WALLED, SMALL[1]),

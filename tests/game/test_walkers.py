@@ -7,8 +7,7 @@ import femfg
 from benchmarks.doors import through_a_door
 from benchmarks.random_rooms import WEIDMANN, flows_over_capacity, random_room
 from femfg import Boundary, Game, InputError, Parameter, Space, Time
-from femfg.simulation.crowd import simulate
-from tests.support import warned
+from tests.support import simulate, warned
 
 #: Greenshields' law. Its capacity is 1.5, at the density 2.5.
 LAW, CAPACITY = "1.2*(1 - m/5)", 1.5

@@ -57,9 +57,12 @@ def test_the_upwind_scheme_has_an_exact_gradient():
 
 
 def test_the_taylor_test_sees_a_wrong_gradient(monkeypatch):
-    from femfg.game.blocks import Blocks
+    from femfg.game.links import Blocks
 
-    monkeypatch.setattr(Blocks, "cost_transposed", lambda self, lam, load, steps: 0 * lam[steps])
+    dual = Blocks.dual  # Without Bᵀ λ.
+    monkeypatch.setattr(
+        Blocks, "dual", lambda self, key, *rest: (key[0] != "m") * dual(self, key, *rest)
+    )
     assert femfg.taylor_test(GAME, SPACE, TIME, KINDS["density"])[-1] < 1.5
 
 

@@ -5,9 +5,8 @@ import pytest
 
 import femfg
 from femfg import Data, Game, InputError, Inverse, Parameter, Space, Time
-from femfg.simulation.crowd import simulate
 from tests.game.test_walkers import CORRIDOR, QUEUE
-from tests.support import GAME, grid, relative
+from tests.support import GAME, grid, relative, simulate
 
 LINE = (
     Space(cells=40, degree=1, stabilization="upwind"),

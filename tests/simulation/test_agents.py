@@ -3,8 +3,8 @@ import pytest
 
 from femfg import InputError
 from femfg.data.records import Door
-from femfg.simulation.crowd import simulate
 from tests.made_up import box, made_up
+from tests.support import simulate
 
 AGENTS = 8000
 #: Four standard deviations of a share of so many agents.

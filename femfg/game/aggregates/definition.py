@@ -6,6 +6,7 @@ from functools import cached_property
 
 from femfg.game.aggregates.maps import Map
 from femfg.game.loads import Load
+from femfg.game.schemes.base import Integrand
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Part:
     #: If so, the load takes the population's u less that of this one, as a rate of switching does.
     against: int | None = None
     sign: float = 1.0
+    #: What it is the load of, if the case states that.
+    integrand: Integrand | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,8 @@ class Definition:
     guess: float = 0.0
     #: Whether it exists at the horizon alone.
     final: bool = False
+    #: If it is the velocity of its population, then along which axis.
+    axis: int | None = None
 
     @cached_property
     def free(self) -> bool:

@@ -26,7 +26,7 @@ def smoothed_densities(populations: Sequence[System]) -> Iterator[Definition]:
 def stated_aggregates(populations: Sequence[System], names: Sequence[str]) -> Iterator[Definition]:
     """Each is a load of the population whose velocity it uses, or else of the first.
 
-    The velocities of any others reach it as aggregates of their own.
+    The velocities of any others reach it as aggregates of their own. For a planner, all do.
     """
     game, made = populations[0].game, set[str]()
     moving = {
@@ -35,7 +35,10 @@ def stated_aggregates(populations: Sequence[System], names: Sequence[str]) -> It
     for name, aggregate in ((name, aggregates(game)[name]) for name in names):
         velocities = {n: moving[n] for n in sorted(aggregate.variables & moving.keys())}
         host = min(velocities.values(), default=(0,))[0]
-        own, axes = populations[host], {n: a for n, (p, a) in velocities.items() if p == host}
+        own, axes = (
+            populations[host],
+            {n: a for n, (p, a) in velocities.items() if p == host and not game.cooperative},
+        )
         for key in (key for key in velocities if key not in axes and key not in made):
             made.add(key)
             yield _velocity(populations, key, *velocities[key])
@@ -43,7 +46,8 @@ def stated_aggregates(populations: Sequence[System], names: Sequence[str]) -> It
         used = aggregate.variables | ({EVERYBODY} if "m" in aggregate.variables else set())
         for key in sorted(used & seen - {*axes, f"m_{own.game.name}"}):
             own.others.symbol("aggregates", key)
-        part = Part(host, own.scheme.load(partial(_integrand, own, name, aggregate, axes)))
+        integrand = partial(_integrand, own, name, aggregate, axes)
+        part = Part(host, own.scheme.load(integrand), integrand=integrand)
         if aggregate.kernel:
             yield Definition(name, [part], Convolution(own.space, name, aggregate.kernel))
         else:
@@ -73,4 +77,4 @@ def _integrand(
 def _velocity(populations: Sequence[System], key: str, number: int, axis: int) -> Definition:
     own = populations[number]
     part = Part(number, own.scheme.load(lambda u, m, velocity: velocity[axis]))
-    return Definition(key, [part], Smoothing(own.calculus, 0.0))
+    return Definition(key, [part], Smoothing(own.calculus, 0.0), axis=axis)

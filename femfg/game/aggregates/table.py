@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.case.game import aggregates, used_aggregates
+from femfg.case.game import aggregates
 from femfg.case.parameters import Values
 from femfg.game.aggregates.arrival import arrivals
 from femfg.game.aggregates.definition import Definition
@@ -33,11 +33,9 @@ class Aggregates:
     ) -> None:
         self._populations, self._parts, self._seen = populations, parts, seen
         self._first, game = populations[0], populations[0].game
-        used = {name for own in populations for name in used_aggregates(own.game)}
-        self._unused = [name for name in aggregates(game) if name not in used]
-        names = [name for name in aggregates(game) if name in used]
+        self._unused = [name for name in aggregates(game) if name not in game.felt]
         #: Those that the case has. The planner and a final density add others.
-        self.felt = [*smoothed_densities(populations), *stated_aggregates(populations, names)]
+        self.felt = [*smoothed_densities(populations), *stated_aggregates(populations, game.felt)]
         each = [*self.felt, *(tolls(populations, self.felt, meant_by) if game.cooperative else ())]
         self.definitions = {own.key: own for own in (*each, *arrivals(populations))}
         self.free = [own for own in self.definitions.values() if own.free]
