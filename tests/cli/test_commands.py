@@ -146,6 +146,23 @@ def test_an_unwritable_folder_is_reported_before_the_solve(case_file, capsys):
     assert "cannot be written" in message and "iteration" not in message
 
 
+def test_a_market_resumes_from_its_checkpoint(tmp_path, capsys):
+    assert femfg("example", "price", tmp_path) == 0
+    words = (
+        "solve",
+        tmp_path / "case.toml",
+        "-o",
+        tmp_path / "out",
+        "--set",
+        "solver.estimate_error=false",
+    )
+    assert femfg(*words, "--set", "solver.max_iterations=10") == 3
+    assert femfg(*words, "--resume", "--set", "aggregates.price.equals=0") == 2
+    assert femfg(*words, "--resume") == 0
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["history"][10]["change"] < 0.1 * summary["history"][0]["change"]
+
+
 def test_examples_are_listed_and_never_overwrite_edits(tmp_path, capsys):
     assert femfg("example") == 0
     listed = [line.split()[0] for line in capsys.readouterr().out.splitlines()]

@@ -193,6 +193,37 @@ def populations(folder):
     }
 
 
+def wider(folder):
+    """Solves, a start from a stored one, its agents, and a fit."""
+    from femfg.simulation.populations import simulate_all
+    from tests.game.test_linearization import GAMES
+
+    found, quick = {}, femfg.Solver(estimate_error=False)
+    for name in (
+        "aggregates, upwind",
+        "market",
+        "planning",
+        "switching, ergodic",
+        "switching, doors",
+    ):
+        terms, space, time = GAMES[name]
+        solution = femfg.solve(game := GAME.replace(**terms), space, time, solver=quick)
+        found[name] = solution.sample("density", grid(*[3] * len(space.cells))).tolist()
+    solution.save(folder / "wider")
+    again = femfg.solve(game, space, time, solver=femfg.Solver(start=folder / "wider"))
+    agents = simulate_all(again._contents, 20, 0.25, 0)
+    terms, space, time = GAMES["planner"]
+    data, inverse = Data(kind="density", time=0.3, noise=0.01), Inverse(estimate_error=False)
+    fit = femfg.invert(
+        GAME.replace(**terms | {"parameters": {"a": 0.5}}), space, time, data, inverse=inverse
+    )
+    return found | {
+        "heads": again.summary["aggregates"]["heads"],
+        "agents": agents and agents[0].points.ravel().tolist(),
+        "std": fit.sample("obstacle_std", grid(3)).tolist(),
+    }
+
+
 def plaza(folder):
     solution = femfg.solve(PLANE, Space(mesh=MESHES / "plaza.msh", degree=1), SHORT)
     solution.save(folder / "plaza")

@@ -74,6 +74,12 @@ def test_several_populations_are_the_same_on_two_ranks(tmp_path):
         np.testing.assert_allclose(found[name], values, rtol=2e-3, atol=1e-9, err_msg=name)
 
 
+def test_the_wider_games_are_the_same_on_two_ranks(tmp_path):
+    serial, found = (job("wider", tmp_path, ranks) for ranks in (1, 2))
+    np.testing.assert_allclose(found.pop("std"), serial.pop("std"), rtol=1e-2)
+    assert_same(found, serial)
+
+
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 
