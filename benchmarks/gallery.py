@@ -86,7 +86,7 @@ def _draw(name: str) -> Figure:
         right.set(ylabel="value")
         left.legend() if names[1:] else None
         return figure
-    data[names[0]].plot(ax=left, cmap="magma")
+    data[names[0]].plot(ax=left, cmap="magma", vmin=0)
     if numbers := solution.summary.get("aggregates"):
         first = next(iter(numbers))
         right.plot(solution.times, numbers[first], label="equilibrium")
@@ -95,6 +95,11 @@ def _draw(name: str) -> Figure:
             planned = run(name, ("game.cooperative=true",)).summary["aggregates"][first]
             right.plot(solution.times, planned, label="planner")
             right.legend()
+    elif name == "traffic":  # Its value is 0 everywhere.
+        for step in (0, len(data.t) // 2, -1):
+            data.density[step].plot(ax=right, label=f"t = {data.t[step]:.2f}")
+        right.set(title="")
+        right.legend()
     else:
         data[names[-1] if names[1:] else "value"].plot(
             ax=right, cmap="magma" if names[1:] else "viridis"

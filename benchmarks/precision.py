@@ -35,7 +35,7 @@ def papers_scheme(name: str, cells: int, steps: int) -> tuple[float, float]:
         data = scipy.signal.resample(data, cells, axis=axis)
     x = dict(zip("xy", np.indices(data.shape) / cells, strict=False))
     stated = reference(name).game
-    m0 = formula("initial_density", stated.initial_density, {})(x)
+    m0 = formula("initial_density", stated.initial_density, stated)(x)
     m0 /= m0.mean()
     terminal_cost = formula("terminal_cost", stated.terminal_cost, {})(x | {"m0": m0})
     start = time.perf_counter()

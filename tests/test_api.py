@@ -75,7 +75,7 @@ def test_fields_come_in_any_form(form, tmp_path):
 
             mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [31, 29])
             function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 3)))
-            formula = femfg.case.game.formula(name, getattr(PLANE, name), {})
+            formula = femfg.case.game.formula(name, getattr(PLANE, name), PLANE)
             function.interpolate(lambda at: formula({"x": at[0], "y": at[1]}))
             return function
         return values.reshape(40, 36)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import femfg
+from benchmarks.gallery import GAMES
 from benchmarks.games import example, invert
 
 #: Iterations, points, and b there.
@@ -20,7 +21,7 @@ def test_every_example_is_pinned():
     shipped = {
         case.parent.name for case in Path(femfg.__file__).parent.glob("examples/*/case.toml")
     }
-    assert shipped == {*EXACT, "bottleneck", "gates"}
+    assert shipped == {*EXACT, *GAMES, "bottleneck", "gates"}
 
 
 @pytest.mark.parametrize("name", EXACT)
