@@ -37,10 +37,10 @@ def papers_scheme(name: str, cells: int, steps: int) -> tuple[float, float]:
     stated = reference(name).game
     m0 = formula("initial_density", stated.initial_density, stated)(x)
     m0 /= m0.mean()
-    terminal_cost = formula("terminal_cost", stated.terminal_cost, {})(x | {"m0": m0})
+    terminal_cost = formula("terminal_cost", stated.terminal_cost, stated)(x | {"m0": m0})
     start = time.perf_counter()
     found = baseline.invert(data, m0, terminal_cost, steps, tolerance=1e-5)
-    seconds, truth = time.perf_counter() - start, formula("obstacle", game.obstacle, {})(x)
+    seconds, truth = time.perf_counter() - start, formula("obstacle", game.obstacle, game)(x)
     return seconds, float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
 
 

@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from femfg.api import forecast, invert, invert_jointly, solve, taylor_test
+    from femfg.api import forecast, invert, invert_jointly, optimize, solve, taylor_test
     from femfg.case.boundary import Boundary
     from femfg.case.case import Case
     from femfg.case.case_file import read_case
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from femfg.case.settings import Inverse, Output, Solver, Time
     from femfg.case.space import Space
     from femfg.case.tracks import Tracks
+    from femfg.design.objective import Objective
     from femfg.errors import FemfgError, InputError, NotConvergedError
     from femfg.solution import Solution, load
 
@@ -32,6 +33,7 @@ __all__ = [
     "InputError",
     "Inverse",
     "NotConvergedError",
+    "Objective",
     "Output",
     "Parameter",
     "Samples",
@@ -44,6 +46,7 @@ __all__ = [
     "invert",
     "invert_jointly",
     "load",
+    "optimize",
     "read_case",
     "solve",
     "taylor_test",
@@ -61,7 +64,8 @@ _HOMES = {
     "case.settings": ("Inverse", "Output", "Solver", "Time"),
     "case.space": ("Space",),
     "case.tracks": ("Tracks",),
-    "api": ("forecast", "invert", "invert_jointly", "solve", "taylor_test"),
+    "api": ("forecast", "invert", "invert_jointly", "optimize", "solve", "taylor_test"),
+    "design.objective": ("Objective",),
     "solution": ("Solution", "load"),
 }
 

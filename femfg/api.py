@@ -13,6 +13,7 @@ from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.data.inputs import load_problem
 from femfg.data.problem import Problem
+from femfg.design.run import optimize_problem
 from femfg.errors import InputError, named
 from femfg.forecasts.from_fit import with_fitted_parameters
 from femfg.forecasts.run import Forecast, check_draws
@@ -132,6 +133,28 @@ def forecast(
     fitted, comm = with_fitted_parameters(found._contents, case), found._contents.space.comm
     problem = _load(fitted.case, comm, inverting=None)
     return Forecast(found._contents, fitted, problem, Session(comm, progress)).run(draws, seed)
+
+
+@followed_in_notebooks
+def optimize(
+    game: Game,
+    space: Space,
+    time: Time,
+    name: str,
+    *,
+    solver: Solver = _SOLVER,
+    output: Output = _OUTPUT,
+    comm: Comm = WORLD,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+) -> Solution:
+    """Choose the unknown parameters, within their bounds, so that the game minimises a number.
+
+    `name` is an aggregate, which is integrated over time, or "mean_cost". The minimum is a local
+    one. It raises as `solve` does, also if there is no minimum.
+    """
+    case = Case(game, space, time, solver=solver, output=output)
+    problem = together(comm, lambda: load_problem(case, False, str(name)))
+    return optimize_problem(problem, Session(comm, progress))
 
 
 def taylor_test(

@@ -11,6 +11,7 @@ from femfg.case.case import Case
 from femfg.case.game import has_speed, is_constrained, populations, sees_density
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
+from femfg.data.sightings import Sightings
 from femfg.errors import InputError
 from femfg.game.sweeps import FILL
 from femfg.inverse.models.basis import FIRST_MODES
@@ -54,6 +55,8 @@ def _takes_newton(case: Case) -> bool:
 
 def _is_linearized(problems: Sequence[Problem]) -> bool:
     """Whether their fit takes the tangent or the adjoint of the whole game."""
+    if problems[0].objective:
+        return True
     return problems[0].inverting and choose_method(problems) != ("policy", True)
 
 
@@ -92,7 +95,7 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
 def _for_data(problem: Problem, dofs: float) -> float:
     """The rows of tracks, which every rank reads, and the first modes of the error bar."""
     case, domain = problem.case, problem.domain
-    rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks))
+    rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks | Sightings))
     modes = min(FIRST_MODES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
     modes *= len(case.game.populations) or 1
     rows += min(rows, _CHUNK_ROWS)

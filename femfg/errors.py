@@ -64,3 +64,12 @@ def named(experiment: str) -> Iterator[None]:
             raise
         lines = (f"{experiment}: {line}" for line in str(error).splitlines())
         raise InputError("\n".join(lines)) from None
+
+
+@contextmanager
+def rejected_trial() -> Iterator[None]:
+    """What would be bad input at the guesses is only a bad step at other values of the unknowns."""
+    try:
+        yield
+    except InputError as error:
+        raise BreakdownError(Stop.NOT_FINITE, str(error).rstrip(".")) from None

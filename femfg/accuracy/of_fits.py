@@ -17,6 +17,7 @@ from femfg.accuracy.grid_transfer import interpolated_state
 from femfg.accuracy.other_grids import Other, other_grids
 from femfg.activity import announce
 from femfg.arrays import Array
+from femfg.case.data import OF_AGENTS
 from femfg.data.problem import Problem
 from femfg.errors import InputError, Stop
 from femfg.fem.mesh_transfer import MeshTransfer
@@ -98,7 +99,7 @@ class SeriesError:
             # Data that state no noise may be exact, and a field then needs the estimate as theirs.
             data = member.problem.case.data
             stated = fit.plan.calibrates or all(
-                b.noise or b.sigma or b.kind == "tracks" for b in data
+                b.noise or b.sigma or b.kind in OF_AGENTS for b in data
             )
             wanted.append(is_wanted(member) or not (stated or all(b.synthetic for b in data)))
         return cls(fit.series, session, wanted) if any(wanted) else None

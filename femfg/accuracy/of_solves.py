@@ -64,7 +64,7 @@ class _Solved:
             return np.array(
                 [own.egress(self.system.grid.times) for own in self.state.balances(self.system)]
             )
-        return egress_times(self.system, self.state.fields.density)
+        return egress_times(self.system, self.state.fields.density, self.state.parameters)
 
 
 def solution_errors(

@@ -9,7 +9,7 @@ from typing import Any
 
 from femfg.case.description import unknown_key
 from femfg.case.formula import Formula
-from femfg.case.parameters import check_field_name, checked_name
+from femfg.case.parameters import check_field_name, checked_name, curve_names
 from femfg.case.populations import density_names
 from femfg.errors import InputError
 
@@ -67,13 +67,13 @@ def parsed_aggregates(
     table: Mapping[str, Any], parameters: Mapping[str, Any], populations: Collection[str]
 ) -> dict[str, Aggregate]:
     """Each comes after those that it uses, unless those clear a market."""
-    curves = [name for name, entry in parameters.items() if getattr(entry, "of", None) == "m"]
+    curves = curve_names(parameters)
     numbers = [n for n, entry in parameters.items() if isinstance(entry, float) or _unknown(entry)]
     local = ["x", "y", "z", "t", "m", *density_names(populations), *velocity_names(populations)]
     local += ["distance", *parameters, *table]
     fields = [name for name, entry in table.items() if "kernel" in _as_table(entry)]
     allowed = {
-        "of": local, "such_that": local, "kernel": ["r", *OFFSETS, *numbers],
+        "of": local, "such_that": local, "kernel": ["r", *OFFSETS, *numbers, *curves],
         "equals": ["t", *numbers, *(name for name in table if name not in fields)],
     }  # fmt: skip
     found = {}

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from femfg.case.boundary import FORMULAS
@@ -11,13 +12,13 @@ from femfg.case.game import (
     ARGUMENTS,
     AXES,
     MOMENTA,
-    RUNNING,
     Game,
     Population,
     aggregates,
     constants,
     definitions,
     door_formula,
+    door_variables,
     functions,
     has_exit,
     has_obstacle,
@@ -30,6 +31,7 @@ from femfg.case.game import (
     used_aggregates,
     variables,
     walks,
+    with_their_parts,
     with_unit_obstacle,
 )
 from femfg.case.jumps import jumping_unknowns
@@ -37,10 +39,20 @@ from femfg.case.lines import line_faults
 from femfg.case.populations import OWN_KEYS, density_names, relabelled
 from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
-from femfg.case.wider_faults import aggregate_faults, crowd_faults, solver_faults
+from femfg.case.wider_faults import (
+    aggregate_faults,
+    crowd_faults,
+    misplaced_functions,
+    series_name_faults,
+    solver_faults,
+)
 from femfg.errors import InputError
 
-_RECOVERABLE = [f"game.{term}" for term in ARGUMENTS if not term.endswith("_density")]
+_FIXED = {
+    "boundary.where": ", as a door moves by whole facets",
+    "game.final_density": "",
+    "game.initial_density": ", while the terminal cost uses m0 or the final density takes its mass",
+}
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,7 @@ def case_faults(case: Case, dimension: int, inverting: bool | None) -> Iterator[
     yield from scheme_faults(case.game, case.space, case.time)
     yield from time_faults(case.game, case.time, case.data)
     yield from data_faults(case.data, case.time)
+    yield from series_name_faults(case.game, case.data)
     yield from knot_faults(case.inverse, case.time)
     yield from solver_faults(case.game, case.solver, dimension)
     yield from task_faults(case.game, case.data, case.inverse, inverting)
@@ -94,7 +107,7 @@ def population_faults(game: Game, data: Sequence[Data]) -> Iterator[str]:
             yield f'{place}.population: there is none named "{name:.40}". {hint}.'
     for number, block in enumerate(data, 1):
         if len(game.populations) > 1 and not (
-            block.population or block.kind in ("density", "tracks")
+            block.population or block.kind in ("density", "tracks", "positions", "aggregate")
         ):
             yield f"data[{number}].population: say whose {block.kind} it is. {known}."
 
@@ -123,11 +136,8 @@ def _term_faults(game: Population, dimension: int) -> Iterator[str]:
             yield from (
                 f"{place}: {n} does not exist in {dimension}D." for n in sorted(names & absent)
             )
-            if place.removeprefix("game.") not in (*RUNNING, "speed"):
-                yield from (
-                    f"{place}: {name} is a function, so it may stand only in H and in F."
-                    for name in sorted(names & unknowns(game).keys() - constants(game).keys())
-                )
+            faults = misplaced_functions(game, names, place.rpartition(".")[2])
+            yield from (f"{place}: {fault}" for fault in faults)
             if place.startswith("boundary"):
                 fields = [name for name, each in aggregates(game).items() if each.kernel]
                 yield from (
@@ -207,7 +217,8 @@ def time_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
 
 
 def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator[str]:
-    tracked = any(b.kind == "tracks" and b.population in (None, game.name) for b in data)
+    kinds = {block.kind for block in data if block.population in (None, game.name)}
+    tracked = "tracks" in kinds
     for number, door in zip(game.door_numbers, game.boundary, strict=True):
         if door.tracked and not tracked:
             yield (
@@ -215,7 +226,7 @@ def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator
                 "unless a fit or a forecast has tracks."
             )
     if not time.stationary:
-        if game.initial_density is None and not tracked:
+        if game.initial_density is None and not (tracked or "positions" in kinds):
             yield "game.initial_density: this key is required, unless an inversion has tracks."
         endless = game.terminal_cost is None and game.final_density is None
         if endless and game.speed is None:
@@ -226,6 +237,8 @@ def _time_faults(game: Population, time: Time, data: Sequence[Data]) -> Iterator
     for place, names in _names_used(game):
         if isinstance(names, set) and "t" in names:
             yield f"{place}: a stationary game cannot depend on t."
+    for name in sorted(variables(game, "initial_density") & unknowns(game).keys()):
+        yield f"game.initial_density: a stationary game has none, so {name} cannot stand in it."
     if isinstance(game.obstacle, dict):
         yield "game.obstacle: a stationary game cannot depend on t."
     fed = any(block.feeds for block in game.group_doors)
@@ -253,7 +266,7 @@ def data_faults(data: Sequence[Data], time: Time) -> Iterator[str]:
         moment = block.moment(horizon)
         if block.kind in ("value", "velocity") and moment >= horizon * (1 - 1e-9):
             yield f"{place}.time: u says nothing of b at or after the horizon, {horizon:g}."
-        if block.kind == "density" and moment > horizon:
+        if block.kind in ("density", "positions", "aggregate") and moment > horizon:
             yield f"{place}.time: {moment:g} lies after the horizon, {horizon:g}."
         if block.kind == "density" and block.synthetic and block.time is None:
             yield f"{place}: a density needs a time after 0: m(·, 0) does not depend on b."
@@ -292,6 +305,11 @@ def task_faults(
     if inverting is None:
         for number in (number for number, block in enumerate(data, 1) if block.synthetic):
             yield f"data[{number}].file: a forecast is scored on data from a file. Give one."
+        for name in sorted(built_in(game) & functions(game, "space").keys()):
+            yield (
+                f"parameters.{name}: a field cannot stand in an initial density that other terms "
+                "use."
+            )
         return
     if not inverting:
         if not has_obstacle(game):
@@ -304,7 +322,7 @@ def task_faults(
             yield f"data[{number}].file: give a file of tracks. femfg sample can simulate one."
         elif block.synthetic and not has_obstacle(game):
             yield f"data[{number}].file: give a file, or set game.obstacle to make synthetic data."
-        if (block.kind == "density" or block.view) and inverse.method == "policy":
+        if block.sees_crowd and inverse.method == "policy":
             key = "view" if block.view else "kind"
             yield (
                 f'data[{number}].{key}: inverse.method = "policy" cannot use a density. '
@@ -319,34 +337,44 @@ def task_faults(
             yield 'game.obstacle: inverse.obstacle = "given" needs it.'
         if not unknowns(game):
             yield 'parameters: with inverse.obstacle = "given", one must be { guess = ... }.'
-    yield from _parameter_faults(game, given)
-    yield from jumping_unknowns(game, {*ARGUMENTS} - {None if given else "obstacle"})
+    observed = {block.name for block in data if block.name}
+    yield from unknown_faults(game, given, observed)
 
 
 def built_in(game: Game) -> set[str]:
-    """The names that a discrete game takes at their guesses: in its doors and its first crowd."""
-    used = (entry for own in populations(game) for entry in _names_used(own))
-    return set().union(
-        *(n for place, n in used if place not in _RECOVERABLE and isinstance(n, set))
-    )
+    """The names that a discrete game takes at their guesses, so that no fit can move them."""
+    return {name for _, names in _fixed_places(game) for name in names}
 
 
-def _parameter_faults(game: Game, given: bool) -> Iterator[str]:
+def unknown_faults(game: Game, given: bool, observed: set[str]) -> Iterator[str]:
+    """For a fit or a design, whose b may be `given`, and which reads some aggregates."""
     each, used = populations(game), defaultdict[str, set[str]](set)
     for place, names in (entry for own in each for entry in _names_used(own)):
         used[place] |= names if isinstance(names, set) else set()
+    read = with_their_parts(game, {*used_aggregates(game), *observed})
     for name in unknowns(game):
-        places = [place for place, names in used.items() if name in names]
-        for place in places:
-            if place not in _RECOVERABLE and name in constants(game):
-                yield (
-                    f"{place}: the unknown {name} cannot be recovered here, but only in H, F, "
-                    "the terminal cost and the diffusion. Make it a constant."
-                )
-        felt = any(name in aggregates(game)[key].variables for key in used_aggregates(game))
+        for place in (place for place, names in _fixed_places(game) if name in names):
+            yield (
+                f"{place}: the unknown {name} cannot be recovered here{_FIXED[place]}. Make it a "
+                "constant."
+            )
+        felt = any(name in aggregates(game)[key].variables for key in read)
         felt |= any(name == own.discount for own in each)
-        if not felt and not set(places) - {None if given else "game.obstacle"}:
+        places = {place for place, names in used.items() if name in names}
+        if not felt and not places - {None if given else "game.obstacle"}:
             yield f"parameters.{name}: no term of the game uses it, so it cannot be recovered."
+    yield from jumping_unknowns(game, {*ARGUMENTS} - {None if given else "obstacle"})
+
+
+def _fixed_places(game: Game) -> Iterator[tuple[str, set[str]]]:
+    """The keys of `_FIXED` that apply, with their names."""
+    for own in populations(game):
+        with suppress(InputError):  # Such a door has a fault of its own.
+            yield "boundary.where", door_variables(own, "where")
+        yield "game.final_density", variables(own, "final_density")
+        planned = own.final_density is not None and own.mass == "as given"
+        if planned or "m0" in variables(own, "terminal_cost"):
+            yield "game.initial_density", variables(own, "initial_density")
 
 
 def _names_used(game: Population) -> Iterator[tuple[str, set[str] | InputError]]:

@@ -22,6 +22,9 @@ from femfg.case.samples import Samples
 from femfg.case.tracks import Tracks
 from femfg.case.units import moment, seconds
 
+#: The kinds whose rows are the positions of agents.
+OF_AGENTS = ("tracks", "positions")
+
 
 class _Layout(Description):
     """What a file may leave open about its contents."""
@@ -128,14 +131,17 @@ def _sigma(value: Any) -> float | str | None:
 
 
 class Data(_Layout):
-    """One observation: u, m, the velocity −H_p(∇u), the terminal rate ∂u/∂t(·, T), or tracks.
+    """One observation: u, m, the velocity −H_p(∇u), the terminal rate ∂u/∂t(·, T), tracks,
+    positions without identities, or the series of an aggregate.
 
-    With neither `file` nor `values`, it is made by a forward solve on the same mesh.
+    With neither `file` nor `values`, a field is made by a forward solve on the same mesh.
     """
 
     _table = "data"
 
-    kind: Literal["value", "terminal_rate", "density", "velocity", "tracks"]
+    kind: Literal[
+        "value", "terminal_rate", "density", "velocity", "tracks", "positions", "aggregate"
+    ]
     #: By default the readings' own times; without those, 0 for a value and T for a terminal rate.
     time: NonNegative | None = None
     file: Path | None = None
@@ -149,7 +155,7 @@ class Data(_Layout):
     #: Seeds the noise of synthetic data.
     seed: Annotated[Integer, Field(ge=0)] | None = None
     #: For a terminal rate that is the quotient (u(T) − u(T − interval))/interval.
-    #: For tracks, the time between the positions that are used.
+    #: For tracks and positions, the time between the positions that are used.
     interval: Positive | None = None
     #: Frames in a unit of time, for a file that counts frames and does not state it.
     frame_rate: Positive | None = None
@@ -162,45 +168,62 @@ class Data(_Layout):
     #: The unit of time of the case, for a file that states another. By default the horizon tells.
     time_unit: Annotated[str | None, PlainValidator(_time_unit)] = None
     #: Where everybody was tracked: a condition, or true for the whole room. The density there is
-    #: fitted too.
+    #: fitted too. For positions, the part of the room in which agents could be seen.
     view: Annotated[str | bool, PlainValidator(_view)] = False
     #: Whether tracks are Brownian paths, or smooth as those of people are.
     likelihood: Literal["auto", "brownian", "smooth"] = "auto"
     #: Whose data they are. Left out, a density is that of all, and tracks are sorted by femfg.
     population: str | None = None
+    #: For kind = "aggregate": an aggregate, a line, or "population".
+    name: str | None = Field(default=None, repr=False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.file is not None and self.values is not None:
             raise ValueError("give file or values, not both")
-        if self.interval is not None and self.kind not in ("terminal_rate", "tracks"):
-            raise ValueError('interval belongs to kind = "terminal_rate" and "tracks" only')
+        if self.interval is not None and self.kind not in ("terminal_rate", *OF_AGENTS):
+            raise ValueError(
+                'interval belongs to kind = "terminal_rate", "tracks" and "positions" only'
+            )
+        if (self.kind == "aggregate") != (self.name is not None):
+            raise ValueError('kind = "aggregate" needs a name, and no other kind takes one')
+        if self.kind in ("positions", "aggregate") and (self.synthetic or is_function(self.values)):
+            raise ValueError(f'kind = "{self.kind}" needs a file, or a table as its values')
         if self.kind == "density" and self.time == 0:
             raise ValueError("a density needs a time after 0: m(·, 0) does not depend on b")
         if self.sigma is not None and self.noise is not None:
             raise ValueError("give noise, a fraction of the data's RMS, or sigma, not both")
         if isinstance(self.sigma, str) and self.synthetic:
             raise ValueError("sigma names a column, but there is no file")
-        if self.kind == "tracks":
+        if self.kind in OF_AGENTS:
             self._check_tracks()
         elif _is_tracks(self.values):
             raise ValueError('Tracks need kind = "tracks"')
         else:
             for key in ("scale", "offset", "view", "likelihood"):
                 if getattr(self, key) != type(self).model_fields[key].default:
-                    raise ValueError(f'{key} belongs to kind = "tracks" only')
+                    raise ValueError(f'{key} belongs to kind = "tracks" or "positions" only')
         return self
 
     def _check_tracks(self) -> None:
-        for key in ("time", "noise", "sigma", "axes", "centered", "endpoint"):
+        if self.kind == "positions" and self.likelihood != "auto":
+            raise ValueError('likelihood belongs to kind = "tracks" only')
+        for key in ("time", "noise", "sigma", "axes", "centered", "endpoint")[
+            self.kind == "positions" :
+        ]:
             if getattr(self, key) is not None and getattr(self, key) is not False:
-                raise ValueError(f'{key} does not apply to kind = "tracks"')
+                raise ValueError(f'{key} does not apply to kind = "{self.kind}"')
         if isinstance(self.values, Samples) or is_function(self.values):
-            raise ValueError("the values of tracks should be Tracks, or a table")
+            raise ValueError(f"the values of {self.kind} should be Tracks, or a table")
 
     @property
     def synthetic(self) -> bool:
         return self.file is None and self.values is None
+
+    @property
+    def sees_crowd(self) -> bool:
+        """Whether it reads m, whatever the game."""
+        return self.kind in ("density", "positions", "aggregate") or bool(self.view)
 
     def moment(self, horizon: float) -> float:
         """The time that the time grid must hit for this observation."""

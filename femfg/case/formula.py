@@ -71,7 +71,7 @@ class Formula:
     """An expression in the given variables that NumPy or UFL can evaluate."""
 
     def __init__(self, text: str, variables: Collection[str], curves: Collection[str] = ()) -> None:
-        """Those of the variables that are `curves` are functions of the density."""
+        """Those of the variables that are `curves` are functions of m or of r."""
         if len(text) > MAX_LENGTH:
             raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
         self._allowed, self._curves = variables, curves
@@ -172,7 +172,7 @@ class Formula:
                 pairs = zip(ops, terms, terms[1:], strict=False)
                 return _chain("min", [_apply(_COMPARISONS[type(o)], a, b) for o, a, b in pairs])
             case ast.Call(func=ast.Name(id=name), args=[ast.Name(id=density)]) if (
-                name in self._curves and not node.keywords and re.fullmatch(r"ms?|m_\w+", density)
+                name in self._curves and not node.keywords and re.fullmatch(r"ms?|m_\w+|r", density)
             ):
                 self.variables.add(name)
                 return "curve", name, self._name(density)
@@ -247,7 +247,7 @@ def _finite(value: float) -> float:
 
 
 def _curve_misused(name: str) -> InputError:
-    return InputError(f"{name} is a curve, so write it as {name}(m)")
+    return InputError(f"{name} is a curve, so write it as {name}(m), or in a kernel as {name}(r)")
 
 
 def _too_deep() -> InputError:

@@ -15,7 +15,7 @@ from femfg.case.data import File, is_field_data, is_function
 from femfg.case.description import Description, Flag, Positive
 from femfg.case.formula import Formula
 from femfg.case.lines import checked_lines
-from femfg.case.parameters import Parameter, checked_parameters
+from femfg.case.parameters import Parameter, checked_parameters, curve_names
 from femfg.case.populations import (
     CROWDED,
     EVERYBODY,
@@ -45,7 +45,7 @@ ARGUMENTS = {
     "diffusion": ("x", "distance"),
     "switch": ("m", "x", "ms", "t", "distance"),
 }
-#: The terms in which curves and fields may stand.
+#: The terms in which curves of the density may stand.
 RUNNING = ("hamiltonian", "coupling")
 #: What a game with a speed law has, unless it says otherwise.
 WALKING = {"diffusion": 0.0, "coupling": "0.0"}
@@ -57,8 +57,8 @@ def formula(term: str, text: str, game: "Game | Mapping[str, Any]") -> Formula:
     """Parse the formula of one term of a game, or of one with these keys."""
     keys, spelled = dict(game), {"x": AXES, "p": ("p", *MOMENTA)}
     names = [letter for name in ARGUMENTS[term] for letter in spelled.get(name, (name,))]
-    curves = [n for n, entry in keys["parameters"].items() if getattr(entry, "of", None) == "m"]
-    return _parsed(text, (*names, *shared_names(term, keys)), tuple(curves))
+    curves = tuple(curve_names(keys["parameters"]))
+    return _parsed(text, (*names, *shared_names(term, keys)), curves)
 
 
 def shared_names(term: str, game: "Game | Mapping[str, Any]") -> list[str]:
@@ -408,8 +408,13 @@ def variables(game: Game, term: str) -> set[str]:
 
 def exit_variables(game: Game) -> set[str]:
     """The names in the costs of its exits."""
-    costs = (door_formula("cost", door.cost, game) for door in game.boundary if door.cost)
-    return {name for cost in costs for name in cost.variables}
+    return door_variables(game, "cost")
+
+
+def door_variables(game: Game, *keys: str) -> set[str]:
+    """The names in these formulas of its doors."""
+    texts = ((key, getattr(door, key)) for door in game.boundary for key in keys)
+    return {name for key, text in texts if text for name in door_formula(key, text, game).variables}
 
 
 def aggregates(game: Game) -> dict[str, Aggregate]:
@@ -494,7 +499,7 @@ def unknowns(game: Game) -> dict[str, Parameter]:
 
 
 def functions(game: Game, of: str) -> dict[str, Parameter]:
-    """The curves, which are `of` "m", or the fields, which are of "space"."""
+    """The curves, which are `of` "m" or "r", or the fields, which are of "space"."""
     return {name: entry for name, entry in unknowns(game).items() if entry.of == of}
 
 

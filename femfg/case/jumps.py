@@ -7,7 +7,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.formula import Formula
-from femfg.case.game import ARGUMENTS, Game, constants, formulas, functions, populations, unknowns
+from femfg.case.game import ARGUMENTS, Game, constants, formulas, populations, unknowns
+from femfg.case.parameters import curve_names
 
 #: The variables take so many random values, and the unknown so many.
 _POINTS, _VALUES = 500, 300
@@ -18,7 +19,7 @@ def jumping_unknowns(game: Game, terms: set[str]) -> Iterator[str]:
     for own in populations(game):
         for term in (term for term in ARGUMENTS if term in terms):
             for parsed in formulas(own, term):
-                for name in unknowns(game).keys() - functions(game, "m").keys():
+                for name in unknowns(game).keys() - curve_names(game.parameters):
                     if _jumps(parsed, name, game):
                         yield (
                             f"game.{term}: it jumps where a condition on the unknown {name} "
@@ -34,7 +35,7 @@ def _jumps(parsed: Formula, name: str, game: Game) -> bool:
         variable: random.choice([-1, 1, 1], _POINTS) * 10 ** random.uniform(-2, 2, _POINTS)
         for variable in sorted(parsed.variables)
     }
-    values |= known | dict.fromkeys(functions(game, "m"), np.cos)
+    values |= known | dict.fromkeys(curve_names(game.parameters), np.cos)
     tried = (abs(known.get(name, 1.0)) or 1.0) * np.sinh(np.linspace(-7, 7, _VALUES))[:, None]
     for condition in parsed.conditions():
         if name in condition.variables and not condition.variables <= known.keys():

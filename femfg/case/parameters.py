@@ -21,9 +21,20 @@ from femfg.errors import InputError
 
 _VARIABLES = ("x", "y", "z", "t", "m", "ms", "m0", "p", "px", "py", "pz")
 #: A field is sampled by its name, so it cannot have one of these, or end in _std.
-_RESULTS = ("obstacle", "true_obstacle", "value", "density", "velocity", "terminal_rate", "tracks")
+_RESULTS = (
+    "obstacle",
+    "true_obstacle",
+    "value",
+    "density",
+    "velocity",
+    "terminal_rate",
+    "tracks",
+    "density_at_guess",
+)
 _BY_POPULATION = ("obstacle", "value", "density", "velocity")
 _LONGEST_NAME = 40
+#: What a curve may be of.
+CURVES = {"m": "densities", "r": "distances"}
 
 #: The unknowns of a game: a number for each `Entry`, and the nodal values of each field.
 type Values = dict[str, Any]
@@ -52,13 +63,14 @@ class Parameter(Description):
 
     _table = "parameters"
 
-    #: For a curve, also a formula in m, or a value for each knot. For a field, one in x, y and z.
+    #: For a curve, also a formula in m or r, or a value for each knot. For a field, one in x, y, z.
     guess: Annotated[Any, PlainValidator(_guess)]
     lower: Number | None = None
     upper: Number | None = None
-    #: "m" makes it a curve, which formulas write as F(m). "space" makes it a field.
-    of: Literal["m", "space"] | None = None
-    #: The densities between which a curve is a cubic.
+    #: "m" makes it a curve of the density, which formulas write as F(m), and "r" one of the
+    #: distance, which a kernel writes as K(r). "space" makes it a field.
+    of: Literal["m", "r", "space"] | None = None
+    #: The densities or distances between which a curve is a cubic.
     knots: tuple[Number, ...] | None = None
     monotone: Literal["increasing", "decreasing"] | None = None
 
@@ -70,11 +82,11 @@ class Parameter(Description):
     def _consistent(self) -> Self:
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"lower ({self.lower:g}) must be below upper ({self.upper:g})")
-        if self.of == "m":
+        if self.of in CURVES:
             self._check_curve()
         elif self.knots is not None or self.monotone or isinstance(self.guess, tuple):
             raise ValueError(
-                'knots, monotone and a list of guesses belong to a curve: add of = "m"'
+                'knots, monotone and a list of guesses belong to a curve: add of = "m" or "r"'
             )
         elif isinstance(self.guess, float):
             check_guess(self, np.array([self.guess]))
@@ -90,7 +102,10 @@ class Parameter(Description):
     def _check_curve(self) -> None:
         knots = np.array(self.knots or ())
         if len(knots) < 2 or not np.diff(knots).min() > 1e-6 * np.ptp(knots):
-            raise ValueError("a curve needs knots: two densities or more, in increasing order")
+            what = CURVES[str(self.of)]
+            raise ValueError(f"a curve needs knots: two {what} or more, in increasing order")
+        if self.of == "r" and knots[0] < 0:
+            raise ValueError(f"a distance cannot be negative, but the first knot is {knots[0]:g}")
         if len(knots) > MOST_KNOTS:
             raise ValueError(f"there are {len(knots)} knots, but the limit is {MOST_KNOTS}")
         if isinstance(self.guess, tuple) and len(self.guess) != len(knots):
@@ -99,7 +114,7 @@ class Parameter(Description):
         steps = np.diff(values) * {None: 0, "increasing": 1, "decreasing": -1}[self.monotone]
         if steps.min() < -1e-9 * np.abs(values).max():
             raise ValueError(
-                f"the guess is not {self.monotone} after m = {knots[steps.argmin()]:g}"
+                f"the guess is not {self.monotone} after {self.of} = {knots[steps.argmin()]:g}"
             )
 
 
@@ -111,7 +126,7 @@ class _SizedCurve(Parameter):
 
 def with_size(parameter: Parameter, value: float) -> Parameter:
     """With this guess. A curve keeps its own, which may fix its level, and takes only the size."""
-    if parameter.of == "m":
+    if parameter.of in CURVES:
         keys: dict[str, Any] = {**dict(parameter), "size": value}
         return _SizedCurve(**keys)
     return parameter.replace(guess=float(np.clip(value, *bounds(parameter))))
@@ -162,7 +177,7 @@ def entries(parameters: Mapping[str, Parameter]) -> dict[str, Entry]:
         if parameter.of is None:
             guess = parameter.guess
             found[name] = Entry(guess, *bounds(parameter), size(parameter, abs(guess)))
-        elif parameter.of == "m":
+        elif parameter.of in CURVES:
             curve, values = spline(parameter), _at_knots(parameter)
             sizes = np.full(len(values), size(parameter, np.abs(values).max()))
             sizes[1:] *= min(1, 2 / (len(values) - 1)) if parameter.monotone else 1
@@ -170,6 +185,10 @@ def entries(parameters: Mapping[str, Parameter]) -> dict[str, Entry]:
             for entry, row in zip(entry_names(name, len(rows)), rows, strict=True):
                 found[entry] = Entry(*row)
     return found
+
+
+def curve_names(parameters: Mapping[str, Any]) -> list[str]:
+    return [name for name, entry in parameters.items() if getattr(entry, "of", None) in CURVES]
 
 
 def entry_names(curve: str, count: int) -> list[str]:
@@ -183,7 +202,8 @@ def owner(entry: str) -> str:
 
 def _at_knots(curve: Parameter) -> Array:
     knots, guess = np.array(curve.knots), curve.guess
-    values = Formula(guess, ("m",))({"m": knots}) if isinstance(guess, str) else guess
+    of = str(curve.of)
+    values = Formula(guess, (of,))({of: knots}) if isinstance(guess, str) else guess
     return np.broadcast_to(values, len(knots))
 
 

@@ -7,6 +7,7 @@ from femfg.case.aggregates import OFFSETS, velocity_names
 from femfg.case.data import Data
 from femfg.case.game import (
     AXES,
+    RUNNING,
     Game,
     Population,
     aggregates,
@@ -27,6 +28,9 @@ from femfg.case.start import start_fields
 from femfg.case.switching import reachable
 from femfg.errors import InputError
 
+#: The name under which data give the head count.
+POPULATION = "population"
+
 
 def aggregate_faults(game: Game, dimension: int) -> Iterator[str]:
     moving = velocity_names(game.populations)
@@ -38,11 +42,10 @@ def aggregate_faults(game: Game, dimension: int) -> Iterator[str]:
         yield from (
             f"aggregates.{name}: {n} does not exist in {dimension}D." for n in names & absent
         )
-        for function in sorted(
-            aggregate.variables & unknowns(game).keys() - constants(game).keys()
-        ):
-            yield (
-                f"aggregates.{name}: {function} is a function, so it may stand only in H and in F."
+        for part in aggregate.formulas:
+            place = "kernel" if part is aggregate.kernel else "aggregate"
+            yield from (
+                f"aggregates.{name}: {x}" for x in misplaced_functions(game, part.variables, place)
             )
         if aggregate.equals and name not in used:
             yield (
@@ -50,6 +53,20 @@ def aggregate_faults(game: Game, dimension: int) -> Iterator[str]:
                 f"Put {name} into H or F."
             )
     yield from planner_faults(game) if game.cooperative and game.aggregates else ()
+
+
+def misplaced_functions(game: Game, names: set[str], place: str) -> Iterator[str]:
+    """For the curves and the unknown fields among the names that a term, a key of a door, an
+    aggregate or a kernel uses.
+    """
+    for name in sorted(names & unknowns(game).keys()):
+        match game.parameters[name].of:
+            case "m" if place not in (*RUNNING, "speed"):
+                yield f"{name} is a function of the density, so it may stand only in H and in F."
+            case "r" if place != "kernel":
+                yield f"{name} is a function of the distance, so it may stand only in a kernel."
+            case "space" if place in ("final_density", "where", "density"):
+                yield f"{name} is an unknown field, which cannot stand here."
 
 
 def planner_faults(game: Game) -> Iterator[str]:
@@ -97,6 +114,24 @@ def crowd_faults(game: Game, time: Time, data: Sequence[Data]) -> Iterator[str]:
         for number, block in enumerate(data, 1):
             if block.population in (None, own.name):
                 yield from (f"data[{number}].{fault}" for fault in _data_faults(own, block))
+
+
+def series_name_faults(game: Game, data: Sequence[Data]) -> Iterator[str]:
+    numbers = number_names(game)
+    for number, block in ((n, block) for n, block in enumerate(data, 1) if block.name is not None):
+        place = f"data[{number}]"
+        if block.name in game.aggregates and block.name in game.lines:
+            yield f"{place}.name: {block.name} is both an aggregate and a line. Rename one."
+        elif block.name not in (known := [*numbers, *game.lines, POPULATION]):
+            why = "is the field of a kernel" if block.name in game.aggregates else "is no series"
+            yield f'{place}.name: "{block.name:.40}" {why}. Choose from {", ".join(known)}.'
+        elif block.name in numbers and block.population:
+            yield f"{place}.population: an aggregate belongs to none. Use m_NAME in its formula."
+
+
+def number_names(game: Game) -> list[str]:
+    """Those of the aggregates that are no fields."""
+    return [name for name, each in aggregates(game).items() if not each.kernel]
 
 
 def solver_faults(game: Game, solver: Solver, dimension: int) -> Iterator[str]:

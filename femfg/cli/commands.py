@@ -21,6 +21,12 @@ def invert(case_file: list[Path], folder: Path, overrides: list[str], resume: bo
     return run(case_file[0], folder, overrides, resume, inverting=True)
 
 
+def optimize(
+    case_file: Path, folder: Path, overrides: list[str], resume: bool, objective: str
+) -> int:
+    return run(case_file, folder, overrides, resume, inverting=False, objective=objective)
+
+
 def plot(folder: Path) -> int:
     open_channel()
     from femfg.plots.gallery import Gallery, draw_series, needs_scene

@@ -22,12 +22,13 @@ _RUNS = {
     "solve": "solve the game",
     "invert": "recover the obstacle and the parameters from data",
     "forecast": "solve another case with what a fit found",
+    "optimize": "choose the unknown parameters so that the game minimises a number",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
-    if argv is None and arguments["command"] in ("solve", "invert"):
+    if argv is None and arguments["command"] in ("solve", "invert", "optimize"):
         gc.disable()  # Until the solvers are imported: all that they make is there to stay.
         _keep_freed_memory()
     from femfg.cli import commands, failure
@@ -94,6 +95,11 @@ def _parser() -> argparse.ArgumentParser:
             "--set", dest="overrides", action="append", default=[], metavar="TABLE.KEY=VALUE",
             help="override a key of the case; data.KEY sets all data blocks, data[2].KEY one",
         )  # fmt: skip
+        if name == "optimize":
+            run.add_argument(
+                "--minimize", dest="objective", required=True, metavar="NAME",
+                help="an aggregate, which is integrated over time, or mean_cost",
+            )  # fmt: skip
         if forecast:
             run.add_argument(
                 "--draws", type=int, default=50, metavar="N", help="for the band (default: 50)"

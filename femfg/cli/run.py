@@ -22,7 +22,14 @@ if TYPE_CHECKING:
     from femfg.solution import Solution
 
 
-def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inverting: bool) -> int:
+def run(
+    case_file: Path,
+    folder: Path,
+    overrides: list[str],
+    resume: bool,
+    inverting: bool,
+    objective: str | None = None,
+) -> int:
     open_channel()
     from femfg.case.case_file import read_task
 
@@ -30,7 +37,7 @@ def run(case_file: Path, folder: Path, overrides: list[str], resume: bool, inver
     from femfg.data.inputs import load_problem
 
     with Progress(not launcher_rank()):
-        problem = load_problem(case, inverting)
+        problem = load_problem(case, inverting, objective)
     dimension = problem.domain.dimension
     # A process that has Matplotlib already gains little from workers.
     with RenderPool(2 * ("matplotlib" not in sys.modules), inverting and dimension > 1) as pool:
@@ -71,6 +78,7 @@ def running(
 
 
 def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: RenderPool) -> int:
+    from femfg.design.run import optimize_problem
     from femfg.results.folder import reserved
     from femfg.runs.invert import invert_problem
     from femfg.runs.solve import solve_problem
@@ -78,10 +86,11 @@ def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: 
 
     open_channel()
     lines = [headline(problem, WORLD.size)]
+    task = invert_problem if inverting else optimize_problem if problem.objective else solve_problem
     with reserved(folder, WORLD), running({"": problem}, folder, resume, lines) as run:
         session, checkpoints, progress = run
         try:
-            solution = (invert_problem if inverting else solve_problem)(problem, session)
+            solution = task(problem, session)
         except NotConvergedError as error:
             if (solution := error.solution) is None:
                 raise

@@ -12,7 +12,7 @@ import numpy as np
 from femfg.activity import announce
 from femfg.case import case as rules
 from femfg.case.case import Case
-from femfg.case.data import Data
+from femfg.case.data import OF_AGENTS, Data
 from femfg.case.domain import Domain
 from femfg.case.game import (
     FIELDS,
@@ -24,10 +24,10 @@ from femfg.case.game import (
     known_fields,
     populations,
 )
+from femfg.case.objective import objective_faults
 from femfg.case.remarks import Note
 from femfg.case.space import Space
 from femfg.case.start import start_fields
-from femfg.case.tracks import Tracks
 from femfg.data.fields import load_field, load_obstacle
 from femfg.data.mass import check_mass, game_mass
 from femfg.data.observations import load_observations, stated_noise
@@ -40,8 +40,11 @@ _LARGE = 5e6
 
 
 @np.errstate(all="ignore")  # Absurd numbers overflow on their way to being refused.
-def load_problem(case: Case, inverting: bool | None) -> Problem:
-    """Check the case and read its files; with None, for a forecast. All faults come together."""
+def load_problem(case: Case, inverting: bool | None, objective: str | None = None) -> Problem:
+    """Check the case and read its files; with None, for a forecast. All faults come together.
+
+    A design is a forward solve that has an `objective`.
+    """
     faults: list[str] = []
     case = replace(
         case, game=rules.with_known_obstacle(case.game, case.data, case.inverse, inverting)
@@ -58,6 +61,7 @@ def load_problem(case: Case, inverting: bool | None) -> Problem:
         _announce_file(case.space.mesh)
         domain = _domain(case.space, case.game)
         faults += rules.case_faults(case, domain.dimension, inverting)
+        faults += () if objective is None else objective_faults(case.game, objective)
         known = {f"parameters.{name}": source for name, source in known_fields(case.game).items()}
         known = {name: attempt(load_field, name, source) for name, source in known.items()}
         fields = {}
@@ -84,7 +88,7 @@ def load_problem(case: Case, inverting: bool | None) -> Problem:
             replace(case, data=tuple(block for block, _ in pairs)), domain,
             next(iter(given.values())), tuple(source for _, source in pairs),
             own_fields=given if case.game.populations else {}, stated_data=case.data,
-            inverting=bool(inverting),
+            inverting=bool(inverting), objective=objective,
         )  # fmt: skip
         if not faults:
             faults += rules.time_faults(case.game, case.time, problem.case.data)
@@ -128,7 +132,7 @@ def _check_masses(case: Case, initial: Any, data: tuple[Any, ...], domain: Domai
         if block.kind == "density" and isinstance(readings, Readings)
     ]
     # The doors of a stationary game set its mass, and tracks count the crowd only roughly.
-    from_tracks = initial is None and any(isinstance(source, Tracks) for source in data)
+    from_tracks = initial is None and any(block.kind in OF_AGENTS for block in case.data)
     if case.time.stationary:
         unknown = has_exit(game)
     else:

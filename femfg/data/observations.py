@@ -8,7 +8,7 @@ import numpy as np
 from femfg.activity import mention
 from femfg.arrays import Array, Indices
 from femfg.case.case import Case
-from femfg.case.data import Data, is_function
+from femfg.case.data import OF_AGENTS, Data, is_function
 from femfg.case.domain import Domain
 from femfg.case.game import has_exit
 from femfg.case.markers import without_marker
@@ -18,11 +18,12 @@ from femfg.case.settings import Time
 from femfg.case.tracks import Tracks, tidy_tracks
 from femfg.data.frames import at_one_time, within_horizon
 from femfg.data.outliers import check_markers, check_wild
-from femfg.data.readings import Readings, tidy
+from femfg.data.readings import Readings, absent, tidy
 from femfg.data.screening import screened
+from femfg.data.sightings import as_sightings
 from femfg.data.sources import load_samples
 from femfg.data.streams import by_population
-from femfg.data.tables import read_tracks
+from femfg.data.tables import read_series, read_tracks
 from femfg.data.tables.timing import Timing
 from femfg.data.tables.tracks import Recording
 from femfg.data.track_units import placed
@@ -30,17 +31,26 @@ from femfg.errors import InputError
 
 
 def load_observations(name: str, block: Data, case: Case, domain: Domain) -> list[tuple[Data, Any]]:
-    """The block with its contents: `Readings`, `Tracks`, a Function, or None if it is synthetic.
-
-    The tracks of several populations give a block for each.
+    """The block with its contents: `Readings`, `Tracks`, `Sightings`, a Function, or None if it
+    is synthetic. The tracks of several populations give a block for each.
     """
     if block.synthetic or is_function(block.values):
         return [(block, block.values)]
-    tracked = block.kind == "tracks"
+    tracked = block.kind in OF_AGENTS
     timing = Timing(block.time_unit, case.time.horizon, block.start, block.time, tracked)
+    if block.kind == "aggregate":
+        return [(block, _series(name, block, case, domain, timing))]
     if not tracked:
         return [(block, _readings(name, block, case, domain, timing))]
-    tracks, members = _tracks(name, block, domain, timing, bool(case.game.populations))
+    tracks, members = _tracks(name, block, case, domain, timing)
+    if block.kind == "positions":
+        parts = {block.population or "": tracks}
+        if members:
+            parts = by_population(tracks, members, block, case.game, domain)
+        return [
+            (block.replace(population=own) if own else block, as_sightings(part, block, case.time))
+            for own, part in parts.items()
+        ]
     if not case.game.populations:
         return [(block, screened(tracks, domain))]
     return [
@@ -75,6 +85,31 @@ def _readings(name: str, block: Data, case: Case, domain: Domain, timing: Timing
     return readings
 
 
+def _series(name: str, block: Data, case: Case, domain: Domain, timing: Timing) -> Readings:
+    """The number is a constant field, so its readings lie at any one point of the room."""
+    if isinstance(samples := block.values, Samples):
+        times = samples.points[:, 0] if samples.times is None else samples.times
+        samples = replace(samples, times=timing.of_object(times, samples.source))
+    else:
+        samples = read_series(
+            block.file or block.values, name=name, variable=block.variable, columns=block.columns,
+            sigma=block.sigma if isinstance(block.sigma, str) else None, timing=timing,
+            frame_rate=block.frame_rate, timeless=block.time is not None or case.time.stationary,
+        )  # fmt: skip
+    if block.nodata is not None:
+        samples = replace(samples, values=without_marker(samples.values, block.nodata))
+    samples = _timed(name, _from_start(name, samples, block), block, case.time)
+    _check_sigma(samples, block)
+    present = np.flatnonzero(~absent(samples))
+    inside = domain.lower + domain.size / 2
+    if not isinstance(domain.cells, tuple):
+        inside = domain.cells.points[domain.cells.cells[0]].mean(axis=0)
+    kept = replace(samples.take(present), points=np.tile(inside, (len(present), 1)))
+    readings = Readings(kept, len(samples.values) - len(present), None, kept.place)
+    check_markers(readings, may_jump=True)
+    return readings
+
+
 def stated_noise(block: Data, samples: Samples) -> float:
     """The typical standard deviation of the readings, in their unit; 0 if none is stated."""
     if samples.sigma is not None:
@@ -86,7 +121,7 @@ def stated_noise(block: Data, samples: Samples) -> float:
 
 
 def _tracks(
-    name: str, block: Data, domain: Domain, timing: Timing, sorted_by_column: bool
+    name: str, block: Data, case: Case, domain: Domain, timing: Timing
 ) -> tuple[Tracks, dict[str, Indices]]:
     """With the ids of each population that a column names."""
     if isinstance(tracks := block.values, Tracks):
@@ -96,10 +131,13 @@ def _tracks(
                 f"but the domain has {domain.dimension}."
             )
         times = timing.of_object(tracks.times / (block.frame_rate or 1), tracks.source)
-        tracks, unit, members = Recording(replace(tracks, times=times))
+        ids = np.arange(len(times)) if block.kind == "positions" else tracks.ids
+        tracks, unit, members = Recording(replace(tracks, ids=ids, times=times))
     else:
         keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate")}
-        keys["populations"] = sorted_by_column
+        keys["populations"] = bool(case.game.populations)
+        if block.kind == "positions":
+            keys |= {"anonymous": True, "timeless": block.time is not None or case.time.stationary}
         tracks, unit, members = read_tracks(
             block.file or block.values, domain.dimension, name=name, timing=timing, **keys
         )
@@ -153,7 +191,10 @@ def _timed(name: str, samples: Samples, block: Data, time: Time) -> Samples:
         return at_one_time(samples, block.time)
     if samples.times is None:
         if block.kind != "value" and not time.stationary:
-            raise InputError(f"{name}.time: a {block.kind} needs a time, or a column t of times.")
+            raise InputError(
+                f"{name}.time: a{'n' * (block.kind == 'aggregate')} {block.kind} needs a time, or "
+                "a column t of times."
+            )
         return samples
     samples = within_horizon(samples, time.horizon)
     useless = {"density": 0.0, "value": time.horizon}.get(block.kind)

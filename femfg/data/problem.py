@@ -13,7 +13,9 @@ from femfg.case.domain import Domain
 from femfg.case.game import populations, unknowns, without_obstacle
 from femfg.case.parameters import with_size
 from femfg.case.switches import switches
+from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
+from femfg.data.sightings import Sightings
 
 #: If the times of frames would take more than this share of the steps, they are interpolated.
 _CROWDED = 1 / 3
@@ -26,7 +28,8 @@ class Problem:
     #: For each field of the game, or of its first population: a formula, a callable, a
     #: Function or `Readings`. Known fields and starts are here too, by their full keys.
     fields: Mapping[str, Any]
-    #: For each data block: `Readings`, a Function, or None if it is synthetic.
+    #: For each data block: `Readings`, `Tracks`, `Sightings`, a Function, or None if it is
+    #: synthetic.
     data: tuple[Any, ...]
     #: What reading the files gave cause to warn of.
     warnings: tuple[str, ...] = ()
@@ -37,6 +40,8 @@ class Problem:
     #: The data as the case stated them, before tracks were sorted by their populations.
     stated_data: tuple[Data, ...] | None = None
     inverting: bool = False
+    #: What a design minimises.
+    objective: str | None = None
 
     def populations(self) -> dict[str, "Problem"]:
         """That of each by its name, with the data that are its alone."""
@@ -48,6 +53,16 @@ class Problem:
             found[game.name] = Problem(case, self.domain, fields, tuple(data for _, data in own))
         return found
 
+    def first_seen(self) -> list[Tracks]:
+        """The data from which an initial density can be smoothed."""
+        tracks = [data for data in self.data if isinstance(data, Tracks)]
+        return tracks or [data.first() for data in self.data if isinstance(data, Sightings)]
+
+    @property
+    def watched(self) -> set[str]:
+        """The aggregates and the lines whose derivatives a fit or a design needs."""
+        return {name for name in (self.objective, *(b.name for b in self.case.data)) if name}
+
     def moments(self) -> list[float]:
         """The times that the steps must hit: those of the data, unless there are very many."""
         time = self.case.time
@@ -55,6 +70,7 @@ class Problem:
             return []
         stated = {block.moment(time.horizon) for block in self.case.data}
         series = [data.samples.times for data in self.data if isinstance(data, Readings)]
+        series += [data.snapshots for data in self.data if isinstance(data, Sightings)]
         frames = {float(t) for times in series if times is not None for t in np.unique(times)}
         wanted = stated | frames | set(self.case.inverse.knots or ())
         return sorted(wanted if len(wanted) <= _CROWDED * time.steps else stated)

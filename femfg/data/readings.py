@@ -55,8 +55,8 @@ def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readin
     Readings at one place that differ are all kept. `noise` is the standard deviation that the
     case states, by which they may differ without remark.
     """
-    absent = _absent(samples)
-    kept, points = _in_the_box(samples, absent, domain)
+    missed = absent(samples)
+    kept, points = _in_the_box(samples, missed, domain)
     for axis in range(domain.dimension):
         points[:, axis] = unround(points[:, axis], domain.lower[axis], domain.size[axis])
     points = domain.wrap(points)
@@ -66,11 +66,11 @@ def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readin
     gridded &= min(map(len, axes)) >= FEWEST_GRID_POINTS or math.prod(map(len, axes)) == len(points)
     on_grid = points
     if not isinstance(domain.cells, tuple):
-        inside, points = _in_the_mesh(samples, kept, points, absent[kept], gridded, domain)
+        inside, points = _in_the_mesh(samples, kept, points, missed[kept], gridded, domain)
         kept, points, on_grid = kept[inside], points[inside], on_grid[inside]
 
-    chosen, repeated = _distinct(samples, kept, on_grid, absent[kept], domain, noise)
-    present = chosen[~absent[kept[chosen]]]
+    chosen, repeated = _distinct(samples, kept, on_grid, missed[kept], domain, noise)
+    present = chosen[~missed[kept[chosen]]]
     index, missing = kept[present], len(chosen) - len(present)
     clean = replace(samples.take(index), points=points[present], rows=None, relative=False)
     readings = Readings(clean, missing, None, lambda i: samples.place(index[i]))
@@ -86,14 +86,14 @@ def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readin
     return readings
 
 
-def _absent(samples: Samples) -> Mask:
+def absent(samples: Samples) -> Mask:
     values = samples.values.reshape(len(samples.values), samples.values[:1].size)
     if (infinite := np.isinf(values).any(axis=1)).any():
         place = samples.place(int(infinite.argmax()))
         raise InputError(f"{samples.source}, {place}: the value is infinite.")
-    if (absent := np.isnan(values).any(axis=1)).all():
+    if (missed := np.isnan(values).any(axis=1)).all():
         raise InputError(f"{samples.source}: every reading is missing (empty or NaN).")
-    return absent
+    return missed
 
 
 def _in_the_box(samples: Samples, absent: Mask, domain: Domain) -> tuple[Indices, Array]:

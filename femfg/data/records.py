@@ -5,6 +5,9 @@ from typing import Any, Literal
 
 from femfg.arrays import Array, Indices
 
+#: The label of a `Fit` ends so if its points are times.
+OVER_TIME = "(t)"
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -75,10 +78,10 @@ class Door:
     inflow: Array | None = None
 
 
-def functions_of(summary: dict[str, Any], of: str) -> dict[str, Any]:
-    """The entries in a summary of the curves, which are `of` "m", or of the fields."""
+def functions_of(summary: dict[str, Any], *of: str) -> dict[str, Any]:
+    """The entries in a summary of the curves, which are `of` "m" or "r", or of the fields."""
     entries = (summary.get("parameters") or {}).items()
-    return {name: entry for name, entry in entries if entry.get("of") == of}
+    return {name: entry for name, entry in entries if entry.get("of") in of}
 
 
 def recovered(summary: dict[str, Any]) -> bool:

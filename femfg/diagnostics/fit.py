@@ -8,9 +8,11 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
-from femfg.data.records import Fit
+from femfg.data.records import OVER_TIME, Fit
+from femfg.data.sightings import Sightings
 from femfg.diagnostics.checks.residuals import misread_velocity, roughness
 from femfg.diagnostics.report import Report
+from femfg.diagnostics.sightings_fit import report_sightings
 from femfg.diagnostics.track_fit import report_tracks
 from femfg.fem.sampling import Sampler
 from femfg.game.coupled import CoupledSystem
@@ -41,7 +43,10 @@ def report_fit(
         if isinstance(source, Tracks):
             own = [each for each in of_views if each.observation.data is data]
             block |= report_tracks(report, system, term, own, source, fields, fitted)
+        elif isinstance(source, Sightings):
+            block |= report_sightings(report, term, fields, fitted)
         else:
+            block |= {"name": data.name} if data.name else {}
             block |= _of_readings(system, term, source)
             block["estimated_noise"] = _estimated_noise(term) if fitted else None
             report.fits += (pictures := list(_pictures(system, term, source, fields)))
@@ -119,6 +124,18 @@ def _frame_times(system: CoupledSystem, source: Any) -> Array | None:
 
 def _pictures(system: CoupledSystem, term: Term, source: Any, fields: Fields) -> Iterator[Fit]:
     observed, frames = term.observation, _frame_times(system, source)
+    if observed.data.name:
+        samples = source.samples
+        times = np.full(len(samples.values), observed.time) if frames is None else samples.times
+        order = np.argsort(times)[:: 1 + len(times) // _PICTURED]
+        numbers = list(map(system.calculus.mean, observed.predict_at(fields, times[order])[:, 0]))
+        yield Fit(
+            observed.symbol + OVER_TIME,
+            times[order, None],
+            samples.values[order],
+            np.array(numbers),
+        )
+        return
     if frames is None:
         shown = np.array([observed.time])
     else:

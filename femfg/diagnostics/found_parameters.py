@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femfg.case.game import unknowns
-from femfg.case.parameters import Parameter, Values
+from femfg.case.parameters import CURVES, Parameter, Values
 from femfg.data.records import CurveFit, ParameterPosterior
 from femfg.diagnostics.report import Findings
 from femfg.diagnostics.solution_error import WARN_ABOVE
@@ -82,6 +82,10 @@ def report_fields(
         report.fields[stored_as(name, "deviations")] = bar.deviations[:, field.row]
         if name in bar.parameters.undetermined:
             continue
+        if name in series.levels.anchored:
+            report.notes.append(
+                f"No data see the mean of {name}. By convention, it is that of its guess."
+            )
         size = calculus.rms(values) or 1.0
         entry |= {"value": calculus.mean(values), "std": (spread := calculus.rms(std))}
         if prior:
@@ -142,7 +146,9 @@ def _report_curve(
     spline, covariance = curve.spline, errors.covariance[curve.place, curve.place]
     entries = np.array([state.parameters[entry] for entry in series.unknowns.names[curve.place]])
     knots, reached = np.array(spline.knots), crowds.reaches(spline)
-    fine = np.linspace(min(knots[0], crowds.low), max(knots[-1], crowds.high), _POINTS)
+    of = str(series.unknowns.parameters[name].of)
+    ends = knots[[0, -1]] if of == "r" else (min(knots[0], crowds.low), max(knots[-1], crowds.high))
+    fine = np.linspace(ends[0], ends[1], _POINTS)
     at_knots, everywhere = (
         np.sqrt(np.einsum("ij,jk,ik->i", basis, covariance, basis).clip(0))
         for basis in map(spline.basis, (knots, fine))
@@ -161,13 +167,14 @@ def _report_curve(
         crowds.edges[:: shares.shape[1]],
         shares.sum(axis=1),
     )
-    span = f"The crowds cover densities from {crowds.low:.3g} to {crowds.high:.3g}"
+    span = f"The crowds cover {CURVES[of]} from {crowds.low:.3g} to {crowds.high:.3g}"
     if not reached.all():
         report.notes.append(
-            f"{span}. At m = {', '.join(f'{knot:g}' for knot in knots[~reached])}, {name} is not "
-            "found: it is the prior's continuation."
+            f"{span}. At {of} = {', '.join(f'{knot:g}' for knot in knots[~reached])}, {name} is "
+            "not found: it is the prior's continuation."
         )
-    if max(knots[0] - crowds.low, crowds.high - knots[-1]) > 0.1 * (crowds.high - crowds.low):
+    beyond = max(knots[0] - crowds.low, crowds.high - knots[-1])
+    if of == "m" and beyond > 0.1 * (crowds.high - crowds.low):
         report.warnings.append(
             f"{span}, but the knots of {name} only from {knots[0]:g} to {knots[-1]:g}. Beyond them "
             "it cannot bend, so add knots there."
@@ -176,12 +183,18 @@ def _report_curve(
 
 def _convention(series: Series, name: str) -> str:
     levels = series.levels
+    if series.unknowns.parameters[name].of == "r":
+        rest = ", and b takes the rest" * (name in levels.shared and not levels.leading)
+        return (
+            f"The data fix {name} only up to a constant. By convention, it has the value of its "
+            f"guess at its last knot{rest}."
+        )
     if name not in levels.shared:
         return (
             f"The data fix {name} only up to a constant. By convention, it has the mean of its "
             "guess over the densities covered, as nearly as its bounds allow."
         )
-    if name != next(iter(levels.shared)):
+    if name != levels.leading:
         return f"{name} and b share a constant. By convention, {name} keeps the level of its guess."
     if levels.held:
         return f"{name} and b share a constant. The level of b is a convention, and {name} follows."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.data.records import Door, Speeds
 from femfg.errors import BreakdownError
 from femfg.fem.time_grid import TimeGrid
@@ -110,10 +111,7 @@ def game_figures(system: CoupledSystem, fields: Fields) -> list[Crowd]:
 
 def _running_cost(system: System, fields: Fields) -> tuple[float, float]:
     """That of all its agents in a stationary game, and their number."""
-    (u,), (m,) = fields.value.stages, fields.density.stages
-    cost = system.source(u, m, m, system.point(fields).at(system.grid.stage_times[0]))
-    cost += system.calculus.mass(fields.obstacle.at(0.0))
-    return parallel.dot(system.comm, m, cost), system.calculus.integral(m)
+    return system.ergodic_cost(fields), system.calculus.integral(fields.density.stages[0])
 
 
 def _law_figures(system: System, fields: Fields) -> Crowd:
@@ -169,11 +167,11 @@ def speed_law(system: System, fields: Fields, mass: Balance, measured: list[Spee
     return Speeds(densities, steady_speeds(system, system.point(fields), cost, densities))
 
 
-def stored_doors(system: System, times: Array) -> list[Door]:
+def stored_doors(system: System, times: Array, parameters: Values) -> list[Door]:
     def whole(local: Array, axis: int) -> Array:
         return np.concatenate(system.comm.allgather(local), axis)
 
-    doors, result = system.doors, []
+    doors, result = system.doors_at(parameters), []
     for door in doors.doors:
         inflow = None
         if door.block.kind == "entrance":

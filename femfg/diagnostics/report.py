@@ -76,6 +76,8 @@ class Report(Findings):
         self.bands: list[Band] = []
         #: Whether the game cannot have made the data.
         self.unexplained = False
+        #: Why the run did not converge, if its method knows best.
+        self.failure: str | None = None
         #: The discretisation errors of a solution, from space and from time.
         self.errors: dict[str, Errors] = {}
         self._masses: list[Balance] = []
@@ -99,17 +101,27 @@ class Report(Findings):
             self.figures |= figures
             self.notes += notes
 
+    def kept_nodes(self, system: CoupledSystem) -> list[int]:
+        """Those of the time grid that the result stores."""
+        grid, every = system.grid, self._problem.case.output.every
+        moments = map(grid.node_at, self._problem.moments())
+        return (
+            [0] if grid.stationary else sorted({*range(0, len(grid), every), len(grid), *moments})
+        )
+
     def finish(self, system: CoupledSystem, state: State, history: History, stop: Stop) -> Solution:
         """Return the solution, or raise with it if the run did not converge."""
         case, space, grid = self._problem.case, system.space, system.grid
         seconds, converged = clock.now() - self._start, stop is Stop.CONVERGED
-        moments = map(grid.node_at, self._problem.moments())
-        kept = sorted({*range(0, len(grid), case.output.every), len(grid), *moments})
-        kept = kept[:1] if grid.stationary else kept
+        kept = self.kept_nodes(system)
         work = replace(system.work)  # What follows is no part of the solve.
         masses = self._masses or state.balances(system)
         bands: Sequence[Band | None] = self.bands or [None for _ in masses]
-        failure = None if converged else remedies.failure(case, system, state, history, stop)
+        failure = (
+            None
+            if converged
+            else self.failure or remedies.failure(case, system, state, history, stop)
+        )
         self._remark(system)
         if converged:
             self.warnings += several_equilibria(system, state.fields, masses[-len(system.parts) :])
@@ -191,7 +203,8 @@ class Report(Findings):
             outcome.Velocities(
                 system, stored["value"], stored["density"], times, system.point(fields)
             ),
-            doors=outcome.stored_doors(system, times), tracks=self.tracks[name], speeds=speeds,
+            doors=outcome.stored_doors(system, times, fields.parameters),
+            tracks=self.tracks[name], speeds=speeds,
             law=outcome.speed_law(system, fields, mass, speeds) if pictured else None,
         )  # fmt: skip
 

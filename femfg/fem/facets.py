@@ -5,6 +5,7 @@ import math
 import basix
 import dolfinx
 import numpy as np
+from scipy.sparse import csr_array
 
 from femfg.arrays import Array, Indices, Mask
 from femfg.fem.space import NodalSpace
@@ -49,6 +50,16 @@ class Facets:
         """For each owned node, how many chosen facets it lies on, of this rank or another."""
         counts = np.bincount(self._nodes[chosen].ravel(), minlength=self._space.local_size)
         return self._space.accumulate(counts.astype(float))
+
+    def at_points(self, field: Array) -> Array:
+        return np.einsum("fqn,fn->fq", self._basis, self._space.with_ghosts(field)[self._nodes])
+
+    def local_matrix(self, values: Array) -> csr_array:
+        """That of ∫ f u v over the boundary, for f at the `points`."""
+        entries = np.einsum("fq,fqm,fqn->fmn", values * self.weights, self._basis, self._basis)
+        places = np.broadcast_arrays(self._nodes[:, :, None], self._nodes[:, None])
+        shape = (self._space.local_size,) * 2
+        return csr_array((entries.ravel(), tuple(map(np.ravel, places))), shape)
 
     def load(self, values: Array) -> Array:
         """∫ f v over the boundary, for f at the `points`."""

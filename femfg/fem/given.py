@@ -59,6 +59,9 @@ class AtStages(OverStages):
     def __getitem__(self, node: int) -> Array:
         return np.sum([share * self._rows[step] for step, share in self.weights(node).items()], 0)
 
+    def weighted(self, weights: Array) -> Array:
+        return np.asarray(weights[weights != 0] @ self._rows[weights != 0])
+
     def weights(self, node: int) -> dict[int, float]:
         """The share of each row at a node of the time grid."""
         grid, times = self._grid, self._grid.stage_times[-len(self._rows) :]

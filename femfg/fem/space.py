@@ -54,6 +54,16 @@ class NodalSpace:
             self.assign(function, values)
         return function
 
+    def broken_function(self, cell_values: Array) -> dolfinx.fem.Function:
+        """One that has its own values at the nodes of each cell."""
+        element = basix.ufl.element(
+            "Lagrange", self.element.cell_type, self.degree, self.element.lagrange_variant,
+            discontinuous=True,
+        )  # fmt: skip
+        function = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh.dolfinx, element))
+        function.x.array[function.function_space.dofmap.list] = cell_values
+        return function
+
     def assign(self, function: dolfinx.fem.Function, values: Array) -> None:
         function.x.array[: self.size] = values
         if self.comm.size > 1:

@@ -2,8 +2,8 @@
 
 A draw takes one solve of the linearised game, and with parameters alone each of them takes one.
 The first draws are also solved in full. If they show that the game is far from linear, the band
-comes from a few more such solves. So it does if a parameter stands in a door or in the initial
-density, as those are built anew for each draw.
+comes from a few more such solves. So it does if a parameter says where a door is, or stands in
+the final density, as those are built anew for each draw.
 """
 
 from collections.abc import Callable, Sequence
@@ -122,7 +122,9 @@ class Propagation:
         if stop not in (Stop.CONVERGED, Stop.ROUND_OFF):
             raise BreakdownError(stop, "a draw could not be solved")
         density = state.fields.density
-        return _at_nodes(density) - _at_nodes(here.density), egress_times(system, density)
+        return _at_nodes(density) - _at_nodes(here.density), egress_times(
+            system, density, state.parameters
+        )
 
 
 def _at_nodes(density: Trajectory) -> Array:

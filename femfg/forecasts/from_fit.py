@@ -71,7 +71,9 @@ def with_fitted_parameters(found: Contents, case: Case) -> FittedCase:
     for name, (spline, places) in stored_curves(found).items():
         at_knots = spline(posterior.values[places], np.array(spline.knots))
         guesses |= (
-            {name: Parameter(of="m", guess=at_knots, **asdict(spline))} if name in wanted else {}
+            {name: Parameter(of=fitted[name]["of"], guess=at_knots, **asdict(spline))}
+            if name in wanted
+            else {}
         )
     warnings = [
         f"The fit could not determine {name}, so the forecast rests on "

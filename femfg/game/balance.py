@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.parameters import Values
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coefficients import Point
 from femfg.game.coupled import CoupledSystem
@@ -45,13 +46,13 @@ class Balance:
         return _egress(times, left, self.population[0] + self.inflow[-1])
 
 
-def egress_times(system: CoupledSystem, density: Trajectory) -> Array:
+def egress_times(system: CoupledSystem, density: Trajectory, parameters: Values) -> Array:
     """Those of each of the `balances`, from the head counts alone."""
     grid, counts = system.grid, np.zeros((2, len(system.parts), len(system.grid) + 1))
     for n, m in density.walk():
         counts[0, :, n] = system.apart(m) @ system.calculus.weights
     for row, own in zip(counts[1], system.populations, strict=True):
-        if inflow := own.inflow():
+        if inflow := own.inflow(parameters):
             row[1:] = np.cumsum(grid.dt * inflow(slice(None)).sum(axis=1))
     counts = parallel.total(system.comm, counts)
     if len(system.parts) > 1:
@@ -127,7 +128,11 @@ def balance(
     passed = rates if grid.stationary else np.cumsum(np.r_[0, grid.dt] * rates, axis=1)
     (inflow,), outflow, crossed = np.split(passed, [1, 1 + len(doors.exits)])
     gained = (inflow - outflow.sum(axis=0)) * (system.scales.time if grid.stationary else 1)
-    start = population[0] if doors.doors or system.game.group[1:] else system.initial.mass
+    start = (
+        population[0]
+        if doors.doors or system.game.group[1:] or system.initial.unknowns
+        else system.initial.mass
+    )
     error = float(np.abs(population - start - gained).max()) / system.scales.mass
     lowest = -parallel.largest(comm, local[1])
     return Balance(population, inflow, outflow, crossed, error, lowest, _peak(system, density))
@@ -141,7 +146,7 @@ def _rates(
     Where an exit fixes the density, the outflow is the residual of the equation there. So the
     balance closes as well as the equation is solved elsewhere.
     """
-    grid, doors, space = system.grid, system.doors, system.space
+    grid, doors, space = system.grid, system.doors_at(point.unknowns), system.space
     policy, point = (frozen.w[step], frozen.crowd[step]), point.at(grid.stage_times[step])
     entering = {door: doors.inflow(step, [door]) for door in doors.entrances}
     inflow, leaving = sum(entering.values(), space.zeros()), dict[Opening, Array]()

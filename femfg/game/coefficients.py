@@ -25,16 +25,18 @@ from femfg.case.game import (
     is_uniform,
     stated_as,
     unknowns,
+    variables,
 )
 from femfg.case.parameters import Parameter, Values, bounds, check_guess, entries, owner, spline
 from femfg.case.populations import CROWDED, EVERYBODY
-from femfg.errors import InputError
+from femfg.errors import BreakdownError, InputError, Stop
 from femfg.fem.given import Given, GivenField, GivenNumbers, GivenTime
 from femfg.fem.space import NodalSpace
 from femfg.fem.symbolic import to_ufl
 from femfg.game.callables import checked_callable
 from femfg.game.curves import SLOTS, curve_at, curve_numbers
 from femfg.game.diffusion import Diffusion, diffusion_formulas, nodal_diffusion
+from femfg.game.keys import packed, unpacked
 from femfg.game.surroundings import Seen, Surroundings
 from femfg.runtime import parallel
 
@@ -52,6 +54,8 @@ class Point(Given):
     numbers: dict[str, float] = field(default_factory=dict)
     #: Those of the unknown numbers and curves.
     entries: Values = field(default_factory=dict)
+    #: Those of all unknowns, with the fields.
+    unknowns: Values = field(default_factory=dict)
     #: The least ε along any axis at any node, and the mean.
     diffusion: float = 0.0
     mean_diffusion: float = 0.0
@@ -69,6 +73,9 @@ class Coefficients:
         self._x, self._constants = ufl.SpatialCoordinate(mesh), constants(game)
         self.entries = entries(unknowns(game))
         numbers = [0.0, 0.0, _ROUNDING * min(density, 1.0), *self._constants.values()]
+        self._plain_numbers = self._constants | {
+            name: entry.guess for name, entry in entries(functions(game, "r")).items()
+        }
         self._slots = {name: _FLOOR + 1 + i for i, name in enumerate(self._constants)}
         fixed = {n: value for n, value in self._constants.items() if n not in unknowns(game)}
         self._diffusions = [] if is_uniform(game) else diffusion_formulas(game)
@@ -92,8 +99,11 @@ class Coefficients:
         self._known, self._nodal = {name: GivenField(space.V) for name in known}, dict(known)
         #: By the axis, each ε that may jump. Its nodal values make the jump a slope, as Itô has it.
         self._jumping = {
-            a: GivenField(space.V) for a, f in enumerate(self._diffusions) if f.conditions()
+            axis: GivenField(space.V)
+            for axis, each in enumerate(self._diffusions)
+            if each.conditions() and not each.variables & self.fields.keys()
         }
+        self._in_diffusion = [n for n in self.fields if n in variables(game, "diffusion")]
         self.others = Surroundings(space, game)
         #: The aggregates that are numbers.
         self._plain = {name for name, each in aggregates(game).items() if not each.kernel}
@@ -112,16 +122,23 @@ class Coefficients:
         ] or [self._numbers[_DIFFUSION]]  # fmt: skip
 
     def nodal_diffusion(self, parameters: Values) -> Diffusion:
-        return self._spread(*self.numbers(parameters).items())
+        fields = packed(self.values(parameters), self._in_diffusion)
+        return self._spread(*self.numbers(parameters).items(), *fields)
+
+    @property
+    def unknown_symbols(self) -> dict[str, Any]:
+        """The UFL values of the unknown numbers and fields."""
+        slots = ((name, slot) for name, slot in self._slots.items() if name in self.entries)
+        return {name: self._numbers[slot] for name, slot in slots} | self.fields
 
     def values(self, parameters: Values) -> Values:
         """Those of this game's unknowns. One that `parameters` lack has its guess."""
         return {name: parameters.get(name, guess) for name, guess in self._guesses.items()}
 
     def numbers(self, parameters: Values) -> dict[str, float]:
-        """Those of all parameters that are numbers."""
+        """Those of all parameters that are numbers, and the entries of the kernels' curves."""
         values = self.values(parameters)
-        return {name: float(values.get(name, given)) for name, given in self._constants.items()}
+        return {name: float(values.get(name, given)) for name, given in self._plain_numbers.items()}
 
     def at(
         self, parameters: Values, raised: float | None = None, others: Seen | None = None,
@@ -129,7 +146,9 @@ class Coefficients:
     ) -> Point:  # fmt: skip
         """No ε is below the `raised` one. H sees the `others` too, unless some are `frozen`."""
         values, numbers, raised = self.values(parameters), self.numbers(parameters), raised or 0.0
-        spread, discount = self._spread(*numbers.items()), self._game.discount or 0.0
+        spread, discount = self.nodal_diffusion(parameters), self._game.discount or 0.0
+        if spread.negative:
+            raise BreakdownError(Stop.NOT_FINITE, "the diffusion is negative")
         given: dict[Any, Any] = {function: values[name] for name, function in self.fields.items()}
         given |= self.others.values(others or {}, frozen or others or {}, earlier or {})
         given |= {symbol: self._nodal[name] for name, symbol in self._known.items()}
@@ -137,7 +156,7 @@ class Coefficients:
         entries, least = {name: values[name] for name in self.entries}, max(raised, spread.least)
         given[self._numbers] = self._packed(least, raised, *entries.values())
         return Point(
-            given, numbers=numbers, entries=entries, diffusion=least,
+            given, numbers=numbers, entries=entries, unknowns=values, diffusion=least,
             mean_diffusion=max(raised, spread.mean),
             discount=numbers[discount] if isinstance(discount, str) else discount,
         )  # fmt: skip
@@ -191,21 +210,21 @@ class Coefficients:
         for name, each in aggregates(game).items():
             yield from (((name, "of", ""), each.of), ((name, "equals", ""), each.equals))
 
-    def _diffusion_at(self, *numbers: tuple[str, float]) -> Diffusion:
+    def _diffusion_at(self, *numbers: tuple[str, Any]) -> Diffusion:
         if self._diffusions:
-            return nodal_diffusion(self._space, self._diffusions, self._nodal | dict(numbers))
+            return nodal_diffusion(self._space, self._diffusions, self._nodal | unpacked(numbers))
         stated = dict(numbers).get(self._game.diffusion, self._game.diffusion)
         return Diffusion(np.empty(0), stated, stated)
 
     def _pack(self, diffusion: float, raised: float, *of_entries: float) -> Array:
-        packed, values = self._stated.copy(), dict(zip(self.entries, of_entries, strict=True))
-        packed[[_DIFFUSION, _RAISED]] = diffusion, raised
+        numbers, values = self._stated.copy(), dict(zip(self.entries, of_entries, strict=True))
+        numbers[[_DIFFUSION, _RAISED]] = diffusion, raised
         for name in values.keys() & self._slots.keys():
-            packed[self._slots[name]] = values[name]
+            numbers[self._slots[name]] = values[name]
         for name, (curve, slots) in self._curves.items():
             own = [value for entry, value in values.items() if owner(entry) == name]
-            packed[slots] = curve_numbers(curve, np.array(own))
-        return packed
+            numbers[slots] = curve_numbers(curve, np.array(own))
+        return numbers
 
 
 def field_guess(space: NodalSpace, name: str, field: Parameter) -> Array:

@@ -42,7 +42,7 @@ def costs(
     density: MeanField, reduction: float,
 ) -> Costs:  # fmt: skip
     """Under the policy of an iterate, in this crowd. Sweeps take that `reduction`."""
-    agents, paid = _agents(system, density), list[Array]()
+    agents, paid = head_counts(system, density, parameters), list[Array]()
     felt = {own.key for own in system.aggregates.felt}
     felt |= {own_key(ARRIVAL, own.game) for own in system.populations}
     # The first policy may have a push, whose charge is no cost either.
@@ -79,11 +79,11 @@ def _at_arrival(frozen: FrozenGame, value: Trajectory, density: Trajectory) -> A
     return parallel.total(system.comm, sums)
 
 
-def _agents(system: CoupledSystem, density: Trajectory) -> Array:
+def head_counts(system: CoupledSystem, density: Trajectory, parameters: Values) -> Array:
     """Those who start and who come in; in a stationary game, those who are there."""
     counts = system.apart(density.start) @ system.calculus.weights
     for number, own in enumerate(system.populations):
-        if not system.grid.stationary and (inflow := own.inflow()):
+        if not system.grid.stationary and (inflow := own.inflow(parameters)):
             counts[number] += system.grid.dt @ inflow(slice(None)).sum(axis=1)
     return parallel.total(system.comm, counts).clip(1e-300)
 
@@ -99,7 +99,7 @@ def _paid(frozen: FrozenGame, obstacle: Obstacle, value: Trajectory, density: Me
             running += own.obstacle_source(obstacle.of(number))(slice(None))
             sums.append(float((stays[:, part] * running).sum()))
             continue
-        inflow = own.inflow()
+        inflow = own.inflow(frozen.parameters)
         sums.append(grid.dt @ (inflow(slice(None)) * u.stages).sum(axis=1) if inflow else 0.0)
         sums[-1] += (point.discount if grid.stationary else 1) * own.calculus.mass(m.start) @ u[0]
     return parallel.total(system.comm, np.array(sums))

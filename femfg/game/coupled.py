@@ -13,7 +13,7 @@ import numpy as np
 
 from femfg.arrays import Array, Mask
 from femfg.case.data import Data
-from femfg.case.game import sees_density
+from femfg.case.game import sees_density, unknowns, variables
 from femfg.case.parameters import Values
 from femfg.case.populations import EVERYBODY
 from femfg.data.problem import Problem
@@ -70,6 +70,8 @@ class CoupledSystem:
             game.aggregates or game.cooperative or self.planning
         ):  # The last stage of m is then m(T).
             grid = replace(grid, theta=np.r_[grid.theta[:-1], 1.0])
+        if variables(game, "initial_density") & unknowns(game).keys():  # It loads one step alone.
+            grid = replace(grid, theta=np.r_[1.0, grid.theta[1:]])
         self.calculus, self.space, self.grid = calculus, calculus.space, grid
         self.comm, self.game, self.work = calculus.comm, game, Work()
         self.populations: list[System] = []
@@ -107,7 +109,7 @@ class CoupledSystem:
         self._initial = self.join([own.initial.field for own in each])
         #: Whether any population feels another.
         self.interacting = any(own.others.densities() for own in each)
-        self.aggregates = Aggregates(each, self.parts, self.seen, self.meant_by)
+        self.aggregates = Aggregates(each, self.parts, self.seen, self.meant_by, problem.watched)
         for own in each:
             with named(own.game.name and f"populations.{own.game.name}"):
                 own.check()
@@ -349,15 +351,23 @@ class CoupledSystem:
 
     # Fields and sources.
 
-    def density(self, stages: Array, aggregates: Mapping[str, Array] | None = None) -> MeanField:
-        start = stages[0] if self.grid.stationary else self._initial
+    def initial(self, parameters: Values) -> Array:
+        if not any(own.initial.unknowns for own in self.populations):
+            return self._initial
+        return self.join([own.initial.at(parameters) for own in self.populations])
+
+    def density(
+        self, stages: Array, aggregates: Mapping[str, Array] | None = None,
+        parameters: Values | None = None,
+    ) -> MeanField:  # fmt: skip
+        start = stages[0] if self.grid.stationary else self.initial(parameters or {})
         return MeanField(self.grid, stages, start, False, aggregates or {})
 
     def mean_field(self, u: Array, m: Array, parameters: Values, policy: Policy) -> MeanField:
         """The aggregates of a crowd that follows a frozen policy. No market moves meanwhile."""
         held = {own.key: policy.aggregates[own.key] for own in self.aggregates.kept if own.implicit}
         frozen = policy.crowd, policy.aggregates
-        return self.density(m, self.aggregates.complete(u, m, held, parameters, frozen))
+        return self.density(m, self.aggregates.complete(u, m, held, parameters, frozen), parameters)
 
     def fields(
         self, obstacle: Obstacle, parameters: Values, u: Array, m: Array,
@@ -368,7 +378,7 @@ class CoupledSystem:
         Of the `aggregates`, those that are free are taken as they are.
         """
         for own, part in (pair for pair in self if pair[0].doors.fixed is not None):
-            m[:, part][:, own.doors.fixed] = own.exit_density
+            m[:, part][:, own.doors.fixed] = own.exit_density(parameters)
         for group in (group for group in self.groups if group.lead.closed):
             weights = group.nodes * self.weights
             mass, level, volume = parallel.total(
@@ -379,7 +389,10 @@ class CoupledSystem:
         free = {
             own.key: aggregates[own.key] for own in self.aggregates.free if own.key in aggregates
         }
-        density, ends = self.density(m, self.aggregates.complete(u, m, free, parameters)), []
+        density, ends = (
+            self.density(m, self.aggregates.complete(u, m, free, parameters), parameters),
+            [],
+        )
         for (own, part), others in zip(self, self.others(density), strict=True):
             ends.append(
                 own.terminal_value(
@@ -387,7 +400,9 @@ class CoupledSystem:
                 )
             )
             if own.doors.fixed is not None:
-                u[:, part][:, own.doors.fixed] = own.exit_costs(ends[-1], density.aggregates)
+                u[:, part][:, own.doors.fixed] = own.exit_costs(
+                    ends[-1], density.aggregates, parameters
+                )
         value = self.trajectory(u, self.join(ends), backward=True)
         return Fields(obstacle, value, density, parameters, raised)
 

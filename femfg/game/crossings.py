@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Indices
 from femfg.case.lines import corners
 from femfg.errors import InputError
 from femfg.fem.assembly import FormKernel
@@ -50,6 +50,13 @@ class Crossings:
         aside = _SHIFT / 3 * spacing * (np.exp(1j) if dimension > 1 else 1)
         self._places = [space.points @ self._plane + inward + side * aside for side in (1, -1)]
         self._doors = {door: self._way_out(doors, door, inward) for door in doors.doors}
+        self._local_places = [
+            space.with_ghosts(x.real) + 1j * space.with_ghosts(x.imag) for x in self._places
+        ]
+        #: For each line, the sign of the way out from each node that an exit fixes.
+        self._beyond = np.zeros((len(lines), space.size))
+        for door in doors.exits if doors.fixed is not None else ():
+            self._beyond += self._doors[door] * doors.parts[door]
         self._of_generator, self._of_mass = map(self._between, (generator, space.sparsity))
         reached = np.abs(self._of_mass).sum(axis=1) + sum(
             np.abs(w).sum(axis=1) for w in self._doors.values()
@@ -71,13 +78,40 @@ class Crossings:
             rates = rates - signs @ (matrix.data * sources)
         return np.asarray(rates)
 
+    def signs(self, line: int, starts: Indices, ends: Indices) -> Array:
+        """Of the ways between local nodes.
+
+        One that ends on a fixed node goes on through its exit.
+        """
+        beyond = self._space.with_ghosts(self._beyond[line])
+        return self._signs(starts, ends)[line] + beyond[ends]
+
+    def ways_out(self, line: int) -> dict[Opening, Array]:
+        """For each door, the sign of each node's way through it."""
+        return {door: signs[line] for door, signs in self._doors.items()}
+
+    def by_growth(self, line: int) -> Array:
+        """The weights with which a change of m counts as crossing, through the mass matrix."""
+        mass = self._calculus.local_mass.tocoo()
+        local = np.bincount(
+            mass.row, self.signs(line, mass.row, mass.col) * mass.data, mass.shape[0]
+        )
+        return -self._space.accumulate(local.astype(float))
+
+    def by_inflow(self, line: int, entrance: Opening) -> Array:
+        """Likewise those of what an entrance brings in."""
+        return self._beyond[line] - self._doors[entrance][line]
+
+    def _signs(self, starts: Indices, ends: Indices) -> Array:
+        first, second = (self._crossed(place[starts], place[ends]) for place in self._local_places)
+        return (first + second) / 2
+
     def _between(self, sparsity: Sparsity) -> csr_array:
         """For each line, the sign of the way of each entry of a local matrix."""
-        (_, columns, starts), local = sparsity.layout, self._space.with_ghosts
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        places = (local(place.real) + 1j * local(place.imag) for place in self._places)
-        first, second = (self._crossed(place[rows], place[columns]) for place in places)
-        return csr_array((first + second) / 2)
+        _, columns, starts = sparsity.layout
+        return csr_array(
+            self._signs(np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns)
+        )
 
     def _way_out(self, doors: Doors, door: Opening, inward: Array) -> np.ndarray:
         """For each line, the sign of each node's way through the middle of its share of a door."""

@@ -21,6 +21,8 @@ class Diffusion:
     nodal: Array
     least: float
     mean: float
+    #: Whether it lies below zero anywhere, by more than round-off.
+    negative: bool = False
 
 
 def diffusion_formulas(game: Population) -> list[Formula]:
@@ -38,7 +40,8 @@ def nodal_diffusion(
             points = space.element.points
             row[:] = space.average(corners @ np.column_stack([1 - points.sum(axis=1), points]).T)
     mean = float(parallel.total(space.comm, nodal.sum())) / (len(nodal) * space.dofs)
-    return Diffusion(nodal, max(-parallel.largest(space.comm, -nodal), 0.0), mean)
+    least = -parallel.largest(space.comm, -nodal)
+    return Diffusion(nodal, max(least, 0.0), mean, least < -1e-9 * abs(mean))
 
 
 def check_not_negative(space: NodalSpace, place: str, values: Array) -> None:

@@ -6,8 +6,11 @@ entrance is a source of the Fokker–Planck equation.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -15,10 +18,11 @@ from femfg.arrays import Array, Mask
 from femfg.case.boundary import FORMULAS, Boundary
 from femfg.case.formula import Formula
 from femfg.case.game import AXES
+from femfg.case.parameters import Values
 from femfg.case.spelling import spell
 from femfg.case.tracks import Tracks
 from femfg.case.triangulation import Triangulation
-from femfg.errors import InputError
+from femfg.errors import InputError, rejected_trial
 from femfg.fem.calculus import Calculus
 from femfg.fem.distance import WalkingDistance
 from femfg.fem.facets import Facets
@@ -45,15 +49,17 @@ class Opening:
 
 class Doors:
     def __init__(
-        self, calculus: Calculus, blocks: Mapping[int, Boundary], parameters: Mapping[str, float],
+        self, calculus: Calculus, blocks: Mapping[int, Boundary], parameters: Values,
         grid: TimeGrid, tracks: Sequence[Tracks], empty: bool, fixing: bool,
     ) -> None:  # fmt: skip
         """The `blocks` are by their numbers. `empty` says that no track is of the initial crowd."""
-        self._space, self.parameters = calculus.space, dict(parameters)
+        self._space, self._calculus = calculus.space, calculus
+        self._take(parameters)
+        #: Whether they are those of a trial, and not the guesses.
+        self._tried = False
         #: The aggregates that stand in wherever no others are given.
         self.usual: Mapping[str, Array] = {}
         self._formulas: dict[tuple[str, str], Formula] = {}
-        self._over_time: dict[str, list[Array]] = {}
         self.doors: list[Opening] = []
         if blocks:
             self.facets = Facets(self._space, calculus.lumped)
@@ -68,6 +74,13 @@ class Doors:
         #: Of the entrances that have no flux of their own.
         self.arrivals = self._from_tracks(grid, tracks, empty)
         self._instants = {door: self._instants_of(door, grid) for door in self.entrances}
+
+    def moved(self, unknowns: Values) -> Self:
+        """The same doors, with other values for some parameters."""
+        other = copy(self)
+        other._take(self.parameters | self._fields | unknowns)
+        other._tried = True
+        return other
 
     def walking_distance(self) -> WalkingDistance:
         exits = np.any([door.facets for door in self.exits], axis=0)
@@ -106,7 +119,8 @@ class Doors:
         """The cost or the density at the `fixed` nodes."""
         field, points = self._space.zeros(), self._space.points
         for door in (door for door in self.exits if getattr(door.block, key) is not None):
-            felt = {name: x[door.nodes] for name, x in {**self.usual, **(aggregates or {})}.items()}
+            nodal = {**self.usual, **self._fields, **(aggregates or {})}
+            felt = {name: x[door.nodes] for name, x in nodal.items()}
             field[door.nodes] = self._evaluate(door, key, points[door.nodes], time, felt)
         return field[self.fixed]
 
@@ -145,17 +159,30 @@ class Doors:
         """At the quadrature points of an entrance's facets."""
         if door in self.arrivals:
             return self.arrivals[door](time)
-        return self._evaluate(door, "flux", self.facets.points[door.facets], time)
+        felt = {name: self.facets.at_points(x)[door.facets] for name, x in self._fields.items()}
+        return self._evaluate(door, "flux", self.facets.points[door.facets], time, felt)
 
     def inflow(self, step: int, entrances: Sequence[Opening] = ()) -> Array:
         """∫ flux v over some entrances, or over all, in a step."""
+        return self.facets.load(self.fluxes(step, entrances))
+
+    def fluxes(self, step: int, entrances: Sequence[Opening] = ()) -> Array:
+        """At the quadrature points of all facets."""
         flux = np.zeros(self.facets.weights.shape)
         for door in entrances or self.entrances:
             flux[door.facets] = self.mean_flux(door, step)
-        return self.facets.load(flux)
+        return flux
 
     def mean_flux(self, door: Opening, step: int) -> Array:
         return np.mean([self.flux(door, time) for time in self._instants[door][step]], axis=0)
+
+    def _take(self, parameters: Values) -> None:
+        #: Where a formula is only probed, an unknown field counts by its mean.
+        self.parameters = {
+            name: self._calculus.mean(x) if np.ndim(x) else x for name, x in parameters.items()
+        }
+        self._fields = {name: x for name, x in parameters.items() if np.ndim(x)}
+        self._over_time: dict[str, list[Array]] = {}
 
     def _instants_of(self, door: Opening, grid: TimeGrid) -> Sequence[Array]:
         """For each step, the times whose mean gives the flux. Tracks give that mean themselves."""
@@ -201,10 +228,11 @@ class Doors:
         bad = ~(np.isfinite(values) & (values >= lowest))
         if parallel.anywhere(self._space.comm, bad):
             first = self._first(np.column_stack([points[bad], values[bad]]))
-            raise InputError(
-                f"{door.name}.{key}: it is {first[-1]:.3g} at {spell(first[:-1])} and "
-                f"t = {time:g}, but must be finite{' and not negative' * (key != 'cost')}."
-            )
+            with rejected_trial() if self._tried else nullcontext():
+                raise InputError(
+                    f"{door.name}.{key}: it is {first[-1]:.3g} at {spell(first[:-1])} and "
+                    f"t = {time:g}, but must be finite{' and not negative' * (key != 'cost')}."
+                )
         return values
 
     def _formula(

@@ -18,6 +18,11 @@ class OverTime(Protocol):
         """The field at a node of the time grid."""
 
 
+class OverSteps(OverTime, Protocol):
+    def weighted(self, weights: Array, /) -> Array:
+        """The sum of its stages, with a weight for each step."""
+
+
 @dataclass(frozen=True, eq=False)
 class MeanField(Trajectory):
     """A density with the stages of its aggregates. One that it lacks has its usual value."""
@@ -67,3 +72,7 @@ class Sensitivity:
     parameters: Values = field(default_factory=lambda: defaultdict(float))
     #: Likewise by the aggregates and the other densities, with the keys (name, time node).
     others: dict[tuple[str, int], Any] = field(default_factory=lambda: defaultdict(float))
+    #: Likewise by the stages of the aggregates.
+    aggregates: dict[str, Any] = field(default_factory=lambda: defaultdict(float))
+    #: By an ergodic constant: the weights with which the running costs make it up.
+    ergodic: Array | None = None

@@ -22,7 +22,7 @@ class FrozenGame:
         """No ε is below the `raised` one."""
         self.system, self.parameters, self.raised = system, parameters, raised
         self.policy = policy = system.policy(iterate)
-        self._crowds = system.others(system.density(policy.crowd, policy.aggregates))
+        self._crowds = system.others(system.density(policy.crowd, policy.aggregates, parameters))
         #: For each population, that of its generator.
         self.frozen_points = [
             own.coefficients.at(parameters, raised, crowds)
@@ -38,14 +38,14 @@ class FrozenGame:
 
     def fokker_planck(self, stages: Array, reduction: float = REDUCTION) -> MeanField:
         """∂m/∂t − Δ(εm) − div(m q) = 0, solved in place of the guess `stages`."""
-        system, each = self.system, self.system.populations
+        system, each, values = self.system, self.system.populations, self.parameters
         if all(own.closed for own in each):
             stages[:] = 0.0
         else:
-            start = system.join([system.calculus.mass(own.initial.field) for own in each])
+            start = system.join([system.calculus.mass(own.initial.at(values)) for own in each])
             self.of_density.forward(
-                {} if system.grid.stationary else {0: start}, [own.inflow() for own in each],
-                stages, reduction, [own.exit_density for own in each],
+                {} if system.grid.stationary else {0: start}, [own.inflow(values) for own in each],
+                stages, reduction, [own.exit_density(values) for own in each],
             )  # fmt: skip
         for group in (group for group in system.groups if group.lead.closed):
             stages += group.mass * group.nodes * self.of_density.invariant
@@ -61,7 +61,7 @@ class FrozenGame:
             m, load = density.of(part), own.obstacle_source(obstacle.of(p))
             sources.append(partial(own.running_cost, self.policy.of(part), point, m.stages, load))
             ends.append(own.terminal_value(m, point))
-            held.append(own.exit_costs(ends[-1], density.aggregates))
+            held.append(own.exit_costs(ends[-1], density.aggregates, self.parameters))
         end = {len(system.grid): system.join([system.calculus.mass(own) for own in ends])}
         self.of_value.backward(end, sources, stages, reduction, held)
         return system.trajectory(stages, system.join(ends), backward=True)

@@ -28,7 +28,8 @@ def given_obstacle(
 ) -> Obstacle:
     """A formula that the grid does not resolve is integrated, unless its `nodal` values are asked.
 
-    If b depends on time, it has a knot at every node and stage.
+    One with an unknown field always has its nodal values. If b depends on time, it has a knot at
+    every node and stage.
     """
     grid, game, knots = system.grid, problem.case.game, None
     names = variables(game, "obstacle")
@@ -45,28 +46,31 @@ def given_obstacle(
             assert knots is not None
             rows += list(Obstacle(np.array(frames), np.array([*source])).over(knots))
             continue
+        values = own.coefficients.values(parameters)
+        fields = {name: values[name] for name in names & own.coefficients.fields.keys()}
         if own not in _RULES:
-            _RULES[own] = _rules(own, source, problem.switches, timed=knots is not None)
+            timed = knots is not None
+            _RULES[own] = (None, None) if fields else _rules(own, source, problem.switches, timed)
         integrate, means = (None, None) if nodal else _RULES[own]
         moments = [np.array([time]) for time in ([0.0] if knots is None else knots)]
         if means and knots is not None:
             for place, times in zip(np.searchsorted(knots, grid.stage_times), means, strict=True):
                 moments[place] = times
-        numbers = own.coefficients.numbers(parameters)
+        numbers = own.coefficients.numbers(parameters) | fields
         effort = EFFORT * min(_EFFORTS / sum(map(len, moments)), 1.0)
         for times in moments:
-            fields = (
+            each_time = (
                 integrate(time, numbers, effort)
                 if integrate
                 else own.transfer.interpolate("obstacle", source, time=time, parameters=numbers)
                 for time in times
             )
-            rows.append(sum(fields, own.space.zeros()) / len(times))
+            rows.append(sum(each_time, own.space.zeros()) / len(times))
     return Obstacle(np.array(rows), knots, len(each))
 
 
 def given_slope(problem: Problem, system: CoupledSystem, parameters: Values, name: str) -> Array:
-    """The derivative of its rows by a parameter."""
+    """The derivative of its rows by a parameter; by a field, at each node."""
     return derivative(system, parameters, name, lambda p: given_obstacle(problem, system, p).rows)
 
 

@@ -26,6 +26,7 @@ from femfg.game.coupled import CoupledSystem
 from femfg.game.ends import ExitSlopes, TerminalSlopes
 from femfg.game.fields import Change, Fields, MeanField, Sensitivity
 from femfg.game.links import ALL, Blocks, Key, Link, Stages, all_links
+from femfg.game.newcomers import Newcomers
 from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
 from femfg.game.steppers import Steppers
@@ -78,7 +79,7 @@ class Linearization:
         self._equations, self._system, self.fields = equations, equations.system, fields
         self._damping, self._sources = damping, dict[str, Sources]()
         self.blocks = Blocks(self._system, equations.links, fields)
-        self._numbers = range(len(self._system.parts))
+        self._newcomers: dict[str, Newcomers] = {}
 
     def by_parameter(self, name: str) -> Sources:
         if name not in self._sources:
@@ -89,38 +90,39 @@ class Linearization:
         self, obstacle: Obstacle, parameters: Values, rtol: float, coupled: bool = True
     ) -> Change:
         """The `tangent` for these changes of b and the parameters."""
-        system, unknown = self._system, Stages()
+        system = self._system
         sources = Sources(system.load(obstacle), system.blank(), system.zeros())
         for name, step in parameters.items():
             if name not in system.coefficients.entries:
-                unknown["unknown", name] = step[None]
+                newcomers = self.newcomers(name)
+                flow, lifts = newcomers.sources(step), {"m0": newcomers.start(step)}
+                sources = sources.plus(
+                    1.0, Sources(0 * flow, flow, system.zeros(), {}, {name: step[None]}, lifts)
+                )
             elif step:
                 sources = sources.plus(step, self.by_parameter(name))
-        if unknown:
-            hjb, flow = (
-                system.join([self.blocks.all_loads((kind, p), unknown) for p in self._numbers])
-                for kind in "um"
-            )
-            images = {
-                key: self.closures.source(key, unknown) for key in system.aggregates.definitions
-            }
-            sources = sources.plus(1.0, Sources(hjb, flow, system.zeros(), images))
         value, density = self.tangent(sources, rtol, coupled)
         return Change(obstacle, value, density, parameters, density.readers)
 
-    def slope(self, name: str, multipliers: Multipliers) -> Array | float:
-        """That of the multipliers' functional by an unknown: the transpose of `respond`."""
+    def newcomers(self, name: str) -> Newcomers:
+        if name not in self._newcomers:
+            self._newcomers[name] = Newcomers(self._system, self.fields.parameters, name)
+        return self._newcomers[name]
+
+    def slope(self, name: str, sensitivity: Sensitivity, multipliers: Multipliers) -> Array | float:
+        """That of a functional by an unknown, through u and m: the transpose of `respond`."""
         system, dt = self._system, self._system.grid.dt
         if name not in system.coefficients.entries:
-            each = self._multipliers(
-                multipliers.hjb, multipliers.fokker_planck, multipliers.aggregates
-            )
-            return dt @ self.blocks.all_duals(("unknown", name), each)
+            return self._field_slope(name, sensitivity, multipliers)
         part = self.by_parameter(name)
         pairs = [(multipliers.hjb, part.hjb), (multipliers.fokker_planck, part.fokker_planck)]
         for key, dual in multipliers.aggregates.items():
             pairs.append((self.closures.multiplier(key, dual), part.aggregates[key]))
         local = sum(dt[-len(a) :] @ np.einsum("ij,ij->i", a, b) for a, b in pairs)
+        if part.lifts:
+            lifted = self._lifted(part, system.blank(), system.zeros(), system.blank())
+            for lift, duals in zip(lifted, (sensitivity.value, sensitivity.density), strict=True):
+                local += sum(np.sum(dual * lift[node]) for node, dual in duals.items())
         return float(parallel.total(system.comm, local + multipliers.terminal @ part.terminal))
 
     def tangent(
@@ -131,14 +133,15 @@ class Linearization:
         Unless they are `coupled`, those are zero.
         """
         system, inner = self._system, _INNER * rtol
-        z, free, changes = system.blank(), dict[str, Array](), Stages()
+        z, free, changes = system.blank(), dict[str, Array](), _unknown(sources)
         if coupled:
             once = partial(self._forward, rtol=inner)
             z, free = self._fixed_point(once, once((z, {}), sources), self.closures.weights, rtol)
             changes = self._changes((z, free), sources)
         found = {str(key): rows for (kind, key), rows in changes.items() if kind == "aggregate"}
-        density = system.trajectory(z, system.zeros(), backward=False)
-        return self._value(z, changes, sources, inner), MeanField(**vars(density), aggregates=found)
+        value = self._value(z, changes, sources, inner)
+        value, density = self._lifted(sources, value.stages, value.start, z)
+        return value, MeanField(**vars(density), aggregates=found)
 
     def value_change(self, lagged: Lagged, sources: Sources, rtol: float) -> Trajectory:
         """y for a given z and free aggregates."""
@@ -169,6 +172,8 @@ class Linearization:
             if coupled
             else {}
         )
+        if sensitivity.ergodic is not None:
+            lam = lam + sensitivity.ergodic
         return Multipliers(lam, mu, at_end, duals | free)
 
     @cached_property
@@ -183,9 +188,32 @@ class Linearization:
     def closures(self) -> Closures:
         return Closures(self._system, self.fields, self.blocks, self._damping, self._response)
 
+    def _lifted(
+        self, sources: Sources, y: Array, end: Array, z: Array
+    ) -> tuple[Trajectory, Trajectory]:
+        """With the changes of what is prescribed, which go into the stages in place."""
+        system, lifts = self._system, sources.lifts
+        if "u" in lifts:
+            y += lifts["u"]
+            z += lifts["m"]
+        start = lifts.get("m0", system.zeros())
+        return system.trajectory(y, end, backward=True), system.trajectory(z, start, backward=False)
+
+    def _field_slope(self, name: str, sensitivity: Sensitivity, multipliers: Multipliers) -> Array:
+        key, newcomers = ("unknown", name), self.newcomers(name)
+        each = self._multipliers(multipliers.hjb, multipliers.fokker_planck, multipliers.aggregates)
+        on_exits = self.exits.transpose(self.blocks, each, sensitivity.value).get(key, 0.0)
+        of_start, of_inflow = newcomers.through_sources(multipliers.fokker_planck)
+        return (
+            self._system.grid.dt @ (self.blocks.all_duals(key, each) + on_exits)
+            + self.terminal.transpose(multipliers.terminal)[1].get(key, 0.0)
+            + newcomers.transpose(of_start + sensitivity.density.get(0, 0.0), of_inflow)
+        )
+
     def _changes(self, lagged: Lagged, sources: Sources | None) -> Stages:
         """With the aggregates that follow from these."""
-        changes = Stages({("aggregate", key): rows for key, rows in lagged[1].items()})
+        changes = _unknown(sources)
+        changes.update({("aggregate", key): rows for key, rows in lagged[1].items()})
         changes.of_populations(self._system, "m", lagged[0])
         for key, own in self._system.aggregates.definitions.items():
             if not own.free:
@@ -259,9 +287,11 @@ class Linearization:
     ) -> tuple[Stages, Array]:
         """Solve for λ in place. Return all multipliers so far, and the dual of u(·, T)."""
         each, impulses = self._multipliers(lam, *lagged), sensitivity.value if sensitivity else {}
-        return each, self._sweeps[0].forward(
-            impulses, self._each(self.blocks.dual, "u", each, None), lam, rtol
-        )
+        sources = self._each(self.blocks.dual, "u", each, None)
+        at_end = self._sweeps[0].forward(impulses, sources, lam, rtol)
+        if sensitivity and sensitivity.ergodic is not None:
+            each.of_populations(self._system, "u", lam + sensitivity.ergodic)
+        return each, at_end
 
     def _duals(
         self, each: Stages, free: Mapping[str, Array], sensitivity: Sensitivity | None,
@@ -277,6 +307,8 @@ class Linearization:
             dual = self.blocks.all_duals(row := ("aggregate", key), each, own.final)
             dual += on_exits.get(row, 0.0)
             dual[-1] += ends.get(row, 0.0) / grid.dt[-1]
+            if sensitivity and key in sensitivity.aggregates:
+                dual += sensitivity.aggregates[key] / grid.dt[-len(dual) :, None]
             for (name, node), seen in sensitivity.others.items() if sensitivity else ():
                 for step, weight in (
                     AtStages(grid, dual).weights(node).items() if name == key else ()
@@ -342,3 +374,7 @@ class Linearization:
         return self._equations.steppers.sweeps(
             policy, self.blocks.points, viscous, self._damping.rate
         )
+
+
+def _unknown(sources: Sources | None) -> Stages:
+    return Stages({("unknown", name): x for name, x in (sources.fields if sources else {}).items()})

@@ -1,14 +1,24 @@
 """One population's Fokker–Planck and HJB equations, for a frozen policy and given others."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.case.game import constants, is_uniform, known_fields, populations, sees_density, walks
+from femfg.case.game import (
+    constants,
+    door_variables,
+    functions,
+    is_uniform,
+    known_fields,
+    populations,
+    sees_density,
+    unknowns,
+    walks,
+)
 from femfg.case.parameters import Values
 from femfg.case.scales import Scales
 from femfg.case.start import has_value
@@ -23,7 +33,7 @@ from femfg.fem.linear.step_loop import Work
 from femfg.fem.linear.step_pattern import StepPattern
 from femfg.fem.stars import stars_of
 from femfg.fem.time_grid import TimeGrid, Trajectory
-from femfg.game.coefficients import Coefficients, Point
+from femfg.game.coefficients import Coefficients, Point, field_guess
 from femfg.game.crossings import Crossings
 from femfg.game.diffusion import check_not_negative, diffusion_formulas, nodal_diffusion
 from femfg.game.doors import Doors
@@ -31,6 +41,7 @@ from femfg.game.endpoints import InitialDensity, TerminalCost, final_density
 from femfg.game.fields import Fields
 from femfg.game.forms import Forms
 from femfg.game.hamiltonian import Hamiltonian
+from femfg.game.keys import packed, unpacked
 from femfg.game.obstacle import Obstacle
 from femfg.game.schemes.base import Scheme
 from femfg.game.schemes.galerkin import Galerkin
@@ -46,6 +57,7 @@ from femfg.runtime import parallel
 
 #: The kinds of aggregates that the planner adds to the running cost.
 TOLL, REBATE = "toll", "rebate"
+_OF_DOORS = ("cost", "density", "flux")
 _AT_REST = (
     "game.diffusion: without it, and without an exit or a drift, a stationary crowd comes to rest, "
     "and nothing then ties its density to u. Give it a small diffusion, or solve a long horizon."
@@ -62,17 +74,26 @@ class System:
         tracks = [data for data in problem.data if isinstance(data, Tracks)]
         empty = isinstance(game.initial_density, str) and game.initial_density in ("0", "0.0")
         blocks, numbers = dict(zip(game.door_numbers, game.boundary, strict=True)), constants(game)
-        self.doors = Doors(calculus, blocks, numbers, grid, tracks, empty, game.speed is None)
+        fields = {n: field_guess(space, n, field) for n, field in functions(game, "space").items()}
+        self._guesses = {name: numbers[name] for name in unknowns(game) if name in numbers} | fields
+        #: The unknowns in the formulas of its doors.
+        self.in_doors = sorted(door_variables(game, *_OF_DOORS) & self._guesses.keys())
+        given = numbers | {name: self._guesses[name] for name in self.in_doors}
+        #: At the guesses.
+        self.doors = Doors(calculus, blocks, given, grid, tracks, empty, game.speed is None)
+        self._doors_at = lru_cache(3)(lambda values: self.doors.moved(unpacked(values)))
         known = {name: problem.fields[f"parameters.{name}"] for name in known_fields(game)}
         known |= {"distance": self.doors.walking_distance()} if walks(game) else {}
         self.transfer = Transfer(calculus, numbers, known)
-        self.initial = InitialDensity(problem, calculus, self.transfer, joined=len(game.group) > 1)
+        self.initial = InitialDensity(
+            problem, calculus, self.transfer, len(game.group) > 1, self._guesses
+        )
         if tracked := self.initial.crowd:  # The case may say that only some were tracked.
             for arrivals in self.doors.arrivals.values():
                 arrivals.scale(self.initial.mass / tracked.agents)
         self.final_density = final_density(problem, calculus, self.transfer, self.initial.mass)
         nodal = nodal_diffusion(
-            space, diffusion_formulas(game), self.transfer.known(space) | numbers
+            space, diffusion_formulas(game), self.transfer.known(space) | numbers | fields
         )
         check_not_negative(space, "game.diffusion", nodal.nodal)
         #: The mean ε as the case states it, with the guesses of any unknowns.
@@ -157,6 +178,11 @@ class System:
         seen = fields.others or fields.density.readers
         return self.coefficients.at(fields.parameters, fields.raised, seen)
 
+    def doors_at(self, parameters: Values) -> Doors:
+        if not parameters.keys() & self.in_doors:
+            return self.doors
+        return self._doors_at(packed(self._guesses | parameters, self.in_doors))
+
     def velocity_at(self, fields: Fields, node: int) -> Array:
         point = self.point(fields).at(self.grid.times[node])
         return self.velocity(fields.value[node], fields.density[node], point)
@@ -202,18 +228,25 @@ class System:
 
     def free_value(self, parameters: Values) -> Array:
         """A guess of u that needs no crowd."""
-        point, m0 = self.coefficients.at(parameters), self.initial.field
+        point, m0 = self.coefficients.at(parameters), self.initial.at(parameters)
         if self.walkers and self.doors.exits and self.grid.stationary:
             return self.walkers.free_walking_time(0.0, *point.entries.items())
         return self.terminal_value(
             self.trajectory(np.tile(m0, (len(self.grid), 1)), m0, False), point
         )
 
-    def exit_costs(self, terminal: Array, aggregates: Mapping[str, Array]) -> Array | None:
+    def exit_costs(
+        self, terminal: Array, aggregates: Mapping[str, Array], parameters: Values
+    ) -> Array | None:
         """The stages of u on the nodes that the exits fix."""
         if self.others.terms["exits"]:
-            return self.doors.costs(self.grid, aggregates)
-        return self.doors.stages("cost", self.grid, terminal, backward=True)
+            return self.doors_at(parameters).costs(self.grid, aggregates)
+        return self.doors_at(parameters).stages("cost", self.grid, terminal, backward=True)
+
+    def exit_density(self, parameters: Values) -> Array | None:
+        """Those of m."""
+        m0 = self.initial.at(parameters)
+        return self.doors_at(parameters).stages("density", self.grid, m0, backward=False)
 
     def trajectory(self, stages: Array, start: Array, backward: bool) -> Trajectory:
         """A stationary field starts where it stays."""
@@ -224,12 +257,12 @@ class System:
         load = obstacle.like(np.array([self.calculus.mass(row) for row in obstacle.rows]))
         return lambda steps: load.over(self.grid.stage_times[steps])
 
-    def inflow(self) -> Source:
+    def inflow(self, parameters: Values) -> Source:
         """What the entrances add at each step."""
-        numbers = range(len(self.grid))
+        numbers, doors = range(len(self.grid)), self.doors_at(parameters)
         if not self.doors.entrances:
             return None
-        return lambda steps: np.array([self.doors.inflow(n) for n in numbers[steps]])
+        return lambda steps: np.array([doors.inflow(n) for n in numbers[steps]])
 
     def source(self, w: Array, crowd: Array, m: Array, point: Point) -> Array:
         """L(q) + F(m), as a dual vector."""
@@ -241,9 +274,15 @@ class System:
         fields = policy.w[steps], policy.crowd[steps], m
         return self.scheme.source.vector(*fields, given=point, times=times)
 
+    def ergodic_cost(self, fields: Fields) -> float:
+        """What all its agents pay in a unit of time, in a stationary game."""
+        (u,), (m,) = fields.value.stages, fields.density.stages
+        cost = self.source(u, m, m, self.point(fields).at(self.grid.stage_times[0]))
+        return parallel.dot(self.comm, m, cost + self.calculus.mass(fields.obstacle.at(0.0)))
+
     def terminal_rate(self, obstacle: Array, u: Array, m: Array, point: Point) -> Array:
         """∂u/∂t(T) = ρu − εΔu + H(∇u) − b − F(m) for the fields at T, with Δ taken weakly."""
-        doors, mass, horizon = self.doors, self.calculus.mass, self.grid.horizon
+        doors, mass, horizon = self.doors_at(point.unknowns), self.calculus.mass, self.grid.horizon
         point = point.at(horizon)
         weak = Operator(self.operator(u, m, point))(u) - self.source(u, m, m, point)
         if doors.fixed is None:
@@ -267,10 +306,6 @@ class System:
             fields = (stages[steps] for stages in (first.w, first.crowd, second.w, second.crowd))
             local.append(kernel.local_integral(*fields, given=point, times=times[steps]))
         return np.concatenate(local)
-
-    @cached_property
-    def exit_density(self) -> Array | None:
-        return self.doors.stages("density", self.grid, self.initial.field, backward=False)
 
     @cached_property
     def _held_mass(self) -> LinearSolver:
@@ -329,7 +364,7 @@ class System:
             else grid.horizon
         )
         mass = 0.0 if grid.stationary and not self.closed else self.initial.mass
-        if (inflow := self.inflow()) is not None:
+        if (inflow := self.inflow({})) is not None:
             entering = grid.dt @ [inflow(slice(n, n + 1)).sum() for n in range(len(grid))]
             mass += float(parallel.total(self.comm, entering)) * time / grid.horizon
         if not mass and doors.fixed is not None:

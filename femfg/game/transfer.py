@@ -69,20 +69,24 @@ class Transfer:
         source: Any,
         space: NodalSpace | None = None,
         time: float = 0.0,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         **fields: Array,
     ) -> Array:
-        """The nodal values of `source`, which may depend on other `fields` of the same space."""
+        """The nodal values of `source`, which may depend on other `fields` of the same space.
+
+        Some of the `parameters` may be such fields too.
+        """
         space = space or self._space
         if isinstance(source, Readings):
             values = _from_readings(space, source, non_negative=name.endswith("density"))
         elif is_function(source):
             values = from_function(space, _key(name), source)
         else:
-            numbers = {**self._parameters, **(parameters or {})}
-            at_cells = _from_term(
-                space, _term(name), source, self.known(space), fields, numbers, time
-            )
+            numbers: dict[str, Any] = {**self._parameters, **(parameters or {})}
+            known = self.known(space) | {
+                n: numbers.pop(n) for n in [*numbers] if np.ndim(numbers[n])
+            }
+            at_cells = _from_term(space, _term(name), source, known, fields, numbers, time)
             values = space.average(at_cells)
             self._check_seam(space, name, at_cells, values)
         bad = space.comm.allgather(space.points[~np.isfinite(values)][:1])

@@ -38,7 +38,7 @@ class Experiment:
     ) -> None:
         """The unknown b and fields live in the space `home`."""
         self.share, self._plan = Share(system, problem, plan.parameters, home), plan
-        self._problem, case, share = problem, problem.case, self.share
+        self.problem, case, share = problem, problem.case, self.share
         assert not share.recovers or (
             not has_obstacle(case.game) and "obstacle" not in problem.fields
         )
@@ -59,7 +59,7 @@ class Experiment:
         each = self.system.populations
         # Those who switch compare their values, and a constant need not change those alike.
         unlike = (
-            self._problem.case.inverse.obstacle == "each"
+            self.problem.case.inverse.obstacle == "each"
             or len({own.game.discount for own in each}) > 1
         )
         return not (self.system.switching and unlike) and all(
@@ -80,7 +80,7 @@ class Experiment:
         """
         state = first_state(self.system, *self.share.values(obstacle, parameters))
         if self.system.start is None:
-            start_as_observed(self.system, self._problem, state)
+            start_as_observed(self.system, self.problem, state)
         return state
 
     def solve(
@@ -106,8 +106,12 @@ def _amplitude(system: CoupledSystem, terms: list[Term]) -> float:
         return 1.0
     longest, _ = wavenumbers(system)
     sizes = (t.comparison.variation / t.observation.transfer_function(longest) for t in terms)
-    speed = max(t.observation.speed(t.comparison) for t in terms) if system.has_exit else 0.0
-    return max(sizes) + speed**2 / 2 or system.scales.cost
+    speed = (
+        max((t.observation.speed(t.comparison) for t in terms), default=0.0)
+        if system.has_exit
+        else 0.0
+    )
+    return max(sizes, default=0.0) + speed**2 / 2 or system.scales.cost
 
 
 class LinearizedExperiment:
@@ -124,7 +128,7 @@ class LinearizedExperiment:
         guess, experiment.adjoint = experiment.adjoint, None
         guess = guess or self.game.adjoint(sensitivity, self._rtol)
         experiment.adjoint = self.game.adjoint(sensitivity, self._rtol, guess)
-        return self._transpose(sensitivity, experiment.adjoint)
+        return self.transpose(sensitivity, experiment.adjoint)
 
     def tangent(self, obstacle: Obstacle, steps: Values, coupled: bool = True) -> Change:
         """How a change of the unknowns changes b, u and, if they are `coupled`, m."""
@@ -136,11 +140,11 @@ class LinearizedExperiment:
         """½ s·H s and H s with the Gauss–Newton Hessian H, from the `tangent` of a step s."""
         quadratic, sensitivity = self.misfit.curvature(change, coupled=True)
         multipliers = self.game.adjoint(sensitivity, self._rtol, coupled=coupled)
-        return quadratic, self._transpose(sensitivity, multipliers)
+        return quadratic, self.transpose(sensitivity, multipliers)
 
-    def _transpose(self, sensitivity: Sensitivity, multipliers: Multipliers) -> Slopes:
+    def transpose(self, sensitivity: Sensitivity, multipliers: Multipliers) -> Slopes:
         share, slopes = self.share, sensitivity.parameters
         rows = self._system.load_transposed(self.fields.obstacle, multipliers.hjb)
         for name in share.numbers + share.fields:
-            slopes[name] += self.game.slope(name, multipliers)
+            slopes[name] += self.game.slope(name, sensitivity, multipliers)
         return share.pull_back(self.fields, sensitivity.obstacle + rows, slopes)

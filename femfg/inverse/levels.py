@@ -3,6 +3,10 @@
 Only b + F enters the game, so a curve that is a term of F shares its constant with b. Without an
 exit, only u itself shows even their sum. The fit holds such a constant where it is. Afterwards b
 gets mean zero, and a curve that is still free gets its guess's mean over the densities reached.
+
+A constant in a kernel adds so much times the mass, which is a constant too unless the mass changes.
+Such a curve gets its guess's value at its last knot, and b takes the rest. A field whose constant
+or whose scale no data see keeps the mean of its guess.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,8 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.case.game import variables
+from femfg.case.game import ARGUMENTS, Game, aggregates, exit_variables, variables, with_their_parts
+from femfg.case.parameters import Values
 from femfg.fem.time_grid import TimeGrid
+from femfg.game.coupled import CoupledSystem
+from femfg.inverse.anchors import is_anchored
 from femfg.inverse.experiment import Experiment
 from femfg.inverse.support import support
 from femfg.inverse.unknowns.vector import Unknowns
@@ -49,6 +56,8 @@ class Levels:
             if np.isfinite(factors).all() and np.allclose(factors[sees], factor * recovers, atol=0):
                 self.floating[name] = factors
                 self.shared |= {name: factor} if factor else {}
+        #: The fields whose mean is a convention.
+        self.anchored = [name for name in unknowns.fields if is_anchored(experiments, name)]
 
     @property
     def centred(self) -> bool:
@@ -67,13 +76,18 @@ class Levels:
         return [name for name in self.floating if name != follower]
 
     @property
+    def leading(self) -> str | None:
+        """The curve that takes what b leaves when it gets mean zero."""
+        return next((name for name in self.shared if not self._is_kernel(name)), None)
+
+    @property
     def conventional(self) -> bool:
         """Whether the level of b is a convention, for whichever reason."""
         return self.free or bool(self.shared)
 
     def gauges(self, state: State) -> Iterator[Gauge]:
         """A positive b has none, as a constant is no straight line in log b."""
-        unknowns, first = self._unknowns, next(iter(self.shared), None)
+        unknowns, first = self._unknowns, self.leading
         for name in self.floating:
             if name in self.shared and not unknowns.transform.linear:
                 continue
@@ -86,6 +100,7 @@ class Levels:
                 rows[1] /= parallel.dot(unknowns.comm, rows[0], rows[1])
             else:
                 points = support(self._experiments, state, name).points(curve.spline)
+                points = np.array(curve.spline.knots[-1:]) if self._is_kernel(name) else points
                 numbers[1, curve.place] = curve.at(points).mean(axis=0)
             direction, level = map(unknowns.join, rows, numbers)
             yield Gauge(name, direction, level, float(numbers[1] @ unknowns.guesses))
@@ -122,16 +137,21 @@ class Levels:
                 ]
         return x
 
+    def _is_kernel(self, name: str) -> bool:
+        return self._unknowns.parameters[name].of == "r"
+
     def _factor(self, experiment: Experiment, name: str) -> float:
         """The c of a coupling c F(m) + …, or NaN if a constant in the curve does anything else."""
         system, unknowns, curve = experiment.system, self._unknowns, self._unknowns.curves[name]
         if (names := unknowns.names[curve.place])[0] not in experiment.share.numbers:
             return 0.0
-        if name in variables(system.game, "hamiltonian"):
+        if not _only_in_coupling(system.game, name):
             return np.nan
         low, high = np.array(curve.spline.knots)[[0, -1]]
-        m = low + (high - low) * (0.55 + 0.4 * np.sin(system.space.keys))
-        zeros, middle = system.space.zeros(), 0.5 * system.grid.horizon
+        shapes = 0.55 + 0.4 * np.sin(np.outer([1, 2], system.space.keys))
+        crowds = np.tile(low + (high - low) * shapes, len(system.parts))
+        if self._is_kernel(name):
+            crowds = _of_the_games_mass(system, shapes)
         numbers = unknowns.guesses
         rise = max(
             np.clip(
@@ -140,23 +160,49 @@ class Levels:
             key=abs,
         )
         raised = (numbers[curve.place] + rise * curve.rise) * unknowns.units[curve.place]
-        sources = []
-        for values in (dict(zip(names, raised, strict=True)), {}):
-            points = {
-                own: own.coefficients.at(values, others=dict.fromkeys(own.others.names, m))
-                for own in system.populations
-            }
-            sources.append(
-                np.array([s.source(zeros, m, m, at.at(middle)) for s, at in points.items()])
-            )
-        change, weights = (sources[0] - sources[1]) / rise, system.calculus.weights
-        factor = float(parallel.total(system.comm, change[0].sum())) / system.calculus.volume
+        sources = [
+            [_sources(system, m, values) for m in crowds]
+            for values in (dict(zip(names, raised, strict=True)), {})
+        ]
+        change, weights = (np.array(sources[0]) - sources[1]) / rise, system.calculus.weights
+        factor = float(parallel.total(system.comm, change[0, 0].sum())) / system.calculus.volume
         uneven = parallel.largest(system.comm, np.abs(change - factor * weights))
         return (
             factor
             if uneven < 1e-7 * abs(factor) * parallel.largest(system.comm, weights)
             else np.nan
         )
+
+
+def _only_in_coupling(game: Game, curve: str) -> bool:
+    """Whether F alone uses it, or the aggregates that do."""
+    used = exit_variables(game).union(*(variables(game, t) for t in ARGUMENTS if t != "coupling"))
+    return not any(
+        curve in names
+        for names in (
+            used,
+            *(aggregates(game)[key].variables for key in with_their_parts(game, used)),
+        )
+    )
+
+
+def _of_the_games_mass(system: CoupledSystem, shapes: Array) -> Array:
+    """A density of the game for each shape. Where the masses can change, they differ."""
+    crowds = np.array([shape / system.calculus.integral(shape) for shape in shapes])
+    each = system.populations
+    changing = [[1.0], [1.0 + any(own.doors.doors or own.switches for own in each)]]
+    return system.join([own.scales.mass * crowds * changing for own in each])
+
+
+def _sources(system: CoupledSystem, m: Array, parameters: Values) -> list[Array]:
+    """Each population's F at rest, as a dual vector, where the crowd stays as it is."""
+    rows = system.blank()
+    crowd = system.density(rows + m, system.aggregates.complete(rows, rows + m, {}, parameters))
+    found = []
+    for (own, part), others in zip(system, system.others(crowd), strict=True):
+        point = own.coefficients.at(parameters, others=others).at(system.grid.horizon / 2)
+        found.append(own.source(system.space.zeros(), m[part], m[part], point))
+    return found
 
 
 def _worth(grid: TimeGrid, rates: Array, discount: float) -> Array:

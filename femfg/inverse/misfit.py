@@ -63,7 +63,7 @@ def make_terms(
         observed = observation(system, data)
         terms.append(Term(observed, observed.compare(f"data[{number}]", source, norm)))
     for number, (data, source) in enumerate(zip(blocks, sources, strict=True), 1):
-        if data.view:
+        if data.view and data.kind == "tracks":
             steps = terms[number - 1].comparison
             assert isinstance(steps, StepLikelihood)
             own = system.populations[system.owner(data)]
@@ -109,6 +109,10 @@ class LocalMisfit:
         self._system, self._terms, self._unknown = misfit.system, misfit.terms, misfit.parameters
         self.fields = fields
         self.predictions = {term: term.predict(fields) for term in self._terms}
+        self._local = {
+            term: term.comparison.at(fields.parameters).near(prediction)
+            for term, prediction in self.predictions.items()
+        }
         self.duals, self.value = dict[Term, Array](), 0.0
         #: The slope and the curvature in an unknown ε, where the noise depends on it.
         self.by_diffusion = dict.fromkeys(self._terms, (0.0, 0.0))
@@ -120,10 +124,12 @@ class LocalMisfit:
 
     def comparison(self, term: Term) -> Comparison:
         """That of a term, with the noise that it has here."""
-        return term.comparison.at(self.fields.parameters)
+        return self._local[term]
 
     def likelihood(self, term: Term) -> Likelihood:
-        return term.likelihood.at(self.fields.parameters)
+        local = self._local[term]
+        assert isinstance(local, Likelihood)
+        return local
 
     def squares(self, term: Term) -> float:
         """The sum of its squared residuals, in units of its noise."""

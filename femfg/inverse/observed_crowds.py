@@ -12,6 +12,7 @@ from femfg.arrays import Array
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
+from femfg.data.sightings import Sightings
 from femfg.errors import BreakdownError
 from femfg.fem.crowd import STRAY, smoothed
 from femfg.fem.sampling import Sampler
@@ -56,6 +57,10 @@ def _mean_density(system: System, problem: Problem) -> Array | None:
             visits = np.full(len(sampler.mine), each * source.spacing / (span or 1))
             density = smoothed(calculus, sampler.spread(visits), width).clip(0)
             return density * min(1, system.scales.mass / (calculus.integral(density) or 1))
+        if isinstance(source, Sightings):
+            sampler = Sampler.at(space, space.domain.wrap(source.points), STRAY)
+            density = smoothed(calculus, sampler.spread(np.ones(len(sampler.mine))), width).clip(0)
+            return density * system.scales.mass / (calculus.integral(density) or 1)
         if block.kind == "density" and isinstance(source, Readings):
             sampler = Sampler.at(space, source.samples.points)
             values = source.samples.values[sampler.mine]

@@ -14,6 +14,7 @@ from femfg.case.tracks import Tracks
 from femfg.data.noise import apparent_noise
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
+from femfg.data.sightings import Sightings
 from femfg.errors import InputError
 from femfg.fem.linear.algebra import pivoting_lu
 from femfg.game.coupled import CoupledSystem
@@ -80,8 +81,7 @@ def choose_method(problems: Sequence[Problem]) -> tuple[Method, bool]:
     linear = settings.recovers and not (problems[1:] or settings.positive or separable(problems)[0])
     slowed = {own.name for own in populations(case.game) if sees_density(own, "hamiltonian")}
     sees_crowd = any(
-        block.kind == "density" or block.view
-        or (block.kind in _FLOWS and (block.population or "") in slowed)
+        block.sees_crowd or (block.kind in _FLOWS and (block.population or "") in slowed)
         for block in case.data
     )  # fmt: skip
     frozen = linear and not (sees_crowd or is_constrained(case.game))
@@ -174,9 +174,9 @@ def needs_prior(problem: Problem) -> bool:
 
 
 def _states_noise(block: Data, source: Any) -> bool:
-    """The noise of tracks is the diffusion."""
+    """The noise of tracks is the diffusion, and that of sightings is chance."""
     own = isinstance(source, Readings) and source.samples.sigma is not None
-    return bool(block.noise or block.sigma or own or isinstance(source, Tracks))
+    return bool(block.noise or block.sigma or own or isinstance(source, Tracks | Sightings))
 
 
 def _is_plain(problem: Problem) -> bool:
@@ -189,7 +189,7 @@ def _is_plain(problem: Problem) -> bool:
         or len(case.game.populations) > 1
         or has_exit(case.game)
         or case.time.stationary
-        or any(block.kind in _FLOWS for block in case.data)
+        or any(block.kind in (*_FLOWS, "positions", "aggregate") for block in case.data)
         or any(s.times is not None or s.sigma is not None for s in samples)
     )
 

@@ -8,6 +8,7 @@ from femfg.case.game import populations, unknowns
 from femfg.case.series import is_spatial
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
+from femfg.data.sightings import Sightings
 from femfg.inverse.unknowns.vector import obstacle_rows
 
 
@@ -49,6 +50,11 @@ def _shown(problem: Problem) -> int:
             times = list(np.linspace(0, time.horizon or 0, (time.steps or 0) + 1))
         elif isinstance(source, Readings) and source.samples.times is not None:
             times = list(np.unique(source.samples.times))
-        kind = "velocity" if block.kind == "tracks" else block.kind
+        elif isinstance(source, Sightings):
+            times = list(source.frames)
+        kind = block.name or {"tracks": "velocity", "positions": "density"}.get(
+            block.kind, block.kind
+        )
+        times = times[: 1 if block.name else None]  # A whole series is worth one field at most.
         shown |= {(kind, block.population, not time.stationary and t) for t in times}
     return len(shown)

@@ -19,6 +19,7 @@ from femfg.inverse.experiment import Experiment, LinearizedExperiment, Slopes
 from femfg.inverse.levels import Levels
 from femfg.inverse.member import Member
 from femfg.inverse.observations.counts import CountLikelihood
+from femfg.inverse.observations.point_process import PointProcess
 from femfg.inverse.observations.tracks import StepLikelihood
 from femfg.inverse.plan import Plan
 from femfg.inverse.unknowns.vector import Unknowns
@@ -90,12 +91,17 @@ class Series:
             self.give(state, self.levels.apply(state))
 
     def measure_scatter(self, state: State) -> float:
-        """Of the tracks, where ε is unknown. Return by how many std that moves ε."""
+        """Of the tracks, where ε is unknown, and of sightings.
+
+        Return about how many std it moves.
+        """
         moved = 0.0
         for experiment, own in zip(self.experiments, state.each, strict=True):
             system = experiment.system
             for term in experiment.misfit.terms:
                 steps = term.comparison
+                if isinstance(steps, PointProcess):
+                    moved = max(moved, steps.measure_persistence(term.predict(own.fields)))
                 if isinstance(steps, StepLikelihood) and term.diffusion in experiment.share.numbers:
                     at = system.split(fields := own.fields)[system.owner(term.observation.data)]
                     moved = max(moved, steps.measure(at, term.predict(fields)))

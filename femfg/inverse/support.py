@@ -1,7 +1,9 @@
-"""The densities at which the data can say anything of a curve: those that the crowds reach."""
+"""Where the data can say anything of a curve: at the densities that the crowds reach, or at the
+distances between their agents.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from femfg.runtime import parallel
 from femfg.solvers.state import State
 
 _BINS = 400
+#: The distances are those between the places of so many nodes.
+_NODES = 600
 #: The range leaves out this share of each crowd's time, at both ends.
 _RARE = 2e-3
 #: A knot counts as reached from this share of the way to its neighbour.
@@ -43,6 +47,13 @@ class Support:
 
 def support(experiments: Sequence[Experiment], state: State, curve: str) -> Support:
     """Each population of each experiment that uses the curve counts alike."""
+    parameter = next(
+        each.system.game.parameters[curve]
+        for each in experiments
+        if f"{curve}[0]" in each.share.numbers
+    )
+    if parameter.of == "r":
+        return _distances(experiments, state, curve)
     crowds, comm = [], experiments[0].system.comm
     for experiment, own in zip(experiments, state.each, strict=True):
         if f"{curve}[0]" in experiment.share.numbers:
@@ -63,7 +74,30 @@ def support(experiments: Sequence[Experiment], state: State, curve: str) -> Supp
                 crowds += [(each, agents) for each in felt if curve in used]
     edges = np.linspace(0, max(parallel.largest(comm, m) for m, _ in crowds) or 1, _BINS + 1)
     shares = parallel.total(comm, [np.histogram(m, edges, weights=w)[0] for m, w in crowds])
-    shares /= shares.sum(axis=1, keepdims=True)
+    return _support(edges, shares)
+
+
+def _distances(experiments: Sequence[Experiment], state: State, curve: str) -> Support:
+    pairs = []
+    for experiment, own in zip(experiments, state.each, strict=True):
+        if f"{curve}[0]" in experiment.share.numbers:
+            system, space = experiment.system, experiment.system.space
+            visits = system.apart(system.grid.dt @ own.fields.density.stages.clip(0)).sum(axis=0)
+            chosen = (
+                np.random.default_rng(0).random(space.key_count)[space.keys] < _NODES / space.dofs
+            )
+            rows = np.column_stack([visits * system.calculus.nodal_volumes, space.points])[chosen]
+            agents, points = np.hsplit(np.concatenate(space.comm.allgather(rows)), [1])
+            offsets = space.domain.shortest((points[:, None] - points).reshape(-1, points.shape[1]))
+            pairs.append((np.linalg.norm(offsets, axis=1), (agents * agents.T).ravel()))
+    edges = np.linspace(0, max(r.max() for r, _ in pairs), _BINS + 1)
+    found = _support(edges, np.array([np.histogram(r, edges, weights=w)[0] for r, w in pairs]))
+    return replace(found, low=0.0)
+
+
+def _support(edges: Array, shares: Array) -> Support:
+    """From a histogram for each crowd."""
+    shares = shares / shares.sum(axis=1, keepdims=True)
     below = np.cumsum(shares, axis=1)
     first, last = (below < _RARE).sum(axis=1).min(), (below < 1 - _RARE).sum(axis=1).max()
     return Support(edges, shares.mean(axis=0), float(edges[first]), float(edges[last + 1]))

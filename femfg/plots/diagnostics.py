@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from femfg.arrays import Array
-from femfg.data.records import Fit
+from femfg.data.records import OVER_TIME, Fit
 from femfg.plots.style import (
     BLUE,
     GREY,
@@ -39,10 +39,14 @@ def fit_figure(views: Views) -> Layout:
     """A row for each block, frame or component: the data, the fit and the residual."""
     chosen = np.unique(np.linspace(0, len(views.fits) - 1, _FITS).round().astype(int))
     rows = [
-        _on_line(fit) if views.domain.dimension == 1 else _on_plane(views, fit)
+        _on_line(fit)
+        if views.domain.dimension == 1 or fit.label.endswith(OVER_TIME)
+        else _on_plane(views, fit)
         for fit in (views.fits[number] for number in chosen)
     ]
-    return Layout([panel for row in rows for panel in row], len(rows[0]))
+    return Layout(
+        [panel for row in sorted(rows, key=len, reverse=True) for panel in row], max(map(len, rows))
+    )
 
 
 def _convergence(axes: Axes, summary: dict[str, Any]) -> None:
@@ -51,6 +55,7 @@ def _convergence(axes: Axes, summary: dict[str, Any]) -> None:
         "objective" in r for r in summary["history"]
     )
     change = "relative change of b" if minimises else "change of the policy"
+    change = "relative change of the design" if "objective" in summary else change
     error = "relative error of b" + " (same-grid data)" * bool(summary.get("synthetic_data"))
     for key, label, color in (("change", change, BLUE), ("obstacle_error", error, ORANGE)):
         points = [
@@ -129,17 +134,17 @@ def _levels(column: Array) -> tuple[Array, Any]:
 
 
 def _on_line(fit: Fit) -> list[Panel]:
-    order = np.argsort(fit.points[:, 0])
+    order, axis = np.argsort(fit.points[:, 0]), "t" if fit.label.endswith(OVER_TIME) else "x"
     x, data, fitted = fit.points[order, 0], fit.data[order], fit.fitted[order]
 
     def both(axes: Axes) -> None:
-        chart(axes, "x", fit.label, "Data and fit")
+        chart(axes, axis, fit.label, "Data and fit")
         axes.plot(x, data, ".", color=GREY, markersize=4, label="data")
         axes.plot(x, fitted, color=BLUE, label="fit")
         legend(axes)
 
     def residual(axes: Axes) -> None:
-        chart(axes, "x", "data − fit", "Residual")
+        chart(axes, axis, "data − fit", "Residual")
         axes.plot(x, data - fitted, ".", color=GREY, markersize=4)
 
     return [both, residual]

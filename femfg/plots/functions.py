@@ -25,6 +25,10 @@ from femfg.plots.views import CREDIBLE, Views
 
 #: The histogram of the densities takes this share of a panel's height.
 _STRIP = 0.16
+_AXES = {
+    "m": ("density m", "densities of the crowds"),
+    "r": ("distance r", "distances between agents"),
+}
 
 
 def functions_figure(views: Views) -> Layout:
@@ -51,7 +55,8 @@ def functions_figure(views: Views) -> Layout:
 
 def _curve(axes: Axes, views: Views, name: str) -> None:
     fit, entry = views.curves[name], views.summary["parameters"][name]
-    chart(axes, "density m", f"{name}(m)", f"Curve {name}")
+    axis, label = _AXES[entry["of"]]
+    chart(axes, axis, f"{name}({entry['of']})", f"Curve {name}")
     (low, high), reach = entry["densities"], CREDIBLE * fit.stds
     covered = (low <= fit.densities) & (fit.densities <= high)
     ends = _within_bounds([fit.values - reach, fit.values + reach], entry)
@@ -64,7 +69,7 @@ def _curve(axes: Axes, views: Views, name: str) -> None:
         axes.plot(knots, values, "o", color=BLUE, markerfacecolor=face, markersize=4)
     axes.stairs(
         _STRIP * fit.shares / fit.shares.max(), fit.edges, fill=True, color=ORANGE, alpha=0.45,
-        transform=axes.get_xaxis_transform(), label="densities of the crowds",
+        transform=axes.get_xaxis_transform(), label=label,
     )  # fmt: skip
     for edge in (low, high):
         axes.axvline(edge, color=GREY, linewidth=0.8)

@@ -12,12 +12,13 @@ from femfg.plots.views import (
     CREDIBLE,
     Crowding,
     DenseCrowd,
+    DesignView,
     ErrorBarView,
     Film,
     ObstacleView,
     Views,
 )
-from femfg.results.contents import Contents
+from femfg.results.contents import AT_GUESS, Contents, stored_as
 from femfg.results.draws import log_std
 from femfg.runtime import parallel
 
@@ -85,6 +86,7 @@ def _views(
             name: _views(contents.of(name), plane, fine, has_doors, occupied)
             for name in contents.populations
         },
+        design=_design(contents, fine if dimension == 2 else plane),
         kernels={
             name: film(name, moments if dimension == 1 else _available(contents, np.full(1, 0.5)))
             for name in contents.summary.get("kernels", ())
@@ -95,6 +97,18 @@ def _views(
             if entry["value"] is not None and f"{name}_std" in contents.unknown_fields
         },
     )
+
+
+def _design(contents: Contents, raster: Raster) -> DesignView | None:
+    if "objective" not in contents.summary:
+        return None
+    times, names = contents.times, functions_of(contents.summary, "space")
+    shares = np.convolve(np.diff(times), [0.5, 0.5]) / times[-1] if len(times) > 1 else [1.0]
+    before, after = (
+        raster(sum((share * rows[k] for k, share in enumerate(shares)), contents.space.zeros()))
+        for rows in (contents.fields[stored_as(AT_GUESS)], contents.fields["density"])
+    )
+    return DesignView({name: raster(contents.at(name)) for name in names}, (before, after))
 
 
 def _occupied(contents: Contents) -> float:

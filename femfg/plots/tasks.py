@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from femfg.arrays import Array
 from femfg.plots import (
     aggregates,
+    design,
     diagnostics,
     egress,
     fields,
@@ -22,6 +23,7 @@ from femfg.plots.style import Layout, Panel, Sheet
 from femfg.plots.views import Picture, Views
 
 _FIGURES: dict[str, Callable[..., Layout]] = {
+    "design": design.design_figure,
     "populations": populations.populations_figure,
     "forecast": forecast.forecast_figure,
     "egress": egress.egress_figure,

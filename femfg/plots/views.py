@@ -60,6 +60,13 @@ class DenseCrowd:
 
 
 @dataclass(frozen=True)
+class DesignView:
+    fields: dict[str, Array]
+    #: The mean density over time, at the guess and under the design.
+    crowds: tuple[Array, Array]
+
+
+@dataclass(frozen=True)
 class Views:
     """Apart from `obstacles`, the maps of a 3D result are slices halfway up."""
 
@@ -93,6 +100,7 @@ class Views:
     populations: dict[str, "Views"]
     #: The field of each kernel: in 1D at many times, and otherwise at one.
     kernels: dict[str, Film]
+    design: DesignView | None
 
     @property
     def numbers(self) -> dict[str, list[float | None]]:
@@ -117,6 +125,7 @@ class Views:
         """The names of those that this result has, with the one to look at first in front."""
         each = list(self.populations.values()) or [self]
         present = {
+            "design": self.design,
             "forecast": "forecast" in self.summary,
             "populations": self.populations,
             "egress": self.dense and not recovered(self.summary),

@@ -18,6 +18,7 @@ from femfg.case.tracks import Tracks
 from femfg.case.triangulation import Triangulation
 from femfg.data.problem import Problem
 from femfg.data.readings import Readings
+from femfg.data.sightings import Sightings
 from femfg.errors import InputError, StoppedError
 from femfg.fem.space import NodalSpace
 from femfg.results.contents import FORMAT_VERSION, Rows, check_version, stored_as
@@ -239,6 +240,8 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     secret = case.data and inverse.recovers and not any(block.synthetic for block in case.data)
     wider = ("discount", "final_density", "switch")
     keys = [k for k in OWN_KEYS if k not in ("speed", *wider) and not (secret and k == "obstacle")]
+    parts["data.name"] = [[b.name, game.lines.get(b.name)] for b in case.data if b.name]
+    parts["the objective"] = problem.objective
     parts["aggregates"] = [game.aggregates, game.cooperative]
     for key in wider:
         parts[f"game.{key}"] = [
@@ -268,6 +271,8 @@ def _digest(value: Any) -> str:
         value = list(value.items())
     if isinstance(value, Tracks):
         value = [value.ids, value.times, value.points]
+    if isinstance(value, Sightings):
+        value = [value.times, value.points]
     if isinstance(value, Triangulation):
         value = [value.points, value.cells, value.vertices, value.periodic]
     if isinstance(value, list | tuple):

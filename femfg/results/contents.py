@@ -33,6 +33,10 @@ _OF_ALL = ("populations", "doors", "outflow", "egress", "law")
 DIFFUSION = "diffusion"
 
 
+#: The name of the field in which a design keeps the density of its guess.
+AT_GUESS = "density_at_guess"
+
+
 def rate_key(population: str) -> str:
     """That of the rate of becoming one of this population, with a row for each time."""
     return f"switch-{population}"

@@ -97,7 +97,7 @@ class Draws:
 def stored_curves(contents: Contents) -> dict[str, tuple[Spline, list[int]]]:
     """Those that the posterior holds, with the places of their entries in it."""
     names, found = parameter_posterior(contents).names.tolist(), {}
-    for name, entry in functions_of(contents.summary, "m").items():
+    for name, entry in functions_of(contents.summary, "m", "r").items():
         if (own := entry_names(name, len(entry["knots"])))[0] in names:
             spline = Spline(
                 tuple(entry["knots"]), entry["lower"], entry["upper"], entry["monotone"]

@@ -59,7 +59,7 @@ class Prior(TypedDict, total=False):
 class Unknown(TypedDict, total=False):
     """A number. A curve has lists, and a field its mean."""
 
-    of: Literal["m", "space"]
+    of: Literal["m", "r", "space"]
     value: float | list[float | None] | None
     std: float | list[float | None] | None
     lower: float | None
@@ -83,6 +83,7 @@ class Block(TypedDict, total=False):
     """One of data."""
 
     kind: str
+    name: str
     population: str | None
     time: float | None
     frames: int
@@ -100,6 +101,7 @@ class Block(TypedDict, total=False):
     residual_diffusion: float
     left_out: dict[str, int]
     view: ViewFit
+    log_score: float
 
 
 class Experiments(TypedDict, total=False):
@@ -116,6 +118,12 @@ class Forecast(TypedDict, total=False):
     seed: int
     recovered: bool
     linearized: bool
+
+
+class Minimum(TypedDict):
+    name: str
+    start: float
+    value: float
 
 
 class OfObstacle(TypedDict, total=False):
@@ -149,6 +157,7 @@ class Figures(OfObstacle, total=False):
     bad_fit: bool
     series: Experiments
     forecast: Forecast
+    objective: Minimum
 
 
 class Summary(Crowd, Figures, total=False):

@@ -6,7 +6,14 @@ Text (`delimited`), spreadsheets (`workbook`), `parquet` files and DataFrames (`
 points outside it and repeats, is left to the caller.
 """
 
-from femfg.data.tables.reader import read_points, read_samples, read_tracks
+from femfg.data.tables.reader import read_points, read_samples, read_series, read_tracks
 from femfg.data.tables.writer import write_samples, write_tracks
 
-__all__ = ["read_points", "read_samples", "read_tracks", "write_samples", "write_tracks"]
+__all__ = [
+    "read_points",
+    "read_samples",
+    "read_series",
+    "read_tracks",
+    "write_samples",
+    "write_tracks",
+]

@@ -48,12 +48,21 @@ def long_samples(table: Table, request: Request) -> Samples:
     points, values = in_case_units(
         table.columns(coordinates, request), axes, values, components * is_vector, request
     )
+    points = points if coordinates else np.zeros((len(values), 1))
     return checked(
         Samples(
             points, values if is_vector else values[:, 0],
             times=times, sigma=sigma, source=request.source, rows=table.rows,
         )
     )  # fmt: skip
+
+
+def series_samples(table: Table, request: Request) -> Samples:
+    """Readings of one number. Without a header, the columns are t and the value."""
+    width = table.numbers.shape[1]
+    if not table.names and width > 2:
+        raise request.error(f"there are {width} columns, but a series has t,value. Name them.")
+    return long_samples(replace(table, names=table.names or ["t", "value"][-width:]), request)
 
 
 def renamed(table: Table, request: Request) -> Table:
@@ -103,6 +112,8 @@ def has_index(table: Table) -> bool:
 def _roles(table: Table, request: Request, spare: int) -> tuple[list[int], list[int]]:
     """The columns of x, y, z, and the others, of which there are at least `spare`."""
     dimension, width = request.dimension, table.numbers.shape[1]
+    if request.kind == "series":
+        return [], list(range(width))
     readings = [f"v{axis}" for axis in request.coordinates] if spare > 1 else ["value"] * spare
     header = ",".join([*request.coordinates, *readings])
     if table.names and names_coordinates(table):

@@ -12,7 +12,7 @@ from femfg.data.tables import binary, limits
 from femfg.data.tables.delimited import text_table
 from femfg.data.tables.grids import array_in_order
 from femfg.data.tables.layout import table_samples
-from femfg.data.tables.long import long_points, renamed
+from femfg.data.tables.long import long_points, renamed, series_samples
 from femfg.data.tables.netcdf import load_netcdf
 from femfg.data.tables.objects import load_object, recorded_table
 from femfg.data.tables.parquet import load_parquet
@@ -56,6 +56,13 @@ def read_tracks(source: Any, dimension: int, *, name: str = "the tracks", **keys
 
 
 @np.errstate(all="ignore")
+def read_series(source: Any, *, name: str = "the series", **keys: Any) -> Samples:
+    """The readings of a number over time, in any kind of table. Their points are zero."""
+    name = str(source) if isinstance(source, Path) else name
+    return series_samples(*_table(source, Request(name, 1, kind="series", **keys)))
+
+
+@np.errstate(all="ignore")
 def read_points(path: Path, dimension: int) -> Array:
     """The points of a long table, shape (n, dimension), in its order. Values are ignored."""
     return long_points(*_table(path, Request(str(path), dimension, kind="points")))
@@ -63,7 +70,8 @@ def read_points(path: Path, dimension: int) -> Array:
 
 def _table(source: Any, request: Request) -> tuple[Table, Request]:
     contents, request = _contents(source, request)
-    assert not isinstance(contents, Samples)
+    if isinstance(contents, Samples):
+        raise request.error("this is a field over space, but a table with a column t is needed.")
     table = array_table(contents, request) if isinstance(contents, np.ndarray) else contents
     return renamed(table, request), request
 

@@ -29,7 +29,7 @@ class Request:
     frame_rate: float | None = None
     #: Whether the case says when the readings were taken, so that the file need not.
     timeless: bool = False
-    kind: Literal["field", "velocity", "tracks", "points"] = "field"
+    kind: Literal["field", "velocity", "tracks", "points", "series"] = "field"
     #: What the field does at the ends of each axis. At a "reflecting" wall it has no slope.
     ends: tuple[Ends, ...] | None = None
     timing: Timing = field(default_factory=Timing)
@@ -37,6 +37,8 @@ class Request:
     extent: float | None = None
     #: Whether a column "population" of tracks counts.
     populations: bool = False
+    #: Whether tracks need no ids, as each row is a sighting of its own.
+    anonymous: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self.axes and self.axes.lower())

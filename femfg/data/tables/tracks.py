@@ -45,6 +45,8 @@ def table_tracks(table: Table, request: Request) -> Recording:
     assert table.names is not None
     agent, coordinates = _columns(table.names, request)
     times = clock(table, request)
+    if times is None and request.anonymous and request.timeless:
+        times = np.zeros(len(table.rows))
     if times is None:
         raise request.error(
             f"none of the columns {listing(table.names)} is named t or frame. {_naming(request)}"
@@ -53,10 +55,10 @@ def table_tracks(table: Table, request: Request) -> Recording:
     points = table.columns(coordinates, request)
     if units[0] and any(unit not in (None, units[0]) for unit in units):
         points = points * [(unit or units[0]) / units[0] for unit in units]
-    if not named:
+    if not (named or request.anonymous):
         _check_order(table, points, request)
     points = without_flagged(points, table, flag_columns(table, range(len(table.names))), request)
-    ids = _ids(table, agent, request)
+    ids = np.arange(len(points)) if agent is None else _ids(table, agent, request)
     tracks = Tracks(ids, sealed(times), sealed(points), source=request.source, rows=table.rows)
     unit = units[0] or _stated_unit(table.preamble)
     if request.populations and (column := find("population", table.names)) is not None:
@@ -94,11 +96,11 @@ def _ids(table: Table, column: int, request: Request) -> np.ndarray:
 
 
 def _naming(request: Request) -> str:
-    names = '", "'.join(["id", "frame", *request.coordinates])
+    names = '", "'.join([*(["t"] if request.anonymous else ["id", "frame"]), *request.coordinates])
     return f'Name them in their order, as in columns = ["{names}"], with "" for one to skip.'
 
 
-def _columns(names: list[str], request: Request) -> tuple[int, list[int]]:
+def _columns(names: list[str], request: Request) -> tuple[int | None, list[int]]:
     """The columns of the id and of the coordinates. In 2D, z is a person's height."""
     roles = [role(name) for name in names]
     found = sorted(name for name in roles if name in ("x", "y", "z"))
@@ -107,6 +109,8 @@ def _columns(names: list[str], request: Request) -> tuple[int, list[int]]:
             f"the table has the coordinates {', '.join(found)}, but the case is "
             f"{request.dimension}D. {_naming(request)}"
         )
+    if request.anonymous:
+        return None, [roles.index(name) for name in request.coordinates]
     agents = [i for i, name in enumerate(roles) if name == "id"]
     # Beside a track_id, a plain id numbers the rows.
     agents = [i for i in agents if i != find("id", names)] or agents
@@ -121,6 +125,10 @@ def _columns(names: list[str], request: Request) -> tuple[int, list[int]]:
 
 def _by_position(table: Table, request: Request) -> Table:
     width, least = table.numbers.shape[1], request.dimension + 2
+    if request.anonymous and not table.names and least - 1 - request.timeless <= width < least:
+        names = ["t", *request.coordinates][-width:]
+        note(f"{request.source} has no header. Its columns are taken for {', '.join(names)}.")
+        return replace(table, names=names)
     # The Jülich archive's header may name fewer columns than there are.
     most = width if any(map(_ARCHIVE.search, table.preamble)) else least + (request.dimension == 2)
     if table.names or not least <= width <= most:

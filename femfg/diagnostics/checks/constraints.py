@@ -112,7 +112,7 @@ def unmet_constraints(system: CoupledSystem, fields: Fields) -> Iterator[str]:
         gap, value = (
             parallel.largest(system.comm, np.abs(x))
             for x in (
-                Residual(system).gap(own, fields, fields.parameters),
+                Residual(system).gap(own, fields),
                 fields.density.aggregates[own.key],
             )
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from femfg.case.tracks import Tracks
 from femfg.data.readings import Readings
+from femfg.data.sightings import Sightings
 from femfg.inverse.member import Member
 
 #: Rounded data repeat by chance, but not so large a share of them.
@@ -38,6 +39,9 @@ def _keys(source: Any) -> np.ndarray:
     if isinstance(source, Tracks):
         rows, points = np.flatnonzero(source.ids[2:] == source.ids[:-2]), source.points
         columns = [source.times[rows], *(x[rows + k] for k in range(3) for x in points.T)]
+    elif isinstance(source, Sightings):  # Many agents may share a place, such as a wall.
+        table = np.unique(np.column_stack([source.times, source.points]), axis=0)
+        rows, columns = np.arange(len(table)), list(table.T.copy())
     elif isinstance(source, Readings):
         samples = source.samples
         values = samples.values.reshape(len(samples.values), -1)

@@ -74,7 +74,9 @@ def _through_kernels(system: CoupledSystem, fields: Fields) -> Iterator[str]:
     base = residual(fields)[0]
     for wave in np.tile(np.cos(angles.T), len(system.parts)):
         m = density.stages + step * wave
-        moved = system.density(m, system.aggregates.complete(u, m, free, fields.parameters))
+        moved = system.density(
+            m, system.aggregates.complete(u, m, free, fields.parameters), fields.parameters
+        )
         rise = parallel.total(
             system.comm,
             system.grid.dt @ (base - residual(replace(fields, density=moved))[0]) @ wave,

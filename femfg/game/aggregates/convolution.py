@@ -9,7 +9,9 @@ short filter takes out the blur of those three means.
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
@@ -18,6 +20,8 @@ from femfg.arrays import Array
 from femfg.case.aggregates import OFFSETS
 from femfg.case.domain import Domain
 from femfg.case.formula import Formula
+from femfg.case.parameters import owner
+from femfg.case.spline import Spline
 from femfg.errors import InputError
 from femfg.fem.space import NodalSpace
 from femfg.game.aggregates.maps import Map, Numbers
@@ -34,8 +38,11 @@ _SHARPENING = (1.0, 2.0, 41 / 15, 3028 / 945, 5473 / 1575)
 
 
 class Convolution(Map):
-    def __init__(self, space: NodalSpace, name: str, kernel: Formula) -> None:
-        self._space, self._name, self._kernel = space, name, kernel
+    def __init__(
+        self, space: NodalSpace, name: str, kernel: Formula, curves: Mapping[str, Spline]
+    ) -> None:
+        """Beyond their knots, the `curves` that the kernel may use are constant."""
+        self._space, self._name, self._kernel, self._curves = space, name, kernel, curves
         domain, self._width = space.domain, 2 if space.degree == 1 else 4
         self._cells, periodic = _cells(domain), np.array(domain.periodic)
         self._spacing = domain.size / self._cells
@@ -61,7 +68,7 @@ class Convolution(Map):
 
     def _symbol_at(self, numbers: Numbers) -> np.ndarray:
         return self._symbol(
-            *(item for item in numbers.items() if item[0] in self._kernel.variables)
+            *(item for item in numbers.items() if owner(item[0]) in self._kernel.variables)
         )
 
     def _convolve(self, duals: Array, symbol: np.ndarray) -> Array:
@@ -103,13 +110,16 @@ class Convolution(Map):
             *(self._means(axis, count) for axis in range(len(self._shape))), strict=True
         )
         slab = max(10 * _CHUNK // math.prod(map(len, offsets[1:])), 1)
-        parts = []
+        parts, known = [], dict[str, Any](numbers)
+        for name in self._curves.keys() & self._kernel.variables:
+            entries = np.array([value for entry, value in numbers if owner(entry) == name])
+            known[name] = partial(_curve, self._curves[name], entries)
         for first in range(0, len(offsets[0]), slab):
             r = np.meshgrid(
                 offsets[0][first : first + slab], *offsets[1:], indexing="ij", sparse=True
             )
             length = np.sqrt(sum(each**2 for each in r))
-            names = dict(zip(OFFSETS, r, strict=False)) | {"r": length} | dict(numbers)
+            names = dict(zip(OFFSETS, r, strict=False)) | {"r": length} | known
             values = np.broadcast_to(self._kernel(names), length.shape)
             if not np.isfinite(values).all():
                 where = length[~np.isfinite(values)].min()
@@ -139,6 +149,11 @@ class Convolution(Map):
         offsets, size = (cells[:, None] + inside).ravel() * self._spacing[axis], domain.size[axis]
         offsets = offsets - size * np.round(offsets / size) * wraps
         return offsets, sparse.csr_array(entries, (padded, len(offsets)))
+
+
+def _curve(curve: Spline, entries: Array, r: Array) -> Array:
+    inside = np.clip(r, curve.knots[0], curve.knots[-1])
+    return curve(entries, inside.ravel()).reshape(inside.shape)
 
 
 def _cells(domain: Domain) -> np.ndarray:

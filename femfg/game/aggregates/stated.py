@@ -7,7 +7,8 @@ from typing import Any
 import dolfinx
 
 from femfg.case.aggregates import Aggregate, velocity_names
-from femfg.case.game import aggregates
+from femfg.case.game import Population, aggregates, functions
+from femfg.case.parameters import spline
 from femfg.case.populations import EVERYBODY, density_names
 from femfg.game.aggregates.convolution import Convolution
 from femfg.game.aggregates.definition import Definition, Part
@@ -49,11 +50,27 @@ def stated_aggregates(populations: Sequence[System], names: Sequence[str]) -> It
         integrand = partial(_integrand, own, name, aggregate, axes)
         part = Part(host, own.scheme.load(integrand), integrand=integrand)
         if aggregate.kernel:
-            yield Definition(name, [part], Convolution(own.space, name, aggregate.kernel))
+            curves = {key: spline(curve) for key, curve in functions(game, "r").items()}
+            yield Definition(name, [part], Convolution(own.space, name, aggregate.kernel, curves))
         else:
             yield Definition(
                 name, [part], Integral(own.comm), bool(aggregate.equals), aggregate.guess
             )
+
+
+def line_flows(populations: Sequence[System], watched: set[str]) -> Iterator[Definition]:
+    """For each population, the part of its flow across a line that the generator carries."""
+    for number, own in enumerate(populations):
+        for line, name in enumerate(own.game.lines):
+            if own.crossings and name in watched:
+                load = own.scheme.flow_across(
+                    partial(own.crossings.signs, line), own.crossings.ways_out(line)
+                )
+                yield Definition(line_key(name, own.game), [Part(number, load)], Integral(own.comm))
+
+
+def line_key(name: str, game: Population) -> str:
+    return own_key(f"line {name}", game)
 
 
 def _integrand(

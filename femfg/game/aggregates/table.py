@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.case.game import aggregates
+from femfg.case.game import aggregates, with_their_parts
 from femfg.case.parameters import Values
 from femfg.game.aggregates.arrival import arrivals
 from femfg.game.aggregates.definition import Definition
 from femfg.game.aggregates.maps import Integral, Transposed
 from femfg.game.aggregates.planner import Meaning, tolls
-from femfg.game.aggregates.stated import smoothed_densities, stated_aggregates
+from femfg.game.aggregates.stated import line_flows, smoothed_densities, stated_aggregates
 from femfg.game.coefficients import Point
 from femfg.game.surroundings import FROZEN
 from femfg.game.system import System
@@ -29,15 +29,24 @@ type Frozen = tuple[Array, Mapping[str, Array]]
 
 class Aggregates:
     def __init__(
-        self, populations: Sequence[System], parts: Sequence[slice], seen: Sight, meant_by: Meaning
+        self,
+        populations: Sequence[System],
+        parts: Sequence[slice],
+        seen: Sight,
+        meant_by: Meaning,
+        watched: set[str],
     ) -> None:
+        """Aggregates and lines that are `watched` get derivatives, though nobody feels them."""
         self._populations, self._parts, self._seen = populations, parts, seen
         self._first, game = populations[0], populations[0].game
-        self._unused = [name for name in aggregates(game) if name not in game.felt]
+        read = [name for name in with_their_parts(game, watched) if name not in game.felt]
+        self._unused = [name for name in aggregates(game) if name not in (*game.felt, *read)]
         #: Those that the case has. The planner and a final density add others.
         self.felt = [*smoothed_densities(populations), *stated_aggregates(populations, game.felt)]
         each = [*self.felt, *(tolls(populations, self.felt, meant_by) if game.cooperative else ())]
-        self.definitions = {own.key: own for own in (*each, *arrivals(populations))}
+        self._read = list(stated_aggregates(populations, read))
+        each += [*arrivals(populations), *self._read, *line_flows(populations, watched)]
+        self.definitions = {own.key: own for own in each}
         self.free = [own for own in self.definitions.values() if own.free]
         frozen = {name for own in populations for name in own.others.used_by(*FROZEN)}
         #: Those that belong to an iterate: the generator uses them, or nothing else gives them.
@@ -49,7 +58,7 @@ class Aggregates:
         }
         for crowd in populations:
             crowd.others.usual = crowd.doors.usual = self.usual
-        for own in (own for own in self.felt if not own.free):
+        for own in (own for own in (*self.felt, *self._read) if not own.free):
             self.usual[own.key] = self._at_first(own, 0 * self._initial, {})[0]
 
     @staticmethod
@@ -96,7 +105,9 @@ class Aggregates:
     ) -> dict[str, Array]:
         """Those that the case names, at any times. The `free` ones must be given."""
         values, numbers = dict(free), self._numbers(parameters)
-        for own in (own for own in (*self.felt, *self._reported) if own.key not in free):
+        for own in (
+            own for own in (*self.felt, *self._read, *self._reported) if own.key not in free
+        ):
             points = self._points(own, m, values, parameters, None)
             values[own.key] = own.map(self._dual(own, u, m, points, times), numbers)
         return {name: values[name] for name in self._first.game.aggregates}

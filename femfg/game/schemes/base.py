@@ -9,14 +9,14 @@ crowd slows its own flow: the term that carries a queue upstream.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Indices
 from femfg.fem.assembly import Kernel
 from femfg.fem.evaluator import Evaluator
 from femfg.fem.space import NodalSpace
@@ -27,6 +27,8 @@ from femfg.game.loads import Load
 
 #: Gives a UFL expression, from those of u, m and the velocity.
 type Integrand = Callable[[Any, Any, Any], Any]
+#: Gives the sign with which each way between two local nodes crosses a line.
+type Signs = Callable[[Indices, Indices], Array]
 
 
 class Scheme(ABC):
@@ -84,6 +86,10 @@ class Scheme(ABC):
     @abstractmethod
     def load(self, integrand: Integrand) -> Load:
         """Its integral against each basis function."""
+
+    @abstractmethod
+    def flow_across(self, signs: Signs, ways_out: Mapping[Any, Array]) -> Load:
+        """−Σⱼ sᵢⱼ Aᵢⱼ mᵢ: the flow that crosses a line. Walkers also leave by the `ways_out`."""
 
     def by_field(self, name: str) -> tuple[Kernel, Kernel]:
         """−∂h/∂c and −∂g/∂c, for an unknown field c or for one of the surroundings."""

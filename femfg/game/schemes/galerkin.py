@@ -1,15 +1,19 @@
 """Galerkin's method: the weak `Forms` as they stand, and the derivatives that UFL takes of them."""
 
+from collections.abc import Mapping
 from functools import cached_property, reduce
 from operator import add
+from typing import Any
 
+import numpy as np
 import ufl
 
+from femfg.arrays import Array
 from femfg.fem.assembly import FormKernel, Kernel
 from femfg.fem.calculus import Calculus
 from femfg.game.forms import Forms
 from femfg.game.loads import FormLoad, Load
-from femfg.game.schemes.base import Integrand, Scheme
+from femfg.game.schemes.base import Integrand, Scheme, Signs
 
 
 class Galerkin(Scheme):
@@ -66,6 +70,14 @@ class Galerkin(Scheme):
     def load(self, integrand: Integrand) -> Load:
         velocity = -self._forms.policy(self._u, self._m)
         return self._load(integrand(self._u, self._m, velocity) * self._test * self._dx)
+
+    def flow_across(self, signs: Signs, ways_out: Mapping[Any, Array]) -> Load:
+        """Within a cell, the signs are the differences of a field that jumps at the line."""
+        space, nodes = self._space, self._space.cell_nodes
+        starts, ends = map(np.ravel, np.broadcast_arrays(nodes[:, :, None], nodes[:, None]))
+        sides = signs(starts, ends).reshape(len(nodes), *(space.element.dim,) * 2).mean(axis=1)
+        side = space.broken_function(sides)
+        return self._load(-self._forms.generator(self._u, self._m, side, self._m * self._test))
 
     def _load(self, form: ufl.Form) -> Load:
         return FormLoad(self._space, form, self._u, self._m, self._forms.copies)

@@ -11,10 +11,11 @@ All other terms are derivatives of h.
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import ufl
 
+from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
 from femfg.fem.graph import Expr, at, field, gradients, square, substitute, total
 from femfg.fem.graph_from_ufl import from_ufl
@@ -23,7 +24,8 @@ from femfg.fem.stars import Stars
 from femfg.game.coefficients import Coefficients
 from femfg.game.forms import Forms
 from femfg.game.loads import Load, StarLoad
-from femfg.game.schemes.base import Integrand, Scheme
+from femfg.game.schemes.base import Integrand, Scheme, Signs
+from femfg.game.schemes.walkers import Walkers
 
 _U, _M, _THIRD, _FOURTH = map(field, range(4))
 
@@ -118,6 +120,16 @@ class Upwind(Scheme):
             symbols |= {symbol: -q for symbol, q in zip(velocity, policy, strict=True)}
         entries: Entries = {(0,): stars.volume * from_ufl(stars, expression, symbols)}
         return StarLoad(stars, entries, self._forms.copies)
+
+    def flow_across(self, signs: Signs, ways_out: Mapping[Any, Array]) -> Load:
+        stars, own = self._stars, self._stars.nodes[:, 0]
+        flow = -total(
+            stars.column(signs(own, stars.nodes[:, slot]) - signs(own, own)) * part
+            for (slot,), part in self._flows.items()
+        )
+        if isinstance(self._hamiltonian, Walkers):
+            flow = flow + _M * self._hamiltonian.leaving_by(ways_out)
+        return StarLoad(stars, {(0,): flow}, self._forms.copies)
 
     def _slopes_by(self, copies: list[ufl.Coefficient]) -> tuple[Kernel, Kernel]:
         variable = list(map(field, copies))

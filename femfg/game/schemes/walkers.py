@@ -64,6 +64,7 @@ class Walkers:
         self.shares = {door: doors.shares(door) for door in doors.exits}
         names = dict(zip(AXES, stars.position, strict=False)) | dict(doors.parameters)
         names |= {name: field(f) for name, f in coefficients.others.terms["hamiltonian"].items()}
+        names |= {n: from_ufl(stars, x, {}) for n, x in coefficients.unknown_symbols.items()}
         names["t"] = from_ufl(stars, coefficients.time, {})
         self._costs = {
             door: graph.expr(
@@ -113,16 +114,20 @@ class Walkers:
 
     def exit_rates(self, w: Array, crowd: Array, point: Point) -> dict[Opening, Array]:
         """The flow from each node through each exit, over the density."""
-        slopes, rates = (
-            {c: self.evaluate(x, crowd, point, w) for c, x in self._ways_out.items()},
-            {},
+        slopes = {cost: self.evaluate(x, crowd, point, w) for cost, x in self._ways_out.items()}
+        return {door: slopes[cost] * self._part_of(door) for door, cost in self._costs.items()}
+
+    def leaving_by(self, factors: Mapping[Opening, Array]) -> Expr:
+        """The sum of those rates, with a factor for each exit at each node."""
+        return total(
+            self._stars.column(factors[door] * self._part_of(door)) * self._ways_out[cost]
+            for door, cost in self._costs.items()
         )
-        for door, cost in self._costs.items():
-            whole = self._stars.values(self._exits[cost])
-            rates[door] = (
-                slopes[cost] * self._calculus.weights * self.shares[door] / whole.clip(1e-300)
-            )
-        return rates
+
+    def _part_of(self, door: Opening) -> Array:
+        """Each node's volume, shared among the exits of one cost."""
+        whole = self._stars.values(self._exits[self._costs[door]])
+        return self._calculus.weights * self.shares[door] / whole.clip(1e-300)
 
     @cached_property
     def _ways_out(self) -> dict[Expr, Expr]:

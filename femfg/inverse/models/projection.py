@@ -107,8 +107,9 @@ class Projection:
         return np.concatenate(local)
 
     def of_field(self, field: Array) -> Array:
+        """This rank's share of its coordinates. Many along a leading axis give columns."""
         return np.concatenate(
-            list(map(np.matmul, self._masses.values(), self._system.apart(field)))
+            list(map(np.matmul, self._masses.values(), self._system.apart(field).T.swapaxes(0, 1)))
         )
 
     def of_obstacles(self, rows: Sequence[Array]) -> Array:
@@ -128,7 +129,26 @@ class Projection:
                 local[self._places[link.row]] += sign * self._system.space.between(
                     self._local[link.row], matrix, columns
                 )
+        for (number, field), slope in self._linear.exits.slopes.items():
+            if field == ("unknown", name):
+                local += self._by_lift(number, step, slope[step], changes)
+        for number, matrices in self._linear.newcomers(name).inflows.items():
+            row = "m", number
+            local[self._places[row]] += self._system.space.between(
+                self._local[row], matrices[step], columns
+            )
         local[2 * self.size :] = self._maps @ local[2 * self.size :]
+        return local
+
+    def terminal_by_field(self, name: str, changes: Array) -> Array:
+        """Likewise for the change of u(·, T)."""
+        columns, local = np.ascontiguousarray(changes.T), np.zeros((self.size, len(changes)))
+        for number, fields, matrix in self._linear.terminal.matrices:
+            if ("unknown", name) in dict(fields):
+                row = "u", number
+                local[self._places[row]] += self._system.space.between(
+                    self._local[row], matrix, columns
+                )
         return local
 
     def of_value(self, step: int) -> Array:
@@ -177,6 +197,21 @@ class Projection:
                     matrix, ("u", number), key
                 )
         return gains
+
+    def _by_lift(self, number: int, step: int, slope: Array, changes: Array) -> Array:
+        """What a change of u on a population's exits does to the equations of the other nodes."""
+        space, factors = self._system.space, self._system.space.zeros()
+        factors[self._system.populations[number].doors.fixed] = slope
+        columns = np.ascontiguousarray((space.with_ghosts(factors) * changes).T)
+        local = np.zeros((self.total, len(changes)))
+        for side, links in ((-1, generator_links(self._system)), (1, self._links)):
+            for link in links:
+                if sign := side * dict(link.columns).get(("u", number), 0):
+                    matrix = self._matrix(link, link.kernel, step)
+                    local[self._places[link.row]] += sign * space.between(
+                        self._local[link.row], matrix, columns
+                    )
+        return local
 
     def _basis(self, aggregate: Definition, modes: Sequence[Modes]) -> Array:
         if self._system.aggregates.is_number(aggregate):

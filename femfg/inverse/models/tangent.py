@@ -44,6 +44,13 @@ class _Expanded:
         nearest = np.abs(self.nodes - node % (self.nodes[-1] + 1)).argmin()
         return self.expand(self.coordinates[nearest])
 
+    def weighted(self, weights: Array) -> Array:
+        """With a weight for each fine step, for what belongs to the steps between the nodes."""
+        shares = np.add.reduceat(weights, self.nodes[:-1])
+        return self.expand(
+            np.sum([s * x for s, x in zip(shares, self.coordinates, strict=False)], 0)
+        )
+
 
 class ReducedTangent:
     def __init__(
@@ -112,6 +119,7 @@ class ReducedTangent:
             values.append(gain @ densities[-1] + offset)
             densities.append(forward @ densities[-1] + density)
             aggregates.append(from_fields @ np.vstack([values[-1], densities[-1]]) + given)
+        densities[0] = self._start(self._numbers)
         gain, offset, from_fields, given = last
         values.append(gain @ densities[-1] + offset)
         aggregates.append(from_fields @ np.vstack([values[-1], densities[-1]]) + given)
@@ -192,6 +200,8 @@ class ReducedTangent:
         for name, (moving, changes) in self._fields.items():
             local[:, moving] += length * projection.by_field(name, middle, changes)
         sources = parallel.total(system.comm, local) if self._parameters else local
+        if self._fields and not steps.start:  # Those of the numbers hold their own m(·, 0).
+            sources[projection.size : 2 * projection.size] += self._start({})
         shares = system.grid.dt[steps] @ self._obstacles.shares(system.grid.stage_times[steps])
         sources[: projection.size] += np.tensordot(self._loads, shares, (1, 0)).T
         return sources
@@ -201,4 +211,20 @@ class ReducedTangent:
         for name, step in self._numbers.items():
             terminal = self._linear.by_parameter(name).terminal
             change += np.outer(self._projection.of_field(terminal), step)
+        for name, (moving, changes) in self._fields.items():
+            change[:, moving] += self._projection.terminal_by_field(name, changes)
         return parallel.total(self._system.comm, change)
+
+    def _start(self, numbers: Values) -> Array:
+        """The change of m(·, 0) with the fields, and with these numbers."""
+        system, projection = self._system, self._projection
+        change = np.zeros((projection.size, self._count))
+        for name in sorted({name for own in system.populations for name in own.initial.unknowns}):
+            if name in numbers:
+                start = self._linear.by_parameter(name).lifts["m0"]
+                change += np.outer(projection.of_field(start), numbers[name])
+            elif name in self._fields:
+                moving = self._fields[name][0]
+                starts = self._linear.newcomers(name).start(self._parameters[name][moving])
+                change[:, moving] += projection.of_field(starts)
+        return parallel.total(system.comm, change)

@@ -12,6 +12,7 @@ from femfg.arrays import Array
 from femfg.case.data import Data
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coefficients import Point
+from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, OverTime, Sensitivity
 from femfg.game.system import System
 from femfg.inverse.observations.comparisons import Comparison, FieldComparison, WhitenedComparison
@@ -85,7 +86,7 @@ class Observation(ABC):
         raise NotImplementedError
 
     @property
-    def kind(self) -> Callable[[System, Data], "Observation"]:
+    def kind(self) -> Callable[[Any, Data], "Observation"]:
         """Makes the same observation of another system."""
         return type(self)
 
@@ -143,6 +144,19 @@ class Observation(ABC):
         policy = fields.value.stages[step], fields.density.stages[step]
         point = self.system.point(fields).at(self.system.grid.stage_times[step])
         return self.system.operator(*policy, point, 1 / duration).duplicate(copy=True)
+
+
+class OfTheGame(Observation):
+    """One that takes the fields of all populations, and has a `predict` of its own."""
+
+    sees_level = False
+
+    def __init__(self, whole: CoupledSystem, data: Data) -> None:
+        super().__init__(whole.populations[whole.owner(data)], data)
+        self.whole = whole
+
+    def field(self, at: Tabulated, node: int) -> Array:
+        raise TypeError("Only the observation of one population has a field.")
 
 
 def tabulated(trajectory: Trajectory, nodes: Sequence[int]) -> OverTime:

@@ -1,4 +1,4 @@
-"""Ways to measure how far a prediction is from its data. All are quadratic in it."""
+"""Ways to measure how far a prediction is from its data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -28,6 +28,10 @@ class Comparison(ABC):
 
     def at(self, parameters: Values) -> Self:
         """With the noise that these parameters imply, if it depends on any."""
+        return self
+
+    def near(self, prediction: Array) -> Self:
+        """With the curvature that it has there, if it is not quadratic."""
         return self
 
     @abstractmethod
@@ -94,7 +98,7 @@ class WhitenedComparison(FieldComparison):
 
 
 class Likelihood(Comparison):
-    """The negative logarithm of the probability of data with Gaussian noise."""
+    """The negative logarithm of the probability of the data. Most have Gaussian noise."""
 
     space: NodalSpace
     #: How many numbers were measured.

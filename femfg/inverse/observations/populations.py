@@ -12,25 +12,23 @@ from femfg.case.game import RUNNING
 from femfg.fem.time_grid import Trajectory
 from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, OverTime, Sensitivity
-from femfg.game.system import System
-from femfg.inverse.observations.base import MisfitNorm, Observation, Tabulated
+from femfg.inverse.observations.base import MisfitNorm, Observation, OfTheGame
 from femfg.inverse.observations.comparisons import Comparison
 
-type Kind = Callable[[System, Data], Observation]
+type Kind = Callable[[Any, Data], Observation]
 
 
-class OfPopulations(Observation):
+class OfPopulations(OfTheGame):
     """It takes the fields of the whole game, and hands each observed population its own."""
 
     def __init__(self, whole: CoupledSystem, data: Data, kind: Kind) -> None:
-        self._whole = whole
         self._each = {
             number: kind(system, data)
             for number, system in enumerate(whole.populations)
             if data.population in (None, system.game.name)
         }
         self._first = first = next(iter(self._each.values()))
-        super().__init__(first.system, data)
+        super().__init__(whole, data)
         self.symbol = f"{first.symbol}_{data.population or 'all'}"
         self.sees_level = first.sees_level
         self._split: tuple[Fields | None, list[Fields]] = None, []
@@ -56,9 +54,6 @@ class OfPopulations(Observation):
     def compare(self, name: str, source: Any, norm: MisfitNorm) -> Comparison:
         return self._first.compare(name, source, norm)
 
-    def field(self, at: Tabulated, node: int) -> Array:
-        raise TypeError("Only the observation of each population has a field.")
-
     def predict(self, fields: Fields, nodes: Sequence[int]) -> Array:
         return np.sum([own.predict(at, nodes) for _, own, at in self._at(fields)], axis=0)
 
@@ -79,7 +74,7 @@ class OfPopulations(Observation):
     def pull_back_all(
         self, fields: Fields, nodes: Sequence[int], duals: Array, into: Sensitivity
     ) -> None:
-        whole = self._whole
+        whole = self.whole
         for number, own, at in self._at(fields):
             rows = fields.obstacle.like(into.obstacle).of(number).rows
             found = Sensitivity(rows, into.complete, parameters=into.parameters)
@@ -97,11 +92,11 @@ class OfPopulations(Observation):
 
     def _at(self, fields: Fields) -> Iterator[tuple[int, Observation, Fields]]:
         if self._split[0] is not fields:
-            self._split = fields, self._whole.split(fields)
+            self._split = fields, self.whole.split(fields)
         return ((number, own, self._split[1][number]) for number, own in self._each.items())
 
     def _own(self, change: Change, number: int) -> Change:
-        whole, part, density = self._whole, self._whole.parts[number], change.density
+        whole, part, density = self.whole, self.whole.parts[number], change.density
 
         def own(field: OverTime | None) -> OverTime | None:
             if isinstance(field, Trajectory):
@@ -126,3 +121,11 @@ class _Mapped:
 
     def __getitem__(self, node: int) -> Array:
         return self.function(self.field[node])
+
+
+def of_its_populations(whole: CoupledSystem, data: Data, kind: Kind) -> Observation:
+    return (
+        OfPopulations(whole, data, kind)
+        if whole.populations[1:]
+        else kind(whole.populations[0], data)
+    )

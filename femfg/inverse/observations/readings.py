@@ -15,9 +15,44 @@ from femfg.errors import InputError
 from femfg.fem.assembly import distributed
 from femfg.fem.linear.algebra import combine
 from femfg.fem.sampling import Sampler
+from femfg.fem.space import NodalSpace
 from femfg.game.system import System
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.runtime import parallel
+
+
+class Readout:
+    """The matrix that reads a prediction at points, each at its own time."""
+
+    def __init__(
+        self, space: NodalSpace, spatial: csr_array, nodes: Indices, weights: Array
+    ) -> None:
+        """For each of this rank's points: a row that reads a field, and weighted time nodes."""
+        self._space, self._spatial, used = space, spatial, np.unique(nodes[weights != 0])
+        self.nodes: list[int] = np.unique(np.concatenate(space.comm.allgather(used))).tolist()
+        self._nearest = np.take_along_axis(nodes, weights.argmax(axis=1)[:, None], 1)[:, 0]
+        layers = np.searchsorted(self.nodes, nodes).clip(max=len(self.nodes) - 1)
+        self.matrix = _over_time(spatial, layers, weights, len(self.nodes))
+
+    def __call__(self, prediction: Array) -> Array:
+        """A row for each point, and a column for each component."""
+        return self.matrix @ self.stack(prediction)
+
+    def transpose(self, values: Array) -> Array:
+        return self.unstack(self.matrix.T @ values)
+
+    def normals(self, factors: Array | float = 1.0) -> list[csr_array]:
+        """With a factor on each row. Each point counts for the node that is nearest to it."""
+        scaled = csr_array(diags_array(factors * np.ones(len(self._nearest))) @ self._spatial)
+        return [csr_array((rows := scaled[self._nearest == node]).T @ rows) for node in self.nodes]
+
+    def stack(self, prediction: Array) -> Array:
+        """A column for each component, with the time nodes one below the other."""
+        return self._space.with_ghosts(prediction).swapaxes(1, 2).reshape(-1, prediction.shape[1])
+
+    def unstack(self, columns: Array) -> Array:
+        shape = len(self.nodes), self._space.local_size, columns.shape[1]
+        return self._space.accumulate(columns.reshape(shape).swapaxes(1, 2))
 
 
 class PointComparison(Likelihood):
@@ -30,32 +65,26 @@ class PointComparison(Likelihood):
     ) -> None:
         """For each of this rank's readings: time nodes, their weights, and a row of `data`."""
         self.sampler, self.space, self._comm = sampler, sampler.space, sampler.space.comm
-        used = np.unique(nodes[weights != 0])
-        self.nodes = np.unique(np.concatenate(self._comm.allgather(used))).tolist()
-        self._spread, self.data = spread[:, None], data
+        spatial = csr_array(diags_array(1 / spread) @ sampler.matrix)
+        self._read = Readout(self.space, spatial, nodes, weights)
+        self.nodes, self._spread, self.data = self._read.nodes, spread[:, None], data
         self.count = self._comm.allreduce(data.size)
         self.rms = self._rms(data) or 1.0
         mean = parallel.total(self._comm, data.sum(axis=0)) * data.shape[1] / self.count
         self.variation = self._rms(data - mean)
         self.sigma, self.stated = self.rms, None
 
-        spatial = csr_array(diags_array(1 / spread) @ sampler.matrix)
-        nearest = np.take_along_axis(nodes, weights.argmax(axis=1)[:, None], 1)[:, 0]
-        self._rows = [spatial[nearest == node] for node in self.nodes]
-        layers = np.searchsorted(self.nodes, nodes).clip(max=len(self.nodes) - 1)
-        self._matrix = _over_time(spatial, layers, weights, len(self.nodes))
-
     def fitted(self, prediction: Array) -> Array:
         """The prediction at this rank's readings."""
-        return self._spread * (self._matrix @ self._stack(prediction))
+        return self._spread * self._read(prediction)
 
     def evaluate(self, prediction: Array) -> tuple[float, Array]:
         residual = (self.fitted(prediction) - self.data) / (self._spread * self.sigma)
         misfit = 0.5 * parallel.dot(self._comm, residual, residual)
-        return misfit, self._unstack(self._matrix.T @ residual / self.sigma)
+        return misfit, self._read.transpose(residual / self.sigma)
 
     def curvature(self, change: Array) -> Array:
-        return self._unstack(self._normal @ self._stack(change) / self.sigma**2)
+        return self._read.unstack(self._normal @ self._read.stack(change) / self.sigma**2)
 
     def squares(self, prediction: Array) -> float:
         return self.count * self._rms((self.fitted(prediction) - self.data) / self._spread) ** 2
@@ -64,12 +93,11 @@ class PointComparison(Likelihood):
         return self._rms(self.fitted(prediction) - self.data) / self.rms
 
     def change_of_readings(self, change: Array) -> float:
-        return self._rms(self._matrix @ self._stack(change))
+        return self._rms(self._read(change))
 
     @cached_property
     def normals(self) -> list[csr_array]:  # type: ignore[override]
-        """Each reading counts for the node that is nearest to it."""
-        return [csr_array(rows.T @ rows) for rows in self._rows]
+        return self._read.normals()
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -82,19 +110,11 @@ class PointComparison(Likelihood):
 
     @cached_property
     def _normal(self) -> csr_array:
-        return csr_array(self._matrix.T @ self._matrix)
+        return csr_array(self._read.matrix.T @ self._read.matrix)
 
     @cached_property
     def _distributed(self) -> PETSc.Mat:
         return distributed(self.space, self._normal)
-
-    def _stack(self, prediction: Array) -> Array:
-        """A column for each component, with the time nodes one below the other."""
-        return self.space.with_ghosts(prediction).swapaxes(1, 2).reshape(-1, prediction.shape[1])
-
-    def _unstack(self, columns: Array) -> Array:
-        shape = len(self.nodes), self.space.local_size, columns.shape[1]
-        return self.space.accumulate(columns.reshape(shape).swapaxes(1, 2))
 
     def _rms(self, values: Array) -> float:
         return float(np.sqrt(parallel.dot(self._comm, values, values) / self.count))

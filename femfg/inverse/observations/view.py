@@ -9,20 +9,17 @@ crosses a zone therefore weigh as one reading, however many steps there are.
 
 from functools import cached_property
 
-import basix
 import numpy as np
-from scipy.sparse import csr_array
 
 from femfg.arrays import Array, Indices, Mask
 from femfg.case.domain import Domain
-from femfg.case.formula import Formula
-from femfg.case.game import AXES, constants
 from femfg.case.tracks import Tracks
 from femfg.errors import InputError
 from femfg.fem.crowd import STRAY
 from femfg.fem.sampling import Located
 from femfg.game.system import System
 from femfg.inverse.observations.tracks import StepLikelihood
+from femfg.inverse.observations.zones import in_view, zone_integrals
 from femfg.runtime import parallel
 
 #: Bodies that are among this share of the closest have so many times the room of independent draws.
@@ -70,7 +67,7 @@ class View:
         #: as simulated agents are, and the count about one of them says little of what it meets.
         self.orderly = _keep_apart(near, far, self.space.domain.dimension)
         self._shape = tuple((self.space.domain.size // self._side).astype(int) + 1)
-        self._zones, self.integrals = self._integrate()
+        self._zones, self.integrals = zone_integrals(self.space, self._holds, self._keys)
         self.volumes = parallel.total(self.space.comm, self.integrals.sum(axis=1))
         self.heads_per_mass = self._tracked_share(name, tracks, layers)
         self._share = moments.shape[1] * self.heads_per_mass
@@ -197,12 +194,7 @@ class View:
             raise InputError(f"{tracks.source}: the view needs tracks that outlast a time step.")
 
     def _holds(self, points: Array) -> Mask:
-        if self._condition is True:
-            return np.ones(points.shape[:-1], bool)
-        numbers = constants(self._system.game)
-        place = dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False))
-        values = Formula(str(self._condition), [*place, *numbers])(numbers | place)
-        return np.broadcast_to(np.asarray(values) > 0, points.shape[:-1])
+        return in_view(self._system.game, self._condition, points)
 
     def _gaps(self, layers: Indices, points: Array) -> Array:
         """From some positions to their two nearest neighbours at the same moment."""
@@ -222,24 +214,6 @@ class View:
         domain = self.space.domain
         index = ((points - domain.lower) // self._side).astype(int)
         return np.ravel_multi_index(tuple(np.moveaxis(index, -1, 0)), self._shape, mode="clip")
-
-    def _integrate(self) -> tuple[Indices, csr_array]:
-        """The zones, and the matrix that integrates a local field over this rank's part of each."""
-        space, dimension = self.space, self.space.domain.dimension
-        reference, weights = basix.make_quadrature(
-            space.element.cell_type, (40, 14, 6)[dimension - 1]
-        )
-        corners = space.mesh.corners[..., :dimension]
-        edges = corners[:, 1:] - corners[:, :1]
-        points = corners[:, :1] + reference @ edges
-        cells, which = np.nonzero(self._holds(points))
-        keys = self._keys(points[cells, which])
-        zones = np.unique(np.concatenate(space.comm.allgather(np.unique(keys))))
-        basis = space.element.tabulate(0, reference)[0, :, :, 0]
-        entries = (np.abs(np.linalg.det(edges))[cells] * weights[which])[:, None] * basis[which]
-        rows = np.repeat(np.searchsorted(zones, keys), space.element.dim)
-        places = rows, space.cell_nodes[cells].ravel()
-        return zones, csr_array((entries.ravel(), places), (len(zones), space.local_size))
 
 
 def _keep_apart(near: Array, far: Array, dimension: int) -> bool:

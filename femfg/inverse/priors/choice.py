@@ -45,6 +45,8 @@ _CONTRAST, _HELD = 0.4, 0.01
 _MEAN_SPREAD = 1e3
 #: Relative to its size, another field has a first σ, and a largest one.
 _FIELD_SPREADS = 0.3, 3.0
+#: Likewise the standard deviation of a mean that is a convention.
+_ANCHORED = 1e-4
 
 
 class PriorChoice:
@@ -191,10 +193,14 @@ class PriorChoice:
             self.centre[means] = space.coordinates(unknowns.flat())[means]
         self.centre[space.field_size :] = np.sqrt(space.volume) * self.smoothness.centre
         hyperpriors = [self._of_obstacle(x)] if unknowns.of_obstacle.stop else []
-        for row in (field.row for field in unknowns.fields.values()):
+        for name, row in ((name, field.row) for name, field in unknowns.fields.items()):
             size = max(unknowns.row_scale, self._series.system.calculus.rms(unknowns.rows(x)[row]))
             first, most = size * np.array(_FIELD_SPREADS)
-            hyperpriors.append(Hyperprior(slice(row, row + 1), most, first, most))
+            if anchored := name in self._series.levels.anchored:
+                mean = space.constants[row]
+                self.centre[mean] = space.coordinates(unknowns.flat())[mean]
+            spread = _ANCHORED * size if anchored else most
+            hyperpriors.append(Hyperprior(slice(row, row + 1), spread, first, most))
         self.evidence = MarginalLikelihood(
             space, blocks, space.coordinates(x) - self.centre, hyperpriors, self.smoothness,
             domain.dimension, domain.size.max(),

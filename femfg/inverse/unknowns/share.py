@@ -29,7 +29,9 @@ class Share:
         #: Its entries, and its fields.
         self.numbers = [name for name in known.entries if owner(name) in parameters]
         self.fields = [name for name in known.fields if name in parameters]
-        self._in_obstacle = sorted({*self.numbers} & variables(system.game, "obstacle"))
+        self._in_obstacle = sorted(
+            {*self.numbers, *self.fields} & variables(system.game, "obstacle")
+        )
         self.transfer = MeshTransfer(
             home if self.recovers or self.fields else system.space, system.space
         )
@@ -50,10 +52,18 @@ class Share:
         own |= {name: self.transfer(steps[name]) for name in self.fields}
         if self.recovers:
             return obstacle.like(self.transfer(obstacle.rows)), own
-        moving = [name for name in self._in_obstacle if np.any(own[name])]
+        moving = [n for n in self._in_obstacle if n in self.fields or np.any(own[n])]
         if not moving:
             return Obstacle(np.zeros((*obstacle.rows.shape[:-2], 1, self._system.space.size))), own
-        parts = [np.multiply.outer(own[name], self._slope(at.parameters, name)) for name in moving]
+        parts = [
+            (
+                own[name][..., None, :]
+                if name in self.fields
+                else np.asarray(own[name])[..., None, None]
+            )
+            * self._slope(at.parameters, name)
+            for name in moving
+        ]
         return at.obstacle.like(np.sum(parts, axis=0)), own
 
     def pull_back(self, at: Fields, rows: Array, slopes: Values) -> tuple[Array | float, Values]:
@@ -63,5 +73,9 @@ class Share:
         if self.recovers:
             return self.transfer.transpose(rows), own
         for name in self._in_obstacle:
-            own[name] += parallel.dot(self._system.comm, rows, self._slope(at.parameters, name))
+            slope = self._slope(at.parameters, name)
+            if name in self.fields:
+                own[name] = own[name] + self.transfer.transpose((rows * slope).sum(axis=0))
+            else:
+                own[name] += parallel.dot(self._system.comm, rows, slope)
         return 0.0, own

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from femfg.arrays import Array, Mask
-from femfg.case.parameters import Parameter, Values, entries, owner, spline
+from femfg.case.parameters import Parameter, Values, curve_names, entries, owner, spline
 from femfg.case.settings import Inverse
 from femfg.game.coupled import CoupledSystem
 from femfg.game.obstacle import Obstacle
@@ -90,7 +90,7 @@ class Unknowns:
         self.curves: dict[str, Curve] = {}
         #: Orthonormal columns, along which the prior of the numbers is diagonal.
         self.axes = np.eye(len(given))
-        for name in (name for name, parameter in parameters.items() if parameter.of == "m"):
+        for name in curve_names(parameters):
             own = [number for number, entry in enumerate(given) if owner(entry) == name]
             place = slice(own[0], own[-1] + 1)
             self.curves[name] = Curve(spline(parameters[name]), place, self.units, self.scale)

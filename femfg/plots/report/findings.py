@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from femfg.case.spelling import spell_count
 from femfg.data.records import recovered
 
@@ -35,6 +37,7 @@ def findings(summary: Summary) -> list[tuple[str, str]]:
     """Pairs of a topic and what was found about it."""
     return [
         *_series(summary),
+        *_objective(summary),
         *data_findings(summary),
         *_prior(summary),
         *_game(summary),
@@ -58,9 +61,10 @@ def data_findings(summary: Summary) -> list[tuple[str, str]]:
 def verdict(summary: Summary) -> str:
     """How the run ended and how far to trust it, in a few sentences."""
     inverse, warnings = "method" in summary, len(summary["warnings"])
+    run = "inversion" if inverse else "design" if "objective" in summary else "solve"
     if not summary["converged"]:
         return (
-            f"The {'inversion' if inverse else 'solve'} did not converge. What follows is its "
+            f"The {run} did not converge. What follows is its "
             f"last iterate, after {summary['iterations']} iterations: do not rely on it."
         )
     if summary.get("bad_fit"):
@@ -77,6 +81,8 @@ def verdict(summary: Summary) -> str:
         sentences[0] = sentences[0].replace(
             "The game was solved", "The planner's optimum was found"
         )
+    for name, text in _objective(summary):
+        sentences[0] = f"This design takes {name} {text}."
     if series := summary.get("series"):
         sentences[0] = sentences[0].replace(
             " in ", f" from {_count(len(series['experiments']), 'experiment')}, in "
@@ -129,12 +135,29 @@ def _series(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "tension", f"{series['tension']:.2g}; experiments that agree have about 1, or less"
 
 
+def _objective(summary: Summary) -> Iterator[tuple[str, str]]:
+    if goal := summary.get("objective"):
+        start, value = (
+            "not finite" if x is None else f"{x:.6g}" for x in (goal["start"], goal["value"])
+        )
+        name = goal["name"] + " over time" * isinstance(
+            summary.get("aggregates", {}).get(goal["name"]), list
+        )
+        yield name, f"from {start} at the guess to {value}"
+
+
 def _function(entry: Summary) -> str:
-    if entry["of"] == "space":
+    if entry["std"] is None:  # That of a design.
+        pairs = zip(entry.get("knots", ()), np.ravel(entry["value"]), strict=False)
+        curve = "; ".join(f"{value:.3g} at {entry['of']} = {knot:g}" for knot, value in pairs)
+        return curve or f"a field with mean {entry['value']:.4g}"
+    if (of := entry["of"]) == "space":
         return f"a field with mean {entry['value']:.4g}, known to about ± {entry['std']:.2g}"
     rows = zip(entry["knots"], entry["value"], entry["std"], entry["covered"], strict=True)
     return "; ".join(
-        f"{value:.3g} ± {std:.2g} at m = {knot:g}" if covered else f"not found at m = {knot:g}"
+        f"{value:.3g} ± {std:.2g} at {of} = {knot:g}"
+        if covered
+        else f"not found at {of} = {knot:g}"
         for knot, value, std, covered in rows
     )
 
@@ -162,8 +185,17 @@ def _data(block: Summary) -> Iterator[tuple[str, str]]:
                 f"{view['misfit']:.2g} of the RMS count in {_count(view['zones'], 'zone')}; "
                 f"the head count is off by {view['head_count_error']:.2g} at most"
             )  # fmt: skip
+    elif kind == "positions":
+        yield "positions", f"{_count(block['readings'], 'sighting')}{_when(block)}"
+        if reasons := [f"{n:,} {why}" for why, n in block["left_out"].items() if n]:
+            yield "left out", ", ".join(reasons)
+        score = f"each gains {block['log_score']:.3g} nats over an even crowd"
+        yield "misfit to positions", f"{misfit:.2g} of the RMS count in zones; {score}"
     elif misfit is not None:
-        yield f"misfit to {kind}{_when(block)}", f"{misfit:.2g} of its RMS{_noise(block)}"
+        yield (
+            f"misfit to {block.get('name', kind)}{_when(block)}",
+            f"{misfit:.2g} of its RMS{_noise(block)}",
+        )
 
 
 def _when(block: Summary) -> str:

@@ -13,6 +13,7 @@ from femfg.plots.views import Picture
 
 #: The pictures that the page shows.
 SECTIONS = (
+    "design",
     "forecast",
     "populations",
     "egress",
@@ -53,6 +54,7 @@ def report_page(
     ]
     inverse = "method" in summary
     sections = {
+        "The design": shown.get("design", ""),
         "The forecast": shown.get("forecast", ""),
         "The populations": shown.get("populations", ""),
         "Exits, lines and queues": shown.get("egress", "") + _NOT_CERTIFIED * ("egress" in shown),
@@ -104,6 +106,8 @@ def document(title: str, summary: Summary, sections: Mapping[str, str]) -> str:
 def _subject(summary: Summary) -> str:
     if "method" in summary:
         return "An obstacle recovered" if recovered(summary) else "A game calibrated"
+    if "objective" in summary:
+        return "A game steered"
     return "A forecast" if "forecast" in summary else "A game solved"
 
 

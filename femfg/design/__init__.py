@@ -1,0 +1,1 @@
+"""Steering a game: a number that depends on its unknowns, its gradient, and its minimum."""
