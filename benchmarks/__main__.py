@@ -12,6 +12,7 @@ from benchmarks import (
     bodies,
     commands,
     crowds,
+    designs,
     diffusion,
     doors,
     error_bars,
@@ -31,6 +32,7 @@ from benchmarks import (
     solution_errors,
     speed,
     waiting,
+    wider_fits,
     winds,
 )
 
@@ -62,6 +64,8 @@ GROUPS = {
         *solution_errors.BENCHMARKS,
         *gallery.BENCHMARKS,
         *random_combinations.BENCHMARKS,
+        *wider_fits.BENCHMARKS,
+        *designs.BENCHMARKS,
         *winds.BENCHMARKS,
         *doors.BENCHMARKS,
         *random_rooms.BENCHMARKS,

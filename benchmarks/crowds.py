@@ -10,6 +10,7 @@ from benchmarks.games import REFERENCE, Rows, example, invert, measured_file, re
 
 #: Frames in a second, and the y beyond which a person has left.
 _RATE, _GATE = 25, -1.1
+_ANONYMOUS = ("data.kind=positions",)
 _CONGESTED = (
     "parameters.k={guess=0.1, lower=0.0}",
     "game.hamiltonian=p^2/(2*(1 + k*sqrt(m^2 + 0.01)))",
@@ -58,6 +59,8 @@ def bottleneck(folder: Path, measured: Path) -> Rows:
         ("even ids", ~odd, ()),
         ("odd ids, view", odd, ("data.view=true",)),
         ("even ids, view", ~odd, ("data.view=true",)),
+        ("odd ids, removed", odd, _ANONYMOUS),
+        ("even ids, removed", ~odd, _ANONYMOUS),
         ("odd ids, congestion", odd, _CONGESTED),
         ("even ids, congestion", ~odd, _CONGESTED),
     ]:

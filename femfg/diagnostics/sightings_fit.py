@@ -21,7 +21,7 @@ def report_sightings(report: Report, term: Term, fields: Fields, fitted: bool) -
     census, symbol = seen.in_three_parts(prediction), term.observation.symbol
     for part, counts in enumerate(zip(census.seen, census.expected, strict=True)):
         first, last = seen.frames[seen.parts == part][[0, -1]]
-        when = f", t = {first:.3g}" + f" to {last:.3g}" * (last > first)
+        when = f", t = {first:.3g}" + f" to {last:.3g}" * bool(last > first)
         report.fits.append(
             Fit(symbol + when * (not system.grid.stationary), census.centres, *counts)
         )

@@ -90,6 +90,7 @@ class QueueNewton(Newton):
             BreakdownError(Stop.DIVERGED, "a queue does not settle"),
         )
         heads = system.calculus.integral(system.apart(fields.density.stages[0]).sum(axis=0))
+        heads = heads or system.scales.mass  # A step may have emptied the room.
         rate = self._residuals[-1] / heads if system.grid.stationary else 0.0
         for _ in range(_TRIES):
             linear = self.equations.linearize(
