@@ -30,6 +30,10 @@ _LARGE, _DROWNED = 0.5, 1.0
 _IGNORANT = 0.8
 #: Exact data that ask for a b this far beyond the bounds contradict them.
 _CONFLICT = 0.02
+_NO_GAUSSIAN = (
+    "There is no error bar for b, because no Gaussian describes what total variation believes of "
+    'edges. penalty = "auto" gives one.'
+)
 _BOUNDS = (
     "The bounds hold b against the data, which ask for values beyond inverse.lower or "
     "inverse.upper. Widen them, unless you are sure of them; then check the game."
@@ -67,8 +71,11 @@ class Diagnostics:
                 "the last one was kept. The answer and its error bar depend on it more than they "
                 "should. State the noise of the data, or check that the game can explain them."
             )
-        if fit.plan.norm != "pointwise":
+        if fit.plan.norm != "pointwise" or (fit.plan.nodal and not fit.gamma):
             self._without_noise()
+            return
+        if fit.plan.nodal and fit.prior == "tv":
+            report.notes.append(_NO_GAUSSIAN)
             return
         announce("Computing the error bars")
         try:
@@ -161,10 +168,7 @@ class Diagnostics:
         bar = replace(bar, std=bar.std[rows], deviations=bar.deviations[:, rows])
         report.warnings += [_BOUNDS] * bar.conflict
         if fit.prior == "tv":
-            report.notes.append(
-                "There is no error bar for b, because no Gaussian describes what total variation "
-                'believes of edges. penalty = "auto" gives one.'
-            )
+            report.notes.append(_NO_GAUSSIAN)
             return
         rms = self._system.calculus.rms
         sizes = [

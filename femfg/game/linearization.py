@@ -11,13 +11,16 @@ finds. The aggregates that are `free` are part of it. The adjoint takes the swee
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.parameters import Values
+from femfg.errors import BreakdownError
 from femfg.fem.given import AtStages
 from femfg.fem.linear.krylov import gmres
 from femfg.fem.time_grid import Trajectory
@@ -29,12 +32,15 @@ from femfg.game.links import ALL, Blocks, Key, Link, Stages, all_links
 from femfg.game.newcomers import Newcomers
 from femfg.game.obstacle import Obstacle
 from femfg.game.residual import Residual, Sources
+from femfg.game.schur import SchurComplement
 from femfg.game.steppers import Steppers
 from femfg.game.sweeps import GameSweeps, Policy
 from femfg.runtime import parallel
 
 #: The sweeps inside GMRES are this much more accurate than its own tolerance.
 _INNER = 0.1
+#: With more products than this for each digit, multigrid on the Schur complement is cheaper.
+_PER_DIGIT = 15
 #: The unknowns of the fixed point: the stages of z or its multiplier, and those of the aggregates.
 type Lagged = tuple[Array, dict[str, Array]]
 
@@ -56,6 +62,8 @@ class Equations:
 
     def __init__(self, system: CoupledSystem) -> None:
         self.system, self.residual = system, Residual(system)
+        #: Whether sweeps alone have once been a poor preconditioner.
+        self.stiff = False
 
     def linearize(self, fields: Fields, damping: Damping | None = None) -> "Linearization":
         return Linearization(self, fields, damping or Damping())
@@ -136,7 +144,9 @@ class Linearization:
         z, free, changes = system.blank(), dict[str, Array](), _unknown(sources)
         if coupled:
             once = partial(self._forward, rtol=inner)
-            z, free = self._fixed_point(once, once((z, {}), sources), self.closures.weights, rtol)
+            z, free = self._fixed_point(
+                once, once((z, {}), sources), self.closures.weights, rtol, "forward"
+            )
             changes = self._changes((z, free), sources)
         found = {str(key): rows for (kind, key), rows in changes.items() if kind == "aggregate"}
         value = self._value(z, changes, sources, inner)
@@ -164,7 +174,9 @@ class Linearization:
             once = partial(self._backward, rtol=inner)
             stages, duals = once((mu, free), sensitivity, lam)
             rhs = stages - mu, {key: dual - free.get(key, 0.0) for key, dual in duals.items()}
-            stages, duals = self._fixed_point(once, rhs, self.closures.dual_weights, rtol)
+            stages, duals = self._fixed_point(
+                once, rhs, self.closures.dual_weights, rtol, "backward"
+            )
             mu, free = mu + stages, {key: dual + free.get(key, 0.0) for key, dual in duals.items()}
         each, at_end = self._hjb_multiplier((mu, free), sensitivity, lam, inner)
         duals = (
@@ -339,6 +351,7 @@ class Linearization:
         rhs: Lagged,
         weights: Mapping[str, Array],
         rtol: float,
+        way: Literal["forward", "backward"],
     ) -> Lagged:
         """x = once(x) + rhs. The `weights` give the aggregates the unit of the first part."""
         shapes = [rhs[0].shape, *(rows.shape for rows in rhs[1].values())]
@@ -352,11 +365,21 @@ class Linearization:
             first, *rest = map(np.reshape, np.split(vector, cuts), shapes)
             return first, {key: rows / weights[key] for key, rows in zip(rhs[1], rest, strict=True)}
 
-        return unpack(
-            gmres(
-                self._system.comm, lambda x: x - pack(once(unpack(x))), pack(rhs), rtol, "newton_"
-            )
+        comm, equations = self._system.comm, self._equations
+        solve = partial(
+            gmres, comm, lambda x: x - pack(once(unpack(x))), pack(rhs), rtol, "newton_"
         )
+        if self._schur and not equations.stiff:
+            with suppress(BreakdownError):
+                return unpack(solve(products=round(_PER_DIGIT * max(-np.log10(rtol), 1))))
+            equations.stiff = True
+        return unpack(solve(self._schur and getattr(self._schur, way)))
+
+    @cached_property
+    def _schur(self) -> SchurComplement | None:
+        if self._damping.viscosity:
+            return None
+        return SchurComplement.of(self._system, self.fields, self.terminal)
 
     @cached_property
     def _sweeps(self) -> tuple[GameSweeps, GameSweeps]:

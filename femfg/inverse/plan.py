@@ -18,6 +18,7 @@ from femfg.data.sightings import Sightings
 from femfg.errors import InputError
 from femfg.fem.linear.algebra import pivoting_lu
 from femfg.game.coupled import CoupledSystem
+from femfg.game.schur import is_elliptic
 from femfg.inverse.member import Member
 from femfg.inverse.observations import observation
 from femfg.inverse.observations.base import MisfitNorm, Observation
@@ -57,6 +58,8 @@ class Plan:
     calibrates: bool = False
     #: Whether there is one experiment, whose u is linear in the unknowns.
     linear: bool = True
+    #: Whether complete data see the shortest waves in b, so that no few eigenmodes can hold it.
+    nodal: bool = False
     #: Whether data that state no noise show some.
     noisy: bool = False
     #: Whether Gauss–Newton takes over if policy iteration fails.
@@ -139,6 +142,11 @@ def _for_one(member: Member, plan: Plan, gamma: float | None, warnings: list[str
     persistent = not may_change or (plain and not system.congested)
     plan = replace(plan, noisy=bool(noisy), may_change=may_change, persistent=persistent)
     tikhonov = partial(replace, plan, bayesian=False, gamma=gamma)
+    if complete and plan.linear and plan.method == "gauss-newton" and _sees_short_waves(member):
+        if exact and not gamma and not files:  # A file's readings have the error of another grid.
+            return tikhonov(criterion="none", gamma=0.0, nodal=True)
+        if gamma or (all(stated) and case.inverse.penalty != "auto"):
+            return tikhonov(criterion="given" if gamma else "discrepancy", nodal=True)
     if not (needs_prior(problem) or plan.parameters or noisy or gamma):
         return tikhonov(criterion="none" if gamma is None else "given", gamma=0.0, norm="whitened")
     if plain and gamma == 0 and complete:
@@ -149,6 +157,14 @@ def _for_one(member: Member, plan: Plan, gamma: float | None, warnings: list[str
     if gamma is None:
         return tikhonov(criterion="discrepancy" if all(stated) else "cross-validation")
     return tikhonov(criterion="given", norm="fields" if exact else "pointwise")
+
+
+def _sees_short_waves(member: Member) -> bool:
+    """Without diffusion, the density of a crowd that minds itself is an image of b."""
+    system, case = member.system, member.problem.case
+    kinds = {block.kind for block in case.data}
+    simple = kinds <= {"density", "velocity"} and "density" in kinds and not case.inverse.knots
+    return simple and is_elliptic(system, {})
 
 
 def _missing(problem: Problem) -> Iterator[str]:

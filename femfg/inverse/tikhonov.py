@@ -13,6 +13,7 @@ from femfg.inverse.least_squares.objective import Objective
 from femfg.inverse.methods import Method, start_method
 from femfg.inverse.plan import Plan, wavenumbers
 from femfg.inverse.preconditioners.hessian import Hessian, WhitenedHessian
+from femfg.inverse.preconditioners.probed import ProbedHessian
 from femfg.inverse.preconditioners.stationary import StationaryHessian
 from femfg.inverse.priors.roughness import roughness, typical_slope
 from femfg.inverse.priors.weight_search import Search, Trial, make_trial
@@ -23,6 +24,9 @@ from femfg.solvers.stopping import Goal
 
 #: The trials of a search for γ need only their residual, to a few digits.
 _TRIAL_TOLERANCE = 1e-4
+#: Without diffusion, each digit of b takes several steps of many coupled solves. So unless the case
+#: asks for more, the fit ends when a step changes b by a thousandth.
+_NODAL_TOLERANCE = 1e-5
 
 
 class Tikhonov:
@@ -42,6 +46,8 @@ class Tikhonov:
         model: Hessian
         if plan.norm == "whitened":
             model = WhitenedHessian(unknowns, experiment.misfit)
+        elif plan.nodal:
+            model = ProbedHessian(experiment.system.calculus, self._prior)
         else:
             model = StationaryHessian(
                 experiment.system.populations[0], experiment.misfit, self._prior
@@ -52,6 +58,8 @@ class Tikhonov:
     def run(self, state: State, history: History, tolerance: float) -> Stop:
         method = start_method(self._plan, self._series, self.objective, state, history)
         gamma = self._plan.gamma
+        if self._plan.nodal and "tolerance" not in self._experiment.solver.model_fields_set:
+            tolerance = _NODAL_TOLERANCE
         if gamma is None:
             search, curve = self._search(), state.restart.curve
             while (gamma := search.next(curve)) is not None:
@@ -97,7 +105,7 @@ class Tikhonov:
 
     def _trial(self, state: State) -> Trial:
         misfit, model = self._experiment.misfit, self.objective.model
-        assert isinstance(model, StationaryHessian)
+        assert isinstance(model, StationaryHessian | ProbedHessian)
         readings = [term.likelihood for term in misfit.terms]
         relative = np.array(misfit.at(state.fields).residuals())
         counts, levels = np.transpose([(c.count, c.sigma / c.rms) for c in readings])

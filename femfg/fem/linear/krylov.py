@@ -15,44 +15,57 @@ _PRODUCTS, _BASIS_BYTES = 300, 2e9
 
 
 def gmres(
-    comm: parallel.Comm, operator: Callable[[Array], Array], rhs: Array, rtol: float, prefix: str
-) -> Array:
-    """Solve operator(x) = rhs. The user's PETSc options under `prefix` apply."""
+    comm: parallel.Comm, operator: Callable[[Array], Array], rhs: Array, rtol: float, prefix: str,
+    precondition: Callable[[Array], Array] | None = None, products: int | None = None,
+) -> Array:  # fmt: skip
+    """Solve operator(x) = rhs. The user's PETSc options under `prefix` apply.
+
+    The preconditioner may be an iteration itself.
+    """
     if not (size := parallel.largest(comm, np.abs(rhs))):
         return rhs
     if not np.isfinite(size):
         raise BreakdownError(Stop.NOT_FINITE, "the linearised game is not finite")
-    shell, total = _Shell(operator, rhs.shape), comm.allreduce(rhs.size)
+    shell, total = _Shell(operator, precondition), comm.allreduce(rhs.size)
     matrix = algebra.python_matrix(comm, (rhs.size, total), shell)
     options = {
-        "ksp_type": "gmres",
-        "pc_type": "none",
+        "ksp_type": "fgmres" if precondition else "gmres",
         "ksp_rtol": rtol,
-        "ksp_max_it": _PRODUCTS,
+        "ksp_max_it": products or _PRODUCTS,
         "ksp_gmres_restart": int(np.clip(_BASIS_BYTES * comm.size / (8 * total), 10, _PRODUCTS)),
         "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
     }
-    ksp = algebra.make_ksp(matrix, prefix, options)
-    b, x = algebra.vector(matrix, rhs.ravel() / size), matrix.createVecRight()
+    options |= {} if precondition else {"pc_type": "none"}
+    ksp = algebra.make_ksp(matrix, prefix, options, shell if precondition else None)
+    b, x = algebra.vector(matrix, rhs / size), matrix.createVecRight()
     try:
         ksp.solve(b, x)
         if shell.failure is not None:
             raise shell.failure
         algebra.check(ksp)
-        return size * x.array_r.reshape(rhs.shape)
+        return size * x.array_r
     finally:  # Now, because the basis is the largest thing in memory.
         for thing in (ksp, matrix, b, x):
             thing.destroy()
 
 
 class _Shell:
-    def __init__(self, operator: Callable[[Array], Array], shape: tuple[int, ...]) -> None:
-        self._operator, self._shape = operator, shape
+    def __init__(
+        self, operator: Callable[[Array], Array], precondition: Callable[[Array], Array] | None
+    ) -> None:
+        self._operator, self._precondition = operator, precondition
         #: An exception of the operator. It must not unwind through PETSc, and is raised afterwards.
         self.failure: BaseException | None = None
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        self._guarded(self._operator, x, y)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self._precondition is not None
+        self._guarded(self._precondition, x, y)
+
+    def _guarded(self, function: Callable[[Array], Array], x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
-            y.array_w[:] = self._operator(x.array_r.reshape(self._shape)).ravel()
+            y.array_w[:] = function(x.array_r)
         except BaseException as error:
             self.failure, y.array_w[:] = error, np.nan

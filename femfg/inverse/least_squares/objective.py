@@ -72,11 +72,15 @@ class Objective:
         return descent
 
     def calibrate(self, origin: Array, data_term: DataTerm) -> None:
-        """Give the model of the Hessian the true product with a constant, if it waits for that."""
-        if self.model.uncalibrated:
+        """Give the model of the Hessian true products with steps of size 1, if it waits for any."""
+
+        def product(step: Array) -> Array | None:
             shift = 0.1 * self.unknowns.size(self.unknowns.split(origin)[0])
-            if (shifted := data_term(np.full_like(origin, shift))) is not None:
-                self.model.calibrate((shifted[1] - data_term.gradient) / shift)
+            shifted = data_term(shift * step)
+            return None if shifted is None else (shifted[1] - data_term.gradient) / shift
+
+        if self.model.uncalibrated:
+            self.model.calibrate(product)
 
     def model_step(self, origin: Array, gradient: Array, radius: float = np.inf) -> Array:
         """The step that the model of the Hessian would take, for this gradient of the misfit."""

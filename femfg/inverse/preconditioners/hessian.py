@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 
 from femfg.arrays import Array, Mask
 from femfg.game.fields import Fields
@@ -16,7 +17,7 @@ _MEMORY = 8
 
 
 class Hessian(ABC):
-    #: Whether it has asked for the true Hessian's product with a constant, and still waits for it.
+    #: Whether it waits to be shown some product of the true Hessian.
     uncalibrated = False
     #: Whether `update` changes the weights of the misfit too.
     reweighs = False
@@ -27,7 +28,7 @@ class Hessian(ABC):
     def observe(self, step: Array, product: Array) -> None:  # noqa: B027
         """Take note of the true Hessian's product with a step. It counts from the next `update`."""
 
-    def calibrate(self, true_product: Array) -> None:
+    def calibrate(self, product: Callable[[Array], Array | None]) -> None:
         raise NotImplementedError
 
     @abstractmethod

@@ -1,5 +1,7 @@
 """A sparse model of the Hessian, for a penalty on an obstacle that is the only unknown."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -56,9 +58,11 @@ class StationaryHessian(RestrictedHessian):
             self.uncalibrated = True
             self.linearize_prior(x)
 
-    def calibrate(self, true_product: Array) -> None:
+    def calibrate(self, product: Callable[[Array], Array | None]) -> None:
         """Learn the product of the true Hessian with the constant 1."""
         fixed, ones = self.fixed, np.ones(self._size)
+        if (true_product := product(ones)) is None:
+            return
         self.restrict(np.ones_like(fixed))
         products = np.array([true_product, self.minimize(0 * ones, -ones)[1]])
         true, modelled = parallel.total(self.comm, products.sum(axis=1))
