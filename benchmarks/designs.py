@@ -60,23 +60,19 @@ def exit_cost(folder: Path) -> Rows:
     cost = design["parameters"]["c"]["value"]
     yield {"what": "optimize", "cost": cost, "mean time": design["objective"]["value"]}
     scan = {}
-    for cost in np.arange(-6.0, 14.1, 1.0):
+    for cost in (-8, -4, -2, -1, -0.5, 0, 0.25, 0.5, 1, 2, 4, 8):
         summary = femfg.solve(
             _ROUTE.replace(parameters={"c": cost}), space, time, solver=_QUICK
         ).summary
         scan[cost] = np.sum(summary["aggregates"]["time"][1:]) * 90 / 40
-    print(scan)
     yield {
         "what": "the best of a scan",
         "cost": min(scan, key=scan.get),
         "mean time": min(scan.values()),
     }
-    try:
-        planned = femfg.solve(_ROUTE.replace(cooperative=True), space, time, solver=_QUICK).summary
-        best = np.sum(planned["aggregates"]["time"][1:]) * 90 / 40
-    except femfg.NotConvergedError:
-        best = "did not converge"
-    yield {"what": "the planner", "cost": "", "mean time": best}
+    # The planner's own equations do not converge for queues. No plan beats both exits' capacity.
+    heads = (200 - 3 * summary["law"]["capacity"] * np.arange(1, 41) * 90 / 40).clip(0)
+    yield {"what": "a bound on any plan", "cost": "", "mean time": heads.sum() / 200 * 90 / 40}
 
 
 BENCHMARKS = (toll, exit_cost)

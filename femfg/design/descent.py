@@ -148,7 +148,7 @@ class Descent:
         )  # fmt: skip
         if self._refusal or self._here is start:
             last = parallel.largest(unknowns.comm, np.abs(self._trial.x - start.x) / reach)
-            self._radius *= min(last, 1 / _FACTOR)
+            self._radius *= min(last / 2, 1 / _FACTOR)
 
     def _try(self, start: _Iterate, step: Array) -> tuple[float, Array] | None:
         x = self._unknowns.moved(start.x, step)

@@ -63,4 +63,5 @@ def _descent(axes: Axes, views: Views) -> None:
     chart(axes, "iteration", "", f"The objective: {goal['name']}")
     values = [goal["start"], *(record["objective"] for record in views.summary["history"])]
     axes.plot(values, ".-", color=BLUE)
+    axes.ticklabel_format(axis="y", useOffset=False)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -6,6 +6,7 @@ Hessian with random signs shows that.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -28,7 +29,7 @@ class ProbedHessian(RestrictedHessian):
     def __init__(self, calculus: Calculus, prior: Roughness) -> None:
         self._calculus, self._prior, space = calculus, prior, calculus.space
         self._signs = np.random.default_rng(0).choice([-1.0, 1.0], space.key_count)[space.keys]
-        self.fixed = np.zeros(space.size, bool)
+        self.restrict(np.zeros(space.size, bool))
 
     def update(self, fields: Fields, x: Array) -> None:
         self._x, self.uncalibrated = x, True
@@ -48,12 +49,8 @@ class ProbedHessian(RestrictedHessian):
         self.restrict(self.fixed)
 
     def restrict(self, fixed: Mask, barrier: Array | None = None) -> None:
-        matrix, self.fixed = self._prior.hessians[0].matrix.duplicate(copy=True), fixed
-        added = self._diagonal if barrier is None else self._diagonal + barrier
-        matrix.setDiagonal(algebra.vector(matrix, added), PETSc.InsertMode.ADD)
-        algebra.hold(matrix, fixed)
-        options = algebra.exact_solver(self._calculus.space)
-        self._solver = algebra.LinearSolver(algebra.make_ksp(matrix, "model_", options))
+        self.fixed, self._barrier = fixed, 0.0 if barrier is None else barrier
+        vars(self).pop("_solver", None)
 
     def solve(self, gradient: Array) -> Array:
         return self._solver(~self.fixed * gradient)
@@ -68,6 +65,15 @@ class ProbedHessian(RestrictedHessian):
         return parallel.dot(
             self._calculus.comm, self._signs, self.solve(self._diagonal * self._signs)
         )
+
+    @cached_property
+    def _solver(self) -> algebra.LinearSolver:
+        matrix = self._prior.hessians[0].matrix.duplicate(copy=True)
+        added = algebra.vector(matrix, self._diagonal + self._barrier)
+        matrix.setDiagonal(added, PETSc.InsertMode.ADD)
+        algebra.hold(matrix, self.fixed)
+        options = algebra.exact_solver(self._calculus.space)
+        return algebra.LinearSolver(algebra.make_ksp(matrix, "model_", options))
 
     def _product(self, step: Array) -> Array:
         return self._diagonal * step + self._prior.curvature(step)
