@@ -89,7 +89,7 @@ def bottleneck(folder: Path, measured: Path) -> Rows:
 def _parameters(found: femfg.Solution) -> str:
     fits = found.summary["parameters"].items()
     return ", ".join(
-        f"{name} = {fit['value']:.4g} ± {fit['std'] or np.nan:.1g}" for name, fit in fits
+        f"{name} = {fit['value'] or np.nan:.4g} ± {fit['std'] or np.nan:.1g}" for name, fit in fits
     )
 
 

@@ -9,6 +9,8 @@ DEMOS = (
     *("forward_game", "paper_inversions", "noisy_sensors", "crowd_density"),
     *(
         "several_crowds",
+        "hidden_kernel",
+        "toll",
         "crossing",
         "plaza",
         "evacuation",

@@ -11,10 +11,10 @@ def test_every_demo_runs_and_recovers_its_obstacle(tmp_path):
     bounds = {
         "paper_1d": 1e-6, "paper_2d": 1e-6, "noisy_sensors": 0.15, "crowd_density": 0.15,
         "plaza": 0.3, "custom_hamiltonian": 0.01, "three_dimensions": 1e-6,
-        "several_crowds": 0.02, "crossing": 0.15,
+        "several_crowds": 0.02, "crossing": 0.15, "hidden_kernel": 0.05,
     }  # fmt: skip
     rooms = "evacuation_two_doors", "evacuation_one_door"
-    assert {path.name for path in tmp_path.iterdir()} == {"forward_game", *rooms, *bounds}
+    assert {path.name for path in tmp_path.iterdir()} == {"forward_game", "toll", *rooms, *bounds}
     two, one = (json.loads((tmp_path / n / "summary.json").read_text()) for n in rooms)
     assert all("discretisation error is" in text for text in two["warnings"] + one["warnings"])
     assert one["egress"]["90"]["value"] == pytest.approx(54 / (0.8 * 1.225), rel=0.05)

@@ -10,7 +10,7 @@ from femfg import Boundary, Data, Game, Parameter, Space, Time
 LINE, WALLED = Space(cells=[10], degree=2), Space(cells=[10], degree=2, periodic=False)
 UPWIND = Space(cells=[12], degree=1, periodic=False, stabilization="upwind")
 ROOM = Space(cells=[4, 4], degree=2, periodic=False)
-SHORT, EULER = Time(horizon=0.5, steps=10), Time(horizon=0.5, steps=8, scheme="euler")
+SHORT, EULER = Time(horizon=0.5, steps=12), Time(horizon=0.5, steps=8, scheme="euler")
 STEADY, TIGHT = Time(stationary=True), femfg.Solver(tolerance=1e-11, estimate_error=False)
 PARAMETERS = {
     "c": Parameter(guess=0.4),

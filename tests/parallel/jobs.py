@@ -193,6 +193,23 @@ def populations(folder):
     }
 
 
+def designs(folder):
+    """Every gradient, a design, and a game whose linear solves take multigrid."""
+    from benchmarks.designs import TOLLED
+    from tests.design.games import CASES, gradient_errors
+    from tests.game.test_schur import solve_bars
+
+    found = {name: gradient_errors(make()) for name, make in CASES.items()}
+    function = CASES["doors"]()
+    best = femfg.optimize(TOLLED, Space(cells=8), Time(stationary=True), "cost")
+    return {
+        "errors": max(map(max, found.values())),
+        "gradient": function(function.guess)[1].tolist(),
+        "cost": best.summary["objective"]["value"],
+        "bars": solve_bars(24).sample("density", grid(3, 3)).tolist(),
+    }
+
+
 def wider(folder):
     """Solves, a start from a stored one, its agents, and a fit."""
     from femfg.simulation.populations import simulate_all

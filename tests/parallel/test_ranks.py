@@ -80,6 +80,12 @@ def test_the_wider_games_are_the_same_on_two_ranks(tmp_path):
     assert_same(found, serial)
 
 
+def test_gradients_and_designs_are_the_same_on_two_ranks(tmp_path):
+    serial, found = (job("designs", tmp_path, ranks) for ranks in (1, 2))
+    assert found.pop("errors") < 1e-4 and serial.pop("errors") < 1e-4
+    assert_same(found, serial)
+
+
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 
