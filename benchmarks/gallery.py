@@ -122,7 +122,8 @@ def aggregate_cost(folder: Path) -> Rows:
         initial_density="exp(cos(2*pi*x) + 0.5*sin(2*pi*y))",
     )  # fmt: skip
     games = {
-        "an integral": {
+        "an integral": {"aggregates": {"mean": "x*m"}, "coupling": "m + mean*x"},
+        "one with a sine": {
             "aggregates": {"mean": "sin(2*pi*x)*m"},
             "coupling": "m + mean*sin(2*pi*x)",
         },

@@ -155,7 +155,7 @@ def _report_curve(
     )
     report.figures["parameters"][name] |= {
         "value": spline(entries, knots).clip(*spline.bounds).tolist(),
-        "std": [std or None for std in at_knots.tolist()],
+        "std": at_knots.tolist() if at_knots.any() else [None] * len(knots),
         "covered": reached.tolist(),
         "densities": [crowds.low, crowds.high],
     }

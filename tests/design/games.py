@@ -64,7 +64,7 @@ def case(*arguments, **keys):
 
 
 _COUNTED = {"lines": {"middle": 0.43}, **GATES}
-_ACROSS = {"lines": {"middle": "LINESTRING (0.6 0, 0.45 0.7)"}, **DOORS}
+_ACROSS = {"lines": {"middle": "LINESTRING (0.6 0, 0.45 1)"}, **DOORS}
 _KERNEL = {
     "parameters": {"K": Parameter(of="r", knots=[0, 0.1, 0.2, 0.4], guess="1 - 2*r")},
     "aggregates": {"felt": {"kernel": "K(r)"}, "cost": "felt*m"},

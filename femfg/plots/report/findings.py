@@ -155,7 +155,7 @@ def _function(entry: Summary) -> str:
         return f"a field with mean {entry['value']:.4g}, known to about ± {entry['std']:.2g}"
     rows = zip(entry["knots"], entry["value"], entry["std"], entry["covered"], strict=True)
     return "; ".join(
-        f"{value:.3g} ± {std:.2g} at {of} = {knot:g}"
+        f"{value:.3g}{f' ± {std:.2g}' if std else ''} at {of} = {knot:g}"
         if covered
         else f"not found at {of} = {knot:g}"
         for knot, value, std, covered in rows
