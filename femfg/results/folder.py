@@ -44,7 +44,7 @@ REPORT = "report.html"
 #: A user's file of such a name is no obstacle: femfg's then takes a prefix.
 _YIELDING = (
     *(REPORT, "room.png", "obstacle.gif", "forecast.png"),
-    *("speeds.png", "functions.png", "populations.png", "aggregates.png"),
+    *("speeds.png", "functions.png", "populations.png", "aggregates.png", "design.png"),
 )
 _PREFIX = "femfg-"
 #: All that femfg may replace or remove. The summary is the first to go and the last to come.
