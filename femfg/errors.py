@@ -1,6 +1,7 @@
 """The errors that femfg raises on purpose. Every rank of a run raises them together."""
 
 import enum
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -48,6 +49,10 @@ class BreakdownError(FemfgError):
 
     def __str__(self) -> str:
         return str(self.args[1])
+
+
+#: With these, users and schedulers ask a job to stop.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 class StoppedError(FemfgError):

@@ -31,12 +31,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and arguments["command"] in ("solve", "invert", "optimize"):
         gc.disable()  # Until the solvers are imported: all that they make is there to stay.
         _keep_freed_memory()
-    from femfg.cli import commands, failure
+    from femfg.cli import failure, signals
 
     try:
+        if argv is None:
+            signals.interrupt_on_request()
+        from femfg.cli import commands
+
         return int(getattr(commands, arguments.pop("command"))(**arguments))
     except (Exception, KeyboardInterrupt) as error:
-        return failure.report(error)
+        return failure.report(signals.cause_of(error))
     finally:
         if argv is None:  # The process ends here, and need not first search itself for garbage.
             gc.freeze()

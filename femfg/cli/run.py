@@ -1,17 +1,16 @@
 """The commands that solve. Solvers are imported only once the case has passed its checks."""
 
 import gc
-import signal
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from femfg.activity import announce
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
+from femfg.cli.signals import noted_requests
 from femfg.errors import InputError, NotConvergedError
 from femfg.plots.pool import RenderPool
 
@@ -65,8 +64,7 @@ def running(
     if not gc.isenabled():  # `main` has spared the imports from it.
         gc.freeze()
         gc.enable()
-    # The signals only now, because PETSc sets its own handlers when it starts.
-    with _stop_signals() as stop, Progress(WORLD.rank == 0) as progress:
+    with noted_requests() as stop, Progress(WORLD.rank == 0) as progress:
         checkpoints = Checkpoints(folder, problems, WORLD, resume, stop)
         progress.say("\n".join(headlines))
         if resume:
@@ -117,12 +115,6 @@ def forecast(
     from femfg.solution import load
 
     fit = load(found)
-    if fit._contents.of_series and folder.resolve() in [
-        (found / name).resolve() for name in fit.summary["experiments"]
-    ]:
-        raise InputError(
-            f"{folder}: the forecast would replace a part of its fit. Choose another folder."
-        )
     with RenderPool() as pool, reserved(folder, WORLD), Progress(WORLD.rank == 0) as progress:
         try:
             solution = api.forecast(
@@ -150,24 +142,6 @@ def _deliver(solution: "Solution", folder: Path, pool: RenderPool, progress: Pro
         pictures, report = gallery.write_pictures(folder), gallery.write_report(folder)
     progress.summary(solution.summary, folder)
     progress.say(f"Pictures: {' '.join(map(str, pictures))}\nReport:   {report}")
-
-
-@contextmanager
-def _stop_signals() -> Iterator[Callable[[], bool]]:
-    """Note the signals with which users and schedulers ask a job to stop, rather than die."""
-    received: list[int] = []
-
-    def note(number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
-    try:
-        yield lambda: bool(received)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
 
 
 def headline(problem: "Problem", ranks: int) -> str:

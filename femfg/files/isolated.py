@@ -22,6 +22,8 @@ from femfg.errors import InputError
 SECONDS = 10
 #: Bytes of address space, to which each byte of the file adds a hundred.
 _MEMORY = 6 * 2**30
+#: Each thread of a BLAS reserves over 100 MB. Which variable it heeds depends on its build.
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS")}
 
 
 def isolated[T](read: Callable[..., T], path: Path, *arguments: Any) -> T:
@@ -36,7 +38,7 @@ def in_child[T](task: Callable[[], T], size: int, failure: str) -> T:
     """A task on about `size` bytes. The `failure` gets the reason in place of its last {}."""
     settings = {
         "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
-        "OPENBLAS_NUM_THREADS": "1",
+        **ONE_THREAD,
         "MPI4PY_RC_INITIALIZE": "0",  # An MPI build of netCDF4 would try to join the job.
         "HDF5_USE_FILE_LOCKING": "FALSE",  # Many cluster file systems cannot lock.
     }

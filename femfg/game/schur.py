@@ -110,5 +110,5 @@ class SchurComplement:
     def _solve(self, rhs: Array) -> Array:
         """It need not converge, as GMRES goes on from there."""
         A, ksp = self._parts
-        ksp.solve(algebra.vector(A.matrix, rhs), x := A.matrix.createVecRight())
+        algebra.solve(ksp, algebra.vector(A.matrix, rhs), x := A.matrix.createVecRight())
         return x.array_r.copy()

@@ -18,6 +18,8 @@ from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any, Self
 
+from femfg.files.isolated import ONE_THREAD
+
 #: Seconds after which a process is taken to hang.
 _PATIENCE = 120
 
@@ -116,5 +118,5 @@ def _environment() -> dict[str, str]:
     root, paths = str(Path(__file__).parents[2]), [path for path in sys.path if path]
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(paths if root in paths else [root, *paths]),
-        "OPENBLAS_NUM_THREADS": "1",
+        **ONE_THREAD,
     }

@@ -13,12 +13,13 @@ import platform
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ from mpi4py import MPI
 
 from femfg.activity import announce
 from femfg.arrays import Array
-from femfg.errors import FemfgError
+from femfg.errors import STOP_SIGNALS, FemfgError
 from femfg.runtime import clock
 from femfg.runtime.parallel import Comm, together
 from femfg.runtime.stack import private_scratch
@@ -62,6 +63,13 @@ _FLAGS = _flags()
 _BUILD_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
 #: The file in an entry that lists the others.
 _MANIFEST = "manifest.txt"
+#: How a compiler is reported that a request to stop has ended all the same, as through a shell.
+_STOPPED = re.compile(
+    "|".join(
+        rf"exit (?:code|status) (?:-{n:d}|{128 + n})\b|{n.name}|{signal.strsignal(n)} signal"
+        for n in STOP_SIGNALS
+    )
+)
 _compilations = itertools.count(1)
 _libraries: dict[str, ctypes.PyDLL] = {}
 
@@ -112,6 +120,8 @@ def _link(sources: Sequence[str], library: Path) -> None:
         done = subprocess.run([*command, *files], capture_output=True, text=True, errors="replace")
         if not done.returncode:
             return
+        if _STOPPED.search(f"exit code {done.returncode} {done.stderr}"):
+            raise KeyboardInterrupt
     raise cffi.VerificationError(" ".join(done.stderr.split())[:300])
 
 
@@ -151,8 +161,11 @@ def _compile_into(folder: Path, build: Callable[[Path], object]) -> None:
         private = Path(scratch, folder.name)
         private.mkdir()
         try:
-            build(private)
+            with _undisturbed():
+                build(private)
         except cffi.VerificationError as error:
+            if _STOPPED.search(str(error)):
+                raise KeyboardInterrupt from None
             raise FemfgError(
                 f"The C compiler failed ({error}); check that Python's headers are "
                 "installed (on Debian: apt install python3-dev) and the disk is not full."
@@ -167,6 +180,16 @@ def _compile_into(folder: Path, build: Callable[[Path], object]) -> None:
                 private.rename(folder)
             elif not _is_whole(folder):  # Otherwise another job was faster.
                 raise
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """A request to stop goes to the compiler too. It inherits this mask, and so finishes."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _is_whole(folder: Path) -> bool:

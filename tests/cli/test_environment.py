@@ -1,5 +1,6 @@
 """Machines that are not as they should be."""
 
+import functools
 import os
 import signal
 import subprocess
@@ -83,6 +84,39 @@ def test_a_cache_entry_that_was_partly_purged_is_rebuilt(integrate, tmp_path):
         for path in list(tmp_path.glob(pattern)):
             path.unlink()
         assert integrate() == pytest.approx(0.5) and any(tmp_path.glob(pattern))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_compiler_is_no_broken_one(integrate, tmp_path, monkeypatch, number):
+    """Nor is the next, slower source compiled in its place."""
+    script = (
+        f"import os, signal as s; s.signal({number:d}, s.SIG_DFL); "
+        "s.pthread_sigmask(s.SIG_SETMASK, [])"
+    )
+    monkeypatch.setenv("CC", f"{sys.executable} -c '{script}; os.kill(os.getpid(), {number:d})'")
+    with pytest.raises(KeyboardInterrupt):
+        integrate()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("module", ["numpy", "dolfinx.fem", "femfg.forecasts.run"])
+def test_sigterm_during_the_imports_ends_a_command_with_one_line(case_file, module):
+    script = f"""
+import os, sys
+from femfg.cli.main import main
+sys.addaudithook(lambda event, x: (event, *x[:1]) == ("import", "{module}") and stop())
+stop = lambda: os.kill(os.getpid(), 15)
+sys.exit(main())
+"""
+    done = run(sys.executable, "-c", script, "forecast", "fit", case_file, status=1)
+    assert done.stderr == "error: Interrupted.\n"
+
+
+def test_a_reader_in_a_child_has_one_thread(monkeypatch):
+    from femfg.files.isolated import in_child
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "48")
+    assert in_child(functools.partial(os.getenv, "OMP_NUM_THREADS"), 0, "{}") == "1"
 
 
 def test_another_compiler_or_other_flags_get_other_entries(integrate, tmp_path, monkeypatch):

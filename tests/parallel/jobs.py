@@ -1,7 +1,9 @@
 """What the parallel tests run under mpirun: python jobs.py JOB FOLDER."""
 
 import gc
+import itertools
 import json
+import pkgutil
 import resource
 import sys
 from dataclasses import replace
@@ -313,6 +315,27 @@ def failing(folder):
     if WORLD.rank == WORLD.size - 1:
         LocalMisfit.curvature = lambda *_, **__: 1 / 0
     sys.exit(main(["invert", str(folder / "case.toml"), "-o", str(folder / "out")]))
+
+
+def failing_callback(folder):
+    """The command, with a fault on the last rank in one of the functions that PETSc calls."""
+    from femfg.cli.main import main
+
+    owner, *words = sys.argv[3:]
+    owner, _, name = owner.rpartition(".")
+    real, calls = getattr(pkgutil.resolve_name(owner), name), itertools.count()
+
+    def faulty(self, *given, **keys):
+        if WORLD.rank == WORLD.size - 1 and next(calls):
+            # GMRES catches what its operator raises, so the fault goes in there.
+            if name != "_guarded":
+                raise ZeroDivisionError
+            given = (lambda _: 1 / 0, *given[1:])
+        return real(self, *given, **keys)
+
+    setattr(pkgutil.resolve_name(owner), name, faulty)
+    sets = [part for word in words for part in ("--set", word)]
+    sys.exit(main(["invert", str(folder / "case.toml"), "-o", str(folder / "out"), *sets]))
 
 
 def raising(folder):

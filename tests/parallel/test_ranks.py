@@ -132,6 +132,23 @@ def test_a_fault_on_one_rank_ends_the_job_with_one_message(case_file):
     assert message.startswith("error on rank 1: ZeroDivisionError")
 
 
+@pytest.mark.parametrize(
+    "callback",
+    [
+        "fem.linear.krylov:_Shell._guarded solver.method=newton",
+        "fem.linear.algebra:_Borrowed.apply",
+        "fem.linear.algebra:_Borrowed.mult solver.method=newton",
+        "inverse.least_squares.tao:_Run.objective",
+        "inverse.least_squares.tao:_Run.test",
+        "inverse.least_squares.tao:_Run.apply",
+    ],
+)
+def test_so_does_a_fault_in_any_function_that_petsc_calls(case_file, callback):
+    words = JOBS, "failing_callback", case_file.parent, *f"femfg.{callback}".split()
+    (message,) = errors(run(sys.executable, *words, ranks=2, status=1))
+    assert message.startswith("error on rank 1: ZeroDivisionError")
+
+
 @pytest.mark.parametrize("override", ["time.steps=0", "game.initial_density=x-0.1"])
 def test_bad_input_is_reported_once(case_file, override):
     done = run(

@@ -1,7 +1,8 @@
 """PETSc matrices and solvers that take and give NumPy arrays."""
 
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,22 @@ class Operator:
         return self._y.array_r.copy()
 
 
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """What a callback raises is raised again as it is, and not as PETSc's error 101."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is None:
+            raise
+        raise error.__cause__ from None
+
+
+@own_errors()
+def solve(ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
+    (ksp.solveTranspose if transpose else ksp.solve)(rhs, x)
+
+
 class LinearSolver:
     """A solver, applied to arrays."""
 
@@ -81,7 +98,7 @@ class LinearSolver:
 
     def __call__(self, rhs: Array, transpose: bool = False) -> Array:
         self._y.array_w[:] = rhs
-        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._y, self._x)
+        solve(self.ksp, self._y, self._x, transpose)
         check(self.ksp)
         if self._doubted:
             refine(self.ksp, self._y, self._x, transpose, 1e-12)
@@ -169,7 +186,7 @@ def refine(ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec, transpose: bool, rtol: 
         residual.aypx(-1.0, rhs)
         if residual.norm() <= rtol * rhs.norm() + 1e-14 * size * x.norm():
             return
-        (ksp.solveTranspose if transpose else ksp.solve)(residual, step)
+        solve(ksp, residual, step, transpose)
         check(ksp)
         x.axpy(1.0, step)
     raise InputError(

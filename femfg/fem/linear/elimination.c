@@ -99,7 +99,11 @@ enum { LINE = 64 / sizeof(real), AHEAD = 64 * LINE };
   const real *tail[4];                                                                         \
   for (int j = 0; j < width; ++j)                                                              \
     tail[j] = factor + starts[j + 1] - count
+#if __GNUC__ >= 9 || defined(__clang__)
 #define FOUR(a) __builtin_convertvector(*(const four *)(a), quad)
+#else
+#define FOUR(a) ((quad){(a)[0], (a)[1], (a)[2], (a)[3]})
+#endif
 #define INLINE static inline __attribute__((always_inline)) void
 
 INLINE push(const Pattern *p, const real *lower, int64_t n, int width, double *restrict x)

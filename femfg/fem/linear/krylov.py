@@ -38,10 +38,10 @@ def gmres(
     options |= {} if precondition else {"pc_type": "none"}
     ksp = algebra.make_ksp(matrix, prefix, options, shell if precondition else None)
     b, x = algebra.vector(matrix, rhs / size), matrix.createVecRight()
+    algebra.solve(ksp, b, x)
     try:
-        ksp.solve(b, x)
-        if shell.failure is not None:
-            raise shell.failure
+        if shell.breakdown is not None:
+            raise shell.breakdown
         algebra.check(ksp)
         return size * x.array_r
     finally:  # Now, because the basis is the largest thing in memory.
@@ -54,8 +54,9 @@ class _Shell:
         self, operator: Callable[[Array], Array], precondition: Callable[[Array], Array] | None
     ) -> None:
         self._operator, self._precondition = operator, precondition
-        #: An exception of the operator. It must not unwind through PETSc, and is raised afterwards.
-        self.failure: BaseException | None = None
+        #: All ranks meet a breakdown together, and go on, so PETSc is left to end in good order.
+        #: Any other exception may be one rank's alone, which must then not wait for the others.
+        self.breakdown: BreakdownError | None = None
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         self._guarded(self._operator, x, y)
@@ -67,5 +68,5 @@ class _Shell:
     def _guarded(self, function: Callable[[Array], Array], x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
             y.array_w[:] = function(x.array_r)
-        except BaseException as error:
-            self.failure, y.array_w[:] = error, np.nan
+        except BreakdownError as error:
+            self.breakdown, y.array_w[:] = error, np.nan

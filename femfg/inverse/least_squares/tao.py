@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 from petsc4py import PETSc
 
 from femfg.arrays import Array
 from femfg.errors import BreakdownError, Stop
-from femfg.fem.linear.algebra import make_ksp, vector
+from femfg.fem.linear.algebra import make_ksp, own_errors, vector
 from femfg.runtime import parallel
 from femfg.runtime.options import defaults
 
@@ -72,16 +72,13 @@ def minimize(
             hessian.setSizes(like.getSizes())
             hessian.setLMVMJ0KSP(make_ksp(like, "tao_initial_", {"ksp_type": "preonly"}, run))
         tao.setConvergenceTest(run.test)
-        try:
+        defined = False
+        with suppress(_Undefined), own_errors():
             tao.solve()
-        except PETSc.Error:
-            if run.failure is None:
-                raise
-    if run.failure is not None and not isinstance(run.failure, _Undefined):
-        raise run.failure
+            defined = True
     reason = tao.getConvergedReason()
     tao.destroy()  # Now, because its callbacks hold on to fields over all time.
-    if run.failure is None and reason < 0 and reason not in _GAVE_UP:
+    if defined and reason < 0 and reason not in _GAVE_UP:
         raise BreakdownError(Stop.NO_DESCENT, f"TAO stopped with reason {reason}")
     return run.iterate
 
@@ -107,8 +104,6 @@ class _Run:
         self._precondition, self._stop = precondition, stop
         self._latest = start, *first
         self.x_unit = self._f_unit = 0.0
-        #: An exception from a callback, to be raised again once PETSc has unwound.
-        self.failure: BaseException | None = None
 
     def accept(self, x: Array) -> bool:
         self.iterate, self._gradient = x, self._evaluate(x)[1]
@@ -126,7 +121,7 @@ class _Run:
         return self._stop(x, decrement, direction) or not decrement
 
     def objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, slope = self._guarded(self._evaluate, self.x_unit * x.array_r)
+        value, slope = self._evaluate(self.x_unit * x.array_r)
         gradient.array_w[:] = slope * (self.x_unit / self._f_unit)
         return value / self._f_unit
 
@@ -134,11 +129,11 @@ class _Run:
         iteration = tao.getIterationNumber()
         if iteration == 0:
             return
-        if self._guarded(self.accept, self.x_unit * tao.getSolution().array_r):
+        if self.accept(self.x_unit * tao.getSolution().array_r):
             tao.setConvergedReason(_Reason.CONVERGED_USER)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._guarded(self._precondition, x.array_r) * self._f_unit / self.x_unit**2
+        y.array_w[:] = self._precondition(x.array_r) * self._f_unit / self.x_unit**2
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         if parallel.anywhere(self._comm, x != self._latest[0]):
@@ -147,10 +142,3 @@ class _Run:
                 raise _Undefined
             self._latest = x, *result
         return self._latest[1:]
-
-    def _guarded(self, callback: Callable[[Array], Any], x: Array) -> Any:
-        try:
-            return callback(x)
-        except BaseException as error:
-            self.failure = error
-            raise
