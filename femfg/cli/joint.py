@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from femfg.activity import announce
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
 from femfg.cli.run import headline, running
@@ -56,7 +55,6 @@ def _by_name(files: list[Path]) -> dict[str, Path]:
 def _run(problems: Mapping[str, "Problem"], folder: Path, resume: bool, pool: RenderPool) -> int:
     from femfg.plots.gallery import draw_series
     from femfg.results import series
-    from femfg.results.folder import save
     from femfg.runs.invert import invert_problems
     from femfg.runtime.parallel import WORLD
 
@@ -73,14 +71,9 @@ def _run(problems: Mapping[str, "Problem"], folder: Path, resume: bool, pool: Re
         for solution in solutions.values():
             solution.summary["checkpoint_seconds"] = checkpoints.seconds
         summary = series.joint_summary({name: each.summary for name, each in solutions.items()})
-        series.withdraw(folder, WORLD)
-        for name, solution in solutions.items():
-            announce(f"Writing the result: {name}")
-            save(solution._contents, folder / name)
-        series.commit(folder, summary, WORLD)
-        report = draw_series(
-            folder, summary, {n: each._contents for n, each in solutions.items()}, pool
-        )
+        parts = {name: each._contents for name, each in solutions.items()}
+        series.save(parts, summary, folder, WORLD)
+        report = draw_series(folder, summary, parts, pool)
         progress.summary(summary, folder)
         progress.say(f"Report:   {report}")
         if summary["converged"]:

@@ -7,8 +7,9 @@ place. If that is cut short, whoever opens the folder next finishes it.
 import re
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,8 @@ from femfg.results.shards import Shards, write_shards
 from femfg.runtime.parallel import Comm, on_root, together
 
 SUMMARY, CASE, DATA = "summary.json", "case-as-run.toml", "solution-data"
-_STAGING, _COMMITTED, _ENTRIES = ".femfg-writing", ".femfg-written", "entries.json"
+STAGING, COMMITTED, _ENTRIES = ".femfg-writing", ".femfg-written", "entries.json"
+JOINT_COMMITTED = ".femfg-joint-written"
 PICTURES = (
     *("obstacle.png", "convergence.png", "fit.png", "regularization.png"),
     *("solution.png", "iterates.png", "crowd.gif"),
@@ -52,12 +54,15 @@ _OWNED = (SUMMARY, CASE, DATA, *paraview.ENTRIES, *PICTURES)
 
 
 @contextmanager
-def reserved(folder: Path, comm: Comm) -> Iterator[None]:
-    """Have the folder to ourselves, and make sure that a result would replace only a result."""
+def reserved(folder: Path, comm: Comm, *, joint: Path | None = None) -> Iterator[None]:
+    """Have the folder to ourselves, and make sure that a result would replace only a result.
+
+    It may be a part of the `joint` fit that is being written.
+    """
 
     def check() -> None:
-        _finish(folder)
-        if b'"experiments"' in _summary_of(folder) and not (folder / DATA).exists():
+        finish(folder)
+        if _holds_a_joint_fit(folder):
             raise InputError(f"{folder}: this folder holds a joint fit. Choose another folder.")
         if foreign := [name for name in _OWNED if not _replaceable(folder / name)]:
             raise InputError(
@@ -65,33 +70,69 @@ def reserved(folder: Path, comm: Comm) -> Iterator[None]:
                 "Move it, or choose another folder."
             )
 
+    if joint is None:
+        on_root(comm, lambda: refuse_inside(folder))
     with writing(folder, comm):
         on_root(comm, check)
         yield
 
 
+def refuse_inside(folder: Path) -> None:
+    """Every folder in that of a joint fit counts as its part. Other results own some names."""
+    place = folder.resolve()
+    for entry, above in pairwise((place, *place.parents)):
+        with suppress(OSError):  # A folder above may be closed to this user.
+            owned = entry.name in _OWNED and (above / DATA / "layout.json").exists()
+            if owned or _holds_a_joint_fit(above):
+                raise InputError(
+                    f"{folder}: this lies inside the result {above}, of which it could replace a "
+                    "part. Choose a folder outside it."
+                )
+
+
+def _holds_a_joint_fit(folder: Path) -> bool:
+    summary = _summary_of(folder)
+    named = all(key in summary for key in (b'"experiments"', b'"series"', b'"format_version"'))
+    return (named and not (folder / DATA).exists()) or (folder / JOINT_COMMITTED).exists()
+
+
 def save(contents: Contents, folder: Path) -> None:
-    with reserved(folder, contents.space.comm):
-        _replace(contents, folder)
+    comm = contents.space.comm
+    with reserved(folder, comm):
+        with transaction(folder / STAGING, folder / COMMITTED, comm):
+            stage(contents, folder / STAGING, folder)
+        on_root(comm, lambda: finish(folder))
 
 
-def _replace(contents: Contents, folder: Path) -> None:
-    comm, staging = contents.space.comm, folder / _STAGING
+@contextmanager
+def transaction(staging: Path, committed: Path, comm: Comm) -> Iterator[None]:
+    """An empty folder to write in, which is renamed if all goes well."""
 
     def begin() -> None:
         shutil.rmtree(staging, ignore_errors=True)
-        (staging / DATA).mkdir(parents=True)
+        staging.mkdir()
 
     on_root(comm, begin)
     try:
-        velocities = [_write_part(part, place) for part, place in _parts(contents, staging / DATA)]
-        paraview.write_series(staging, contents, velocities)
-        on_root(comm, lambda: _describe(contents, staging, folder))
+        yield
     except OSError:
         on_root(comm, lambda: shutil.rmtree(staging, ignore_errors=True))
         raise
-    on_root(comm, lambda: staging.rename(folder / _COMMITTED))
-    on_root(comm, lambda: _finish(folder))
+    on_root(comm, lambda: staging.rename(committed))
+
+
+def stage(contents: Contents, staging: Path, folder: Path) -> None:
+    """Write what `finish` will move into the folder."""
+    comm = contents.space.comm
+    on_root(comm, lambda: (staging / DATA).mkdir(parents=True))
+    velocities = [_write_part(part, place) for part, place in _parts(contents, staging / DATA)]
+    paraview.write_series(staging, contents, velocities)
+    on_root(comm, lambda: _describe(contents, staging, folder))
+
+
+def stage_removal(staging: Path) -> None:
+    staging.mkdir()
+    write_json(staging / _ENTRIES, {"entries": []})
 
 
 def _parts(contents: Contents, data: Path) -> list[tuple[Contents, Path]]:
@@ -120,9 +161,9 @@ def place_for(folder: Path, name: str) -> Path:
 
 def load(folder: Path, comm: Comm) -> Contents:
     def read() -> tuple[Any, ...]:
-        if (folder / _COMMITTED).exists():
+        if (folder / COMMITTED).exists():
             with writing(folder, MPI.COMM_SELF):
-                _finish(folder)
+                finish(folder)
         if not (folder / SUMMARY).is_file():
             raise InputError(f"{folder}: this is not a result folder; it has no {SUMMARY}.")
         summary = read_json(folder / SUMMARY)
@@ -270,9 +311,9 @@ def _summary_of(folder: Path) -> bytes:
     return (folder / SUMMARY).read_bytes() if (folder / SUMMARY).is_file() else b""
 
 
-def _finish(folder: Path) -> None:
+def finish(folder: Path) -> None:
     """Move a committed result into place. Doing it twice does no harm."""
-    committed = folder / _COMMITTED
+    committed = folder / COMMITTED
     if (committed / _ENTRIES).exists():
         entries = read_json(committed / _ENTRIES)["entries"]
         for name in _YIELDING:
