@@ -23,6 +23,8 @@ def test_the_public_names_are_these():
     assert set(femfg.__all__) == {
         *(
             "Game",
+            "Objective",
+            "optimize",
             "Space",
             "Time",
             "Data",

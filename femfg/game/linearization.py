@@ -373,7 +373,7 @@ class Linearization:
             with suppress(BreakdownError):
                 return unpack(solve(products=round(_PER_DIGIT * max(-np.log10(rtol), 1))))
             equations.stiff = True
-        return unpack(solve(self._schur and getattr(self._schur, way)))
+        return unpack(solve(getattr(self._schur, way) if self._schur else None))
 
     @cached_property
     def _schur(self) -> SchurComplement | None:

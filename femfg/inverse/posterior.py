@@ -29,8 +29,10 @@ from femfg.solvers.stopping import Goal
 #: The directions that are kept for draws leave out this share of the variance.
 _DROPPED = 2e-3
 #: The priors are loosened by this factor in standard deviation. A parameter whose error bar
-#: then grows by half as much was told from b by the prior alone, and so was a curve at a fifth.
-_LOOSER = 100.0
+#: then grows by half as much was told from b by the prior alone. So was a curve at a fifth, if its
+#: error then is this share of its size: there the prior of its slope begins to hold the growth
+#: back.
+_LOOSER, _HELD_BACK = 100.0, 0.25
 #: Bounds hold b against the data if they cost this much in χ², per direction that the data inform.
 _CONFLICT = 1.0
 #: The data choose ℓ where they see b. Where the variance is over so many times its harmonic mean
@@ -288,7 +290,7 @@ class Posterior:
         for name, rows in probes(self._series, self._state).items():
             rows = np.pad(rows @ space.to_numbers, ((0, 0), (space.field_size, 0)))
             now, then = (np.trace(rows @ covariance @ rows.T) for covariance in covariances)
-            growth = _LOOSER / (5 if name in unknowns.curves else 2)
+            growth = _LOOSER / (5 if name in unknowns.curves and then > _HELD_BACK**2 else 2)
             if not (now < UNSEEN**2 and (then < growth**2 * now or not space.rows)):
                 found.append(name)
         for name, field in unknowns.fields.items():

@@ -145,8 +145,9 @@ def test_the_tangent_in_a_parameter_is_the_difference_of_two_solutions(name):
     difference = (above.density.stages - below.density.stages) / (2 * STEP)
     assert relative(density.stages, difference) < 1e-5
     dual = np.random.default_rng(0).standard_normal(difference.shape[1])
-    multipliers = linear.adjoint(Sensitivity(b, True, {}, {1: dual}), EXACT)
-    assert linear.slope("a", multipliers) == pytest.approx(dual @ density[1], rel=1e-7)
+    sensitivity = Sensitivity(b, True, {}, {1: dual})
+    slope = linear.slope("a", sensitivity, linear.adjoint(sensitivity, EXACT))
+    assert slope == pytest.approx(dual @ density[1], rel=1e-7)
 
 
 @pytest.mark.parametrize("name", GAMES)

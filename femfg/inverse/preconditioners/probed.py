@@ -28,7 +28,8 @@ _WIDTH, _LEAST = 1.5, 1e-2
 class ProbedHessian(RestrictedHessian):
     def __init__(self, calculus: Calculus, prior: Roughness) -> None:
         self._calculus, self._prior, space = calculus, prior, calculus.space
-        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], space.key_count)[space.keys]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], space.key_count)
+        self._signs = np.asarray(signs[space.keys], float)
         self.restrict(np.zeros(space.size, bool))
 
     def update(self, fields: Fields, x: Array) -> None:
