@@ -58,7 +58,7 @@ def checked_aggregates(
         if name in taken:
             raise ValueError(f"the name {name} already has a meaning in formulas. Choose another")
         if isinstance(entry, dict) and "kernel" in entry:
-            check_field_name(name, populations)
+            check_field_name(name)
     parsed_aggregates(checked, parameters, populations)
     return checked
 

@@ -41,6 +41,7 @@ from femfg.case.settings import Inverse, Output, Solver, Time
 from femfg.case.space import Space
 from femfg.case.wider_faults import (
     aggregate_faults,
+    clashes_in_results,
     crowd_faults,
     misplaced_functions,
     series_name_faults,
@@ -125,6 +126,7 @@ def game_faults(game: Game, dimension: int) -> Iterator[str]:
     yield from _of_each(game, lambda own: _term_faults(own, dimension))
     yield from line_faults(game.lines, dimension)
     yield from aggregate_faults(game, dimension)
+    yield from clashes_in_results(game)
 
 
 def _term_faults(game: Population, dimension: int) -> Iterator[str]:

@@ -4,7 +4,7 @@ import functools
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
@@ -30,8 +30,10 @@ _RESULTS = (
     "terminal_rate",
     "tracks",
     "density_at_guess",
+    "velocity_x",
+    "velocity_y",
+    "velocity_z",
 )
-_BY_POPULATION = ("obstacle", "value", "density", "velocity")
 _LONGEST_NAME = 40
 #: What a curve may be of.
 CURVES = {"m": "densities", "r": "distances"}
@@ -216,10 +218,9 @@ def checked_parameters(table: Any) -> dict[str, Any]:
     return checked
 
 
-def check_field_name(name: str, populations: Collection[str] = ()) -> None:
+def check_field_name(name: str) -> None:
     """For a field that results hold by this name."""
-    own = [f"{field}_{population}" for field in _BY_POPULATION for population in populations]
-    if name in (*_RESULTS, *own) or name.endswith("_std"):
+    if name in _RESULTS or name.endswith("_std"):
         raise ValueError(f"the name {name} already has a meaning in results. Choose another")
     if len(name) > _LONGEST_NAME:
         raise ValueError(f"the name of a field may have {_LONGEST_NAME} letters at most")

@@ -55,6 +55,22 @@ def aggregate_faults(game: Game, dimension: int) -> Iterator[str]:
     yield from planner_faults(game) if game.cooperative and game.aggregates else ()
 
 
+def clashes_in_results(game: Game) -> Iterator[str]:
+    """ParaView and xarray show all fields side by side, those of a population with its name."""
+    own = ["obstacle", "obstacle_std", "true_obstacle", "value", "density", "density_std"]
+    own += ["density_at_guess", "velocity"]
+    taken = {*own, "axis"}
+    named = {f"populations.{name}": [f"{x}_{name}" for x in own] for name in game.populations}
+    fields = {"parameters": [n for n in unknowns(game) if game.parameters[n].of == "space"]}
+    fields["aggregates"] = [name for name, each in aggregates(game).items() if each.kernel]
+    for table, names in fields.items():
+        named |= {f"{table}.{name}": [name] for name in names}
+    for key, names in named.items():
+        for name in sorted(taken.intersection(names)):
+            yield f"{key}: results would have two things named {name}. Choose another name."
+        taken.update(names)
+
+
 def misplaced_functions(game: Game, names: set[str], place: str) -> Iterator[str]:
     """For the curves and the unknown fields among the names that a term, a key of a door, an
     aggregate or a kernel uses.

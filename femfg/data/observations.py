@@ -134,7 +134,7 @@ def _tracks(
         ids = np.arange(len(times)) if block.kind == "positions" else tracks.ids
         tracks, unit, members = Recording(replace(tracks, ids=ids, times=times))
     else:
-        keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate")}
+        keys = {key: getattr(block, key) for key in ("variable", "columns", "frame_rate", "nodata")}
         keys["populations"] = bool(case.game.populations)
         if block.kind == "positions":
             keys |= {"anonymous": True, "timeless": block.time is not None or case.time.stationary}

@@ -35,22 +35,39 @@ def _archive(path: Path, tracks: bool) -> Recorded | None:
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
-        # Links, and virtual or external storage, would read other files.
-        if not isinstance(file.get("trajectory", getlink=True), h5py.HardLink):
-            return None
-        table = file["trajectory"]
-        if not isinstance(table, h5py.Dataset) or table.is_virtual or table.external:
+        if (table := _own_array(file, "trajectory")) is None:
             return None
         if not set(COLUMNS) <= set(table.dtype.names or ()):
             return None
         _check_rows(path, table.size * tracks)
         rows = table.fields(list(COLUMNS))[: table.size * tracks]
-        room = np.ravel(file.attrs.get("wkt_geometry", []))
+        # JuPedSim lists every room that the run had, and repeats the first as an attribute.
+        listed = _own_array(file, "geometry/wkt")
+        rooms = [
+            *np.ravel(file.attrs.get("wkt_geometry", [])),
+            *np.ravel(listed[()] if listed else []),
+        ]
+        texts = (text.decode() if isinstance(text, bytes) else str(text) for text in rooms)
         return Recorded(
             np.column_stack([rows[name].astype(float) for name in COLUMNS]),
             _rate(table.attrs.get("fps", file.attrs.get("fps"))),
-            [text.decode() if isinstance(text, bytes) else str(text) for text in room],
+            list(dict.fromkeys(texts)),
         )
+
+
+def _own_array(item: Any, path: str) -> Any:
+    """None for links, and for virtual or external storage, which would read other files."""
+    import h5py
+
+    for name in path.split("/"):
+        if not isinstance(item, h5py.Group) or not isinstance(
+            item.get(name, getlink=True), h5py.HardLink
+        ):
+            return None
+        item = item[name]
+    return (
+        item if isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external) else None
+    )
 
 
 def _jupedsim(path: Path, tracks: bool) -> Recorded:

@@ -96,7 +96,11 @@ def test_a_solve_uses_the_guesses_and_the_number_of_knots_compiles_nothing(monke
         ({"guess": 1, "knots": [0, 1]}, {}, "belong to a curve"),
         ({"guess": "m"}, {}, "should be a number"),
         ({"of": "space", "guess": 1}, {"diffusion": "F"}, "F is a function"),
-        ({"of": "space", "guess": 1}, {"obstacle": "F"}, "only in H and in F"),
+        (
+            {"of": "space", "guess": 1},
+            {"final_density": "F", "terminal_cost": None},
+            "cannot stand here",
+        ),
         ({"of": "space", "guess": "y"}, {"coupling": "F*m"}, "y does not exist in 1D"),
         (
             {"of": "space", "guess": "x", "lower": 0.5},
@@ -113,3 +117,18 @@ def test_a_function_that_cannot_be_used_is_refused(entry, terms, message):
 def test_a_field_cannot_take_the_name_of_a_result():
     with pytest.raises(InputError, match="already has a meaning in results"):
         GAME.replace(parameters={"density": {"of": "space", "guess": 1}})
+
+
+@pytest.mark.parametrize(
+    ("field", "populations"),
+    [("density_a", "ab"), ("axis", "")],
+)
+def test_names_that_would_clash_in_results_are_refused(field, populations):
+    with pytest.raises(InputError, match="results would have two things named"):
+        game = femfg.Game(
+            diffusion=0.3, coupling=f"{field}*m", initial_density=1, terminal_cost=0, obstacle=0,
+            parameters={field: {"of": "space", "guess": 1}},
+            populations={name: {} for name in populations},
+        )  # fmt: skip
+        data = femfg.Data(kind="density", values=np.ones(8))
+        femfg.invert(game, femfg.Space(cells=4), femfg.Time(horizon=1, steps=4), data)

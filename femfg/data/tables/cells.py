@@ -35,6 +35,8 @@ _ROLES = {
 }
 #: Columns that mark good rows, and ones that mark bad rows, by a number other than 0.
 _GOOD = re.compile(r"(?:is[ _]?)?(?:valid|visible|tracked|detected)|visibility")
+#: PIVlab's column has 0 for a masked vector, and 2 for one that was rejected and filled in.
+VECTOR_TYPE = re.compile(r"vector[ _]?type|type[ _]?vector")
 _BAD = re.compile(
     r"(?:is[ _]?)?(?:lost|masked|invalid|outlier|occluded|interpolated|generated)|mask|flags?"
 )
@@ -103,7 +105,8 @@ def role(name: str) -> str | None:
 def flag(name: str) -> bool | None:
     """Whether the column marks good rows or bad ones, if it is such a column."""
     bare = plain(name)
-    return True if _GOOD.fullmatch(bare) else False if _BAD.fullmatch(bare) else None
+    good = _GOOD.fullmatch(bare) or VECTOR_TYPE.fullmatch(bare)
+    return True if good else False if _BAD.fullmatch(bare) else None
 
 
 def unit_of(name: str) -> str:

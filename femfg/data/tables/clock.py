@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.case.units import moment
+from femfg.case.units import counts_frames, moment
 from femfg.data.tables.cells import number, role, unit_of
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import FIRST_LABEL, Table
@@ -22,6 +22,10 @@ def clock(table: Table, request: Request) -> Array | None:
     """The time of each row in the unit of the case, if there is a column of times or of frames."""
     names = table.names or []
     roles = [role(name) for name in names]
+    roles = [
+        "frame" if found == "t" and counts_frames(unit_of(name)) else found
+        for name, found in zip(names, roles, strict=True)
+    ]
     if "t" in roles and not (
         "frame" in roles and (request.frame_rate or roles.index("t") in table.texts)
     ):
@@ -33,7 +37,7 @@ def clock(table: Table, request: Request) -> Array | None:
         return _times(table, roles.index("t"), request)
     if "frame" not in roles:
         return None
-    rate, column = _frame_rate(table, request), roles.index("frame")
+    rate, column = frame_rate(table, request), roles.index("frame")
     if np.isnan(rate) and "t" in roles:
         return _times(table, roles.index("t"), request)
     if request.timeless and (np.isnan(rate) or column in table.texts):
@@ -64,10 +68,14 @@ def _times(table: Table, column: int, request: Request) -> Array | None:
             "as 0:01:30.4, or times as plain numbers.",
             table.rows[unread.argmax()] if first else text[0],
         )
-    return timing.of_game(times, "s" + " since 1970-01-01" * first.is_date, request.source)
+    if not first.is_date:
+        return timing.of_game(times, "s", request.source)
+    dates = filter(None, map(moment, table.labels.get(column, ()) if timing.start else ()))
+    zones = {first.zone, *(each.zone for each in dates if each.is_date)}
+    return timing.of_dates(times, zones, request.source)
 
 
-def _frame_rate(table: Table, request: Request) -> float:
+def frame_rate(table: Table, request: Request) -> float:
     """From the header or the key, which must agree; NaN if neither states it."""
     matches = (rule.search(line) for rule in _RATES for line in table.preamble)
     stated = next((number(match[1]) for match in matches if match), None)

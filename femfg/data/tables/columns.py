@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.units import in_seconds
 from femfg.data.tables import limits
 from femfg.data.tables.cells import identity, meaning, number, role
 from femfg.data.tables.checks import real
@@ -24,6 +25,13 @@ def column_table(names: list[str] | None, columns: Sequence[np.ndarray], request
         if column.dtype.kind in "biufc" and not inexact:
             numbers[:, index] = real(column, request.source)
             continue
+        if column.dtype.kind == "m":  # NumPy cuts their text short.
+            numbers[:, index] = in_seconds(column)
+            texts[index] = 1, f"{np.nan_to_num(numbers[0, index]):f} seconds"
+            continue
+        if names and request.is_verbatim(names[index]):
+            numbers[:, index], labels[index] = _from_names(column)
+            continue
         is_id = bool(names and role(names[index]) == "id")
         numbers[:, index], text, spelt = _from_text(column, request.kind == "tracks", is_id)
         if text:
@@ -31,12 +39,25 @@ def column_table(names: list[str] | None, columns: Sequence[np.ndarray], request
     return Table(numbers, np.arange(1, height + 1), names, texts, labels=labels)
 
 
+def _from_names(column: np.ndarray) -> tuple[Array, dict[str, float]]:
+    codes: dict[str, float] = {}
+
+    def code(entry: object) -> float:
+        word = (entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)).strip()
+        absent = not word or (
+            not isinstance(entry, str | bytes) and word in ("None", "nan", "<NA>")
+        )
+        return np.nan if absent else codes.setdefault(word, len(codes))
+
+    return np.array([code(entry) for entry in column.tolist()], float), codes
+
+
 def _from_text(
     column: np.ndarray, labels: bool, is_id: bool
 ) -> tuple[Array, Cell | None, dict[str, float]]:
     """The numbers that the entries spell, the first entry that spells none, and each's number."""
     codes: dict[str, int] = {}
-    entries = column.astype(str) if column.dtype.kind in "SmM" else column
+    entries = column.astype(str) if column.dtype.kind in "SM" else column
     which = np.array([codes.setdefault(str(entry), len(codes)) for entry in entries.tolist()])
     # A comma could group thousands, and a double cannot tell long ids apart.
     read = identity if is_id else number

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from femfg.data.tables import limits
+from femfg.data.tables import davis, limits
 from femfg.data.tables.cells import COMMENT, census
 from femfg.data.tables.header import Row
 from femfg.data.tables.request import Request
@@ -42,7 +42,8 @@ def text_table(path: Path, request: Request) -> Table:
             yield Chunk(first, None if mark == "." else lines, separator, careful)
             first += len(lines)
 
-    return build_table(((row, ungrouped(cells, mark)) for row, cells in rows), request, chunks())
+    table = build_table(((row, ungrouped(cells, mark)) for row, cells in rows), request, chunks())
+    return davis.with_header(table, line, request) if (line := davis.first_line(head)) else table
 
 
 def _check_length(path: Path, request: Request) -> None:

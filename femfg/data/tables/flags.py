@@ -6,7 +6,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.case.remarks import doubt, note
-from femfg.data.tables.cells import flag, plain
+from femfg.data.tables.cells import VECTOR_TYPE, flag, plain
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
 
@@ -25,6 +25,8 @@ def without_flagged(values: Array, table: Table, columns: list[int], request: Re
         place = f'{request.source}: the column "{name}"'
         present = np.isfinite(values).all(axis=1)
         bad = ~np.isnan(marks) & ((marks == 0) if flag(name) else (marks != 0))
+        if VECTOR_TYPE.fullmatch(plain(name)):
+            bad |= marks == 2
         unsure = plain(name) in _EITHER_WAY
         if unsure and _is_filler(values[~bad]) and not _is_filler(values[bad]):
             bad, unsure = ~bad, False

@@ -5,7 +5,7 @@ from itertools import takewhile
 from statistics import mode
 
 from femfg.case.units import metres, seconds
-from femfg.data.tables.cells import COMMENT, census, coordinate, role
+from femfg.data.tables.cells import COMMENT, census, coordinate, role, unit_of
 
 #: The number of a line or a spreadsheet row, counted from 1, and its cells.
 type Row = tuple[int, list[str]]
@@ -39,7 +39,7 @@ def find_header(head: list[Row]) -> tuple[list[str] | None, list[Row]]:
         top = list(takewhile(lambda cells: len(cells) == len(above[0]), above[1:4]))
         names = _uncommented(next(filter(_names_coordinates, top[::-1]), top[0]))
         units = (unit.strip(" ()[]") for unit in _uncommented(above[0]))
-        above[:2] = [[f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=True)]]
+        above[:2] = [[_with_unit(*pair) for pair in zip(names, units, strict=True)]]
     for cells in above:
         for names in (_uncommented(cells), _words(cells)):
             # R's write.table gives its column of row numbers no heading.
@@ -85,9 +85,16 @@ def _fits(rows: list[list[str]], counts: list[tuple[int, int]], index: int) -> b
     return counts[index][0] > 0 and not any(map(_names_coordinates, rows[index : index + 5]))
 
 
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit and unit != unit_of(name) else name
+
+
 def _are_units(cells: list[str]) -> bool:
-    words = [cell.strip(" ()[]") for cell in _uncommented(cells)]
-    return any(metres(word) or seconds(word) for word in words) and not any(map(role, words))
+    cells = [cell for cell in _uncommented(cells) if cell]
+    if cells and all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells):
+        return True
+    words = [cell.strip(" ()[]") for cell in cells]
+    return any(metres(word) or seconds(word) for word in words) and not any(map(role, cells))
 
 
 def _names_coordinates(cells: list[str]) -> bool:

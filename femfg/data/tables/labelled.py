@@ -12,6 +12,7 @@ from femfg.data.tables.columns import column_table
 from femfg.data.tables.conventions import Variable, Variables, by_component, unragged
 from femfg.data.tables.grids import array_in_order
 from femfg.data.tables.request import Request
+from femfg.data.tables.status import applies, bad_by_status, is_status
 from femfg.data.tables.table import Table
 
 _PLACES = ("x", "y", "z", "t", "frame")
@@ -35,8 +36,6 @@ def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, R
         is_level = not dims and roles[name] in tuple("xyz"[request.dimension :])
         if fits and not is_level and roles[name] in (*_PLACES, "id"):
             places[str(roles[name])] = name
-    if request.kind == "field" and not places.keys() & set("xyz"):
-        return _bare(contents[next(iter(chosen))], request), request
     if request.kind != "tracks":
         places.pop("id", None)
 
@@ -48,7 +47,14 @@ def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, R
 
     named = {place: column(name) for place, name in places.items()}
     named |= {heading: column(name) for name, heading in chosen.items()}
-    flags = [name for name in contents if flag(name) is not None and name not in chosen]
+    statuses = [name for name in contents if is_status(contents[name]) and name not in chosen]
+    for name in (name for name in statuses if contents[name].sizes.keys() <= sizes.keys()):
+        if applies(name, chosen, contents):
+            bad = bad_by_status(name, contents[name].attributes, column(name), request)
+            named |= {heading: np.where(bad, np.nan, named[heading]) for heading in chosen.values()}
+    if request.kind == "field" and not places.keys() & set("xyz"):
+        return _bare(named["value"], sizes, request), request
+    flags = [n for n in contents if flag(n) is not None and n not in (*chosen, *statuses)]
     flags += [name for name in contents if request.populations and name.lower() == "population"]
     named |= {name: column(name) for name in flags if contents[name].sizes.keys() <= sizes.keys()}
     unlabelled = [d for d in sizes if not any(d in contents[n].sizes for n in places.values())]
@@ -67,7 +73,11 @@ def flattened(contents: Variables, request: Request) -> tuple[Table | Samples, R
 
 
 def _unit(name: str, contents: Variables) -> object:
-    return contents[name].attributes.get("units") or unit_of(name)
+    attributes = contents[name].attributes
+    unit = attributes.get("units") or unit_of(name)
+    return (
+        f"{unit}, calendar {attributes['calendar']}" if unit and "calendar" in attributes else unit
+    )
 
 
 def _role(name: str, variable: Variable) -> str | None:
@@ -103,7 +113,8 @@ def _chosen(contents: Variables, roles: dict[str, str | None], request: Request)
             return parts | sigma
     # GMT and GDAL call the values of a raster z.
     candidates = [name for name in fields if roles[name] not in (*_PLACES, "id")]
-    candidates = [name for name in candidates if flag(name) is None] or candidates
+    readings = [name for name in candidates if flag(name) is None and not is_status(contents[name])]
+    candidates = readings or candidates
     candidates = candidates or [name for name in fields if name == "z"]
     if len(candidates) != 1:
         raise request.error(
@@ -113,8 +124,8 @@ def _chosen(contents: Variables, roles: dict[str, str | None], request: Request)
     return {candidates[0]: "value"} | sigma
 
 
-def _bare(variable: Variable, request: Request) -> Samples:
-    dims = [dim for dim, size in variable.sizes.items() if size > 1]
+def _bare(values: np.ndarray, sizes: dict[str, int], request: Request) -> Samples:
+    dims = [dim for dim, size in sizes.items() if size > 1]
     letters = "".join(role(dim) or "?" for dim in dims)
     if sorted(letters) != list(request.coordinates):
         if len(dims) != request.dimension or not all(dim.startswith("dim_") for dim in dims):
@@ -124,7 +135,7 @@ def _bare(variable: Variable, request: Request) -> Samples:
             )
         letters = request.axes or request.coordinates
     axes = request.orientation(letters)
-    return array_in_order(variable.load().squeeze(), replace(request, axes=axes))
+    return array_in_order(values.squeeze(), replace(request, axes=axes))
 
 
 def _in_order(

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.case.markers import without_marker
 from femfg.case.remarks import doubt
 from femfg.case.samples import Samples
+from femfg.case.units import counts_frames
 from femfg.data.tables.cells import coordinate, find, listing, plain, role, unit_of
 from femfg.data.tables.checks import checked, checked_points
 from femfg.data.tables.clock import clock
 from femfg.data.tables.flags import flag_columns, without_flagged
-from femfg.data.tables.lengths import in_case_units
+from femfg.data.tables.lengths import in_case_units, is_per_frame
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
 
@@ -24,12 +26,11 @@ _SIGMA = re.compile(r"sigma|σ|std|stdev|stddev|sd|uncertainty")
 def long_samples(table: Table, request: Request) -> Samples:
     is_vector = request.kind == "velocity"
     coordinates, others = _roles(table, request, spare=request.dimension if is_vector else 1)
-    sigma = times = None
+    errors = []
     if request.sigma is not None:
-        column = _named("sigma", request.sigma, table, others, request)
-        sigma = table.columns([column], request)[:, 0]
-        others.remove(column)
-    names = table.names or []
+        errors = [_named("sigma", request.sigma, table, others, request)]
+        others.remove(errors[0])
+    names, times = table.names or [], None
     chosen = find(request.variable, names) if request.variable else None
     flags = flag_columns(table, (i for i in others if i != chosen))
     flags *= len(flags) < len(others)  # A lone mask is a value.
@@ -38,16 +39,21 @@ def long_samples(table: Table, request: Request) -> Samples:
     # A lone T is a value, such as a temperature.
     if clocks and len(clocks) < len(others):
         others = [i for i in others if i not in clocks]
+        # The rate may be there for the velocity alone.
+        spare = any(map(is_per_frame, names)) and all(role(names[i]) == "t" for i in clocks)
+        spare &= not any(counts_frames(unit_of(names[i])) for i in clocks)
         times = clock(
-            replace(table, names=[n * (i in clocks) for i, n in enumerate(names)]), request
+            replace(table, names=[n * (i in clocks) for i, n in enumerate(names)]),
+            replace(request, frame_rate=None) if spare else request,
         )
     columns = _components(table, others, request) if is_vector else []
     columns = columns or [_value_column(table, others, request)]
-    values = without_flagged(table.columns(columns, request), table, flags, request)
-    axes, components = ([names[i] for i in part if names] for part in (coordinates, columns))
-    points, values = in_case_units(
-        table.columns(coordinates, request), axes, values, components * is_vector, request
-    )
+    # Markers and flags speak of the numbers as they stand, so units come last.
+    values = without_marker(table.columns(columns, request), request.nodata)
+    values = without_flagged(values, table, flags, request)
+    values = np.hstack([values, table.columns(errors, request)])
+    points, values = in_case_units(table, coordinates, columns + errors, values, request)
+    values, sigma = values[:, : len(columns)], values[:, -1] if errors else None
     points = points if coordinates else np.zeros((len(values), 1))
     return checked(
         Samples(
@@ -89,6 +95,7 @@ def renamed(table: Table, request: Request) -> Table:
         table.numbers[:, kept], table.rows, [names[index] for index in kept],
         {new: table.texts[old] for new, old in enumerate(kept) if old in table.texts},
         table.corner if names[0] else "", preamble=(*(table.names or ()), *table.preamble),
+        labels={new: table.labels[old] for new, old in enumerate(kept) if old in table.labels},
     )  # fmt: skip
 
 

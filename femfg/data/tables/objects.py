@@ -7,7 +7,7 @@ import numpy as np
 
 from femfg.case.foreign import is_instance
 from femfg.case.samples import Samples
-from femfg.case.units import in_seconds, moment, seconds
+from femfg.case.units import Clock, in_seconds, moment, seconds
 from femfg.data.tables.cells import coordinate, number, role
 from femfg.data.tables.columns import column_table
 from femfg.data.tables.conventions import Variable
@@ -34,7 +34,7 @@ def load_object(value: Any, request: Request) -> tuple[Table | np.ndarray | Samp
             str(name): Variable(
                 {str(dim): size for dim, size in array.sizes.items()},
                 partial(_decoded, array),
-                array.attrs | ({"units": _clock_unit(array)} if array.dtype.kind in "mM" else {}),
+                array.attrs | _clock(array),
                 auxiliary=name in value.coords,
             )
             for name, array in value.variables.items()
@@ -76,24 +76,29 @@ def _is_unnamed(frame: Any) -> bool:
     return list(frame.columns) == list(range(frame.shape[1]))
 
 
-def _clock_unit(array: Any) -> str:
-    """That of the file which held these durations or dates, so that both are read alike."""
-    stored, is_date = str(array.encoding.get("units", "")), array.dtype.kind == "M"
-    word, _, since = stored.partition(" since ")
-    if seconds(word) and is_date == bool(moment(since)):
-        return stored
-    return "s" + " since 1970-01-01" * is_date
+def _clock(array: Any) -> dict[str, str]:
+    """For durations and dates, the unit of the file that held them, so that both are read alike."""
+    kind, stored = array.dtype.kind, str(array.encoding.get("units", ""))
+    calendar = getattr(array.values.flat[0], "calendar", "") if kind == "O" and array.size else ""
+    if kind not in "mM" and not calendar:
+        return {}
+    word, since, _ = Clock.of(stored)
+    if not seconds(word) or (kind != "m") != bool(moment(since)):
+        stored = "seconds" + " since 1970-01-01" * (kind != "m")
+    return {"units": stored, "calendar": calendar or "proleptic_gregorian"}
 
 
 def _decoded(array: Any) -> np.ndarray:
     """Apply the valid range, and a fill value, scale and offset that are still attributes."""
     values, attributes = np.asarray(array.values), array.attrs
-    if values.dtype.kind in "mM":
-        word, _, since = _clock_unit(array).partition(" since ")
-        epoch = moment(since)
-        return (np.asarray(in_seconds(values)) - (epoch.seconds if epoch else 0)) / (
-            seconds(word) or 1
-        )
+    if stated := _clock(array):
+        clock = Clock.of(f"{stated['units']}, calendar {stated['calendar']}")
+        if values.dtype.kind == "O":  # The dates of cftime.
+            elapsed = np.vectorize(clock.seconds_until, [float])(values.astype(str))
+        else:
+            epoch = moment(clock.since)
+            elapsed = np.asarray(in_seconds(values)) - (epoch.seconds if epoch else 0)
+        return elapsed / (seconds(clock.word) or 1)
     if values.dtype.kind not in "iuf":
         return values
     if attributes.keys() & {"valid_range", "valid_min", "valid_max"}:

@@ -1,6 +1,7 @@
 """Parquet files, through PyArrow."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,15 +26,25 @@ def load_parquet(path: Path, request: Request) -> Table:
         # pandas saves an index without a name as a column of this name.
         names = [n for n in file.schema_arrow.names if not n.startswith("__index_level_")]
         table = file.read(names, use_threads=False)
-        # Categories would give a missing entry the label of the last.
-        columns = [c.cast(getattr(c.type, "value_type", c.type)).to_numpy() for c in table.columns]
-        # Nor does it save an index with even steps as a column.
+        columns = [_array(column) for column in table.columns]
+        # An index with even steps is saved as its range, which is stale once rows are dropped.
         for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []):
-            if isinstance(index, dict) and index.get("name") not in (None, *names):
+            is_new = isinstance(index, dict) and index.get("name") not in (None, *names)
+            ticks = range(index["start"], index["stop"], index["step"]) if is_new else None
+            if ticks and len(ticks) == table.num_rows:
                 names.append(str(index["name"]))
-                columns.append(index["start"] + index["step"] * np.arange(table.num_rows))
+                columns.append(np.arange(ticks.start, ticks.stop, ticks.step))
     unnamed = names == [str(index) for index in range(len(names))]
     return column_table(None if unnamed else names, columns, request)
+
+
+def _array(column: Any) -> np.ndarray:
+    if column.type.num_fields:  # Lists and records are a fault only if they are used.
+        return np.full(len(column), str(column.type), object)
+    if getattr(column.type, "tz", None):  # NumPy's dates have no zone.
+        column = column.cast("string")
+    # Categories would give a missing entry the label of the last.
+    return np.asarray(column.cast(getattr(column.type, "value_type", column.type)).to_numpy())
 
 
 def write_parquet(path: Path, columns: dict[str, np.ndarray], target: Path) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from femfg.data.tables import limits
+from femfg.data.tables.cells import plain
 from femfg.data.tables.timing import Timing
 from femfg.errors import InputError
 
@@ -57,6 +58,10 @@ class Request:
     @property
     def most_rows(self) -> int:
         return limits.MAX_POSITIONS if self.kind == "tracks" else limits.MAX_READINGS
+
+    def is_verbatim(self, heading: str) -> bool:
+        """Whether the column holds names, among which "01" is not "1", and "NA" is one."""
+        return self.populations and plain(heading) == "population"
 
     def error(self, message: str, row: int | None = None) -> InputError:
         place = self.source if row is None else f"{self.source}, row {row}"

@@ -56,7 +56,7 @@ class Table:
     margin: bool = False
     #: The titles and comments above the data.
     preamble: tuple[str, ...] = ()
-    #: For each column of `texts`, the numbers that stand for its labels.
+    #: For each column of texts or of names, the numbers that stand for its labels.
     labels: dict[int, dict[str, float]] = field(default_factory=dict)
 
     def columns(self, indices: Iterable[int], request: Request, corner: bool = True) -> Array:
@@ -108,7 +108,8 @@ def build_table(rows: Iterable[Row], request: Request, more: Iterable[Chunk] = (
 
     headings = request.columns or names or ["id"]
     ids = [i for i, name in enumerate(headings[:width]) if role(name) == "id"]
-    parser = _Parser(request, width, least, ids * (request.kind == "tracks"))
+    verbatim = [i for i, name in enumerate(headings[:width]) if request.is_verbatim(name)]
+    parser = _Parser(request, width, least, ids * (request.kind == "tracks"), verbatim)
     parser.parse(chain(head, content))
     for chunk in more:
         if not parser.parse_at_once(chunk):
@@ -137,7 +138,7 @@ def build_table(rows: Iterable[Row], request: Request, more: Iterable[Chunk] = (
         next(gaps, None),
         end - first < width or any(size >= width for _, size in blanks),
         tuple(" ".join(cells[:50]).strip()[:500] for row, cells in top if row < head[0][0]),
-        dict.fromkeys(texts, parser.labels),
+        dict.fromkeys(texts, parser.labels) | {i - first: parser.words for i in verbatim},
     )
 
 
@@ -176,6 +177,9 @@ class _Parser:
     least: int
     #: The columns in which the spelling of a number counts.
     ids: list[int]
+    #: The columns of names, which stay text whatever they look like, and the number of each name.
+    verbatim: list[int]
+    words: dict[str, float] = field(default_factory=dict)
     count: int = 0
     #: The columns that are not empty.
     used: set[int] = field(default_factory=set)
@@ -203,6 +207,7 @@ class _Parser:
         converters: dict[Any, Any] = dict.fromkeys(self.texts, self._known_text)
         if self.ids and _PADDED.search("\n".join(["", *chunk.lines])):
             converters = dict.fromkeys(self.ids, _plain_id) | converters
+        converters |= dict.fromkeys(self.verbatim, self._known_word)
         try:
             numbers = np.loadtxt(
                 chunk.lines, delimiter=chunk.separator.strip(" ") or None, comments=None,
@@ -255,6 +260,11 @@ class _Parser:
             raise ValueError(cell)
         return self._label(cell) if (value := identity(cell)) is None else value
 
+    def _known_word(self, cell: str) -> float:
+        if cell not in self.words:
+            raise ValueError(cell)
+        return self.words[cell]
+
     def _label(self, cell: str) -> float:
         if (value := meaning(cell)) is not None:
             return self.labels.setdefault(cell, value)
@@ -284,6 +294,9 @@ class _Parser:
                     self.texts[index % width].append((rows[index // width], cells[index].strip()))
         for index in (i for first in self.ids for i in range(first, len(cells), width)):
             values[index] = identity(cells[index]) or values[index]
+        for index in (i for first in self.verbatim for i in range(first, len(cells), width)):
+            word = cells[index].strip()
+            values[index] = self.words.setdefault(word, len(self.words)) if word else np.nan
         return np.array(values, dtype=float).reshape(-1, width), np.array(rows)
 
     def ragged(self, row: int, size: int) -> Exception:

@@ -34,10 +34,10 @@ class Timing:
 
         A `start` that is a date has been applied.
         """
-        word, _, since = unit.partition(" since ")
-        size, epoch = units.seconds(word), units.moment(since)
-        if isinstance(self.start, str) and (start := units.moment(self.start)):
-            times = times - (start.seconds - (epoch.seconds if epoch else 0.0)) / (size or 1.0)
+        clock = units.Clock.of(unit)
+        word, size, epoch = clock.word, units.seconds(clock.word), units.moment(clock.since)
+        if isinstance(self.start, str) and units.moment(self.start):
+            times = times - _ticks_until(self.start, clock, source)
         elif (
             self.start is None
             and epoch
@@ -50,10 +50,32 @@ class Timing:
                 'in the game, or to "first".'
             )
         if size is None:
+            if units.is_stated(word):
+                doubt(
+                    f'{source}: the times are in "{word:.40}", which femfg does not know. The '
+                    "case is taken to count time so too."
+                )
             return times
         if self.unit is not None:
             return times * size / (units.seconds(self.unit) or 1.0)
         return times * size if size != 1 and self._in_seconds(times, word, size, source) else times
+
+    def of_dates(self, times: Array, zones: set[float | None], source: str) -> Array:
+        """Seconds since 1970, from dates in these zones. A `start` without one is in theirs."""
+        start = units.moment(self.start) if isinstance(self.start, str) else None
+        if start and start.zone is None:
+            if len(zones) > 1:
+                raise InputError(
+                    f"{source}: the dates are in several time zones, and start is in none. Give it "
+                    "one, as in 2024-05-01T12:00:00+02:00."
+                )
+            times = times + (next(iter(zones), None) or 0.0)
+        elif start and start.zone and None in zones:
+            doubt(
+                f"{source}: start has a time zone, but the dates have none, and count as UTC. If "
+                "they are local times, write start without its zone."
+            )
+        return self.of_game(times, "s since 1970-01-01", source)
 
     def of_object(self, times: Array, source: str) -> Array:
         """The times of `Samples` or `Tracks`: plain numbers, or seconds if they were dates."""
@@ -93,3 +115,16 @@ class Timing:
         if self.horizon is None:
             return 1.0
         return float(np.ptp(times) if self.overrun else times.max()) / self.horizon
+
+
+def _ticks_until(start: str, clock: units.Clock, source: str) -> float:
+    try:
+        if (size := units.seconds(clock.word)) is None and clock.since:
+            raise ValueError("the unit has no fixed length, or is not known")
+        return clock.seconds_until(start) / (size or 1.0)
+    except ValueError as error:
+        raise InputError(
+            f'{source}: start cannot be found among times in "{clock.word:.20} since '
+            f'{clock.since:.40}" of the calendar "{clock.calendar:.20}" ({error}). Give start as '
+            'a number, or as "first".'
+        ) from None

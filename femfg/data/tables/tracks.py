@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array, Indices, sealed
+from femfg.case.markers import without_marker
 from femfg.case.remarks import note
 from femfg.case.tracks import UNLINKED, Tracks
 from femfg.case.units import metres
 from femfg.data.tables import limits
-from femfg.data.tables.cells import find, listing, role, unit_of
+from femfg.data.tables.cells import find, listing, number, role
 from femfg.data.tables.clock import clock
 from femfg.data.tables.flags import flag_columns, without_flagged
+from femfg.data.tables.lengths import stated_lengths
 from femfg.data.tables.long import has_index
 from femfg.data.tables.request import Request
 from femfg.data.tables.table import Table
@@ -51,8 +53,8 @@ def table_tracks(table: Table, request: Request) -> Recording:
         raise request.error(
             f"none of the columns {listing(table.names)} is named t or frame. {_naming(request)}"
         )
-    units = [metres(unit_of(table.names[column])) for column in coordinates]
-    points = table.columns(coordinates, request)
+    units = stated_lengths([table.names[column] for column in coordinates], request)
+    points = without_marker(table.columns(coordinates, request), request.nodata)
     if units[0] and any(unit not in (None, units[0]) for unit in units):
         points = points * [(unit or units[0]) / units[0] for unit in units]
     if not (named or request.anonymous):
@@ -74,7 +76,11 @@ def _with_members(found: Recording, table: Table, column: int, request: Request)
     distinct, ranks = np.unique(np.nan_to_num(codes), return_inverse=True)
     apart = np.where(linked, ids * len(distinct) + ranks, UNLINKED)
     ids = apart if len(np.unique(apart)) > len(np.unique(ids)) else ids
-    names = {code: text.strip() for text, code in table.labels.get(column, {}).items()}
+    # No name has a point. That is a number, as NumPy writes it.
+    names = {
+        code: f"{value:g}" if "." in text and (value := number(text)) is not None else text
+        for text, code in table.labels.get(column, {}).items()
+    }
     members = {
         names.get(code, f"{code:g}"): np.unique(ids[linked & (ranks == rank)])
         for rank, code in enumerate(distinct)
