@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Starts a Slurm of two nodes on this machine, submits the job script of docs/clusters.md word for
-# word, signals it, and submits it again to resume. It stops all that it started.
+# word, signals it, submits it again and kills a rank, and resumes. It stops all that it started.
 #
 # Needs root, and Debian's slurm-wlm, munge, libpmix-dev and iproute2. Everything runs in namespaces
 # of its own, with loopback as the only network. The argument is an environment; by default .venv.
@@ -74,6 +74,7 @@ await() {
     until "${@:3}"; do
         if ((SECONDS > end)); then
             squeue >&2
+            ps -eo pid,stat,wchan:20,args >&2
             tail -n 20 slurmctld.log node?/slurmd.log job*.out >&2 || true
             fail "it took too long until $2."
         fi
@@ -98,6 +99,11 @@ await 300 "the fit had taken three steps" grep --quiet --no-messages "^iteration
 scancel --signal=USR1 "$job"
 await 120 "the job had stopped" ended
 grep "Continue with --resume" job1.out || fail "the job did not save: $(cat job1.out)"
+
+submit lost.out >/dev/null
+await 120 "the job had resumed" grep --quiet --no-messages "^Resuming" lost.out
+pkill -KILL --newest --full "^[^ ]*python[^ ]* [^ ]*bin/femfg invert"
+await 60 "the job had ended for the loss of a rank" ended
 
 submit job2.out >/dev/null
 await 240 "the second job had ended" ended
