@@ -52,6 +52,7 @@ TaskPlugin=task/none
 SelectType=select/cons_tres
 SlurmdParameters=config_overrides
 ReturnToService=2
+KillWait=2
 StateSaveLocation=$work/state
 SlurmctldPidFile=$work/slurmctld.pid
 SlurmctldLogFile=$work/slurmctld.log
