@@ -15,8 +15,7 @@ from femfg.data.inputs import load_problem
 from femfg.data.problem import Problem
 from femfg.design.run import optimize_problem
 from femfg.errors import InputError, named
-from femfg.forecasts.from_fit import with_fitted_parameters
-from femfg.forecasts.run import Forecast, check_draws
+from femfg.forecasts.run import forecast_case
 from femfg.plots.report.notebook import followed_in_notebooks
 from femfg.results.series import lead_of
 from femfg.runs.invert import invert_problem, invert_problems
@@ -128,11 +127,9 @@ def forecast(
         raise InputError(
             "found should be the Solution of a fit: from invert, invert_jointly or load."
         )
-    check_draws(draws, seed)
     case = Case(game, space, time, _blocks(data or ()), solver=solver, output=output)
-    fitted, comm = with_fitted_parameters(found._contents, case), found._contents.space.comm
-    problem = _load(fitted.case, comm, inverting=None)
-    return Forecast(found._contents, fitted, problem, Session(comm, progress)).run(draws, seed)
+    session = Session(found._contents.space.comm, progress)
+    return forecast_case(found._contents, case, session, draws, seed)
 
 
 @followed_in_notebooks

@@ -5,7 +5,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -20,10 +20,12 @@ from femfg.fem.mesh import build_mesh
 from femfg.fem.space import NodalSpace
 from femfg.fem.time_grid import TimeGrid
 from femfg.game.coupled import CoupledSystem
+from femfg.game.linearization import Equations
 from femfg.results.checkpoints import Checkpoints
 from femfg.results.start import read_start
 from femfg.runtime import clock, options
-from femfg.runtime.parallel import Comm
+from femfg.runtime.helpers import Helpers
+from femfg.runtime.parallel import SELF, Comm
 from femfg.solvers.history import History, Listener, Record, mention_iteration
 from femfg.solvers.state import State
 
@@ -41,6 +43,11 @@ class Session:
     #: Called on every rank with the record of each iteration.
     progress: Callable[[Record], None] | None = None
     checkpoints: Checkpoints | None = None
+    helpers: Helpers = field(default_factory=Helpers)
+
+    @property
+    def ranks(self) -> int:
+        return self.comm.size * self.helpers.size
 
     @contextmanager
     def running(self, *problems: Problem) -> Iterator[None]:
@@ -68,18 +75,21 @@ class Session:
             gc.collect()
             PETSc.garbage_cleanup(self.comm)
         kind = case.space.degree, case.space.stabilization == "upwind"
+        plain = case.solver.linear == "petsc"
         for calculus in (other.calculus for other in others):
-            if (calculus.space.degree, calculus.lumped) == kind and domain.is_meshed_as(
+            if (calculus.space.degree, calculus.lumped, calculus.plain) == (*kind, plain) and domain.is_meshed_as(
                 calculus.space.domain
             ):
                 break
         else:
             if (dofs := domain.dofs(case.space.degree)) > _LARGE * self.comm.size:
                 announce(f"Setting up: a mesh with {dofs:,} unknowns")
-            calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), *kind), lumped=kind[1])
+            calculus = Calculus(NodalSpace(build_mesh(domain, self.comm), *kind), kind[1], plain)
         mention("Setting up: the equations")
         grid = grid or TimeGrid.build(case.time, problem.moments(), problem.switches)
         system = CoupledSystem(problem, calculus, grid)
+        known = problem.blind() if problem.inverting else problem
+        system.helpers, system.recipe = self.helpers, partial(_twin, known, grid)
         if case.solver.start is not None:
             system.begin_at(partial(read_start, problem, system))
         return system
@@ -110,3 +120,10 @@ class Session:
         heard()
         if self.progress:
             self.progress(dict(record))
+
+
+@contextmanager
+def _twin(problem: Problem, grid: TimeGrid) -> Iterator[Equations]:
+    """A helper's own copy of a game."""
+    with (session := Session(SELF)).running(problem):
+        yield Equations(session.discretize(problem, grid=grid))

@@ -6,10 +6,10 @@ posterior says what it does to b.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,11 +18,14 @@ from femfg.accuracy.other_grids import Other, other_grids
 from femfg.activity import announce
 from femfg.arrays import Array
 from femfg.case.data import OF_AGENTS
+from femfg.case.settings import Solver
 from femfg.data.problem import Problem
 from femfg.errors import InputError, Stop
 from femfg.fem.mesh_transfer import MeshTransfer
 from femfg.game.coupled import CoupledSystem
+from femfg.game.fields import Fields
 from femfg.game.linearization import Equations
+from femfg.game.tasks import GameTask, share
 from femfg.inverse.empirical_bayes import Errors
 from femfg.inverse.fit import Fit
 from femfg.inverse.member import Member
@@ -32,6 +35,7 @@ from femfg.inverse.series import Series
 from femfg.runtime import clock
 from femfg.session import Session
 from femfg.solvers.equilibrium import solve_game
+from femfg.solvers.history import History
 from femfg.solvers.state import State
 from femfg.solvers.stopping import Goal
 
@@ -104,18 +108,24 @@ class SeriesError:
             wanted.append(is_wanted(member) or not (stated or all(b.synthetic for b in data)))
         return cls(fit.series, session, wanted) if any(wanted) else None
 
+    @clock.paused()
     def __call__(self, state: State) -> Errors | None:
-        found: Errors = defaultdict(dict)
-        zeros: dict[Term, Array] = {}
-        for experiment, error, own in zip(
-            self._series.experiments, self._errors, state.each, strict=True
-        ):
-            if (parts := error(own) if error else {}) is None:
+        each = [(error, own) for error, own in zip(self._errors, state.each, strict=True) if error]
+        try:
+            solved = share([task for error, own in each for task in error.solving(own)])
+            if not all(solved):
                 return None
-            for part, changes in parts.items():
-                found[part] |= changes
-            if len(state.each) > 1:
-                zeros |= {term: 0 * term.predict(own.fields) for term in experiment.misfit.terms}
+            states, found = filter(None, solved), defaultdict[str, dict[Term, Array]](dict)
+            for error, own in each:
+                for part, changes in error.compare(own, states).items():
+                    found[part] |= changes
+        except InputError:  # Such as a door that falls between the coarse nodes.
+            return None
+        zeros = {
+            term: 0 * term.predict(own.fields)
+            for experiment, own in zip(self._series.experiments, state.each, strict=True)
+            for term in (experiment.misfit.terms if state.others else ())
+        }
         return {part: zeros | changes for part, changes in found.items()}
 
 
@@ -127,23 +137,32 @@ class PredictionError:
     ) -> None:
         self._problem, self._session, self._system, self._terms = problem, session, system, terms
 
-    @clock.paused()
-    def __call__(self, state: State) -> Errors | None:
-        fields, errors = state.fields, dict[str, dict[Term, Array]]()
-        last = [term.predict(fields) for term in self._terms]
-        try:
-            for grid in self._other_grids:
-                announce(f"Estimating the discretisation error: in {grid.other.part}")
-                if (predictions := self._predict(grid, state)) is None:
-                    return None
-                earlier = errors.get(grid.other.part, {})
-                errors[grid.other.part] = {
-                    term: earlier.get(term, 0.0) + (new - old) / grid.other.factor
-                    for term, new, old in zip(self._terms, predictions, last, strict=True)
-                }
-                last = predictions
-        except InputError:  # Such as a door that falls between the coarse nodes.
-            return None
+    def solving(self, state: State) -> Iterator[GameTask[State | None]]:
+        """A task for each other grid."""
+        solver = self._problem.case.solver.replace(acceleration="anderson")
+        noise = min(t.likelihood.at(state.parameters).sigma / t.likelihood.rms for t in self._terms)
+        tolerance = float(np.clip(_ACCURACY * noise, _FINEST, 1e-3))
+        for grid in self._other_grids:
+            system = grid.equations.system
+            start = grid.state or interpolated_state(state, self._system, system, grid.there)
+            start.obstacle = state.obstacle.like(grid.there(state.obstacle.rows))
+            start.parameters = grid.there.values(state.parameters)
+            goal = Goal(tolerance, 0.02 * system.calculus.lumped)
+            history = self._session.aside(solver.max_iterations)
+            yield grid.equations, partial(_solved, grid.other.part, solver, start, history, goal)
+
+    def compare(self, state: State, solved: Iterator[State]) -> Errors:
+        """It takes the results of its tasks from `solved`."""
+        last, errors = [term.predict(state.fields) for term in self._terms], dict[str, Any]()
+        for grid in self._other_grids:
+            grid.state = next(solved)
+            predictions = self._predict(grid, grid.state.fields)
+            earlier = errors.get(grid.other.part, {})
+            errors[grid.other.part] = {
+                term: earlier.get(term, 0.0) + (new - old) / grid.other.factor
+                for term, new, old in zip(self._terms, predictions, last, strict=True)
+            }
+            last = predictions
         return errors
 
     @cached_property
@@ -161,20 +180,8 @@ class PredictionError:
             )
         return grids
 
-    def _predict(self, grid: _ComparisonGrid, state: State) -> list[Array] | None:
+    def _predict(self, grid: _ComparisonGrid, fields: Fields) -> list[Array]:
         system, times = grid.equations.system, self._system.grid.times
-        if grid.state is None:
-            grid.state = interpolated_state(state, self._system, system, grid.there)
-        grid.state.obstacle = state.obstacle.like(grid.there(state.obstacle.rows))
-        grid.state.parameters = grid.there.values(state.parameters)
-        noise = min(t.likelihood.at(state.parameters).sigma / t.likelihood.rms for t in self._terms)
-        solver = self._problem.case.solver
-        goal = Goal(float(np.clip(_ACCURACY * noise, _FINEST, 1e-3)), 0.02 * system.calculus.lumped)
-        history = self._session.aside(solver.max_iterations)
-        solver = solver.replace(acceleration="anderson")
-        if solve_game(grid.equations, solver, grid.state, history, goal) is not Stop.CONVERGED:
-            return None
-        fields = grid.state.fields
         return [
             grid.back(
                 observation(system, t.observation.data, t.observation.kind).predict_at(
@@ -183,3 +190,10 @@ class PredictionError:
             )
             for t in self._terms
         ]
+
+
+def _solved(
+    part: str, solver: Solver, state: State, history: History, goal: Goal, equations: Equations
+) -> State | None:
+    announce(f"Estimating the discretisation error: in {part}")
+    return state if solve_game(equations, solver, state, history, goal) is Stop.CONVERGED else None

@@ -55,6 +55,8 @@ class Solver(Description):
     max_iterations: Count = 500
     #: "none" is the paper's plain iteration from q = 0, with no change of method.
     acceleration: Literal["anderson", "none"] = "anderson"
+    #: "petsc" leaves every time step to PETSc's own solvers, in place of femfg's faster ones.
+    linear: Literal["auto", "petsc"] = "auto"
     #: Gigabytes per rank for the matrices of the time steps. Those beyond it are recomputed.
     matrix_memory: Annotated[Number, Field(ge=0)] = 2.0
     #: Whether a solve or a forecast estimates its discretisation error, on two other grids.

@@ -2,17 +2,20 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
-from femfg.cli.run import headline, running
+from femfg.cli.ranks import on_the_ranks
+from femfg.cli.run import running
 from femfg.errors import InputError, NotConvergedError, named
 from femfg.plots.pool import RenderPool
 
 if TYPE_CHECKING:
     from femfg.data.problem import Problem
+    from femfg.session import Session
 
 
 def invert_jointly(case_files: list[Path], folder: Path, overrides: list[str], resume: bool) -> int:
@@ -36,7 +39,7 @@ def invert_jointly(case_files: list[Path], folder: Path, overrides: list[str], r
             with named(name):
                 problems[name] = load_problem(case, inverting=True)
     with RenderPool(2, any(problem.domain.dimension > 1 for problem in problems.values())) as pool:
-        return _run(problems, folder, resume, pool)
+        return on_the_ranks(problems.values(), partial(_run, problems, folder, resume, pool))
 
 
 def _by_name(files: list[Path]) -> dict[str, Path]:
@@ -52,15 +55,21 @@ def _by_name(files: list[Path]) -> dict[str, Path]:
     return dict(zip(names, files, strict=True))
 
 
-def _run(problems: Mapping[str, "Problem"], folder: Path, resume: bool, pool: RenderPool) -> int:
+def _run(
+    problems: Mapping[str, "Problem"],
+    folder: Path,
+    resume: bool,
+    pool: RenderPool,
+    session: "Session",
+) -> int:
     from femfg.plots.gallery import draw_series
     from femfg.results import series
     from femfg.runs.invert import invert_problems
-    from femfg.runtime.parallel import WORLD
 
-    open_channel()
-    lines = [f"{name}: {headline(problem, WORLD.size)}" for name, problem in problems.items()]
-    with series.reserved(folder, problems, WORLD), running(problems, folder, resume, lines) as run:
+    with (
+        series.reserved(folder, problems, session.comm),
+        running(session, problems, folder, resume) as run,
+    ):
         session, checkpoints, progress = run
         try:
             solutions = invert_problems(problems, session)
@@ -72,7 +81,7 @@ def _run(problems: Mapping[str, "Problem"], folder: Path, resume: bool, pool: Re
             solution.summary["checkpoint_seconds"] = checkpoints.seconds
         summary = series.joint_summary({name: each.summary for name, each in solutions.items()})
         parts = {name: each._contents for name, each in solutions.items()}
-        series.save(parts, summary, folder, WORLD)
+        series.save(parts, summary, folder, session.comm)
         report = draw_series(folder, summary, parts, pool)
         progress.summary(summary, folder)
         progress.say(f"Report:   {report}")

@@ -28,7 +28,7 @@ _RUNS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
-    if argv is None and arguments["command"] in ("solve", "invert", "optimize"):
+    if argv is None and arguments["command"] in _RUNS:
         gc.disable()  # Until the solvers are imported: all that they make is there to stay.
         _keep_freed_memory()
     from femfg.cli import failure, signals

@@ -1,20 +1,23 @@
 """The commands that solve. Solvers are imported only once the case has passed its checks."""
 
-import gc
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femfg.activity import announce
 from femfg.cli.failure import launcher_rank, open_channel
 from femfg.cli.progress import Progress
+from femfg.cli.ranks import on_the_ranks, suits_one_rank
 from femfg.cli.signals import noted_requests
 from femfg.errors import InputError, NotConvergedError
 from femfg.plots.pool import RenderPool
 
 if TYPE_CHECKING:
+    from femfg.case.case import Case
     from femfg.data.problem import Problem
     from femfg.results.checkpoints import Checkpoints
     from femfg.session import Session
@@ -41,51 +44,53 @@ def run(
     # A process that has Matplotlib already gains little from workers.
     with RenderPool(2 * ("matplotlib" not in sys.modules), inverting and dimension > 1) as pool:
         # Ranks may fill all cores, and would wait for whichever of them the pool held up.
-        if launcher_rank() is None:
+        if launcher_rank() is None or (not launcher_rank() and suits_one_rank([problem])):
             pool.open()
             pool.render("femfg.plots.scene:warm_up", dimension)
-        return _run(problem, folder, resume, inverting, pool)
+        return on_the_ranks([problem], partial(_run, problem, folder, resume, inverting, pool))
 
 
 @contextmanager
 def running(
-    problems: Mapping[str, "Problem"], folder: Path, resume: bool, headlines: list[str]
+    session: "Session", problems: Mapping[str, "Problem"], folder: Path, resume: bool
 ) -> Iterator[tuple["Session", "Checkpoints", Progress]]:
-    """A session that shows its progress, saves checkpoints, and stops when it is asked to."""
+    """The same session, which now shows its progress, saves checkpoints, and stops when it is asked
+    to.
+    """
     from femfg.results.checkpoints import Checkpoints
     from femfg.results.lock import refuse_copies
-    from femfg.runtime.parallel import WORLD
-    from femfg.session import Session
 
     def follow(record: dict[str, Any]) -> None:
         refuse_copies(folder)
         progress.iteration(record)
 
-    if not gc.isenabled():  # `main` has spared the imports from it.
-        gc.freeze()
-        gc.enable()
-    with noted_requests() as stop, Progress(WORLD.rank == 0) as progress:
-        checkpoints = Checkpoints(folder, problems, WORLD, resume, stop)
-        progress.say("\n".join(headlines))
+    with noted_requests() as stop, Progress(session.comm.rank == 0) as progress:
+        checkpoints = Checkpoints(folder, problems, session.comm, resume, stop)
+        for name, problem in problems.items():
+            progress.say(f"{name}: " * bool(name) + headline(problem, session.ranks))
         if resume:
             done = checkpoints.resumed_after
             progress.say(
                 f"Resuming after iteration {done}." if done else "No checkpoint: starting afresh."
             )
-        yield Session(WORLD, follow, checkpoints), checkpoints, progress
+        yield replace(session, progress=follow, checkpoints=checkpoints), checkpoints, progress
 
 
-def _run(problem: "Problem", folder: Path, resume: bool, inverting: bool, pool: RenderPool) -> int:
+def _run(
+    problem: "Problem",
+    folder: Path,
+    resume: bool,
+    inverting: bool,
+    pool: RenderPool,
+    session: "Session",
+) -> int:
     from femfg.design.run import optimize_problem
     from femfg.results.folder import reserved
     from femfg.runs.invert import invert_problem
     from femfg.runs.solve import solve_problem
-    from femfg.runtime.parallel import WORLD
 
-    open_channel()
-    lines = [headline(problem, WORLD.size)]
     task = invert_problem if inverting else optimize_problem if problem.objective else solve_problem
-    with reserved(folder, WORLD), running({"": problem}, folder, resume, lines) as run:
+    with reserved(folder, session.comm), running(session, {"": problem}, folder, resume) as run:
         session, checkpoints, progress = run
         try:
             solution = task(problem, session)
@@ -109,18 +114,25 @@ def forecast(
     case = read_task(case_file, overrides, inverting=None)
     if folder.resolve() == found.resolve():
         raise InputError(f"{folder}: the forecast would replace its fit. Choose another folder.")
-    from femfg import api
+    from femfg.data.inputs import domain_of
+    from femfg.data.problem import Problem
+
+    bare = Problem(case, domain_of(case.space, case.game), {}, ())
+    return on_the_ranks([bare], partial(_forecast, found, case, folder, draws, seed))
+
+
+def _forecast(
+    found: Path, case: "Case", folder: Path, draws: int, seed: int, session: "Session"
+) -> int:
+    from femfg.forecasts.run import forecast_case
     from femfg.results.folder import reserved
-    from femfg.runtime.parallel import WORLD
     from femfg.solution import load
 
-    fit = load(found)
-    with RenderPool() as pool, reserved(folder, WORLD), Progress(WORLD.rank == 0) as progress:
+    fit, comm = load(found, session.comm)._contents, session.comm
+    with RenderPool() as pool, reserved(folder, comm), Progress(comm.rank == 0) as progress:
         try:
-            solution = api.forecast(
-                fit, case.game, case.space, case.time, case.data, draws=draws, seed=seed,
-                solver=case.solver, output=case.output, progress=progress.iteration,
-            )  # fmt: skip
+            followed = replace(session, progress=progress.iteration)
+            solution = forecast_case(fit, case, followed, draws, seed)
         except NotConvergedError as error:
             solution = error.solution
         _deliver(solution, folder, pool, progress)

@@ -1,6 +1,7 @@
 """The fields of a game that are given by their values."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from femfg.data.coverage import check_covered
 from femfg.data.frames import at_one_time
 from femfg.data.geometry import distinct_rows
 from femfg.data.outliers import check_markers
-from femfg.data.readings import Readings, tidy
+from femfg.data.readings import Readings, renamed, tidy
 from femfg.data.sources import load_samples
 from femfg.errors import InputError
 
@@ -116,4 +117,4 @@ def _single_valued(field: Readings, domain: Domain) -> Readings:
         )
     first = np.unique(site, return_index=True)[1]
     merged = tidy(replace(samples, points=points, values=means), domain)
-    return replace(merged, missing=field.missing, place=lambda i: field.place(first[i]))
+    return replace(merged, missing=field.missing, place=partial(renamed, field.place, first))

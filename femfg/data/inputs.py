@@ -59,7 +59,7 @@ def load_problem(case: Case, inverting: bool | None, objective: str | None = Non
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         _announce_file(case.space.mesh)
-        domain = _domain(case.space, case.game)
+        domain = domain_of(case.space, case.game)
         faults += rules.case_faults(case, domain.dimension, inverting)
         faults += () if objective is None else objective_faults(case.game, objective)
         known = {f"parameters.{name}": source for name, source in known_fields(case.game).items()}
@@ -109,7 +109,7 @@ def _announce_file(source: object) -> None:
             announce(f"Reading {source.name}, of {size / 1e6:,.0f} MB")
 
 
-def _domain(space: Space, game: Game) -> Domain:
+def domain_of(space: Space, game: Game) -> Domain:
     if space.polygon is not None and space.cell_size is not None:
         from femfg.mesh.polygon import mesh_polygon
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readin
     present = chosen[~missed[kept[chosen]]]
     index, missing = kept[present], len(chosen) - len(present)
     clean = replace(samples.take(index), points=points[present], rows=None, relative=False)
-    readings = Readings(clean, missing, None, lambda i: samples.place(index[i]))
+    readings = Readings(clean, missing, None, partial(renamed, samples.place, index))
     plain = clean.values.ndim == 1 and clean.sigma is None
     if (
         gridded
@@ -84,6 +85,10 @@ def tidy(samples: Samples, domain: Domain, noise: float | None = None) -> Readin
     ):
         return _on_its_grid(readings, on_grid[present], axes, domain)
     return readings
+
+
+def renamed(place: Callable[[int], str], origins: Indices, index: int) -> str:
+    return place(origins[index])
 
 
 def absent(samples: Samples) -> Mask:

@@ -152,7 +152,7 @@ class Report(Findings):
             "seconds": seconds,
             "dofs": space.dofs,
             "steps": len(grid),
-            "ranks": system.comm.size,
+            "ranks": system.comm.size * system.helpers.size,
             "pde_solves": work.sweeps,
             "krylov_iterations": work.krylov_iterations,
             **crowds[0],

@@ -33,10 +33,13 @@ _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_
 
 
 class Calculus:
-    """With `lumped`, terms without derivatives are integrated at the vertices."""
+    """With `lumped`, terms without derivatives are integrated at the vertices.
 
-    def __init__(self, space: NodalSpace, lumped: bool = False) -> None:
-        self.space, self.comm, self.lumped = space, space.comm, lumped
+    If it is `plain`, all solvers and preconditioners are PETSc's own.
+    """
+
+    def __init__(self, space: NodalSpace, lumped: bool = False, plain: bool = False) -> None:
+        self.space, self.comm, self.lumped, self.plain = space, space.comm, lumped, plain
         mesh = space.mesh.dolfinx
         # A fixed rule, because UFL's estimate for a general H or F can be arbitrarily high.
         degree = 2 * space.degree + (space.degree > 1)
@@ -122,7 +125,7 @@ class Calculus:
         of its nodes decoupled.
         """
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if f"{prefix}pc_type" not in PETSc.Options():
+        if not (self.plain or f"{prefix}pc_type" in PETSc.Options()):
             if roughly and not held and self._cosines:
                 return make_ksp(matrix, prefix, options, CosineInverse(self._cosines, matrix))
             if self._fourier:
@@ -139,5 +142,5 @@ class Calculus:
 
     @cached_property
     def _fourier(self) -> Transform | None:
-        worthwhile = self.space.dofs > 1_500 and is_circulant(self.space)
+        worthwhile = self.space.dofs > 1_500 and is_circulant(self.space) and not self.plain
         return fourier_transform(self.space, self.mass.matrix) if worthwhile else None

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Indices
 from femfg.fem.given import NOTHING, Given, GivenField, GivenNumbers, GivenTime
 from femfg.fem.space import NodalSpace
 from femfg.runtime import jit
@@ -25,13 +25,12 @@ class Evaluator:
         found = ufl.algorithms.extract_type(expression, (GivenField, GivenNumbers, GivenTime))
         self._symbols = sorted(found, key=lambda symbol: symbol.count())
 
-    def __call__(self, given: Given = NOTHING, stride: int = 1) -> Array:
+    def __call__(self, given: Given = NOTHING, cells: Indices | slice = slice(None)) -> Array:
         for symbol in self._symbols:
             if isinstance(symbol, GivenField):
                 self._space.assign(symbol, given.read(symbol))
             else:
                 symbol.value[...] = given.read(symbol).reshape(symbol.value.shape)
-        cells = np.arange(0, self._shape[0], stride, dtype=np.int32)
-        if not len(cells):
-            return np.empty(self._shape)
-        return self._expression.eval(self._mesh, cells).reshape(-1, *self._shape[1:])
+        if not len(chosen := np.arange(self._shape[0], dtype=np.int32)[cells]):
+            return np.empty((0, *self._shape[1:]))
+        return self._expression.eval(self._mesh, chosen).reshape(-1, *self._shape[1:])

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,11 @@ def jacobian(vector: Entries, variable: Collection[Expr]) -> Entries:
     return {(*row, column): slope for row, slopes in rows for column, slope in slopes.items()}
 
 
+@lru_cache(256)
+def _steps(root: Expr) -> list[Expr]:
+    return in_order([root])
+
+
 class AtNodes:
     """Evaluates expressions at the owned nodes, in NumPy. A result has only the axes it needs.
 
@@ -54,10 +59,10 @@ class AtNodes:
         """With other `values` for some of its leaves."""
         changed = dict(values or {})
         with np.errstate(all="ignore"):
-            for node in in_order([root]):
+            for node in _steps(root):
                 if node in changed:
                     continue
-                if any(operand in changed for operand in node.operands):
+                if changed and any(operand in changed for operand in node.operands):
                     operands = (changed[x] if x in changed else self._known[x] for x in node.args)
                     changed[node] = NUMPY[node.op](*operands)
                 elif node not in self._known:

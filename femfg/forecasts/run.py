@@ -5,9 +5,10 @@ from numbers import Integral
 
 import numpy as np
 
-from femfg.case.case import built_in
+from femfg.case.case import Case, built_in
 from femfg.case.game import functions
 from femfg.case.parameters import Values, owner
+from femfg.data.inputs import load_problem
 from femfg.data.problem import Problem
 from femfg.data.records import recovered
 from femfg.diagnostics.checks.before import check_case
@@ -15,7 +16,7 @@ from femfg.diagnostics.fit import report_fit
 from femfg.diagnostics.report import Report, complete
 from femfg.errors import BreakdownError, InputError, Stop
 from femfg.forecasts.band import Draw, Propagation
-from femfg.forecasts.from_fit import FittedCase, FittedFields
+from femfg.forecasts.from_fit import FittedCase, FittedFields, with_fitted_parameters
 from femfg.game.balance import Balance
 from femfg.game.coupled import CoupledSystem
 from femfg.game.given_obstacle import given_obstacle, given_slope
@@ -38,7 +39,14 @@ MOST_DRAWS = 10_000
 _SHARE, _DENSER = 0.02, 1.2
 
 
-def check_draws(draws: int, seed: int) -> None:
+def forecast_case(found: Contents, case: Case, session: Session, draws: int, seed: int) -> Solution:
+    _check_draws(draws, seed)
+    fitted = with_fitted_parameters(found, case)
+    problem = parallel.together(session.comm, partial(load_problem, fitted.case, None))
+    return Forecast(found, fitted, problem, session).run(draws, seed)
+
+
+def _check_draws(draws: int, seed: int) -> None:
     if not isinstance(draws, Integral) or not 0 <= draws <= MOST_DRAWS:
         raise InputError(f"draws must be a whole number from 0 to {MOST_DRAWS:,}, not {draws!r}.")
     if not isinstance(seed, Integral) or seed < 0:
@@ -80,6 +88,7 @@ class Forecast:
             }
             values |= {n: spatial_fit.rows(n)[0] for n in self._fields} if spatial_fit else {}
             state, equations = first_state(system, obstacle, values), Equations(system)
+            session.helpers.prepare([equations] * session.helpers.size * bool(draws))
             history = session.begin([system], state, solver.max_iterations)
             stop = solve_game(equations, solver, state, history, Goal(solver.tolerance))
             complete(system, state, stop)
@@ -142,7 +151,7 @@ class Forecast:
         slope = None if obstacles or fields else partial(self._slope, state)
         build = self._built_with if built_in(system.game) & {*self._drawn} else None
         solver = self._problem.case.solver
-        propagation = Propagation(equations, state, solver, self._session, slope, build)
+        propagation = Propagation(equations, state, solver, slope, build)
         try:
             report.bands = band, *_ = propagation.bands(draws, masses)
         except BreakdownError as error:

@@ -30,6 +30,7 @@ from femfg.game.obstacle import Obstacle
 from femfg.game.sweeps import Impulses, Policy, step_blocks
 from femfg.game.system import System
 from femfg.runtime import parallel
+from femfg.runtime.helpers import Helpers, Recipe
 
 if TYPE_CHECKING:
     from femfg.game.steppers import Steppers
@@ -115,6 +116,9 @@ class CoupledSystem:
                 own.check()
         #: Gives the case's start, if it has one.
         self.start: Callable[[], Start] | None = None
+        #: The ranks that take tasks on it, and how they build its `Equations`.
+        self.helpers = Helpers()
+        self.recipe: Recipe
         #: Those of policy iteration, once it has made them.
         self.steppers: Steppers | None = None
 

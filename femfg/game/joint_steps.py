@@ -1,4 +1,6 @@
-"""Sweeps of several populations at once, or of a stationary game, with one matrix for each step.
+"""Sweeps in plain PETSc, with one matrix for each step.
+
+They serve any game. Stationary games and populations that switch have no others.
 
 Switching couples the populations within a step. With Q the mass matrix weighted by the rate from p
 to q, row p of the generator has Q (uₚ − u_q). Its transpose moves Q mₚ from p to q.
@@ -122,14 +124,19 @@ class JointStepper:
             algebra.hold(self._matrix, self._fixed)
         if not self._direct:
             self._solver = self._solver or self._make_solver(INCOMPLETE)
-            with suppress(BreakdownError):  # The midpoint rule does not damp the error of a solve.
-                self._solver.ksp.setTolerances(rtol=reduction / (1 if self._grid.damped else 10))
-                return self._solver(residual, forward)
+            with suppress(BreakdownError):  # It leaves a smooth error, which the residual hides.
+                self._solver.ksp.setTolerances(rtol=reduction / 100)
+                return self._counted(self._solver, residual, forward)
             self._direct, self._solver = True, None
         solver, self._solver = self._solver, None  # One that has failed stays failed.
         solver = solver or self._make_solver(algebra.exact_solver(self._space))
-        change, self._solver = solver(residual, forward), solver
+        change, self._solver = self._counted(solver, residual, forward), solver
         return change
+
+    def _counted(self, solver: algebra.LinearSolver, rhs: Array, forward: bool) -> Array:
+        solution = solver(rhs, forward)
+        self._populations[0].work.krylov_iterations += solver.ksp.getIterationNumber()
+        return solution
 
     def _steady(self, rhs: Array, values: Array, forward: bool) -> Array:
         comm, x = self._space.comm, np.zeros(len(rhs))

@@ -36,6 +36,7 @@ from femfg.game.schur import SchurComplement
 from femfg.game.steppers import Steppers
 from femfg.game.sweeps import GameSweeps, Policy
 from femfg.runtime import parallel
+from femfg.runtime.helpers import Recipe
 
 #: The sweeps inside GMRES are this much more accurate than its own tolerance.
 _INNER = 0.1
@@ -64,6 +65,10 @@ class Equations:
         self.system, self.residual = system, Residual(system)
         #: Whether sweeps alone have once been a poor preconditioner.
         self.stiff = False
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.system.recipe
 
     def linearize(self, fields: Fields, damping: Damping | None = None) -> "Linearization":
         return Linearization(self, fields, damping or Damping())
@@ -98,19 +103,14 @@ class Linearization:
         self, obstacle: Obstacle, parameters: Values, rtol: float, coupled: bool = True
     ) -> Change:
         """The `tangent` for these changes of b and the parameters."""
-        system = self._system
-        sources = Sources(system.load(obstacle), system.blank(), system.zeros())
-        for name, step in parameters.items():
-            if name not in system.coefficients.entries:
-                newcomers = self.newcomers(name)
-                flow, lifts = newcomers.sources(step), {"m0": newcomers.start(step)}
-                sources = sources.plus(
-                    1.0, Sources(0 * flow, flow, system.zeros(), {}, {name: step[None]}, lifts)
-                )
-            elif step:
-                sources = sources.plus(step, self.by_parameter(name))
-        value, density = self.tangent(sources, rtol, coupled)
+        value, density = self.tangent(self._sources_of(obstacle, parameters), rtol, coupled)
         return Change(obstacle, value, density, parameters, density.readers)
+
+    def crowd_response(self, obstacle: Obstacle, parameters: Values, rtol: float) -> Trajectory:
+        """Its change of m alone, which takes one sweep less."""
+        system, sources = self._system, self._sources_of(obstacle, parameters)
+        z, _ = self._lagged(sources, rtol)
+        return self._lifted(sources, system.blank(), system.zeros(), z)[1]
 
     def newcomers(self, name: str) -> Newcomers:
         if name not in self._newcomers:
@@ -143,10 +143,7 @@ class Linearization:
         system, inner = self._system, _INNER * rtol
         z, free, changes = system.blank(), dict[str, Array](), _unknown(sources)
         if coupled:
-            once = partial(self._forward, rtol=inner)
-            z, free = self._fixed_point(
-                once, once((z, {}), sources), self.closures.weights, rtol, "forward"
-            )
+            z, free = self._lagged(sources, rtol)
             changes = self._changes((z, free), sources)
         found = {str(key): rows for (kind, key), rows in changes.items() if kind == "aggregate"}
         value = self._value(z, changes, sources, inner)
@@ -199,6 +196,25 @@ class Linearization:
     @cached_property
     def closures(self) -> Closures:
         return Closures(self._system, self.fields, self.blocks, self._damping, self._response)
+
+    def _sources_of(self, obstacle: Obstacle, parameters: Values) -> Sources:
+        system = self._system
+        sources = Sources(system.load(obstacle), system.blank(), system.zeros())
+        for name, step in parameters.items():
+            if name not in system.coefficients.entries:
+                newcomers = self.newcomers(name)
+                flow, lifts = newcomers.sources(step), {"m0": newcomers.start(step)}
+                sources = sources.plus(
+                    1.0, Sources(0 * flow, flow, system.zeros(), {}, {name: step[None]}, lifts)
+                )
+            elif step:
+                sources = sources.plus(step, self.by_parameter(name))
+        return sources
+
+    def _lagged(self, sources: Sources, rtol: float) -> Lagged:
+        once = partial(self._forward, rtol=_INNER * rtol)
+        first = once((self._system.blank(), {}), sources)
+        return self._fixed_point(once, first, self.closures.weights, rtol, "forward")
 
     def _lifted(
         self, sources: Sources, y: Array, end: Array, z: Array

@@ -38,7 +38,7 @@ def steady_speeds(system: System, point: Point, cost: float, densities: Array) -
 
     def at(length: float, density: float) -> Array:
         pair.value[:] = length, density
-        values = evaluate(point, stride=1 + len(space.cell_nodes) // _CELLS)[:, 0]
+        values = evaluate(point, slice(None, None, 1 + len(space.cell_nodes) // _CELLS))[:, 0]
         *sums, count = parallel.total(space.comm, [*values.sum(axis=0), len(values)])
         return np.array(sums) / count
 

@@ -50,7 +50,7 @@ class Steppers:
         if any(slowed) or any(own.discounted for own in each):
             pairs = zip(each, slowed, strict=True)
             kernels += [[own.scheme.E_transposed if s else own.scheme.A for own, s in pairs]]
-        if not (system.grid.stationary or system.switching):
+        if not (system.grid.stationary or system.switching or system.calculus.plain):
             steppers: list[Stepper | JointStepper] = [each[0].make_stepper(k) for (k,) in kernels]
             return [steppers[0], steppers[-1]]
         groups = [group for group in system.groups if group.lead in each]

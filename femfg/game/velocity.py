@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Indices
 from femfg.fem.evaluator import Evaluator
 from femfg.fem.gradient import NodalGradient
 from femfg.fem.space import NodalSpace
@@ -70,10 +70,17 @@ class NodalVelocity:
         space = self._space
         for function, values in zip(self._inputs, [*self._gradient(value), density], strict=True):
             space.assign(function, values)
-        at_cells = np.moveaxis(evaluate(point.at(point.time, node=True)), -1, 0)
+        at_cells = np.moveaxis(evaluate(point.at(point.time, node=True), self._cover), -1, 0)
         nodal = np.empty((len(at_cells), space.local_size))
-        nodal[:, space.cell_nodes] = at_cells
+        nodal[:, space.cell_nodes[self._cover]] = at_cells
         return nodal[:, : space.size]
+
+    @cached_property
+    def _cover(self) -> Indices:
+        """Some cells that have all owned nodes."""
+        nodes, last = self._space.cell_nodes, np.zeros(self._space.local_size, int)
+        last[nodes] = np.arange(len(nodes))[:, None]
+        return np.unique(last[: self._space.size])
 
     @cached_property
     def _policy(self) -> Evaluator:

@@ -1,10 +1,13 @@
 """One game with its data: the misfit as a function of the unknowns, with its derivatives."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from femfg.arrays import Array
 from femfg.case.game import has_obstacle
 from femfg.case.parameters import Values
+from femfg.case.settings import Solver
 from femfg.data.problem import Problem
 from femfg.errors import BreakdownError, Stop
 from femfg.fem.space import NodalSpace
@@ -12,6 +15,7 @@ from femfg.game.coupled import CoupledSystem
 from femfg.game.fields import Change, Fields, Sensitivity
 from femfg.game.linearization import Equations, Multipliers
 from femfg.game.obstacle import Obstacle
+from femfg.game.tasks import GameTask
 from femfg.inverse.misfit import Misfit, Term, make_terms
 from femfg.inverse.observations.comparisons import Likelihood
 from femfg.inverse.observed_crowds import start_as_observed
@@ -38,13 +42,13 @@ class Experiment:
     ) -> None:
         """The unknown b and fields live in the space `home`."""
         self.share, self._plan = Share(system, problem, plan.parameters, home), plan
-        self.problem, case, share = problem, problem.case, self.share
-        assert not share.recovers or (
+        self.problem, case = problem, problem.case
+        assert not self.share.recovers or (
             not has_obstacle(case.game) and "obstacle" not in problem.fields
         )
         self.system, self.equations, self.solver = system, Equations(system), case.solver
         terms = make_terms(system, case.data, problem.data, plan.norm)
-        self.misfit = Misfit(system, terms, share.numbers + share.fields)
+        self.misfit = Misfit(system, terms, self.share.numbers + self.share.fields)
         #: The size of b that the data suggest.
         self.amplitude = _amplitude(system, terms)
         #: The adjoint of the last gradient, as a guess for the next.
@@ -87,14 +91,38 @@ class Experiment:
         self, obstacle: Obstacle, parameters: Values, start: State, goal: Goal, nearby: bool
     ) -> State:
         """The equilibrium for these unknowns. `start` is left as it is."""
+        equations, work = self.solving(obstacle, parameters, start, goal, nearby, "")
+        return work(equations)
+
+    def solving(
+        self, obstacle: Obstacle, parameters: Values, start: State, goal: Goal, nearby: bool,
+        name: str,
+    ) -> GameTask[State]:  # fmt: skip
+        """`solve` as a task. Its errors have the `name` of the experiment."""
         obstacle, parameters = self.share.values(obstacle, parameters)
         density, restart = start.density and start.density.copy(), replace(start.restart)
         state = State(start.policy, obstacle, parameters, restart, density, start.value)
-        history = History(max(self.solver.max_iterations, 200), [mention_iteration])
-        stop = solve_game(self.equations, self.solver, state, history, goal, nearby)
+        return self.equations, partial(_solved, self.solver, state, goal, nearby, name)
+
+
+def _solved(
+    solver: Solver, state: State, goal: Goal, nearby: bool, name: str, equations: Equations
+) -> State:
+    history = History(max(solver.max_iterations, 200), [mention_iteration])
+    try:
+        stop = solve_game(equations, solver, state, history, goal, nearby)
         if stop not in (Stop.CONVERGED, Stop.ROUND_OFF):
             raise history.breakdown or BreakdownError(stop, "a forward solve did not converge")
-        return state
+    except BreakdownError as error:
+        raise BreakdownError(error.stop, f"in {name}, " * bool(name) + str(error)) from None
+    return state
+
+
+def _responses(
+    fields: Fields, steps: Sequence[tuple[Obstacle, Values]], rtol: float, equations: Equations
+) -> list[Change]:
+    linear = equations.linearize(fields)
+    return [linear.respond(*step, rtol) for step in steps]
 
 
 def _amplitude(system: CoupledSystem, terms: list[Term]) -> float:
@@ -135,6 +163,11 @@ class LinearizedExperiment:
         return self.game.respond(
             *self.share.change(self.fields, obstacle, steps), self._rtol, coupled
         )
+
+    def tangents(self, steps: Sequence[tuple[Obstacle, Values]]) -> GameTask[list[Change]]:
+        """Gives the `tangent` for each."""
+        own = [self.share.change(self.fields, *step) for step in steps]
+        return self._experiment.equations, partial(_responses, self.fields, own, self._rtol)
 
     def hessian(self, change: Change, coupled: bool = True) -> tuple[float, Slopes]:
         """½ s·H s and H s with the Gauss–Newton Hessian H, from the `tangent` of a step s."""

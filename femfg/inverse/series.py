@@ -12,9 +12,9 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.case.game import unknowns
 from femfg.case.parameters import Values
-from femfg.errors import BreakdownError
 from femfg.fem.time_grid import Trajectory
 from femfg.game.fields import Change
+from femfg.game.tasks import share
 from femfg.inverse.experiment import Experiment, LinearizedExperiment, Slopes
 from femfg.inverse.levels import Levels
 from femfg.inverse.member import Member
@@ -34,15 +34,18 @@ class Series:
         self.experiments = [
             Experiment(member.system, member.problem, plan, self.system.space) for member in members
         ]
-        self.lead = self.experiments[0]
+        self.lead, games = self.experiments[0], [each.equations for each in self.experiments]
+        helpers = self.system.helpers
+        helpers.prepare(games * (helpers.size if plan.calibrates and not games[1:] else 1))
         self.terms = [term for each in self.experiments for term in each.misfit.terms]
         #: The size of b that the data suggest.
         self.amplitude = max(
             each.amplitude for each in self.experiments
             if each.share.recovers or not self.lead.share.recovers
         )  # fmt: skip
-        games = [member.system.game for member in members]
-        stated = {name: entry for game in games[::-1] for name, entry in unknowns(game).items()}
+        stated = {
+            name: entry for m in members[::-1] for name, entry in unknowns(m.system.game).items()
+        }
         self.unknowns = Unknowns(
             self.system,
             members[0].problem.case.inverse,
@@ -76,14 +79,11 @@ class Series:
 
     def solve(self, x: Array, start: State, goal: Goal, nearby: bool = False) -> State:
         """The equilibria for these unknowns. `start` is left as it is."""
-        values, solved = self.unknowns.split(x), []
-        for member, experiment, own in zip(self.members, self.experiments, start.each, strict=True):
-            try:
-                solved.append(experiment.solve(*values, own, goal, nearby))
-            except BreakdownError as error:
-                place = f"in {member.name}, " * bool(member.name)
-                raise BreakdownError(error.stop, f"{place}{error}") from None
-        return together(solved)
+        values = self.unknowns.split(x)
+        each = zip(self.members, self.experiments, start.each, strict=True)
+        return together(
+            share([e.solving(*values, own, goal, nearby, m.name) for m, e, own in each])
+        )
 
     def center(self, state: State) -> None:
         """Give the constants that the data leave open their conventional values."""

@@ -10,7 +10,7 @@ from femfg.arrays import Array
 from femfg.errors import FemfgError
 
 type Comm = MPI.Intracomm
-WORLD = MPI.COMM_WORLD
+WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 
 
 def total(comm: Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:

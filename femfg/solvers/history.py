@@ -33,6 +33,10 @@ class History:
         #: The last failure, if the iteration has not got past it.
         self.breakdown: BreakdownError | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The listeners stay on their own rank."""
+        return vars(self) | {"_listeners": []}
+
     @property
     def exhausted(self) -> bool:
         return len(self.records) >= self._limit

@@ -11,8 +11,8 @@ from femfg.arrays import Array
 from femfg.fem.graph import Expr, leaves
 from femfg.fem.star_kernel import AtNodes
 
-#: Each round narrows the interval fourfold.
-_POINTS, _ROUNDS = 9, 20
+#: Each round halves the interval, with two new points.
+_ROUNDS = 38
 #: So many results are kept.
 _KEPT = 40
 
@@ -48,11 +48,15 @@ class Search:
 
 def maximizer(function: Function, low: Array, high: Array) -> Array:
     """Of a function that rises and then falls; the first, if it ends flat. NaN counts as least."""
+    points = np.linspace(low, high, 5)
+    values = _ordered(function(points))
     for _ in range(_ROUNDS):
-        points = np.linspace(low, high, _POINTS)
-        best = np.nan_to_num(function(points), nan=-np.inf).argmax(axis=0)[None]
-        low, found, high = (
-            np.take_along_axis(points, (best + step).clip(0, _POINTS - 1), 0)[0]
-            for step in (-1, 0, 1)
-        )
-    return found
+        near = values.argmax(axis=0).clip(1, 3) + np.arange(-1, 2).reshape(-1, *[1] * np.ndim(low))
+        points[::2], values[::2] = (np.take_along_axis(x, near, 0) for x in (points, values))
+        points[1::2] = (points[:-1:2] + points[2::2]) / 2
+        values[1::2] = _ordered(function(points[1::2]))
+    return np.take_along_axis(points, values.argmax(axis=0)[None], 0)[0]
+
+
+def _ordered(values: Array) -> Array:
+    return np.fmax(values, -np.inf)

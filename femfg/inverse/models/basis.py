@@ -7,7 +7,7 @@ import numpy as np
 from femfg.fem.calculus import Calculus
 from femfg.fem.modes import Modes, Spectrum
 from femfg.inverse.models.base import QuadraticModel
-from femfg.inverse.models.exact import ExactModel, Jacobian
+from femfg.inverse.models.exact import ExactModel, Jacobian, jacobians
 from femfg.inverse.models.reduced import ReducedModel
 from femfg.inverse.series import Series
 from femfg.inverse.unknowns.subspace import Subspace
@@ -36,7 +36,7 @@ class Numbers:
         """A stage begins where the last one ended, and a rejected step too."""
         each = list(zip(self._series.experiments, (own.fields for own in state.each), strict=True))
         if not (self._jacobians and self._is_at(state)):
-            self._jacobians = [Jacobian(experiment, self.subspace, at) for experiment, at in each]
+            self._jacobians = jacobians(self._series, self.subspace, state)
         pairs = zip(each, self._jacobians, strict=True)
         return [ExactModel(experiment, jacobian, at) for (experiment, at), jacobian in pairs]
 

@@ -9,7 +9,8 @@ from operator import add
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.game.fields import Fields
+from femfg.game.fields import Change, Fields
+from femfg.game.tasks import share
 from femfg.inverse.experiment import Experiment, LinearizedExperiment
 from femfg.inverse.misfit import Term
 from femfg.inverse.models.base import ExperimentModel
@@ -26,13 +27,9 @@ _SMALLEST = 0.03
 class Jacobian:
     """It has a column for each number that the experiment has, whatever the noise."""
 
-    def __init__(self, experiment: Experiment, subspace: Subspace, fields: Fields) -> None:
-        here, unknowns = LinearizedExperiment(experiment, fields), subspace.unknowns
-        own = np.eye(len(unknowns.names))[list(map(unknowns.names.index, here.share.numbers))]
+    def __init__(self, here: LinearizedExperiment, weights: Array, changes: list[Change]) -> None:
         #: Where it was taken, and the matrix that takes the coordinates to its numbers.
-        self.parameters, self.weights = fields.parameters, own @ subspace.to_numbers
-        steps = (unknowns.change(fields.obstacle, unknowns.join(np.empty(0), row)) for row in own)
-        changes = [here.tangent(*step) for step in steps]
+        self.parameters, self.weights = here.fields.parameters, weights
         increments = list(map(here.misfit.increments, changes))
         self.stages = np.array(list(map(stages_of, changes)))
         self.columns = {t: np.array([each[t] for each in increments]) for t in increments[0]}
@@ -41,6 +38,24 @@ class Jacobian:
             term: np.array([here.misfit.diffusion_of(term, c) for c in changes]) @ self.weights
             for term in self.columns
         }
+
+
+def jacobians(series: Series, subspace: Subspace, state: State) -> list[Jacobian]:
+    """That of each experiment. Where the ranks outnumber those, they share the columns."""
+    unknowns, pairs = subspace.unknowns, zip(series.experiments, state.each, strict=True)
+    each = [LinearizedExperiment(experiment, own.fields) for experiment, own in pairs]
+    rows = np.eye(len(unknowns.names))
+    own = [rows[list(map(unknowns.names.index, here.share.numbers))] for here in each]
+    groups, tasks = min(max(series.system.helpers.size // len(each), 1), max(map(len, own))), []
+    for group in range(groups):
+        for here, units in zip(each, own, strict=True):
+            xs = (unknowns.join(np.empty(0), row) for row in np.array_split(units, groups)[group])
+            tasks.append(here.tangents([unknowns.change(here.fields.obstacle, x) for x in xs]))
+    changes = share(tasks)
+    return [
+        Jacobian(here, units @ subspace.to_numbers, reduce(add, changes[number :: len(each)]))
+        for number, (here, units) in enumerate(zip(each, own, strict=True))
+    ]
 
 
 class ExactModel(ExperimentModel):
