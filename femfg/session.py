@@ -77,9 +77,10 @@ class Session:
         kind = case.space.degree, case.space.stabilization == "upwind"
         plain = case.solver.linear == "petsc"
         for calculus in (other.calculus for other in others):
-            if (calculus.space.degree, calculus.lumped, calculus.plain) == (*kind, plain) and domain.is_meshed_as(
-                calculus.space.domain
-            ):
+            if (calculus.space.degree, calculus.lumped, calculus.plain) == (
+                *kind,
+                plain,
+            ) and domain.is_meshed_as(calculus.space.domain):
                 break
         else:
             if (dofs := domain.dofs(case.space.degree)) > _LARGE * self.comm.size:

@@ -43,7 +43,7 @@ cat >login <<'LOGIN'
 #!/usr/bin/env bash
 [ "$1" != -x ] || shift
 export TMPDIR=$FEMFG_HOSTS_WORK/$1 FEMFG_CACHE=$FEMFG_HOSTS_WORK/$1/cache
-export UCX_TLS=tcp,self UCX_NET_DEVICES=eth0 FI_PROVIDER=tcp
+export FEMFG_SPLIT_MESH=1 UCX_TLS=tcp,self UCX_NET_DEVICES=eth0 FI_PROVIDER=tcp
 exec ip netns exec "$1" unshare --uts --ipc --mount \
     bash -c "hostname $1 && mount -t tmpfs none /dev/shm && ${*:2}"
 LOGIN

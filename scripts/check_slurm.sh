@@ -88,7 +88,7 @@ await 60 "both nodes were up" idle
 
 # The script's 32 tasks a node are the one thing that the command line overrides.
 submit() { sbatch --parsable --ntasks-per-node=1 --output="$1" job.sh; }
-export HOME=$work/home SCRATCH=$work/scratch
+export FEMFG_SPLIT_MESH=1 HOME=$work/home SCRATCH=$work/scratch
 export OMPI_MCA_btl_tcp_if_include=lo OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 ln -s "$1" home/femfg-env
 sed -n '/^#!\/bin\/bash/,/^```/p' "$docs" | sed '$d' >job.sh

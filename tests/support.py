@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 MESHES, DATA = ROOT / "meshes", ROOT / "tests" / "data"
 BIN = Path(sys.executable).parent
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": str(ROOT)}
+ENV["FEMFG_SPLIT_MESH"] = "1"  # The tests' meshes stand for large ones.
 
 #: A smooth 1D game with no symmetry, and a discretisation on which it solves in an instant.
 GAME = Game(

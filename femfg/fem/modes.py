@@ -12,6 +12,7 @@ from femfg.activity import announce
 from femfg.arrays import Array, Mask
 from femfg.fem.calculus import Calculus
 from femfg.fem.linear import algebra
+from femfg.fem.scatter import between
 from femfg.runtime import parallel
 
 #: Up to this many unknowns, every rank may solve the whole eigenproblem.
@@ -70,7 +71,7 @@ class Spectrum:
     def _gram(self, fields: Array, matrix: csr_array | None = None) -> Array:
         local = self._space.with_ghosts(fields)
         matrix = self._calculus.local_mass if matrix is None else matrix
-        return parallel.total(self._comm, self._space.between(local.T, matrix, local.T))
+        return parallel.total(self._comm, between(local.T, matrix, local.T))
 
     def _waves(self, count: int, resolved: bool = True) -> tuple[Array, Array]:
         """Those of the bounding box; only such as its cells resolve well, if `resolved`."""

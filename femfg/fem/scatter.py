@@ -59,6 +59,22 @@ class Sparsity:
     def matrix(self, sums: Array) -> csr_array:
         return csr_array((sums, *self.layout[1:]), (self._size,) * 2)
 
+    def block_diagonal(self, entries: Array) -> csr_array:
+        """With one matrix for each row of entries. Those of as many rows share their indices."""
+        if (count := len(entries)) not in self._blocks:
+            (_, columns, starts), numbers = self.layout, np.arange(count)[:, None]
+            kind = np.int32 if entries.size < 2**31 else np.int64
+            self._blocks[count] = (
+                (columns + (len(starts) - 1) * numbers).ravel().astype(kind),
+                np.append(0, starts[1:] + len(columns) * numbers).astype(kind),
+            )
+        size = len(self._blocks[count][1]) - 1
+        return csr_array((entries.ravel(), *self._blocks[count]), (size, size))
+
+    @cached_property
+    def _blocks(self) -> dict[int, tuple[Indices, Indices]]:
+        return {}
+
 
 def _share_slots(first: Indices, last: Indices, by_last: Indices) -> Indices:
     """A slot for each piece. It takes over that of a piece whose cells all come before its own."""
@@ -69,3 +85,8 @@ def _share_slots(first: Indices, last: Indices, by_last: Indices) -> Indices:
         else:
             slots[piece], used = used, used + 1
     return slots
+
+
+def between(left: Array, matrix: csr_array, right: Array) -> Array:
+    """Xᵀ A Y on one rank, for a vector in each column of X and of Y."""
+    return np.asarray(left.T @ (matrix @ right))

@@ -10,7 +10,6 @@ import scipy.sparse
 
 from femfg.arrays import Array, Indices
 from femfg.fem.halo import Halo
-from femfg.fem.linear.many_vectors import BilinearForms
 from femfg.fem.mesh import Mesh
 from femfg.fem.scatter import Scatter, Sparsity
 
@@ -41,7 +40,6 @@ class NodalSpace:
         self.halo = Halo(
             self.comm, range(*self.layout.local_range), self._ghosts, self._owners(self._ghosts)
         )
-        self.between = BilinearForms(self.comm)
         #: Room that the kernels of this space share.
         self.scratch = np.empty(0)
 

@@ -17,7 +17,6 @@ from femfg.arrays import Array, Mask
 from femfg.fem.assembly import LANES, Kernel, as_rows
 from femfg.fem.calculus import Calculus
 from femfg.fem.linear.algebra import Operator
-from femfg.fem.linear.diagonals import has_diagonals
 from femfg.fem.linear.step_loop import STEP, StepLoop, Work, addresses
 from femfg.fem.linear.step_matrices import StepMatrices
 from femfg.fem.linear.step_pattern import StepPattern
@@ -140,7 +139,9 @@ class Stepper:
         roomy = budget > (1 + FILL * space.comm.size) * len(grid) * matrix_bytes
         self.solver = StepSolver(calculus, grid.tau, fixed, roomy)
         self._loop = StepLoop(self._pattern, self.solver, fixed, work)
-        self._lay_out(has_diagonals(space) and self.solver.only_multiplies and not generator.wide)
+        self._matrices = StepMatrices(
+            self._pattern, fixed, min(len(grid), self._stored + self._block)
+        )
         self._work, self._loaded = work, False
 
     def holding(self, sweeps: Sweeps) -> Self:
@@ -204,13 +205,6 @@ class Stepper:
             if done == len(table):
                 return
             self.solver.recover(table["objects"][done])
-            if self._matrices.banded:
-                self._lay_out(banded=False)
-                self._assemble_stored()
-
-    def _lay_out(self, banded: bool) -> None:
-        self._matrices = StepMatrices(self._pattern, self._fixed, banded)
-        self._matrices.allocate(min(len(self.grid), self._stored + self._block))
 
     @clock.stage("Assembly")
     def _assemble_stored(self) -> None:

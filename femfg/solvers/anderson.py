@@ -1,14 +1,17 @@
 """Anderson mixing for a fixed point x = g(x) of distributed stage values."""
 
-import ctypes
+import itertools
 import math
 from collections import deque
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.runtime import jit, parallel
+from femfg.runtime import parallel
+
+#: So many entries of each array in the history are worked on at once, to stay in the cache.
+_CHUNK = 16_000
 
 
 class Anderson:
@@ -30,11 +33,6 @@ class Anderson:
         #: for a case's units.
         self._unit = 0.0
         self._mixed: Array | None = None
-        self._passes = jit.compile_file(comm, __file__)
-        size, number, address = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
-        shared: list[Any] = [size, address, address, number, number, size, *[address] * 4]
-        self._passes.record.argtypes = [size, *shared, address]
-        self._passes.mix.argtypes = shared
         self.forget()
 
     def forget(self) -> None:
@@ -50,7 +48,6 @@ class Anderson:
         """
         if self._depth == 0:
             return image + (self._damping - 1) * (image - x)
-        x, image = np.ascontiguousarray(x), np.ascontiguousarray(image)
         if not self._unit:
             size = parallel.largest(self._comm, np.abs(update := image - x, out=update))
             self._unit = math.ldexp(1.0, math.frexp(size)[1])
@@ -60,16 +57,25 @@ class Anderson:
         means, (residual, correction) = sums[:-1] / sums[-1], self._advance(x.shape)
 
         means[len(means) if self._floating is None else self._floating :] = 0.0
-        residuals, images = (_addresses(arrays) for arrays in (self._residuals, self._images))
-        step = x.ctypes, image.ctypes, self._unit, self._damping, len(images)
-        products, mixed = np.zeros((2, len(images))), x if x is self._mixed else np.empty_like(x)
-        outputs = means.ctypes, residual.ctypes, products.ctypes
-        self._passes.record(*x.shape, *step, residuals.ctypes, images.ctypes, *outputs)
-        weights = self._weights(*parallel.total(self._comm, products))
-        self._passes.mix(
-            x.size, *step, images.ctypes, weights.ctypes, correction.ctypes, mixed.ctypes
-        )
-        self._mixed = mixed
+        if (mixed := x) is not self._mixed:
+            mixed = self._mixed = np.empty_like(x)
+        products = np.zeros((len(self._residuals), 2))
+        for chunk in _chunks(x.shape):
+            update = (image[chunk] - x[chunk]) / self._unit
+            residual[chunk] = update - means[chunk[0], None] / self._unit
+            if self._residuals:
+                # The newest of the history is still the last residual, and the last correction.
+                self._residuals[-1][chunk] = residual[chunk] - self._residuals[-1][chunk]
+                self._images[-1][chunk] += self._damping * update
+                rows = np.array([own[chunk].ravel() for own in (*self._residuals, residual)], float)
+                products += rows[:-1] @ rows[-2:].T
+        weights = -self._weights(*parallel.total(self._comm, products.T)).astype(np.float32)
+        for chunk in _chunks(x.shape):
+            correction[chunk] = 0.0
+            for weight, own in zip(weights, self._images, strict=True):
+                correction[chunk] += weight * own[chunk]
+            damped = (self._damping - 1) * (image[chunk] - x[chunk]) if self._damping != 1 else 0.0
+            mixed[chunk] = image[chunk] + np.float64(self._unit) * correction[chunk] + damped
         return mixed
 
     def _advance(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -97,5 +103,8 @@ class Anderson:
         return scale * np.linalg.lstsq(gram * np.outer(scale, scale), scale * target, 1e-10)[0]
 
 
-def _addresses(arrays: deque[np.ndarray]) -> np.ndarray:
-    return np.array([array.ctypes.data for array in arrays], np.uint64)
+def _chunks(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+    """Some whole rows at a time, or a part of one."""
+    rows = max(_CHUNK // max(shape[1], 1), 1)
+    for row, first in itertools.product(range(0, shape[0], rows), range(0, shape[1], _CHUNK)):
+        yield slice(row, row + rows), slice(first, first + _CHUNK)

@@ -56,14 +56,10 @@ def test_a_misspelt_petsc_option_is_reported():
     assert warned(femfg.solve(GAME, *SMALL, solver=Solver(petsc={"ksp_tpye": "cg"})), "ksp_tpye")
 
 
-@pytest.mark.parametrize("fewest_for_diagonals", [0, 10**9])
-def test_dominant_transport_falls_back_to_a_stronger_preconditioner(
-    fewest_for_diagonals, monkeypatch
-):
+def test_dominant_transport_falls_back_to_a_stronger_preconditioner():
     from femfg.fem.linear.step_solver import StepMethod
     from femfg.game.frozen import FrozenGame
 
-    monkeypatch.setattr("femfg.fem.linear.diagonals._FEWEST", fewest_for_diagonals)
     game = GAME.replace(diffusion=1e-3)
     system = system_of(
         game, Space(cells=(24, 24), degree=1), Time(horizon=1, steps=2, scheme="euler")

@@ -47,10 +47,10 @@ def inversions(folder):
 
 
 def large_boxes(folder):
-    """What only large boxes use: fast transforms, and matrices that are stored by diagonals."""
-    from femfg.fem.linear import circulant, cosine, diagonals
+    """What only large boxes use: fast transforms."""
+    from femfg.fem.linear import circulant, cosine
 
-    circulant._SHORT = diagonals._FEWEST = 0
+    circulant._SHORT = 0
     cosine._DENSE = 42
     spaces = {
         "fourier": Space(cells=(15, 13)),

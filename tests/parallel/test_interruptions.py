@@ -34,13 +34,13 @@ def family(pid):
     return [pid, *(member for child in children for member in family(int(child)))]
 
 
-def interrupt(case_file, ranks, stop):
+def interrupt(case_file, ranks, stop, env=ENV):
     folder = case_file.parent / "out"
     words = command(
         sys.executable, "-c", LEISURELY, "invert", case_file, "-o", folder, *OVERRIDES, ranks=ranks
     )
     with subprocess.Popen(
-        words, env=ENV, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        words, env=env, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as job:
         while not (folder / "femfg-checkpoint" / "checkpoint.json").exists():
             assert job.poll() is None, job.stderr.read()
@@ -72,10 +72,12 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_answer(case_file):
 
 
 @pytest.mark.parametrize(
-    ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 2), (signal.SIGUSR1, 2)]
+    ("number", "ranks", "split"),
+    [(signal.SIGTERM, 1, ""), (signal.SIGINT, 2, ""), (signal.SIGUSR1, 2, "1")],
 )
-def test_a_signal_saves_the_last_iteration_and_stops(case_file, number, ranks):
-    folder, log = interrupt(case_file, ranks, lambda pid: os.kill(pid, number))
+def test_a_signal_saves_the_last_iteration_and_stops(case_file, number, ranks, split):
+    env = ENV | {"FEMFG_SPLIT_MESH": split}
+    folder, log = interrupt(case_file, ranks, lambda pid: os.kill(pid, number), env)
     assert log.count("Continue with --resume") == 1
     history = json.loads((folder / "femfg-checkpoint" / "checkpoint.json").read_text())["history"]
     assert len(history) == log.count("\niteration")

@@ -132,10 +132,7 @@ class _Borrowed:
     applyTranspose = apply
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._context.multiply(x, y, transpose=False)
-
-    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._context.multiply(x, y, transpose=True)
+        self._context.multiply(x, y)
 
 
 def python_matrix(comm: Comm, sizes: tuple[int, int], context: object) -> PETSc.Mat:

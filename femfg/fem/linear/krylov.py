@@ -58,7 +58,7 @@ class _Shell:
         #: Any other exception may be one rank's alone, which must then not wait for the others.
         self.breakdown: BreakdownError | None = None
 
-    def multiply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._guarded(self._operator, x, y)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

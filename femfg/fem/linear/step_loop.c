@@ -111,7 +111,7 @@ static int substitute(const Petsc *petsc, Sweep *s, const Step *step)
   return petsc->restore(s->whole, &whole);
 }
 
-/* Factors that are `stable` need no guess. Others refine one, and twice for a tight tolerance. */
+/* Factors that are `stable` need no guess, and others refine one twice. */
 static int solve_directly(const Petsc *petsc, Sweep *s, const Step *step)
 {
   CALL(start(petsc, s, step, !s->stable));
@@ -120,7 +120,7 @@ static int solve_directly(const Petsc *petsc, Sweep *s, const Step *step)
     CALL(clear_exits(petsc, s));
     return substitute(petsc, s, step);
   }
-  for (int k = 0; k < (s->rtol < 1e-4 ? 2 : 1); ++k) {
+  for (int k = 0; k < 2; ++k) {
     CALL(residual(petsc, s, step));
     CALL(substitute(petsc, s, step));
   }

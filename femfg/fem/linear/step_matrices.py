@@ -10,38 +10,30 @@ from petsc4py import PETSc
 
 from femfg.arrays import Array, Indices, Mask
 from femfg.fem.given import Given
-from femfg.fem.linear.algebra import python_matrix
-from femfg.fem.linear.diagonals import Banded, Diagonals
 from femfg.fem.linear.step_pattern import StepPattern
 from femfg.fem.scatter import Scatter
-from femfg.runtime.options import defaults
 
 
 class StepMatrices:
     """Each is a bilinear form + M/τ, with the rows and columns of `fixed` nodes decoupled.
 
-    A row of the array holds the `Diagonals`, if any; then PETSc's two blocks, those of this rank's
-    columns and of the others; and then what this rank's cells add to other ranks' rows.
+    A row of the array holds PETSc's two blocks, those of this rank's columns and of the others;
+    and then what this rank's cells add to other ranks' rows.
     """
 
-    def __init__(self, pattern: StepPattern, fixed: Mask | None, banded: bool) -> None:
-        """Matrices that are `banded` multiply faster, but can do nothing else."""
+    def __init__(self, pattern: StepPattern, fixed: Mask | None, count: int) -> None:
         self._pattern, calculus = pattern, pattern.calculus
         self._space = space = calculus.space
         starts, columns, mass = pattern.mass.getValuesCSR()
         first, last = space.layout.local_range
         own = (first <= columns) & (columns < last)
         rows = np.repeat(np.arange(space.size), np.diff(starts))
-        self._diagonals = Diagonals(space.comm, rows[own], columns[own] - first) if banded else None
-        in_band = np.flatnonzero(own)[self._diagonals.entries if self._diagonals else slice(0)]
-        in_own_block = own.copy()
-        in_own_block[in_band] = False
-        order = np.r_[in_band, np.flatnonzero(in_own_block), np.flatnonzero(~own)]
+        order = np.r_[np.flatnonzero(own), np.flatnonzero(~own)]
         self._blocks = [
             (np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype), columns[kept] - offset)
-            for kept, offset in ((in_own_block, first), (~own, 0))
+            for kept, offset in ((own, first), (~own, 0))
         ]
-        self._cuts = np.cumsum([len(in_band), in_own_block.sum(), (~own).sum()])
+        self._cuts = np.cumsum([own.sum(), (~own).sum()])
         rows += first
         self._keys, self._places = rows * space.dofs + columns, np.empty_like(order)
         self._places[order] = np.arange(len(order))
@@ -56,13 +48,10 @@ class StepMatrices:
             self._kept = self._places[touched & (rows == columns)]
         self._fixed = fixed
         del self._keys, self._places
-        self.banded = banded
         if calculus.lumped:
             self.mass = PETSc.Mat().createDiagonal(calculus.mass.matrix.getDiagonal())
         else:
             self.mass = self._wrap(self._mass)
-
-    def allocate(self, count: int) -> None:
         self._entries = np.zeros((count, self.width))
         self._matrices: list[PETSc.Mat] = []
         #: Whether each has been factorised since it was filled, and whether that was stable.
@@ -130,14 +119,9 @@ class StepMatrices:
 
     def _wrap(self, row: Array) -> PETSc.Mat:
         space, (own, (starts, columns)) = self._space, self._blocks
-        band, own_values, other_values, _ = np.split(row, self._cuts)
+        own_values, other_values, _ = np.split(row, self._cuts)
         sizes = (space.size, space.dofs)
         arrays: Any = (*own, own_values)
         if space.comm.size > 1:  # PETSc may renumber the other ranks' columns in place.
             arrays = arrays, (starts, columns.copy(), other_values)
-        # PETSc would take the empty rows that the diagonals leave for groups of equal rows.
-        with defaults({"mat_no_inode": True} if self._diagonals else {}):
-            matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.comm)
-        if self._diagonals is None:
-            return matrix
-        return python_matrix(space.comm, sizes, Banded(self._diagonals, band, matrix))
+        return PETSc.Mat().createAIJWithArrays((sizes, sizes), arrays, comm=space.comm)

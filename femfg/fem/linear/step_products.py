@@ -1,15 +1,13 @@
 """Products with a matrix for each time step, for a block of steps at once."""
 
-import ctypes
 from collections.abc import Sequence
 
-import numpy as np
+from scipy.sparse import csr_array
 
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
 from femfg.fem.given import Given
 from femfg.fem.space import NodalSpace
-from femfg.runtime import jit
 
 
 class StepProducts:
@@ -25,25 +23,16 @@ class StepProducts:
             budget * space.comm.size
         )
         self._given = given
-        self._kept: dict[int, Array] = {}
-        self._products = jit.compile_file(space.comm, __file__).products
-        size, address = ctypes.c_int64, ctypes.c_void_p
-        self._products.argtypes = [size, size, address, address, size, *[address] * 3]
-        _, columns, starts = kernel.sparsity.layout
-        self._pattern = space.local_size, starts.ctypes.data, columns.ctypes.data
+        self._kept: dict[int, csr_array] = {}
 
     def __call__(self, steps: slice, x: Array, transpose: bool = False) -> Array:
-        space, entries = self._space, self._kept.get(steps.start)
-        if entries is None:
+        space, matrix, sparsity = self._space, self._kept.get(steps.start), self._kernel.sparsity
+        if matrix is None:
             fields = [field[steps] for field in self._fields]
-            entries = self._kernel.run(
-                fields, self._given, self._times[steps], self._kernel.sparsity.scatter
-            )
+            entries = self._kernel.run(fields, self._given, self._times[steps], sparsity.scatter)
+            matrix = sparsity.block_diagonal(entries)
             if self._keeps:
-                self._kept[steps.start] = entries
-        local = np.ascontiguousarray(space.with_ghosts(x), float)
-        product = np.zeros((len(entries), space.local_size))
-        assert local.shape == product.shape
-        arrays = (array.ctypes.data for array in (entries, local, product))
-        self._products(len(entries), *self._pattern, transpose, *arrays)
-        return space.accumulate(product)
+                self._kept[steps.start] = matrix
+        local = space.with_ghosts(x)
+        product = (matrix.T if transpose else matrix) @ local.ravel()
+        return space.accumulate(product.reshape(local.shape))

@@ -61,8 +61,6 @@ class StepSolver:
         self.method = self._first_method
         #: The Krylov iterations since the matrices last changed.
         self.spent = 0
-        #: Whether, until it has to `recover`, it needs nothing of a step's matrix but products.
-        self.only_multiplies = self.method is StepMethod.SHARED and not self.doubted
 
     @property
     def eliminates(self) -> bool:

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from femfg.arrays import Array
 from femfg.fem.assembly import Kernel
 from femfg.fem.modes import Modes
+from femfg.fem.scatter import between
 from femfg.game.aggregates.definition import Definition
 from femfg.game.coupled import CoupledSystem
 from femfg.game.linearization import Linearization
@@ -126,7 +127,7 @@ class Projection:
         for link in self._links:
             if sign := dict(link.columns).get(("unknown", name)):
                 matrix = self._matrix(link, link.kernel, step)
-                local[self._places[link.row]] += sign * self._system.space.between(
+                local[self._places[link.row]] += sign * between(
                     self._local[link.row], matrix, columns
                 )
         for (number, field), slope in self._linear.exits.slopes.items():
@@ -134,9 +135,7 @@ class Projection:
                 local += self._by_lift(number, step, slope[step], changes)
         for number, matrices in self._linear.newcomers(name).inflows.items():
             row = "m", number
-            local[self._places[row]] += self._system.space.between(
-                self._local[row], matrices[step], columns
-            )
+            local[self._places[row]] += between(self._local[row], matrices[step], columns)
         local[2 * self.size :] = self._maps @ local[2 * self.size :]
         return local
 
@@ -146,9 +145,7 @@ class Projection:
         for number, fields, matrix in self._linear.terminal.matrices:
             if ("unknown", name) in dict(fields):
                 row = "u", number
-                local[self._places[row]] += self._system.space.between(
-                    self._local[row], matrix, columns
-                )
+                local[self._places[row]] += between(self._local[row], matrix, columns)
         return local
 
     def of_value(self, step: int) -> Array:
@@ -208,7 +205,7 @@ class Projection:
             for link in links:
                 if sign := side * dict(link.columns).get(("u", number), 0):
                     matrix = self._matrix(link, link.kernel, step)
-                    local[self._places[link.row]] += sign * space.between(
+                    local[self._places[link.row]] += sign * between(
                         self._local[link.row], matrix, columns
                     )
         return local
@@ -270,5 +267,5 @@ class Projection:
         return kernel.local_matrix(*self._blocks.inputs(link, step), given=point)
 
     def _project(self, matrix: csr_array | None, rows: Key, columns: Key) -> Array:
-        local = self._system.space.between(self._local[rows], matrix, self._local[columns])
+        local = between(self._local[rows], matrix, self._local[columns])
         return parallel.total(self._system.comm, local)

@@ -12,6 +12,7 @@ from femfg.arrays import Array
 from femfg.case.parameters import Values
 from femfg.fem.calculus import Calculus
 from femfg.fem.linear.algebra import Operator
+from femfg.fem.scatter import between
 from femfg.fem.space import NodalSpace
 from femfg.runtime import parallel
 
@@ -153,6 +154,4 @@ class Likelihood(Comparison):
         if 2 * len(seen) < normal.shape[0]:
             normal, left, right = normal[seen][:, seen], left[..., seen], right[..., seen]
         pairs = zip(left.swapaxes(0, 1), right.swapaxes(0, 1), strict=True)
-        return (
-            np.sum([self.space.between(a.T, normal, b.T) for a, b in pairs], axis=0) / self.sigma**2
-        )
+        return np.sum([between(a.T, normal, b.T) for a, b in pairs], axis=0) / self.sigma**2

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array, random_array
+from scipy.sparse import csr_array
 
 from femfg import Space, Time
 from femfg.errors import BreakdownError
@@ -81,17 +81,6 @@ def test_step_products_are_those_of_each_steps_matrix(budget, transpose):
     expected = [(a.T if transpose else a) @ row for a, row in zip(matrices, x, strict=True)]
     for _ in range(2):
         np.testing.assert_allclose(products(slice(0, 7), x, transpose), expected, atol=1e-14)
-
-
-@pytest.mark.parametrize("count", [0, 1, 4, 39, 700])
-def test_a_matrix_between_many_vectors(count):
-    space, random = (
-        system_of(GAME, SPACES[0], Time(horizon=1, steps=2)).space,
-        np.random.default_rng(0),
-    )
-    matrix = random_array((200, 150), density=0.05, format="csc", rng=random)
-    left, right = random.random((200, 5)), random.random((count, 150)).T
-    np.testing.assert_allclose(space.between(left, matrix, right), left.T @ matrix @ right, 1e-12)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-60])

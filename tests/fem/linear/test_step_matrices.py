@@ -54,23 +54,6 @@ def test_each_step_has_the_matrix_that_dolfinx_assembles(space, doors, tmp_path)
         assert np.abs(found - expected).max() < 1e-12 * np.abs(expected).max()
 
 
-@pytest.mark.parametrize("doors", [[], [EXIT]])
-def test_matrices_that_are_stored_by_diagonals_multiply_alike(doors, monkeypatch):
-    def products(fewest):
-        monkeypatch.setattr("femfg.fem.linear.diagonals._FEWEST", fewest)
-        space = Space(cells=(41, 30), degree=1, periodic=(False, True))
-        system = system_of(GAME.replace(boundary=doors), space, Time(horizon=0.5, steps=3))
-        from femfg.fem.linear.algebra import Operator
-
-        w = np.random.default_rng(0).random(system.blank().shape)
-        matrices = sweeps_of(system, w).stepper._matrices
-        assert matrices.banded == (not fewest)
-        operators = map(Operator, [matrices.mass, *matrices.matrices])
-        return np.array([[apply(w[0]), apply(w[0], transpose=True)] for apply in operators])
-
-    np.testing.assert_allclose(products(0), products(10**9), rtol=0, atol=1e-13)
-
-
 def cosine_spectrum(cells, periodic, shift, folder):
     """The eigenvalues of K + shift M, preconditioned."""
     size = (1.0, 2.0, 0.7)[: len(cells)]
