@@ -10,33 +10,32 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import error_bars
 from benchmarks.games import REFERENCE, ROOT, Rows, example, invert
 
 #: The last release.
-RELEASE = "a2c4711"
+RELEASE = "662e782"
 HILLS, EXAMPLES = REFERENCE / "hills2d", ROOT / "femfg" / "examples"
 #: An installed package has its bytecode.
 _BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
-def command(
-    case: Path, *overrides: str, source: Path = ROOT, ranks: int = 1,
-    **env: str,
-) -> dict:  # fmt: skip
-    """The summary of `femfg invert` from this source tree, with the wall time as `wall`."""
-    settings = [word for setting in overrides for word in ("--set", setting)]
+def run(*words: object, source: Path = ROOT, ranks: int = 1, **env: str) -> dict:
+    """The summary of a command from this source tree, with the wall time as `wall`."""
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] * (ranks > 1)
-    femfg = [*launcher, sys.executable, "-m", "femfg"]
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = words[words.index("-o") + 1] if "-o" in words else scratch
         start = time.perf_counter()
         subprocess.run(
-            [*femfg, "invert", str(case), "-o", folder, *settings],
+            [*launcher, sys.executable, "-m", "femfg", *map(str, words), "-o", str(folder)],
             cwd=source, env=os.environ | {"PYTHONPATH": str(source)} | _BYTECODE | env,
             stdin=subprocess.DEVNULL, capture_output=True, check=True,
         )  # fmt: skip
         wall = time.perf_counter() - start
-        return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
+        return json.loads(Path(str(folder), "summary.json").read_text()) | {"wall": wall}
+
+
+def command(case: Path, *overrides: str, verb: str = "invert", **keys: object) -> dict:
+    return run(verb, case, *(word for key in overrides for word in ("--set", key)), **keys)
 
 
 def release(folder: Path) -> Path:
@@ -48,17 +47,46 @@ def release(folder: Path) -> Path:
 
 
 def against_release(folder: Path) -> Rows:
-    """The whole command beside the last release, with a warm cache; the best of four turns each."""
+    """The whole command beside the last release, with a warm cache; the best of two turns at most."""
     old = release(folder)
-    samples = error_bars.readings(300, 1e-3, 0).values
-    np.savetxt(sensors := old / "sensors.csv", np.c_[samples.points, samples.values], "%.9f", ",")
-    for name, run in {
-        "hills2d, exact u(·,0)": (HILLS / "case.toml",),
-        "300 noisy sensors": (HILLS / "case.toml", f"data.file={sensors}", "data.noise=1e-3"),
+    gates, hills = old / "femfg" / "examples" / "gates", HILLS / "case.toml"
+    for name, words in {
+        "hills2d, exact u(·,0)": lambda _: ("invert", hills),
+        "with 0.1 % noise": lambda fit: (
+            "invert",
+            hills,
+            "--set",
+            "data.noise=1e-3",
+            "-o",
+            fit,
+        ),
+        "its forecast, with a band": lambda fit: ("forecast", fit, hills),
+        "the release's gates": lambda fit: ("invert", gates / "case.toml", "-o", fit),
+        "their forecast": lambda fit: ("forecast", fit, gates / "wider.toml"),
     }.items():
-        turns = [[command(*run, source=source)["wall"] for source in (old, ROOT)] for _ in range(4)]
+        sources = {old: old / "then", ROOT: old / "now"}
+        turns = [
+            [run(*words(fit), source=source)["wall"] for source, fit in sources.items()]
+            for _ in range(1 if "gates" in name else 2)
+        ]
         then, now = np.min(turns, axis=0)
         yield {"run": name, f"{RELEASE} s": then, "now s": now, "ratio": then / now}
+
+
+def against_petsc(folder: Path) -> Rows:
+    """`seconds` with femfg's step solvers, and with solver.linear = "petsc"."""
+    for name, case, *overrides in [
+        ("paper1d", EXAMPLES / "paper1d"),
+        ("paper2d", EXAMPLES / "paper2d"),
+        ("hills2d", EXAMPLES / "hills2d"),
+        ("paper2d on 128² cells", EXAMPLES / "paper2d", "space.cells=[128,128]"),
+    ]:
+        settings = case / "case.toml", *overrides, "solver.estimate_error=false"
+        ours, plain = (
+            command(*settings, f"solver.linear={linear}", verb="solve")["seconds"]
+            for linear in ("auto", "petsc")
+        )
+        yield {"solve": name, "PETSc s": plain, "femfg s": ours, "ratio": plain / ours}
 
 
 def first_run(folder: Path) -> Rows:
@@ -97,4 +125,4 @@ def _best(*overrides: str) -> dict:
     return min(runs, key=lambda summary: summary["seconds"])
 
 
-BENCHMARKS = (against_release, first_run, mesh_against_box)
+BENCHMARKS = (against_release, against_petsc, first_run, mesh_against_box)

@@ -11,33 +11,32 @@ from pathlib import Path
 
 import numpy as np
 
-import femfg
 from benchmarks import baseline
+from benchmarks.commands import EXAMPLES, command
 from benchmarks.error_bars import frames, readings
-from benchmarks.games import Rows, example, invert, reference, solve
+from benchmarks.games import Rows, invert, reference
 
 TASKS = {
-    "forward": None,
-    "value": femfg.Data(kind="value"),
-    "rate": femfg.Data(kind="terminal_rate", interval=0.01),
+    "forward": [],
+    "value": ["data.kind=value"],
+    "rate": ["data.kind=terminal_rate", "data.interval=0.01"],
 }
 
 
 def ours(dimension: int, task: str) -> dict:
-    """The median of three runs."""
-    case = example(f"paper{dimension}d")
-    runs = [(invert(case, TASKS[task]) if TASKS[task] else solve(case)).summary for _ in range(3)]
-    return sorted(runs, key=lambda summary: summary["seconds"])[1]
+    """The command, in a new process."""
+    case, verb = EXAMPLES / f"paper{dimension}d" / "case.toml", "invert" if TASKS[task] else "solve"
+    return command(case, *TASKS[task], "solver.estimate_error=false", verb=verb)
 
 
 def against_baseline(folder: Path) -> Rows:
     """The paper's cases (degree 1, Euler, 50 cells a side, 100 steps, same-grid data), one core."""
     for dimension in (1, 2):
         for task in TASKS:
-            # Short runs feel every drift of the machine's speed, so take the median of five pairs.
+            # Short runs feel every drift of the machine's speed, so take the median of three pairs.
             pairs = [
                 (baseline.run(dimension, 50, task), ours(dimension, task))
-                for _ in range(5 if dimension == 1 else 1)
+                for _ in range(3 if dimension == 1 else 1)
             ]
             pairs.sort(key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])
             theirs, summary = pairs[len(pairs) // 2]
