@@ -47,7 +47,7 @@ def release(folder: Path) -> Path:
 
 
 def against_release(folder: Path) -> Rows:
-    """The whole command beside the last release, with a warm cache; the best of two turns at most."""
+    """The whole command beside the last release, with a warm cache. Short runs take two turns."""
     old = release(folder)
     gates, hills = old / "femfg" / "examples" / "gates", HILLS / "case.toml"
     for name, words in {

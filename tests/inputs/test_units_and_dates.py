@@ -222,3 +222,9 @@ def test_an_hdf5_file_with_several_rooms_is_refused(tmp_path):
         file["geometry/wkt"] = [file.attrs["wkt_geometry"], "POLYGON ((0 0, 4 0, 4 3, 0 0))"]
     with pytest.raises(InputError, match="holds 2 rooms"):
         mesh_polygon(File(file=path), 1.0)
+
+
+def test_a_unit_may_stand_in_full_width_brackets(tmp_path):
+    rows = "x\uff08m\uff09,y\uff08cm\uff09,u\n0.1,25,1\n0.5,75,2\n0.7,10,3\n"
+    (path := tmp_path / "u.csv").write_text(rows, "utf-8")
+    assert_allclose(read_samples(path, 2).points[:, 1], [0.25, 0.75, 0.1])

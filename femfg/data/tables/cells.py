@@ -40,6 +40,8 @@ VECTOR_TYPE = re.compile(r"vector[ _]?type|type[ _]?vector")
 _BAD = re.compile(
     r"(?:is[ _]?)?(?:lost|masked|invalid|outlier|occluded|interpolated|generated)|mask|flags?"
 )
+#: The punctuation of East Asian keyboards.
+_NARROW = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011\uff0f\uff0c", "()[][]/,")
 _UNIT = re.compile(r"[^(\[]*[(\[](.*)[)\]]|[^/]*?(?:,| in )(.*)|.*?_([^_/]*/[^/]*)|[^/]*/(.*)")
 
 
@@ -86,7 +88,7 @@ def census(cells: list[str]) -> tuple[int, int]:
 
 def plain(name: str) -> str:
     """A name without its letter case, quotes and bracketed unit."""
-    bare = re.split(r"[(\[]", name.replace("\u200b", ""), maxsplit=1)[0]
+    bare = re.split(r"[(\[]", name.replace("\u200b", "").translate(_NARROW), maxsplit=1)[0]
     return " ".join(bare.casefold().split()).strip("'\"")
 
 
@@ -111,7 +113,7 @@ def flag(name: str) -> bool | None:
 
 def unit_of(name: str) -> str:
     """What a heading such as "t (ms)", "x/cm" or "time_min" gives as its unit, if anything."""
-    if match := _UNIT.fullmatch(name.strip()[:200]):
+    if match := _UNIT.fullmatch(name.strip()[:200].translate(_NARROW)):
         return next(filter(None, match.groups()), "").strip()
     *stem, last = re.split(r"[ _]", name.strip())
     return last if stem and (metres(last) or seconds(last)) else ""
