@@ -1,6 +1,7 @@
 """The commands that solve. Solvers are imported only once the case has passed its checks."""
 
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -54,9 +55,7 @@ def run(
 def running(
     session: "Session", problems: Mapping[str, "Problem"], folder: Path, resume: bool
 ) -> Iterator[tuple["Session", "Checkpoints", Progress]]:
-    """The same session, which now shows its progress, saves checkpoints, and stops when it is asked
-    to.
-    """
+    """The same session, which now shows progress, saves checkpoints, and stops when asked to."""
     from femfg.results.checkpoints import Checkpoints
     from femfg.results.lock import refuse_copies
 
@@ -114,11 +113,16 @@ def forecast(
     case = read_task(case_file, overrides, inverting=None)
     if folder.resolve() == found.resolve():
         raise InputError(f"{folder}: the forecast would replace its fit. Choose another folder.")
+    return on_the_ranks(map(_bare, [case]), partial(_forecast, found, case, folder, draws, seed))
+
+
+def _bare(case: "Case") -> "Problem":
+    """With its mesh alone. What there is to say of that is said when the whole case is read."""
     from femfg.data.inputs import domain_of
     from femfg.data.problem import Problem
 
-    bare = Problem(case, domain_of(case.space, case.game), {}, ())
-    return on_the_ranks([bare], partial(_forecast, found, case, folder, draws, seed))
+    with warnings.catch_warnings(action="ignore"):
+        return Problem(case, domain_of(case.space, case.game), {}, ())
 
 
 def _forecast(
