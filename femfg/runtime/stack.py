@@ -53,7 +53,12 @@ def start() -> None:
             "a conda, Spack or Docker FEniCSx, or install dolfinx-solver-real on Linux x86-64."
         ) from error
     check_build(dolfinx.__version__, PETSc.ScalarType.__name__, petsc4py.__version__)
-    if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
+    # Between nodes, MPICH can lose a nonblocking receive from any source, and then waits for ever.
+    # PETSc uses those to find a rank's neighbours, unless it is told to probe instead.
+    several = MPI.COMM_WORLD.size > 1
+    if several and MPI.get_vendor()[0] == "MPICH" and "build_twosided" not in PETSc.Options():
+        PETSc.Options()["build_twosided"] = "ibarrier"
+    if several and sys.excepthook is sys.__excepthook__:
         sys.excepthook = _abort
 
 
