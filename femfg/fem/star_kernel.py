@@ -11,7 +11,7 @@ from femfg.arrays import Array, Indices
 from femfg.case.formula import NUMPY
 from femfg.fem.assembly import Kernel, Loop
 from femfg.fem.given import Given, GivenField
-from femfg.fem.graph import Expr, gradients, in_order
+from femfg.fem.graph import Expr, gradients, in_order, leaves
 from femfg.fem.kernels import compile_loop
 from femfg.fem.scatter import Scatter, Sparsity
 from femfg.fem.stars import Stars
@@ -43,6 +43,9 @@ def _steps(root: Expr) -> list[Expr]:
     return in_order([root])
 
 
+_leaves = lru_cache(256)(leaves)
+
+
 class AtNodes:
     """Evaluates expressions at the owned nodes, in NumPy. A result has only the axes it needs.
 
@@ -68,6 +71,15 @@ class AtNodes:
                 elif node not in self._known:
                     self._known[node] = self._evaluate(node)
         return changed[root] if root in changed else self._known[root]
+
+    def recall(self, root: Expr) -> Any:
+        """Its value, which is shared. All kernels at one point need the same speed law."""
+        if not root.operands:
+            return self(root)
+        inputs = [(x.shape, x.tobytes()) for x in map(np.asarray, map(self, _leaves(root)))]
+        if (last := self._stars.last_values.get(root)) is None or last[0] != inputs:
+            last = self._stars.last_values[root] = inputs, self(root)
+        return last[1]
 
     def _evaluate(self, node: Expr) -> Any:
         first = node.args[0]
@@ -127,7 +139,7 @@ class StarKernel(Kernel):
         evaluate, size = AtNodes(self._stars, fields, given, times), self._space.size
         rows = [given.packed(self._layout[0], times)]
         for nodal in self._layout[1]:
-            values = evaluate(nodal)
+            values = evaluate.recall(nodal)
             rows += self._parts(np.broadcast_to(values, (*np.shape(values)[:-1], size)))
         return rows
 

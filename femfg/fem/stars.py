@@ -34,6 +34,8 @@ class Stars:
     def __init__(self, calculus: Calculus) -> None:
         self.space = space = calculus.space
         self._columns: list[Array] = []
+        #: For nodal expressions, the values of their leaves at the last use, and their own.
+        self.last_values = WeakKeyDictionary[Expr, tuple[object, Array]]()
         dimension, (nodes, others, table) = space.domain.dimension, _edges(calculus)
         weights, vectors, slopes = np.split(table, [1 + dimension, 1 + 2 * dimension], axis=1)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)

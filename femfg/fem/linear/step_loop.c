@@ -111,18 +111,22 @@ static int substitute(const Petsc *petsc, Sweep *s, const Step *step)
   return petsc->restore(s->whole, &whole);
 }
 
-/* Factors that are `stable` need no guess, and others refine one twice. */
+/* Factors that are not `stable` are judged by the residual, and refine their answer if need be. */
 static int solve_directly(const Petsc *petsc, Sweep *s, const Step *step)
 {
-  CALL(start(petsc, s, step, !s->stable));
-  if (s->stable) {
-    WITH(s->y, y, y[i] = s->rhs[i]);
-    CALL(clear_exits(petsc, s));
+  double first, now;
+  CALL(start(petsc, s, step, 0));
+  WITH(s->y, y, y[i] = s->rhs[i]);
+  CALL(clear_exits(petsc, s));
+  if (s->stable)
     return substitute(petsc, s, step);
-  }
-  for (int k = 0; k < 2; ++k) {
-    CALL(residual(petsc, s, step));
+  CALL(petsc->norm(s->y, NORM_2, &first));
+  for (int k = 0; k < 3; ++k) {
     CALL(substitute(petsc, s, step));
+    CALL(residual(petsc, s, step));
+    CALL(petsc->norm(s->y, NORM_2, &now));
+    if (now <= 1e-12 * first)
+      break;
   }
   return 0;
 }

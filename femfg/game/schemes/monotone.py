@@ -35,7 +35,7 @@ from femfg.fem.graph_from_ufl import from_ufl
 from femfg.fem.stars import Stars
 from femfg.game.hamiltonian import NUDGE, Hamiltonian
 from femfg.game.schemes.intervals import degree, upper_end
-from femfg.game.schemes.search import Function, Search, maximizer
+from femfg.game.schemes.search import Function, Results, Search, first_rise
 
 _DENSITY, _SQUARE, _SLOPE = map(field, ("m", "p²", "p"))
 #: A minimiser beyond this multiple of the scale of p is none.
@@ -56,6 +56,7 @@ class MonotoneHamiltonian:
         m, *p = (ufl.Coefficient(stars.space.V) for _ in range(1 + len(stars.position)))
         self._scale_of_p = field(lambda _: np.array([scale]))  # So it needs no code of its own.
         self._others, self._places = list(map(field, hamiltonian.others)), dict[Expr, Expr]()
+        self._minimizers: Results = {}
         self._edges, self._p = hamiltonian.edges, [field(f"p{axis}") for axis in range(len(p))]
         symbols = dict(zip([m, *p], [_DENSITY, *self._p], strict=True))
         self._H = from_ufl(stars, hamiltonian(ufl.as_vector(p), m), symbols)
@@ -191,15 +192,14 @@ class MonotoneHamiltonian:
             curvature, drift = graph.derivative(slope, _SLOPE), substitute(slope, {_SLOPE: 0.0})
             bounded = _FAR * self._scale_of_p * curvature > apply("abs", drift)
             return at_rest, at_rest - where(bounded, drift * drift / (2 * curvature), 0.0), bounded
-        search = Search(-h, _SLOPE, self._minimizer)
+        search = Search(slope, _SLOPE, self._minimizer, self._minimizers)
         place = self._places.setdefault(h, field(lambda evaluate: search(evaluate)[0]))
         bounded = apply("abs", place) < _FAR * self._scale_of_p
         least = where(bounded, substitute(h, {_SLOPE: place}), at_rest)
         return where(apply("abs", at_rest) < np.inf, at_rest, least), least, bounded
 
-    def _minimizer(self, negated: Function) -> tuple[Array]:
-        ends = np.full(negated(np.zeros(1)).shape[1:], np.arcsinh(10 * _FAR))
-        found = maximizer(lambda s: negated(self._scale * np.sinh(s)), -ends, ends)
+    def _minimizer(self, slope: Function) -> tuple[Array]:
+        found = first_rise(lambda s: slope(self._scale * np.sinh(s)), np.arcsinh(10 * _FAR))
         return (self._scale * np.sinh(found),)
 
 
