@@ -48,7 +48,7 @@ def _baseline(law: str) -> tuple[int, int]:
     return room.n, newton_baseline.Game(room, _SPEEDS[law], 0.5, start, cost, 90, 45).solve(0.02)[2]
 
 
-def _timed[T](run: Callable[..., T], *arguments: object, **keys: object) -> tuple[float, T]:
+def timed[T](run: Callable[..., T], *arguments: object, **keys: object) -> tuple[float, T]:
     start, result = time.perf_counter(), run(*arguments, **keys)
     return time.perf_counter() - start, result
 
@@ -56,7 +56,7 @@ def _timed[T](run: Callable[..., T], *arguments: object, **keys: object) -> tupl
 def against_newton(folder: Path) -> Rows:
     """A queue beside Newton's method in SciPy, with 45 steps; the best of three turns each."""
     for law in _SPEEDS:
-        turns = [(_timed(_baseline, law), solve(queue(law, 0.275)).summary) for _ in range(3)]
+        turns = [(timed(_baseline, law), solve(queue(law, 0.275)).summary) for _ in range(3)]
         theirs, (unknowns, steps) = min(turn[0] for turn in turns)
         ours = min((turn[1] for turn in turns), key=lambda summary: summary["seconds"])
         yield {
@@ -82,7 +82,7 @@ def band_cost(folder: Path) -> Rows:
         game = case.game if fit is gates else case.game.replace(obstacle=None)
         run = invert(fit), game, case.space, case.time, case.data if fit is room else ()
         turns = [
-            [_timed(femfg.forecast, *run, solver=case.solver, draws=draws) for draws in (0, 50)]
+            [timed(femfg.forecast, *run, solver=case.solver, draws=draws) for draws in (0, 50)]
             for _ in range(2)
         ]
         alone, with_band = np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0)

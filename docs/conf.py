@@ -9,7 +9,8 @@ from sphinx.pycode import ModuleAnalyzer
 #: The order of the pages. One that is not named here goes to the end of "Reference".
 CONTENTS = {
     "Start": "installation tutorial gallery",
-    "Tasks": "tracks densities rooms forecast steering experiments populations trust convergence",
+    "Tasks": "tracks densities rooms games forecast steering experiments populations trust "
+    "convergence",
     "Reference": "case-file file-formats meshes results paraview python api docker clusters",
     "Background": "method accuracy performance paper architecture",
 }

@@ -8,7 +8,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 from femfg.case.case import Case
-from femfg.case.game import has_speed, is_constrained, populations, sees_density
+from femfg.case.game import (
+    aggregates,
+    has_exit,
+    has_speed,
+    is_constrained,
+    populations,
+    sees_density,
+    variables,
+)
 from femfg.case.tracks import Tracks
 from femfg.data.problem import Problem
 from femfg.data.sightings import Sightings
@@ -26,10 +34,19 @@ _PER_TRACK_ROW, _PER_MODE_AND_NODE = 500, 64
 _BASE = 2.2e8
 #: The space-time fields of a solve and of a fit; and the Krylov basis where transport dominates.
 _FIELDS, _KRYLOV = (12, 17), 35
-#: Walkers evaluate their law over whole fields, and their matrices reach neighbours' neighbours.
-_WALKERS = 100
-#: An aggregate takes its field and its dual vector.
-_PER_AGGREGATE = 2
+#: For each node of each population: the plans of assembly, and the integration of the inputs.
+_PER_NODE = 2_500
+#: The matrices of walkers reach neighbours' neighbours. Their law is evaluated in so many arrays of
+#: up to so many bytes.
+_WALKERS, _LAW_ARRAYS, _LAW_BYTES = 180, 150, 1.6e6
+#: An integral takes its field and its dual vector. A kernel, and the planner's toll, also double
+#: the history of Anderson's method.
+_PER_INTEGRAL, _PER_KERNEL, _PLANNER = 2, 10, 18
+#: The Krylov basis with a market or a final density.
+_CONSTRAINED = 105
+#: Switching couples the populations' matrices, and multigrid in space and time has many levels. As
+#: multiples of one set of matrices.
+_SWITCHING, _SCHUR = 2.2, 50
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -43,14 +60,24 @@ def memory_per_rank(problem: Problem, ranks: int, others: Sequence[Problem] = ()
     if case.data and case.inverse.estimate_error and meshed and case.space.degree == 1:
         for finer in (1, 2**domain.dimension):  # The grids that estimate the error.
             total += _for_game(problem, ranks, finer, steps / 2, newton)
+    if domain.dimension == 1 and case.time.stationary and case.solver.estimate_error:
+        total += _for_game(problem, ranks, 2, steps, newton)
     return _BASE + total + _for_data(problem, domain.dofs(case.space.degree) / ranks)
 
 
 def _takes_newton(case: Case) -> bool:
     """A queue is expected where an upwinded crowd slows itself."""
     queue = case.space.stabilization == "upwind" and _is_congested(case)
-    needed = queue or is_constrained(case.game)
+    needed = queue or is_constrained(case.game) or _is_elliptic(case)
     return case.solver.method == "newton" or (case.solver.method == "auto" and needed)
+
+
+def _is_elliptic(case: Case) -> bool:
+    """Whether it is likely to take the preconditioner of `game/schur.py`."""
+    game = case.game
+    others = game.populations or game.discount or has_exit(game) or _is_congested(case)
+    bare = game.diffusion == 0 and "m" in variables(game, "coupling")
+    return bare and not (others or case.time.stationary)
 
 
 def _is_linearized(problems: Sequence[Problem]) -> bool:
@@ -82,13 +109,20 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
     elif fits and domain.dimension == 2 and upwind:
         # Nested dissection fills in n log n entries, which every rank holds.
         factors = ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
-    fields = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
+    fields: float = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
     fields += _WALKERS * (linearized and has_speed(case.game))
-    fields += _PER_AGGREGATE * (len(case.game.aggregates) // count + case.game.cooperative)
+    fields += _PLANNER * case.game.cooperative + _CONSTRAINED * is_constrained(case.game)
+    for aggregate in aggregates(case.game).values():
+        fields += (_PER_KERNEL if aggregate.kernel else _PER_INTEGRAL) / count
+    set_up += _PER_NODE * count * dofs
+    set_up += has_speed(case.game) * _LAW_ARRAYS * min(field, _LAW_BYTES)
     # A linearisation has its own A, and E unless that is its transpose; and B and C if they fit.
     discounted = any(own.discount for own in populations(case.game))
     sweeps = 1 + discounted + linearized * (1 + (congested or discounted))
     blocks = 2 * linearized * (matrices < budget)
+    blocks += _SCHUR * _is_elliptic(case)
+    if any(own.switch for own in populations(case.game)):
+        matrices, fields = (1 + _SWITCHING) * matrices, fields + _FIELDS[0]
     return set_up + fields * field + sweeps * (min(matrices, budget) + factors) + blocks * matrices
 
 

@@ -1,4 +1,7 @@
-"""Mesh the geometries in this folder. Needs `pip install gmsh`, which femfg itself does not."""
+"""Mesh the geometries in this folder. Needs `pip install gmsh`, which femfg itself does not.
+
+The pillars are inscribed polygons, so plaza.msh and plaza_fine.msh differ slightly along them.
+"""
 
 import argparse
 from pathlib import Path

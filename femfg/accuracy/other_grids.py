@@ -83,6 +83,20 @@ def coarse_grids(problem: Problem) -> Iterator[Problem]:
     yield problem
 
 
+def coarser_mesh(problem: Problem) -> Problem | None:
+    """With cells of twice the size, unless that leaves more than half of them."""
+    case, domain = problem.case, problem.domain
+    if isinstance(domain.cells, tuple):
+        cells = tuple(count // 2 if count >= _FEWEST_CELLS else count for count in domain.cells)
+        domain = replace(domain, cells=cells)
+    elif case.space.polygon is not None:
+        domain = _coarser_polygon(case, passages=has_speed(case.game))
+        case = replace(case, space=case.space.replace(cell_size=f"2*({case.space.cell_size})"))
+    if 2 * domain.simplices > problem.domain.simplices:
+        return None
+    return replace(problem, case=case, domain=domain)
+
+
 def _in_space(problem: Problem, finer: bool) -> list[Callable[..., Other]]:
     """A box has half the cells. If an axis has too few for that, it has a lower degree; or at
     degree 1, it then has twice as many along those axes.

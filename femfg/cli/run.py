@@ -113,7 +113,11 @@ def forecast(
     case = read_task(case_file, overrides, inverting=None)
     if folder.resolve() == found.resolve():
         raise InputError(f"{folder}: the forecast would replace its fit. Choose another folder.")
-    return on_the_ranks(map(_bare, [case]), partial(_forecast, found, case, folder, draws, seed))
+    with RenderPool(2 * ("matplotlib" not in sys.modules)) as pool:
+        if launcher_rank() is None:
+            pool.open()
+        job = partial(_forecast, found, case, folder, draws, seed, pool)
+        return on_the_ranks(map(_bare, [case]), job)
 
 
 def _bare(case: "Case") -> "Problem":
@@ -126,14 +130,15 @@ def _bare(case: "Case") -> "Problem":
 
 
 def _forecast(
-    found: Path, case: "Case", folder: Path, draws: int, seed: int, session: "Session"
-) -> int:
+    found: Path, case: "Case", folder: Path, draws: int, seed: int, pool: RenderPool,
+    session: "Session",
+) -> int:  # fmt: skip
     from femfg.forecasts.run import forecast_case
     from femfg.results.folder import reserved
     from femfg.solution import load
 
     fit, comm = load(found, session.comm)._contents, session.comm
-    with RenderPool() as pool, reserved(folder, comm), Progress(comm.rank == 0) as progress:
+    with reserved(folder, comm), Progress(comm.rank == 0) as progress:
         try:
             followed = replace(session, progress=progress.iteration)
             solution = forecast_case(fit, case, followed, draws, seed)

@@ -7,14 +7,16 @@ import ufl
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from femfg.arrays import Array
+from femfg.arrays import Array, Mask
 from femfg.fem.assembly import FormKernel, Pattern
 from femfg.fem.linear.algebra import (
     LinearSolver,
     Operator,
     Options,
+    combine,
     factorizable,
     factorization,
+    hold,
     make_ksp,
 )
 from femfg.fem.linear.circulant import (
@@ -110,6 +112,13 @@ class Calculus:
         ) and f"{prefix}pc_type" not in PETSc.Options()
         options = {"ksp_type": "preonly"} if exact else {"ksp_type": "cg", "ksp_rtol": 1e-13}
         return LinearSolver(self.preconditioned(matrix, prefix, options))
+
+    def heat(self, tau: float, diffusion: float, fixed: Mask | None) -> PETSc.Mat:
+        """M/τ + εK, with the `fixed` nodes decoupled."""
+        matrix = combine((1 / tau, self.mass.matrix), (diffusion, self.stiffness.matrix))
+        if fixed is not None:
+            hold(matrix, fixed)
+        return matrix
 
     def preconditioned(
         self,

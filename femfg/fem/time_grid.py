@@ -117,7 +117,10 @@ class Scheme:
 
 
 def _graded(s: Array) -> Array:
-    """Steps that shrink towards the layer at each end, but never to round-off."""
+    """Steps that shrink towards the layer at each end, but never to round-off.
+
+    This resolves those layers better than cosine grading does.
+    """
     return 1e-4 * s + (1 - 1e-4) * s**2.5 / (s**2.5 + (1 - s) ** 2.5)
 
 

@@ -5,6 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
+from femfg.accuracy.nested import start_from_a_coarser_mesh
 from femfg.case.case import Case, built_in
 from femfg.case.game import functions
 from femfg.case.parameters import Values, owner
@@ -90,6 +91,7 @@ class Forecast:
             state, equations = first_state(system, obstacle, values), Equations(system)
             session.helpers.prepare([equations] * session.helpers.size * bool(draws))
             history = session.begin([system], state, solver.max_iterations)
+            start_from_a_coarser_mesh(problem, session, system, state)
             stop = solve_game(equations, solver, state, history, Goal(solver.tolerance))
             complete(system, state, stop)
             report.figures |= {

@@ -80,7 +80,10 @@ def _continues(tracks: Tracks, rows: Indices, spacing: float) -> Mask:
 
 
 class Arrivals:
-    """The flux through one entrance. Each agent adds exactly 1 to the crowd."""
+    """The flux through one entrance.
+
+    Each agent is spread over two time steps and along the door, and adds exactly 1 to the crowd.
+    """
 
     def __init__(
         self, space: NodalSpace, facets: Facets, chosen: Mask, grid: TimeGrid, times: Array,

@@ -1,4 +1,4 @@
-"""Sweeps in plain PETSc, with one matrix for each step.
+"""Sweeps with one PETSc matrix for each step, for all populations at once.
 
 They serve any game. Stationary games and populations that switch have no others.
 
@@ -24,7 +24,8 @@ from femfg.arrays import Array, Indices, Mask
 from femfg.errors import BreakdownError
 from femfg.fem.assembly import Kernel
 from femfg.fem.linear import algebra
-from femfg.fem.linear.step_solver import INCOMPLETE
+from femfg.fem.linear.block_heat import BlockHeat
+from femfg.fem.linear.step_solver import INCOMPLETE, SHARED, StepMethod
 from femfg.fem.scatter import Sparsity
 from femfg.game.coefficients import Point
 from femfg.game.sweeps import GameSweeps, Impulses, Policy, Source, step_blocks
@@ -80,7 +81,13 @@ class JointStepper:
             self._kernels += [(switch.matrix, p, switch.target) for switch in own.switches]
         self._operator = algebra.Operator(self._allocate())
         self._sweeps: JointSweeps | None = None
-        self._direct = self._space.domain.dimension == 1 or self._grid.stationary
+        self._method = StepMethod.SHARED
+        if self._space.domain.dimension == 1 or self._grid.stationary:
+            self._method = StepMethod.DIRECT
+        elif self._calculus.plain or self._calculus.lumped or algebra.customized(""):
+            self._method = StepMethod.INCOMPLETE
+        #: The solvers with `BlockHeat`, by the rounded logarithms of their τ and ε.
+        self._shared: dict[tuple[float, ...], algebra.LinearSolver] = {}
         self._solver: algebra.LinearSolver | None = None
 
     def holding(self, sweeps: JointSweeps) -> Self:
@@ -114,24 +121,40 @@ class JointStepper:
                 self._operator.matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
                 stages[n, self._fixed] = values[n]
                 residual = carried / grid.tau[n] + load - self._operator(stages[n], forward)
-                stages[n] += self._step(residual * ~self._fixed, reduction, forward)
+                stages[n] += self._step(residual * ~self._fixed, reduction, forward, grid.tau[n])
                 carried += (self._mass(stages[n]) - carried) / grid.theta[n]
         return carried + impulses.get(len(grid) if forward else 0, 0.0)
 
-    def _step(self, residual: Array, reduction: float, forward: bool) -> Array:
+    def _step(self, residual: Array, reduction: float, forward: bool, tau: float) -> Array:
+        """By the first `StepMethod` that has not yet failed."""
         self._operator.matrix.copy(self._matrix, algebra.SAME_PATTERN)
         if self._holds:
             algebra.hold(self._matrix, self._fixed)
-        if not self._direct:
-            self._solver = self._solver or self._make_solver(INCOMPLETE)
-            with suppress(BreakdownError):  # It leaves a smooth error, which the residual hides.
-                self._solver.ksp.setTolerances(rtol=reduction / 100)
-                return self._counted(self._solver, residual, forward)
-            self._direct, self._solver = True, None
+        while self._method is not StepMethod.DIRECT:
+            if self._method is StepMethod.SHARED:
+                iteration, rtol = self._with_heat(tau), reduction / 10
+            else:  # It leaves a smooth error, which the residual hides.
+                iteration = self._solver = self._solver or self._make_solver(INCOMPLETE)
+                rtol = reduction / 100
+            with suppress(BreakdownError):
+                iteration.ksp.setTolerances(rtol=rtol)
+                return self._counted(iteration, residual, forward)
+            self._method, self._solver, self._shared = StepMethod(self._method + 1), None, {}
         solver, self._solver = self._solver, None  # One that has failed stays failed.
         solver = solver or self._make_solver(algebra.exact_solver(self._space))
         change, self._solver = self._counted(solver, residual, forward), solver
         return change
+
+    def _with_heat(self, tau: float) -> algebra.LinearSolver:
+        assert self._sweeps is not None
+        diffusions = [point.mean_diffusion for point in self._sweeps.points]
+        if (key := tuple(np.log2([tau, *diffusions]).round())) not in self._shared:
+            self._shared = {own: s for own, s in self._shared.items() if own[1:] == key[1:]}
+            fixed = [own.doors.fixed for own in self._populations]
+            heat = BlockHeat(self._calculus, tau, diffusions, fixed)
+            ksp = algebra.make_ksp(self._matrix, "", SHARED, heat)
+            self._shared[key] = algebra.LinearSolver(ksp)
+        return self._shared[key]
 
     def _counted(self, solver: algebra.LinearSolver, rhs: Array, forward: bool) -> Array:
         solution = solver(rhs, forward)

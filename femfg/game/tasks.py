@@ -17,15 +17,15 @@ def share[T](tasks: Sequence[GameTask[T]]) -> list[T]:
         return []
     helpers = tasks[0][0].system.helpers
     results = helpers.map([(game, partial(_counted, work)) for game, work in tasks])
-    for number, ((game, _), (_, spent)) in enumerate(zip(tasks, results, strict=True)):
-        if number % helpers.size:
-            game.system.work.sweeps += spent.sweeps
-            game.system.work.krylov_iterations += spent.krylov_iterations
+    for (game, _), (_, spent) in zip(tasks, results, strict=True):
+        game.system.work.add(spent)
     return [result for result, _ in results]
 
 
-def _counted[T](work: Callable[[Equations], T], game: Equations) -> tuple[T, Work]:
-    before, result, now = replace(game.system.work), work(game), game.system.work
-    return result, Work(
-        now.sweeps - before.sweeps, now.krylov_iterations - before.krylov_iterations
-    )
+def _counted[T](task: Callable[[Equations], T], game: Equations) -> tuple[T, Work]:
+    """With its work, which is taken off the count of this game or twin."""
+    work = game.system.work
+    before, result = replace(work), task(game)
+    spent = Work(work.sweeps - before.sweeps, work.krylov_iterations - before.krylov_iterations)
+    work.sweeps, work.krylov_iterations = before.sweeps, before.krylov_iterations
+    return result, spent

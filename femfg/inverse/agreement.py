@@ -3,6 +3,10 @@
 All of this is done on the linearised games. The *tension* is what χ² gains when the experiments
 share their unknowns, over the degrees of freedom that they lose. It is about 1 if they agree.
 A joint fit puts a conflict down to noise, so here each has the noise that it shows when alone.
+
+With N ≥ 3, let eᵢ be the unknowns that experiment i asks for, less those that the others ask for.
+At a tension T > 1, a forecast adds (1 − 1/T) Σ eᵢeᵢᵀ/N to its covariance. The first factor takes
+out what noise alone would explain.
 """
 
 from collections.abc import Mapping, Sequence

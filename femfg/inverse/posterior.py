@@ -4,6 +4,11 @@ P is the prior's precision, S the covariance of the misfit's gradient, and B the
 to that gradient. With the Gauss–Newton Hessian G, independent readings have S = G and
 B = (G + P)⁻¹, which is Laplace's approximation. To it come the prior's variance in all higher
 modes, and the doubt about the prior and the noise. Bounds are ignored: true ones can only help.
+
+For that doubt, the covariance is averaged over the candidate priors by their marginal likelihood,
+and the differences between their fits are added. A calibration to tracks measures S between
+batches of agents, never below G. The inverse policy iteration has B = (JᵀΣ⁻¹J̃ + P)⁻¹, with the
+Jacobian J̃ of the coupled game.
 """
 
 from collections.abc import Iterator

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from femfg.accuracy.nested import start_from_a_coarser_mesh
 from femfg.data.problem import Problem
 from femfg.diagnostics.checks.before import check_case
 from femfg.diagnostics.report import Report, complete
@@ -28,6 +29,8 @@ def solve_problem(problem: Problem, session: Session) -> Solution:
         check_case(report, problem, system)
         state = first_state(system, given_obstacle(problem, system, {}), {})
         history = session.begin([system], state, solver.max_iterations)
+        if not history.records:
+            start_from_a_coarser_mesh(problem, session, system, state)
         stop = solve_game(Equations(system), solver, state, history, Goal(solver.tolerance))
         complete(system, state, stop)
         if stop is Stop.CONVERGED:

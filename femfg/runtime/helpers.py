@@ -3,6 +3,9 @@
 Rank 0 runs the job as if it were alone. Where it has independent tasks, it sends some to the
 others. A task works on a subject, such as a game, of which a helper builds its own twin once.
 Helpers decide nothing, so the ranks cannot fall out of step.
+
+The tasks are the draws of a band, the solves of several experiments, the derivatives of a
+calibration, and the comparison grids of a fit.
 """
 
 import itertools

@@ -39,8 +39,9 @@ def solve_game(
         return policy.converge(goal)
 
     queues = any(each.walkers and each.congested for each in system.populations)
-    jams = system.congested and system.has_exit and system.calculus.lumped and not nearby
-    newton = (QueueNewton if queues or jams else Newton)(equations, state, history)
+    newton = (QueueNewton if queues or (has_queues(system) and not nearby) else Newton)(
+        equations, state, history
+    )
     own = system.diffusion(state.parameters)
     if nearby:
         return newton.attempt(goal)
@@ -72,6 +73,11 @@ def solve_game(
     # At the second of these, diffusion alone crosses half of the domain within the horizon.
     first = max(RAISE * (own + system.viscosity), system.scales.value / RAISE)
     return continuation(partial(newton.attempt, goal), own, first, restart, system.viscosity)
+
+
+def has_queues(system: CoupledSystem) -> bool:
+    """Whether an upwinded crowd slows itself on its way to an exit."""
+    return system.congested and system.has_exit and system.calculus.lumped
 
 
 def _free_flow(system: CoupledSystem, state: State) -> Array:

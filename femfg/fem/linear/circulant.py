@@ -92,7 +92,10 @@ class DenseTransform(Transform):
 
 
 class FastTransform(Transform):
-    """A rank transforms its slab across x along y and z, then its slab across y along x."""
+    """A rank transforms its slab across x along y and z, then its slab across y along x.
+
+    So one application of the inverse redistributes a vector four times.
+    """
 
     def __init__(self, space: NodalSpace, like: PETSc.Mat) -> None:
         super().__init__(space)

@@ -2,7 +2,7 @@
 
 PETSc would order, analyse and index each matrix on its own. Here they share all that, and several
 are factorised at once. Like PETSc's, this LU does not pivot. Every rank holds the whole factors,
-which for small systems beats distributing them.
+and each solve gathers the whole vector, which for small systems beats distributing them.
 """
 
 import ctypes
@@ -74,6 +74,7 @@ class Elimination:
         """Fill a row of `factors` from each row of this rank's entries.
 
         Return whether they are stable: whether threshold pivoting would have accepted every pivot.
+        If not, each solve checks its residual, and refines its answer if need be.
         """
         whole = np.ascontiguousarray(*self._gather(entries))
         single = factors.dtype == np.float32

@@ -53,6 +53,10 @@ class Work:
     sweeps: int = 0
     krylov_iterations: int = 0
 
+    def add(self, other: "Work") -> None:
+        self.sweeps += other.sweeps
+        self.krylov_iterations += other.krylov_iterations
+
 
 class StepLoop:
     def __init__(

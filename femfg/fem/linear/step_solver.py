@@ -15,6 +15,7 @@ _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 40}
 _PATIENCE = 40
 #: and those after which it is slower than factors that can be kept.
 _IMPATIENCE = 14
+SHARED = {**_GMRES, "ksp_max_it": _PATIENCE}
 INCOMPLETE = {**_GMRES, "ksp_max_it": 5 * _PATIENCE, "pc_type": "bjacobi"}
 INCOMPLETE |= {f"sub_{key}": value for key, value in algebra.ANY_PIVOT.items()}
 #: In a small game, factorising a step costs about as much as so many iterations.
@@ -127,20 +128,14 @@ class StepSolver:
         return ksp
 
     def _heat(self, group: int) -> PETSc.Mat:
-        calculus, tau = self._calculus, self._group_tau[group]
-        heat = algebra.combine(
-            (1 / tau, calculus.mass.matrix), (self._diffusion, calculus.stiffness.matrix)
-        )
-        if self._fixed is not None:
-            algebra.hold(heat, self._fixed)
-        return heat
+        return self._calculus.heat(self._group_tau[group], self._diffusion, self._fixed)
 
     def _create(self, matrix: PETSc.Mat) -> PETSc.KSP:
         if self.method is StepMethod.DIRECT:
             return algebra.make_ksp(matrix, "", algebra.exact_solver(self._space))
         if self.method is StepMethod.INCOMPLETE:
             return algebra.make_ksp(matrix, "", INCOMPLETE)
-        options = {**_GMRES, "ksp_max_it": 10_000 if self._chosen else _PATIENCE}
+        options = SHARED | {"ksp_max_it": 10_000} if self._chosen else SHARED
         roughly, held = not self._chosen, self._fixed is not None
         ksp = self._calculus.preconditioned(matrix, "", options, roughly, held)
         ksp.getPC().setReusePreconditioner(True)

@@ -74,11 +74,11 @@ def first_rise(slope: Function, reach: float) -> Array:
     elsewhere. The function is taken to rise towards places where its slope is NaN.
     """
 
-    def at(place: Array) -> Array:
+    def at(place: Array | float) -> Array:
         values = slope(np.asarray(place)[None])[0]
         return np.stack(np.broadcast_arrays(place, np.where(np.isnan(values), place, values)))
 
-    new, other = at(np.float64(-reach)), at(np.float64(reach))
+    new, other = at(-reach), at(reach)
     new, other = np.where(other[1] < 0, other, new), np.where(new[1] >= 0, new, other)
     share: Array | float = 0.5
     while (width := np.abs(other[0] - new[0])).max(initial=0) > 2 * _CLOSE:

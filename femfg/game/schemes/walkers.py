@@ -8,6 +8,8 @@ The demand stands outside the root, so a node's outflow never falls as it fills.
 
 An exit is an edge to the outside, where the supply is full. A node with the share ℓ of its length
 sends ℓ D(m) through it. That edge has a term of its own, so that no step along the door slows it.
+
+Several populations share demand and supply by their densities.
 """
 
 from collections.abc import Mapping

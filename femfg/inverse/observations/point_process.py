@@ -115,7 +115,10 @@ class PointProcess(Likelihood):
         return -self.evaluate(prediction)[0] * self.sigma**2 / self.count
 
     def measure_persistence(self, prediction: Array) -> float:
-        """Take the integrated autocorrelation of the residuals as σ². Return log σ's change."""
+        """Take the integrated autocorrelation of the residuals as σ². Return log σ's change.
+
+        It is summed while it exceeds twice its own standard error.
+        """
         census = self.census(prediction, _FEW[self.space.domain.dimension - 1])
         expected = census.given_totals
         residuals = (census.seen - expected) / np.sqrt(expected + 0.5)

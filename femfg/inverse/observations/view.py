@@ -217,7 +217,10 @@ class View:
 
 
 def _keep_apart(near: Array, far: Array, dimension: int) -> bool:
-    """For independent draws, the ratio of the two balls' volumes is uniform from 0 to 1."""
+    """Tell bodies from independent agents, by the gaps between nearest neighbours.
+
+    For independent draws, the ratio of the two balls' volumes is uniform from 0 to 1.
+    """
     ratios = (near / far.clip(1e-300)) ** dimension
     return bool(np.quantile(ratios, _CLOSEST) > _ROOM * _CLOSEST)
 
