@@ -3,7 +3,7 @@ STAMP := .venv/installed
 # make demo RANKS=2 runs under mpirun.
 RANKS ?= 1
 
-.PHONY: install demo test lint docs benchmark accuracy lock
+.PHONY: install demo test test-slow lint docs benchmark accuracy lock
 
 install: $(STAMP)
 
@@ -16,9 +16,12 @@ demo: $(STAMP)
 	$(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS) )$(BIN)/femfg invert results/hills2d/case.toml -o results/hills2d
 
 # MPI ranks wait by spinning, so their tests get the machine to themselves.
-test: $(STAMP)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not mpi'
-	$(BIN)/pytest -m mpi
+test: WHICH := not slow
+test-slow: WHICH := slow
+test test-slow: $(STAMP)
+	@$(BIN)/python -m compileall -q femfg
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m '$(WHICH) and not mpi'
+	$(BIN)/pytest -m '$(WHICH) and mpi'
 
 lint: $(STAMP)
 	$(BIN)/ruff check .

@@ -194,7 +194,7 @@ def time_step(folder: Path) -> Rows:
         "matrices": timings["sweeps", "_assemble"],
         "preconditioner": fft,
         "rest of the Krylov solves": timings["step_loop", "take"] - fft,
-        "loads": timings["sweeps", "_sweep"] - timings["step_loop", "take"],
+        "loads": timings["sweeps", "sweep"] - timings["sweeps", "_take"],
         "Anderson mixing": timings["anderson", "next"],
         "the change of the policy": timings["coupled", "policy_distance"],
         "set-up, once": timings["session", "discretize"],

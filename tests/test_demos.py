@@ -6,6 +6,7 @@ import pytest
 from tests.support import ROOT, run
 
 
+@pytest.mark.slow
 def test_every_demo_runs_and_recovers_its_obstacle(tmp_path):
     run(sys.executable, ROOT / "demos" / "run_all.py", "--quick", "-o", tmp_path)
     bounds = {
@@ -24,6 +25,7 @@ def test_every_demo_runs_and_recovers_its_obstacle(tmp_path):
         assert (tmp_path / name / "obstacle.png").exists()
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_and_resume(tmp_path):
     words = sys.executable, ROOT / "demos" / "reproduce_paper.py", "--quick", "-o", tmp_path
     run(*words)

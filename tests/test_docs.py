@@ -20,7 +20,7 @@ def blocks(page, *languages):
 
 def runnable(page):
     marks = [pytest.mark.mpi] * ("mpirun" in "".join(blocks(page, "sh")))
-    return pytest.param(page, id=page.stem, marks=marks)
+    return pytest.param(page, id=page.stem, marks=marks + [pytest.mark.slow] * (page != PAGES[0]))
 
 
 @pytest.mark.parametrize("page", [runnable(p) for p in PAGES if blocks(p, "sh", "python")])

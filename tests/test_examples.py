@@ -45,6 +45,7 @@ def test_the_bottleneck_gives_what_it_gave():
     )
 
 
+@pytest.mark.slow
 def test_the_gates_forecast_a_crowd_of_discs():
     """In `benchmarks.bodies`, nine in ten leave by 1.4 m after 63.8 s, and by 1.8 m after 52.3."""
     case = example("gates", "inverse.estimate_error=false")

@@ -1,6 +1,7 @@
 """How often error bars hold the truth. The data are independent unless a test says otherwise."""
 
 import numpy as np
+import pytest
 
 import femfg
 from benchmarks import fourier
@@ -12,6 +13,7 @@ from tests.support import GAME, SMALL, grid, relative, warned
 SEEDS = [2000 + 8 * turn + group for turn in range(6) for group in (0, 1, 2)]
 
 
+@pytest.mark.slow
 def test_the_error_bars_of_random_fits_are_neither_half_nor_twice_what_they_should_be():
     verdicts = [judge(RandomFit(seed).trial()) for seed in SEEDS]
     assert all(verdict.summary["converged"] for verdict in verdicts)

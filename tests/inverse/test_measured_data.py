@@ -109,6 +109,7 @@ def test_the_bounded_solution_is_that_of_a_dense_least_squares_solver(bounds):
     assert relative(found.sample("obstacle", x), expected) < 1e-6
 
 
+@pytest.mark.slow
 def test_total_variation_keeps_the_edge_of_a_disc():
     disc = "game.obstacle=(x-0.4)^2 + (y-0.55)^2 < 0.2^2"
     fine = solve(

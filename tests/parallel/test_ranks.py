@@ -47,18 +47,21 @@ def test_a_queue_is_the_same_on_two_ranks(tmp_path):
     assert_same(job("queue", tmp_path, 2), job("queue", tmp_path, 1))
 
 
+@pytest.mark.slow
 def test_walkers_and_winds_are_the_same_on_three_ranks(tmp_path):
     serial, found = (job("walkers", tmp_path, ranks) for ranks in (1, 3))
     assert found.pop("errors") == pytest.approx(serial.pop("errors"), rel=0.02)
     assert_same(found, serial)
 
 
+@pytest.mark.slow
 def test_a_calibration_and_its_forecast_are_the_same_on_two_ranks(tmp_path):
     serial, found = (job("forecast", tmp_path, ranks) for ranks in (1, 2))
     for name, values in serial.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_joint_fit_is_the_same_on_two_ranks(tmp_path):
     serial, found = (job("series", tmp_path, ranks) for ranks in (1, 2))
     for name, (values, stds) in serial.items():
@@ -68,6 +71,7 @@ def test_a_joint_fit_is_the_same_on_two_ranks(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_several_populations_are_the_same_on_two_ranks(tmp_path):
     serial, found = (job("populations", tmp_path, ranks) for ranks in (1, 2))
     for name, values in serial.items():
@@ -80,12 +84,14 @@ def test_the_wider_games_are_the_same_on_two_ranks(tmp_path):
     assert_same(found, serial)
 
 
+@pytest.mark.slow
 def test_gradients_and_designs_are_the_same_on_two_ranks(tmp_path):
     serial, found = (job("designs", tmp_path, ranks) for ranks in (1, 2))
     assert found.pop("errors") < 1e-4 and serial.pop("errors") < 1e-4
     assert_same(found, serial)
 
 
+@pytest.mark.slow
 def test_meshes_give_the_same_result_on_up_to_five_ranks(tmp_path):
     import pyvista
 
@@ -114,6 +120,7 @@ def test_sub_communicators_solve_side_by_side(tmp_path):
     assert femfg.load(tmp_path / "group1").summary["ranks"] == 1
 
 
+@pytest.mark.slow
 def test_a_thousand_solves_leak_nothing(tmp_path):
     early, late = job("many", tmp_path, 2)
     assert late - early < 5  # Megabytes.
