@@ -178,7 +178,7 @@ def horizons(folder: Path) -> Rows:
 def time_step(folder: Path) -> Rows:
     """Where a forward solve at 256² × 100 spends its time, and the floor that memory sets."""
     case, profiles = (
-        example("paper2d", "space.cells=[256,256]"),
+        example("paper2d", "space.cells=[256,256]", "solver.estimate_error=false"),
         [cProfile.Profile() for _ in range(4)],
     )
     # The best of four turns for the solve and for the copy alike.
