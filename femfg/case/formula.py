@@ -93,13 +93,8 @@ class Formula:
         self._tree = self._translate(syntax.body, 0)
 
     def __call__(self, values: Mapping[str, Any], library: Library = NUMPY) -> Any:
-        def evaluate(tree: Tree) -> Any:
-            if isinstance(tree, tuple):
-                return library[tree[0]](*map(evaluate, tree[1:]))
-            return values[tree] if isinstance(tree, str) else tree
-
         with np.errstate(all="ignore"):
-            return evaluate(self._tree)
+            return _evaluate(self._tree, values, library)
 
     def lifted(self, constants: Mapping[str, float]) -> tuple["Formula", dict[str, float]]:
         """The formula with a name for each of its numbers, and their values.
@@ -198,6 +193,12 @@ class Formula:
             )
         self.variables.add(name)
         return name
+
+
+def _evaluate(tree: Tree, values: Mapping[str, Any], library: Library) -> Any:
+    if isinstance(tree, tuple):
+        return library[tree[0]](*(_evaluate(operand, values, library) for operand in tree[1:]))
+    return values[tree] if isinstance(tree, str) else tree
 
 
 def _parts(tree: Tree) -> Iterator[Tree]:

@@ -67,7 +67,7 @@ class Closures:
         if before is not None:
             dual = before + dual + self._damped(key, self.multiplier(key, before))
         # A number has one equation at each step, and a terminal cost has none for its mean.
-        means = self._mean(dual)
+        means = _mean(self._system, dual)
         if own.final:
             return dual - means * self._system.space.dofs / calculus.volume * calculus.weights
         return np.broadcast_to(means, dual.shape)
@@ -140,13 +140,12 @@ class Closures:
         """It is measured: the gap's response to a change of the number at all times."""
         system, size = self._system, self.sizes[key]
         change = np.full((len(system.grid), system.space.size), size)
-        gaps = -self._mean(self.source(key, self._response(key, change)))[:, 0] / size
+        gaps = -_mean(system, self.source(key, self._response(key, change)))[:, 0] / size
         slope = np.copysign(np.sqrt(np.mean(gaps**2)), gaps.sum())
         if not (np.isfinite(slope) and slope):
             raise BreakdownError(Stop.LINEAR_SOLVER, f"the market of {key} does not respond to it")
-        return lambda rows: np.broadcast_to(self._mean(rows) / slope, rows.shape)
+        return lambda rows: np.broadcast_to(_mean(system, rows) / slope, rows.shape)
 
-    def _mean(self, rows: Array) -> Array:
-        return (
-            parallel.total(self._system.comm, rows.sum(axis=1))[:, None] / self._system.space.dofs
-        )
+
+def _mean(system: CoupledSystem, rows: Array) -> Array:
+    return parallel.total(system.comm, rows.sum(axis=1))[:, None] / system.space.dofs

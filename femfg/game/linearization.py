@@ -10,6 +10,7 @@ That leaves a fixed point for z, whose product costs what a policy iteration doe
 finds. The aggregates that are `free` are part of it. The adjoint takes the sweeps the other way.
 """
 
+import weakref
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -195,7 +196,9 @@ class Linearization:
 
     @cached_property
     def closures(self) -> Closures:
-        return Closures(self._system, self.fields, self.blocks, self._damping, self._response)
+        # A cycle would keep the matrices of many past steps, until Python next collects garbage.
+        response = partial(Linearization._response, weakref.proxy(self))
+        return Closures(self._system, self.fields, self.blocks, self._damping, response)
 
     def _sources_of(self, obstacle: Obstacle, parameters: Values) -> Sources:
         system = self._system
