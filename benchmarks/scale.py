@@ -185,16 +185,15 @@ def time_step(folder: Path) -> Rows:
     turns = [(profile.runcall(solve, case).summary, profile, _bandwidth()) for profile in profiles]
     summary, profile, _ = min(turns, key=lambda turn: turn[0]["seconds"])
     bandwidth = max(turn[2] for turn in turns)
-    timings = {
-        (Path(file).stem, name): row[3]
-        for (file, _, name), row in pstats.Stats(profile).stats.items()
-    }
+    # Of methods that share a name, the outermost is the longest, and comes last.
+    rows = sorted(pstats.Stats(profile).stats.items(), key=lambda item: item[1][3])
+    timings = {(Path(file).stem, name): row[3] for (file, _, name), row in rows}
     steps, fft = summary["pde_solves"] * summary["steps"], timings["cosine", "apply"]
     parts = {
         "matrices": timings["sweeps", "_assemble"],
         "preconditioner": fft,
         "rest of the Krylov solves": timings["step_loop", "take"] - fft,
-        "loads": timings["sweeps", "sweep"] - timings["sweeps", "_take"],
+        "loads": timings["sweeps", "sweep"] - timings["sweeps", "_take"] - timings["sweeps", "_load"],
         "Anderson mixing": timings["anderson", "next"],
         "the change of the policy": timings["coupled", "policy_distance"],
         "set-up, once": timings["session", "discretize"],

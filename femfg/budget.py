@@ -23,6 +23,7 @@ from femfg.data.sightings import Sightings
 from femfg.errors import InputError
 from femfg.game.sweeps import FILL
 from femfg.inverse.models.basis import FIRST_MODES
+from femfg.inverse.observations.tracks import BATCH_ROOM, BATCHES
 from femfg.inverse.plan import choose_method, needs_prior
 from femfg.runtime.parallel import Comm, together
 
@@ -38,15 +39,15 @@ _FIELDS, _KRYLOV = (12, 17), 35
 _PER_NODE = 2_500
 #: The matrices of walkers reach neighbours' neighbours. Their law is evaluated in so many arrays of
 #: up to so many bytes.
-_WALKERS, _LAW_ARRAYS, _LAW_BYTES = 180, 150, 1.6e6
+_WALKERS, _LAW_ARRAYS, _LAW_BYTES = 130, 150, 1.6e6
 #: An integral takes its field and its dual vector. A kernel, and the planner's toll, also double
 #: the history of Anderson's method.
 _PER_INTEGRAL, _PER_KERNEL, _PLANNER = 2, 10, 18
-#: The Krylov basis with a market or a final density.
-_CONSTRAINED = 105
+#: The Krylov basis with a market, and with a final density.
+_MARKET, _PLANNING = 105, 70
 #: Switching couples the populations' matrices, and multigrid in space and time has many levels. As
 #: multiples of one set of matrices.
-_SWITCHING, _SCHUR = 2.2, 50
+_SWITCHING, _SCHUR = 2.6, 38
 #: Tracks are summed in chunks, whose work space takes as much again as up to so many rows.
 _CHUNK_ROWS = 1_000_000
 
@@ -111,7 +112,10 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
         factors = ranks * field * max(5.7 * math.log2(ranks * dofs) - 26, 7)
     fields: float = _FIELDS[bool(case.data)] * (1 + congested) + _KRYLOV * (linearized and upwind)
     fields += _WALKERS * (linearized and has_speed(case.game))
-    fields += _PLANNER * case.game.cooperative + _CONSTRAINED * is_constrained(case.game)
+    fields += _PLANNER * case.game.cooperative
+    if is_constrained(case.game):
+        cleared = any(aggregate.equals for aggregate in aggregates(case.game).values())
+        fields += _MARKET if cleared else _PLANNING
     for aggregate in aggregates(case.game).values():
         fields += (_PER_KERNEL if aggregate.kernel else _PER_INTEGRAL) / count
     set_up += _PER_NODE * count * dofs
@@ -127,13 +131,14 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
 
 
 def _for_data(problem: Problem, dofs: float) -> float:
-    """The rows of tracks, which every rank reads, and the first modes of the error bar."""
+    """The rows of tracks, which every rank reads, their batches, and the prior's first modes."""
     case, domain = problem.case, problem.domain
     rows = sum(len(data.times) for data in problem.data if isinstance(data, Tracks | Sightings))
     modes = min(FIRST_MODES[domain.dimension - 1], dofs) * len(case.inverse.knots or [0])
     modes *= len(case.game.populations) or 1
-    rows += min(rows, _CHUNK_ROWS)
-    return _PER_TRACK_ROW * rows + needs_prior(problem) * _PER_MODE_AND_NODE * modes * dofs
+    batches = bool(rows) * min(BATCHES * (case.time.steps or 1) * dofs, BATCH_ROOM)
+    total = _PER_TRACK_ROW * (rows + min(rows, _CHUNK_ROWS)) + 8 * domain.dimension * batches
+    return total + needs_prior(problem) * _PER_MODE_AND_NODE * modes * dofs
 
 
 def check_size(problems: Sequence[Problem], comm: Comm) -> None:

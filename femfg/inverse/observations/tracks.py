@@ -49,9 +49,9 @@ from femfg.runtime import parallel
 
 _CHUNK = 200_000
 #: The scatter between agents is measured on about so many positions, in so many batches,
-_SAMPLE, _BATCHES = 200_000, 32
+_SAMPLE, BATCHES = 200_000, 32
 #: which may have so many nodal values in all.
-_BATCH_ROOM = 2e7
+BATCH_ROOM = 2e7
 
 
 class Displacements(Velocity):
@@ -196,7 +196,8 @@ class StepLikelihood(Likelihood):
             dual = sample.batch.multiply(residual) @ sample.values
             dual += sample.batch.multiply(self._duration * self._end * sample.shares) @ slope
             duals[:, :, axis] = dual.toarray().reshape(duals[:, :, axis].shape)
-        return self.weight * sample.scale * duals
+        duals *= self.weight * sample.scale
+        return duals
 
     @property
     def batch_count(self) -> int:
@@ -286,7 +287,7 @@ class StepLikelihood(Likelihood):
         """Whole tracks, dealt into batches. A few long ones are cut into as many pieces."""
         space, agents = self.space, np.unique(self.steps.ids)
         tracks = np.searchsorted(agents, ids)
-        count = min(_BATCHES, len(ids) // 20, int(_BATCH_ROOM / (len(self.nodes) * space.dofs)))
+        count = min(BATCHES, len(ids) // 20, int(BATCH_ROOM / (len(self.nodes) * space.dofs)))
         if count < 4:
             return None
         if len(agents) < count:
