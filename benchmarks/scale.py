@@ -193,17 +193,18 @@ def time_step(folder: Path) -> Rows:
         "matrices": timings["sweeps", "_assemble"],
         "preconditioner": fft,
         "rest of the Krylov solves": timings["step_loop", "take"] - fft,
-        "loads": timings["sweeps", "sweep"] - timings["sweeps", "_take"] - timings["sweeps", "_load"],
+        "loads": timings["sweeps", "sweep"] - sum(timings["sweeps", f] for f in ("_take", "_load")),
         "Anderson mixing": timings["anderson", "next"],
         "the change of the policy": timings["coupled", "policy_distance"],
         "set-up, once": timings["session", "discretize"],
     }
-    parts["all else"] = summary["seconds"] - sum(parts.values())
+    whole = max(timings.values())
+    parts["all else"] = whole - sum(parts.values())
     for name, seconds in parts.items():
         yield {
             "part": name,
             "ms per step": 1e3 * seconds / steps,
-            "share %": 100 * seconds / summary["seconds"],
+            "share %": 100 * seconds / whole,
         }
 
     # A product reads 7 entries of 12 bytes a row, a transform or an update moves two vectors.
@@ -213,7 +214,7 @@ def time_step(folder: Path) -> Rows:
     yield {
         "part": name,
         "ms per step": 1e3 * floor,
-        "share %": 100 * floor * steps / summary["seconds"],
+        "share %": 100 * floor * steps / whole,
     }
 
 
