@@ -28,7 +28,9 @@ def test_the_commands_and_snippets_of_a_page_run(page, tmp_path):
     for text in blocks(page, "toml"):
         if named := re.match(r"# (\S+\.toml)\n", text):
             (tmp_path / named[1]).write_text(text, "utf-8")
-    run("bash", "-ec", "".join(blocks(page, "sh")), cwd=tmp_path, env={"FEMFG_SPLIT_MESH": ""})
+    script = "".join(blocks(page, "sh"))
+    done = run("bash", "-ec", script, cwd=tmp_path, env={"FEMFG_SPLIT_MESH": ""})
+    assert "WARNING!" not in done.stdout + done.stderr  # PETSc's, of options that it never read.
     run(sys.executable, "-c", "".join(blocks(page, "python")), cwd=tmp_path)
 
 

@@ -58,6 +58,8 @@ def start() -> None:
     several = MPI.COMM_WORLD.size > 1
     if several and MPI.get_vendor()[0] == "MPICH" and "build_twosided" not in PETSc.Options():
         PETSc.Options()["build_twosided"] = "ibarrier"
+        # PETSc warns at exit of options that were never read, as when each rank has its own game.
+        PETSc.Options().getString("build_twosided")
     if several and sys.excepthook is sys.__excepthook__:
         sys.excepthook = _abort
 
