@@ -11,6 +11,7 @@ from femfg.case.case import Case
 from femfg.case.game import (
     aggregates,
     has_exit,
+    has_market,
     has_speed,
     is_constrained,
     populations,
@@ -114,8 +115,7 @@ def _for_game(problem: Problem, ranks: int, finer: int, steps: float, linearized
     fields += _WALKERS * (linearized and has_speed(case.game))
     fields += _PLANNER * case.game.cooperative
     if is_constrained(case.game):
-        cleared = any(aggregate.equals for aggregate in aggregates(case.game).values())
-        fields += _MARKET if cleared else _PLANNING
+        fields += _MARKET if has_market(case.game) else _PLANNING
     for aggregate in aggregates(case.game).values():
         fields += (_PER_KERNEL if aggregate.kernel else _PER_INTEGRAL) / count
     set_up += _PER_NODE * count * dofs

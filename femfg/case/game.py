@@ -448,10 +448,14 @@ def steered_axes(game: Population) -> list[int]:
     )
 
 
+def has_market(game: Game) -> bool:
+    return any(aggregate.equals for aggregate in aggregates(game).values())
+
+
 def is_constrained(game: Game) -> bool:
     """Whether a market must clear, or a crowd arrive as given."""
     planned = any(own.final_density is not None for own in populations(game))
-    return planned or any(aggregate.equals for aggregate in aggregates(game).values())
+    return planned or has_market(game)
 
 
 def is_uniform(game: Population) -> bool:
